@@ -1,0 +1,1 @@
+"""What the user states: the case, formulas, signals and mesh files."""

@@ -1,0 +1,28 @@
+"""A mesh as plain arrays, whichever file it came from."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+
+@dataclass(frozen=True)
+class Group:
+    """Tagged cells (as indices into `cells`) or facets (as rows of corner indices into `points`)."""
+
+    number: int
+    name: str | None
+    members: NDArray[np.int64]
+
+
+@dataclass(frozen=True)
+class MeshData:
+    """Cells of one type, with as many coordinates as the cells have dimensions."""
+
+    cell_type: str  # interval, triangle, quadrilateral, tetrahedron or hexahedron
+    degree: int  # of the geometry; nodes are equispaced
+    node_order: str  # of each row of `cells`: gmsh, vtk or dolfinx
+    points: NDArray[np.float64]
+    cells: NDArray[np.int64]
+    regions: tuple[Group, ...] = ()
+    boundaries: tuple[Group, ...] = ()

@@ -1,0 +1,1 @@
+"""The solution, its store, exports, plots and the report."""

@@ -1,0 +1,1 @@
+"""The method in time, in NumPy alone."""
