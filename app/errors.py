@@ -1,7 +1,8 @@
-"""The two ways a run can go wrong. Each message is one line: the cause, then the remedy."""
+"""The ways a run can end early. Each message is one line: the cause, then the remedy."""
 
 from collections.abc import Iterable
 from difflib import get_close_matches
+from typing import Any
 
 
 class InputError(ValueError):
@@ -10,6 +11,17 @@ class InputError(ValueError):
 
 class ToleranceError(RuntimeError):
     """The tolerance cannot be met. The command line exits with status 3."""
+
+    # From `solve`: the Solution as far as it was computed.
+    solution: Any = None
+
+
+class Interrupted(KeyboardInterrupt):
+    """A signal stopped the run, and the steps so far were kept."""
+
+    def __init__(self, signal_number: int) -> None:
+        super().__init__(signal_number)
+        self.signal_number = signal_number
 
 
 def suggestion(word: str, choices: Iterable[str]) -> str:

@@ -1,0 +1,143 @@
+"""One function per command. Each returns the exit status."""
+
+import re
+import time
+from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from itertools import count
+from pathlib import Path
+from typing import Any
+
+import app
+from app.cli.console import complain, say
+from app.errors import InputError, ToleranceError, suggestion
+from app.examples import example_files, portable_text
+from app.parallel import Comm, on_root, together
+from app.problem.overrides import parse_value, split_assignment
+from app.results.folder import writing
+
+
+def _overrides(options: Namespace) -> dict[str, Any]:
+    return {key: parse_value(value) for key, value in map(split_assignment, options.set)}
+
+
+def _problem(options: Namespace, comm: Comm) -> "app.Problem":
+    with together(comm):
+        return app.read_case(options.case, _overrides(options))
+
+
+@contextmanager
+def _results_folder(given: Path | None, name: str, comm: Comm) -> Iterator[Path]:
+    """The given folder, or a new one that is removed again if nothing is written to it."""
+
+    def create() -> Path:
+        stem = re.sub(r"[^\w.-]", "_", name)[:60] + time.strftime("-%Y%m%d-%H%M%S")
+        for number in count(1):
+            folder = Path("results", stem if number == 1 else f"{stem}-{number}")
+            with writing(folder):
+                folder.parent.mkdir(exist_ok=True)
+                with suppress(FileExistsError):
+                    folder.mkdir()
+                    break
+        return folder
+
+    folder = given or on_root(comm, create)
+    try:
+        yield folder
+    finally:
+        if not given and comm.rank == 0:
+            with suppress(OSError):
+                folder.rmdir()
+                folder.parent.rmdir()
+
+
+def run(options: Namespace, comm: Comm) -> int:
+    from app.cli.progress import shown_progress
+
+    if options.resume and not options.out:
+        raise InputError("--resume needs the folder of the run to continue; add --out DIR")
+    problem = _problem(options, comm)
+    with _results_folder(options.out, Path(options.case).stem, comm) as folder:
+        try:
+            with shown_progress() as progress:
+                solution = app.solve(
+                    problem, folder, resume=options.resume, force=options.force, comm=comm, progress=progress
+                )
+        except ToleranceError as error:
+            if error.solution:
+                _print_summary(error.solution)
+            raise
+        except KeyboardInterrupt:
+            say(f"Results so far: {folder}")
+            raise
+    _print_summary(solution)
+    return 0
+
+
+def _print_summary(solution: "app.Solution") -> None:
+    summary = solution.summary
+    say(str(solution))
+    if summary["status"] == "ok" and summary["message"]:
+        say(f"Note: {summary['message']}.")
+    say(
+        f"{summary['steps']:,} steps of order {summary['order']} ({summary['trials']:,} trials), {summary['dofs']:,} "
+        f"unknown(s), {summary['ranks']} rank(s), {summary['seconds']:.2f} s."
+    )
+    has_report = solution.folder and (solution.folder / "report.html").exists()
+    say(f"Results: {solution.folder}" + (" (open report.html there)" if has_report else ""))
+
+
+def check(options: Namespace, comm: Comm) -> int:
+    from app.runs.inspection import inspect
+
+    for name, value in inspect(_problem(options, comm), comm).items():
+        say(f"{name + ':':<15}{value}")
+    say("The case is valid.")
+    return 0
+
+
+def examples(options: Namespace, comm: Comm) -> int:
+    files = example_files()
+    if options.name is None:
+        for name, path in files.items():
+            say(f"{name:<14} {path.read_text('utf-8').partition('\n')[0].lstrip('# ')}")
+        return 0
+    if options.name not in files:
+        raise InputError(f"there is no example {options.name!r}; {suggestion(options.name, files)}")
+    say(portable_text(files[options.name]).rstrip())
+    return 0
+
+
+def sweep(options: Namespace, comm: Comm) -> int:
+    from app.studies.sweep import run_sweep
+
+    rows = run_sweep(options.case, _overrides(options), options.vary, options.out, comm, _announce_run)
+    failed = [row for row in rows if row.exit_status]
+    say(f"{len(rows) - len(failed)} of {len(rows)} runs are ok. Table: {options.out / 'sweep.csv'}")
+    if failed and comm.rank == 0:
+        complain(
+            f"{len(failed)} run(s) failed; the first, {failed[0].folder}: {failed[0].summary['message']}"
+        )
+    return max((row.exit_status for row in failed), default=0)
+
+
+def _announce_run(text: str) -> None:
+    say(text, from_any_rank=True)
+
+
+def report(options: Namespace, comm: Comm) -> int:
+    from app.results.report import write_report
+
+    write_report(app.load(options.folder, comm), options.folder)
+    say(f"Report: {options.folder / 'report.html'}")
+    return 0
+
+
+def paper(options: Namespace, comm: Comm) -> int:
+    from app.studies.paper import reproduce
+
+    with _results_folder(options.out, "paper", comm) as folder:
+        say(reproduce(folder, options.force, comm))
+    say(f"Figures and tables: {folder}")
+    return 0

@@ -1,0 +1,113 @@
+"""The process: its ranks, its signals, its one last message and its exit status."""
+
+import os
+import signal
+import sys
+import time
+import traceback
+from types import FrameType
+from typing import TYPE_CHECKING, NoReturn
+
+from app.cli import arguments
+from app.cli.console import complain
+from app.errors import InputError, Interrupted, ToleranceError
+
+if TYPE_CHECKING:
+    from app.parallel import Comm
+
+# How long a rank that has failed waits for the others to fail too, before it ends them.
+_WAIT_FOR_OTHERS_SECONDS = 5.0
+# What launchers tell their processes: the number of ranks, and which one this is.
+_LAUNCHERS = (
+    ("OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK"),
+    ("PMI_SIZE", "PMI_RANK"),
+    ("MV2_COMM_WORLD_SIZE", "MV2_COMM_WORLD_RANK"),
+    ("SLURM_STEP_NUM_TASKS", "SLURM_PROCID"),
+)
+
+
+def main() -> NoReturn:
+    if not any(name in os.environ for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS")):
+        os.environ["OMP_NUM_THREADS"] = "1"  # before NumPy loads, or each rank starts a thread per core
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, _interrupt)
+    try:
+        from mpi4py import MPI
+
+        _refuse_foreign_launcher(MPI.COMM_WORLD.size)
+    except Interrupted as interruption:
+        sys.exit(128 + interruption.signal_number)
+    comm = MPI.COMM_WORLD
+    # The ranks that fail meet here, where no unfinished collective of the others can get in the way.
+    refuge = comm.Dup()
+    if comm.rank:
+        sys.stdout = open(os.devnull, "w")  # noqa: SIM115
+    try:
+        options = arguments.parse(sys.argv[1:])
+        from app.cli import commands
+
+        status = getattr(commands, options.command or "run")(options, comm)
+    except SystemExit:
+        raise
+    except BaseException as error:
+        status = _end_all_ranks(refuge, error)
+    sys.exit(status)
+
+
+def _interrupt(number: int, frame: FrameType | None) -> None:
+    raise Interrupted(number)
+
+
+def _refuse_foreign_launcher(ranks: int) -> None:
+    """Another MPI's launcher starts N separate copies of rank 0, which would overwrite each other's files."""
+    for size, rank in _LAUNCHERS:
+        count = os.environ.get(size, "1")
+        if ranks == 1 and count.isdecimal() and int(count) > 1:
+            if os.environ.get(rank, "0") == "0":
+                complain(
+                    f"the launcher started {count} processes, but each is rank 0 of 1, so it belongs to another MPI; use the "
+                    f"mpirun of this installation (see {os.path.dirname(sys.executable)}), or srun --mpi=pmi2"
+                )
+            else:
+                time.sleep(1)  # the launcher may end rank 0, and its message, when the first process exits
+            sys.exit(2)
+
+
+def _explained(error: BaseException) -> tuple[int, str]:
+    if isinstance(error, InputError):
+        return 2, str(error)
+    if isinstance(error, ToleranceError):
+        return 3, str(error)
+    if isinstance(error, Interrupted):
+        return (
+            128 + error.signal_number,
+            "interrupted; the steps so far are stored, and --resume with the same --out continues",
+        )
+    if isinstance(error, MemoryError):
+        return 2, "out of memory; use fewer cells, a lower degree or more nodes"
+    if os.environ.get("SUBDIFFX_TRACEBACK"):
+        traceback.print_exception(error)
+    return 1, f"unexpected {type(error).__name__}: {error}; set SUBDIFFX_TRACEBACK=1 for the details"
+
+
+def _end_all_ranks(comm: "Comm", error: BaseException) -> int:
+    """Expected errors reach all ranks together. One that does not would leave the others waiting for ever."""
+    from mpi4py import MPI
+
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, signal.SIG_IGN)
+    status, message = _explained(error)
+    arrival, deadline = (
+        comm.Ibarrier(),
+        time.monotonic() + _WAIT_FOR_OTHERS_SECONDS + min(0.2 * comm.rank, 10),
+    )
+    while not arrival.Test():
+        if time.monotonic() > deadline:
+            complain(f"rank {comm.rank}: {message}")
+            time.sleep(0.1)  # lets the launcher pass the message on
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stderr.fileno())  # MPI would add its own
+            MPI.COMM_WORLD.Abort(status)
+        time.sleep(0.01)
+    if comm.rank == 0:
+        complain(message)
+    return int(comm.bcast(status))

@@ -1,0 +1,18 @@
+"""Case files that ship with the package. The first line of each says what it is."""
+
+import json
+import re
+from pathlib import Path
+
+
+def example_files() -> dict[str, Path]:
+    return {path.stem: path for path in sorted(Path(__file__).parent.glob("*.toml"))}
+
+
+def portable_text(path: Path) -> str:
+    """The case with the full paths of its mesh and tables, so that a copy runs from any folder."""
+
+    def absolute(found: re.Match[str]) -> str:
+        return "file = " + json.dumps(str(path.parent / found[1]), ensure_ascii=False)
+
+    return re.sub(r'^file = "(.*?)"', absolute, path.read_text("utf-8"), flags=re.MULTILINE)

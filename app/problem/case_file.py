@@ -1,0 +1,59 @@
+"""Reads a case file, or a built-in example."""
+
+import re
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from app.errors import InputError, suggestion
+from app.examples import example_files
+from app.problem import limits
+from app.problem.overrides import with_overrides
+from app.problem.problem import Problem
+from app.problem.text import read_text
+
+# Outside strings and comments: what word processors put in place of a minus sign or a space.
+_STRING_OR_PASTED = re.compile(
+    r'''"""(?:\\.|[^\\])*?"""|"(?:\\.|[^"\\\n])*"|'[^'\n]*'|#[^\n]*|[−–\xa0]''', re.S
+)
+_PLAIN = {"−": "-", "–": "-", "\xa0": " "}
+
+
+def read_case(case: str | Path, overrides: Mapping[str, Any] | None = None) -> Problem:
+    """The problem in a TOML file or a built-in example, with dotted keys overridden."""
+    tables, folder = read_tables(case)
+    return Problem._from_tables(with_overrides(tables, overrides or {}), folder)
+
+
+def read_tables(case: str | Path) -> tuple[dict[str, Any], Path]:
+    """The case's tables, unchecked, and the folder that its paths start from."""
+    path, examples = Path(case), example_files()
+    if str(case) in examples and not path.is_file():
+        path = examples[str(case)]
+    elif not path.suffix and len(path.parts) == 1 and len(path.name) < 200 and not path.exists():
+        raise InputError(f"{str(case)!r} is neither a file nor an example; {suggestion(str(case), examples)}")
+    text = read_text(path, "case file", limits.CASE_FILE_BYTES)
+    text = _STRING_OR_PASTED.sub(lambda found: _PLAIN.get(found[0], found[0]), text)
+    try:
+        return tomllib.loads(text), path.absolute().parent
+    except RecursionError:
+        raise InputError(f"{path}: nested too deeply; check its brackets") from None
+    except ValueError as error:
+        raise InputError(f"{path} is not valid TOML: {error}; {_hint(text, str(error))}") from None
+
+
+def _hint(text: str, error: str) -> str:
+    found = re.search(r"line (\d+)", error)
+    line = text.split("\n")[int(found[1]) - 1].strip() if found else ""
+    if re.search("[“”‘’„]", line):
+        remedy = 'replace the typographic quotes with straight ones (")'
+    elif re.search(r"=\s*-?\d+,\d", line):
+        remedy = "write decimals with a point"
+    elif "\\" in line:
+        remedy = "write paths with / or in single quotes"
+    elif "twice" in error or "overwrite" in error:
+        remedy = "give each key and table once"
+    else:
+        remedy = "put formulas and words in quotes, write .5 as 0.5, and close each bracket"
+    return f"{remedy} in {line[:60]!r}" if line else remedy

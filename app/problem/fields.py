@@ -1,0 +1,209 @@
+"""Data of the problem as functions of x, t and u: a formula, a Python callable or a UFL expression."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from hashlib import sha256
+from typing import Any
+
+import numpy as np
+
+from app.errors import InputError
+from app.problem.formula.evaluate import evaluate
+from app.problem.formula.separate import separate
+from app.problem.formula.switches import smooth_pieces
+from app.problem.formula.tree import ONE, ZERO, Node
+from app.problem.times import Array, Times
+
+# Values per block: the temporaries of a formula then stay in the processor's cache.
+_BLOCK = 32_768
+ORIGIN = np.zeros((3, 1))
+
+
+class Formula:
+    """Exact in local time: it knows its own switches, and holds its left-hand value at each."""
+
+    def __init__(self, key: str, tree: Node, final_time: float) -> None:
+        self.key = key
+        self.tree = tree
+        self._final_time = final_time
+        try:
+            self.breakpoints, self._pieces = smooth_pieces(tree, final_time)
+        except InputError as error:
+            raise InputError(f"{key}: {error}") from None
+        self._switches = np.array(self.breakpoints)
+        for piece in self._pieces:
+            for node in piece.walk():
+                if node.op == "undefined" and node.value:
+                    raise InputError(node.value)
+
+    @property
+    def varies_in_time(self) -> bool:
+        return "t" in self.tree.variables
+
+    @property
+    def is_zero(self) -> bool:
+        return self.tree == ZERO
+
+    @cached_property
+    def is_piecewise_constant(self) -> bool:
+        return not any("t" in piece.variables for piece in self._pieces)
+
+    @property
+    def hides_jumps(self) -> bool:
+        """Whether it has a switch that depends on t and on x or u, whose times cannot be read."""
+        return any(n.is_switch and "t" in n.variables and len(n.variables) > 1 for n in self.tree.walk())
+
+    def values(self, x: Array, times: Times | None = None, u: Array | None = None) -> Array:
+        """A row per time and a column per point of x, which has shape (3, n)."""
+        if times is None:
+            return _tabulate(self._pieces[0], x, None, u)
+        if len(self._pieces) == 1:
+            return _tabulate(self._pieces[0], x, times, u)
+        first = int(self._switches.searchsorted(times.origin, side="right"))
+        last = int(self._switches.searchsorted(times.end))
+        if last <= first:
+            return _tabulate(self._pieces[first], x, times, u)
+        piece_of = first + np.searchsorted(self._switches[first:last] - times.origin, times.offsets)
+        values = np.empty((len(times.offsets), x.shape[1]))
+        for index in np.unique(piece_of):
+            rows = piece_of == index
+            values[rows] = _tabulate(self._pieces[index], x, times.select(rows), u if u is None else u[rows])
+        return values
+
+    def separated(self) -> tuple[list[tuple["Field", "Formula"]], "TimeField | None"]:
+        """Products phi(x) psi(t), and the remainder if there is one."""
+        products, remainder = separate(self.tree)
+        return (
+            [(self._part(phi), self._part(psi)) for phi, psi in products],
+            None if remainder == ZERO else self._part(remainder),
+        )
+
+    def time_parts(self) -> list["Formula"]:
+        """The largest parts that depend on t alone, and not linearly."""
+        parts: dict[Node, None] = {}
+        pending = [self.tree]
+        while pending:
+            node = pending.pop()
+            if node.variables == {"t"} and node.op != "time":
+                parts[node] = None
+            elif "t" in node.variables:
+                pending.extend(node.args)
+        return [self._part(part) for part in parts]
+
+    def fingerprint(self, until: float) -> str:
+        """Equal for formulas that agree up to that time, however their names or later rows differ."""
+        count = int(self._switches.searchsorted(until))
+        text = repr(([f"{t:.12e}" for t in self.breakpoints[:count]], self._pieces[: count + 1]))
+        return sha256(text.encode()).hexdigest()
+
+    def _part(self, tree: Node) -> "Formula":
+        return self if tree == self.tree else Formula(self.key, tree, self._final_time)
+
+
+def _tabulate(tree: Node, x: Array, times: Times | None, u: Array | None) -> Array:
+    rows = 1 if times is None else len(times.offsets)
+    values = np.empty((rows, x.shape[1]))
+    if tree.op == "const":
+        values.fill(tree.value)
+        return values
+    column = times and Times(times.origin, times.offsets[:, None])
+    width = max(_BLOCK // rows, 64)
+    for start in range(0, x.shape[1], width):
+        block = slice(start, start + width)
+        variables = {"x": x[0, block], "y": x[1, block], "z": x[2, block]}
+        if u is not None:
+            variables["u"] = u[:, block]
+        values[:, block] = evaluate(tree, column, variables)
+    return values
+
+
+class _Opaque:
+    """What cannot be looked into: it has no breakpoints to read, and nothing to compare on resuming."""
+
+    is_zero = False
+    is_piecewise_constant = False
+
+    @property
+    def breakpoints(self) -> list[float]:
+        return []
+
+    def time_parts(self) -> list[Formula]:
+        return []
+
+
+@dataclass(frozen=True)
+class PythonFunction(_Opaque):
+    """Called as f(x), f(x, t) or g(x, t, u), with x of shape (3, n) and t strictly inside a piece."""
+
+    key: str
+    function: Callable[..., Any]
+    varies_in_time: bool
+    shape: tuple[int, ...] = ()
+
+    @property
+    def hides_jumps(self) -> bool:
+        return self.varies_in_time
+
+    def values(self, x: Array, times: Times | None = None, u: Array | None = None) -> Array:
+        if times is None or not self.varies_in_time:
+            return self._call(x).reshape(-1, x.shape[1]) if x.shape[1] else np.empty((1, 0))
+        values = np.empty((len(times.offsets), x.shape[1]))
+        for row, t in enumerate(times.inside().tolist() if x.shape[1] else ()):
+            values[row] = self._call(x, t) if u is None else self._call(x, t, u[row].copy())
+        return values
+
+    def separated(self) -> tuple[list[tuple["Field", Formula]], "TimeField | None"]:
+        return ([], self) if self.varies_in_time else _steady(self)
+
+    def fingerprint(self, until: float) -> str:
+        return "python " + getattr(self.function, "__qualname__", type(self.function).__name__)
+
+    def _call(self, x: Array, *others: Any) -> Array:
+        try:
+            with np.errstate(all="ignore"):
+                result = np.asarray(self.function(x.copy(), *others), dtype=float)
+        except Exception as error:
+            raise InputError(f"{self.key}: the function raised {type(error).__name__}: {error}") from error
+        count = x.shape[1]
+        if result.shape in ((), (count,)):
+            return np.broadcast_to(result, (count,))
+        if self.shape and result.shape == (*self.shape, count):
+            return result
+        expected = (*self.shape, count)
+        raise InputError(f"{self.key}: the function returned shape {result.shape}; return {expected}")
+
+
+@dataclass(frozen=True, eq=False)
+class UflExpression(_Opaque):
+    """A UFL expression or DOLFINx function on the user's own mesh. It does not vary in time."""
+
+    key: str
+    expression: Any
+    varies_in_time = False
+    hides_jumps = False
+
+    def separated(self) -> tuple[list[tuple["Field", Formula]], "TimeField | None"]:
+        return _steady(self)
+
+    def fingerprint(self, until: float) -> str:
+        return "ufl"
+
+
+def _steady(field: "Field") -> tuple[list[tuple["Field", Formula]], None]:
+    return [(field, Formula(field.key, ONE, 1.0))], None
+
+
+type TimeField = Formula | PythonFunction
+type Field = Formula | PythonFunction | UflExpression
+
+
+def require_finite(key: str, values: Array, x: Array, times: Times | None = None) -> None:
+    if np.isfinite(values.sum()):
+        return
+    row, column = np.unravel_index(np.argmax(np.nan_to_num(np.abs(values), nan=np.inf)), values.shape)
+    places = [] if x is ORIGIN else ["x = (" + ", ".join(f"{c:g}" for c in x[:, column]) + ")"]
+    if times is not None:
+        places.append(f"t = {times.origin + times.offsets[row]:.9g}")
+    where = " at " + ", ".join(places) if places else ""
+    raise InputError(f"{key} is not finite{where}; bound it, or switch it off there with H or where")

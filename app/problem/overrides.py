@@ -1,0 +1,59 @@
+"""Dotted keys, as given to --set and --vary."""
+
+import re
+import tomllib
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from app.errors import InputError
+
+
+def parse_value(text: str) -> Any:
+    """TOML if it reads as TOML, else a bare string."""
+    try:
+        table = tomllib.loads(f"value = {text}")
+    except (ValueError, RecursionError):
+        return text.strip()
+    return table["value"] if len(table) == 1 else text.strip()
+
+
+def split_assignment(text: str) -> tuple[str, str]:
+    key, equals, value = text.partition("=")
+    if not (equals and key.strip() and value.strip()):
+        raise InputError(f"{text!r} is not KEY=VALUE; write, for instance, solver.tolerance=1e-6")
+    return key.strip(), value
+
+
+def with_overrides(tables: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
+    """A copy of the tables with the keys set. `boundary[2].value` is in the second entry."""
+    result = _copied(tables)
+    for key, value in overrides.items():
+        *path, last = re.sub(r"\[(\d+)\]", r".\1", key).split(".")
+        table = result
+        for part in path:
+            table = table.setdefault(part, {}) if isinstance(table, dict) else table[_index(key, table, part)]
+        table[last if isinstance(table, dict) else _index(key, table, last)] = _copied(value)
+    return result
+
+
+def _index(key: str, entries: Any, part: str) -> int:
+    if not isinstance(entries, list):
+        raise InputError(f"{key}: what comes before {part!r} is a value, not a table; set it as a whole")
+    if not (part.isdecimal() and 1 <= int(part) <= len(entries)):
+        raise InputError(f"{key}: {part!r} is no entry of that list; number them from 1 to {len(entries)}")
+    return int(part) - 1
+
+
+def _copied(value: Any, depth: int = 0) -> Any:
+    """Copies containers only: meshes and callables stay the user's own objects."""
+    if depth > 20:
+        raise InputError("the case is nested too deeply; check its brackets")
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    if isinstance(value, Mapping):
+        return {key: _copied(item, depth + 1) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_copied(item, depth + 1) for item in value]
+    return value

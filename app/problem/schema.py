@@ -1,0 +1,198 @@
+"""The keys of a case, with their types, ranges and defaults."""
+
+from numbers import Real
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import numpy as np
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    PlainValidator,
+    ValidationInfo,
+)
+
+from app.errors import InputError, suggestion
+from app.problem import limits
+
+
+def _number(value: Any, info: ValidationInfo) -> float:
+    """Any number may be a formula. The validation context is the scope of names."""
+    if isinstance(value, Real) and not isinstance(value, int | float):
+        value = float(value)
+    assert info.context is not None
+    return float(info.context.parse(value, "").value)
+
+
+def _whole(value: Any, info: ValidationInfo) -> int:
+    number = _number(value, info)
+    if abs(number - round(number)) > 1e-9:
+        raise InputError(f"must be a whole number, not {number:g}")
+    return round(number)
+
+
+def _is_list(value: Any) -> bool:
+    return isinstance(value, list | tuple | np.ndarray)
+
+
+def _listed(value: Any) -> Any:
+    return list(value) if _is_list(value) else [value]
+
+
+def _numbers(values: Any, info: ValidationInfo, most: int) -> list[float]:
+    if len(values) > most:
+        raise InputError(f"has {len(values):,} entries; the limit is {most:,}")
+    return [_number(value, info) for value in values]
+
+
+def _word_or_numbers(*words: str) -> PlainValidator:
+    def validate(value: Any, info: ValidationInfo) -> str | list[float]:
+        if _is_list(value):
+            return _numbers(value, info, limits.BREAKPOINTS)
+        if value not in words:
+            raise InputError(f"{value!r} is neither a list nor a choice; {suggestion(str(value), words)}")
+        return str(value)
+
+    return PlainValidator(validate)
+
+
+def _alpha(alpha: float) -> float:
+    if alpha == 1:
+        raise InputError("alpha = 1 is ordinary diffusion; only 0 < alpha < 1 is supported, so try 0.99")
+    if alpha > 1:
+        raise InputError(f"alpha = {alpha:g} is a wave-like equation; only 0 < alpha < 1 is supported")
+    if alpha <= 0:
+        raise InputError(f"alpha = {alpha:g} is out of range; only 0 < alpha < 1 is supported")
+    return alpha
+
+
+def _order(value: Any, info: ValidationInfo) -> int | str:
+    if value == "auto":
+        return "auto"
+    try:
+        if 1 <= (order := _whole(value, info)) <= 8:
+            return order
+    except InputError:
+        pass
+    raise InputError(f'must be "auto" or a whole number from 1 to 8, not {value!r}')
+
+
+def _times(value: Any, info: ValidationInfo) -> int | list[float]:
+    if _is_list(value):
+        return _numbers(value, info, limits.OUTPUT_TIMES)
+    count = _number(value, info)
+    if not (count.is_integer() and 1 <= count <= limits.OUTPUT_TIMES):
+        raise InputError(
+            f"must be a list of times, or a count of intervals from 1 to {limits.OUTPUT_TIMES:,}"
+        )
+    return int(count)
+
+
+def _space_check(value: Any) -> bool | str:
+    if isinstance(value, bool) or value == "auto":
+        return value
+    raise InputError(f'must be true, false or "auto", not {value!r}')
+
+
+def _tag(value: Any) -> str:
+    if isinstance(value, bool) or not isinstance(value, str | int | np.integer):
+        raise InputError(f"a side or tag is a name or a whole number, not {value!r}")
+    return str(value)
+
+
+Number = Annotated[float, BeforeValidator(_number)]
+Positive = Annotated[Number, Field(gt=0)]
+Count = Annotated[int, BeforeValidator(_whole), Field(ge=1)]
+Numbers = Annotated[list[Number], BeforeValidator(_listed)]
+Tag = Annotated[str, PlainValidator(_tag)]
+Flag = Annotated[bool, Field(strict=True)]
+
+
+class Table(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True)
+
+
+class Region(Table):
+    """The data that may differ between regions. Each is a number, formula, callable or UFL expression."""
+
+    diffusion: Any = None
+    advection: Any = None
+    reaction: Any = None
+    nonlinear: Any = None
+    source: Any = None
+    initial: Any = None
+    exact: Any = None
+
+
+class Equation(Region):
+    alpha: Annotated[Number, AfterValidator(_alpha)]
+    final_time: Annotated[Positive, Field(ge=1e-100, le=1e100)]
+
+
+class Mesh(Table):
+    shape: Literal["point", "interval", "rectangle", "box"] | None = None
+    lower: Numbers | None = None
+    upper: Numbers | None = None
+    cells: Annotated[list[Count], BeforeValidator(_listed)] | None = None
+    file: Path | None = None
+    degree: Annotated[Count, Field(le=4)] = 3
+    # From Python only: the user's DOLFINx mesh and its MeshTags.
+    domain: Any = None
+    cell_tags: Any = None
+    facet_tags: Any = None
+
+
+class Boundary(Table):
+    on: Annotated[list[Tag], BeforeValidator(_listed), Field(min_length=1)]
+    type: Literal["dirichlet", "neumann", "robin"] = "dirichlet"
+    value: Any = 0
+    coefficient: Any = None
+
+
+class SignalTable(Table):
+    file: Path
+    time: str | None = None
+    value: str | None = None
+    hold: Literal["step", "linear"] = "step"
+    decimal: Literal[".", ","] | None = None
+
+
+class Solver(Table):
+    tolerance: Annotated[Positive, Field(ge=1e-200, le=1e200)] = 1e-4
+    order: Annotated[Any, PlainValidator(_order)] = "auto"
+    norm: Literal["max", "l2"] = "max"
+    strategy: Literal["shift", "barrier", "split", "classical"] = "shift"
+    controller: Literal["predictive", "search"] = "predictive"
+    q: Annotated[Number, Field(ge=1.001, le=100)] = 1.2
+    weights: Annotated[Any, _word_or_numbers("normalized", "unit", "geometric")] = "normalized"
+    breakpoints: Annotated[Any, _word_or_numbers("auto", "detect")] = "auto"
+    growth: Literal["mittag-leffler", "restart", "relative"] = "mittag-leffler"
+    space_check: Annotated[Any, PlainValidator(_space_check)] = "auto"
+    max_step: Positive | None = None
+    min_step: Positive | None = None
+    max_steps: Count = limits.STEPS
+    detect_step: Annotated[Positive, Field(lt=1)] = 1e-13
+    detect_distance: Annotated[Number, Field(ge=0, lt=1)] = 1e-4
+    petsc: dict[str, Any] = {}
+
+
+class Output(Table):
+    times: Annotated[Any, PlainValidator(_times)] = 20
+    probes: Annotated[list[Numbers], Field(max_length=limits.PROBES)] = []
+    fields: Flag = True
+    history: Flag = True
+    report: Flag = True
+
+
+class Case(Table):
+    parameters: dict[str, Any] = {}
+    equation: Equation
+    mesh: Mesh
+    boundary: list[Boundary] = []
+    regions: dict[Tag, Region] = {}
+    signals: dict[str, SignalTable] = {}
+    solver: Solver = Solver()
+    output: Output = Output()

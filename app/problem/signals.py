@@ -1,0 +1,39 @@
+"""A measured series, as a function of time."""
+
+from dataclasses import dataclass
+from hashlib import sha256
+from typing import Literal
+
+import numpy as np
+
+from app.problem.tables import Series
+from app.problem.times import Array
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Signal:
+    name: str
+    file: str
+    series: Series
+    hold: Literal["step", "linear"]
+
+    def __call__(self, t: Array) -> Array:
+        """The value at t; NaN where the table says nothing."""
+        times, values = self.series.times, self.series.values
+        if self.hold == "linear":
+            return np.interp(t, times, values, left=np.nan, right=np.nan)
+        held = values[np.maximum(np.searchsorted(times, t, side="right") - 1, 0)]
+        return np.where((t >= times[0]) & (t <= times[-1]), held, np.nan)
+
+    def __repr__(self) -> str:
+        table = sha256(self.series.times.tobytes() + self.series.values.tobytes())
+        return f"Signal({self.hold}, {table.hexdigest()})"
+
+    def describe_gap(self, t: float) -> str:
+        """Why there is no value at t, which lies outside the table."""
+        times, rows = self.series.times, self.series.rows
+        index, verb, side = (0, "starts", "before") if t < times[0] else (-1, "ends", "after")
+        return (
+            f"signals.{self.name}: {self.file} is too short: it {verb} at row {rows[index]} with time "
+            f"{times[index]:g}, but a value is needed {side} that; add rows to cover 0 to final_time"
+        )

@@ -1,0 +1,32 @@
+"""Time as a pair: a breakpoint and an offset from it."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+type Array = NDArray[np.float64]
+
+
+class Times(NamedTuple):
+    """The instants origin + offsets, inside the piece (origin, end].
+
+    The first step after a jump can be 1e-100 long, and one double cannot hold 1/3 + 1e-100.
+    """
+
+    origin: float
+    offsets: Array
+    end: float = math.inf
+
+    def since(self, instant: float) -> Array:
+        """t - instant, which is the offset itself when the instant is the origin."""
+        return (self.origin - instant) + self.offsets
+
+    def inside(self) -> Array:
+        """Absolute times strictly inside the piece, so either one-sided convention gives one result."""
+        first, last = math.nextafter(self.origin, math.inf), math.nextafter(self.end, -math.inf)
+        return np.maximum(np.minimum(self.origin + self.offsets, last), first)
+
+    def select(self, which: NDArray[np.bool_] | slice) -> "Times":
+        return Times(self.origin, self.offsets[which], self.end)

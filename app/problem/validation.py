@@ -1,0 +1,118 @@
+"""Checks a case against the schema, and turns the first fault into one line."""
+
+import re
+from collections.abc import Mapping
+from typing import Any
+
+from pydantic import ValidationError
+
+from app.errors import InputError, suggestion
+from app.problem import schema
+from app.problem.formula.parse import Scope
+
+_TABLES: dict[str, type[schema.Table]] = {
+    "equation": schema.Equation,
+    "mesh": schema.Mesh,
+    "boundary": schema.Boundary,
+    "regions": schema.Region,
+    "signals": schema.SignalTable,
+    "solver": schema.Solver,
+    "output": schema.Output,
+}
+DIMENSIONS = {"point": 0, "interval": 1, "rectangle": 2, "box": 3}
+
+
+def validated(tables: Mapping[str, Any], scope: Scope) -> schema.Case:
+    try:
+        case = schema.Case.model_validate(tables, context=scope)
+    except ValidationError as error:
+        # A misspelt key also shows as a missing one, and the misspelling is the better clue.
+        raise InputError(
+            _describe(min(error.errors(), key=lambda e: e["type"] != "extra_forbidden"))
+        ) from None
+    _check_mesh(case)
+    _check_solver(case)
+    for index, boundary in enumerate(case.boundary, 1):
+        if (boundary.type == "robin") != (boundary.coefficient is not None):
+            raise InputError(f'boundary[{index}].coefficient: give it with type = "robin", and only then')
+    final_time = case.equation.final_time
+    for time in case.output.times if isinstance(case.output.times, list) else ():
+        if not 0 <= time <= final_time * (1 + 1e-15):
+            raise InputError(f"output.times: {time:g} is out of range; use 0 to final_time = {final_time:g}")
+    return case
+
+
+def _describe(error: Any) -> str:
+    location = error["loc"]
+    key = "".join(f"[{part + 1}]" if isinstance(part, int) else f".{part}" for part in location).lstrip(".")
+    given = repr(error["input"])[:60]
+    match error["type"]:
+        case "extra_forbidden":
+            table = _TABLES[location[0]] if len(location) > 1 else schema.Case
+            homes = [name for name, other in _TABLES.items() if location[-1] in other.model_fields]
+            hint = f"it belongs in [{homes[0]}]" if homes else suggestion(location[-1], table.model_fields)
+            return f"{key}: unknown key; {hint}"
+        case "missing":
+            return f"{key}: missing; add it to the case"
+        case "value_error":
+            return f"{key}: {error['ctx']['error']}"
+        case "literal_error":
+            choices = re.findall("'(.*?)'", error["ctx"]["expected"])
+            return f"{key}: {given} is not a choice; {suggestion(str(error['input']), choices)}"
+        case "model_type" | "dict_type":
+            return f"{key}: must be a table of keys, not {given}"
+        case "list_type" if key == "boundary":
+            return "boundary: must be a list; head each entry with [[boundary]]"
+    return f"{key}: {error['msg'].replace('Input should', 'must')}, not {given}"
+
+
+def _check_mesh(case: schema.Case) -> None:
+    mesh = case.mesh
+    if sum(source is not None for source in (mesh.shape, mesh.file, mesh.domain)) != 1:
+        raise InputError("mesh: give either shape (with cells) or file")
+    if mesh.domain is None and (mesh.cell_tags is not None or mesh.facet_tags is not None):
+        raise InputError("mesh: cell_tags and facet_tags go with domain, a DOLFINx mesh; remove them")
+    dimension = DIMENSIONS[mesh.shape] if mesh.shape else 0
+    for key in ("lower", "upper", "cells"):
+        values = getattr(mesh, key)
+        if values is not None and not dimension:
+            raise InputError(f"mesh.{key}: only an interval, rectangle or box has it; remove it")
+        if (values is None and key == "cells" and dimension) or (
+            values is not None and len(values) != dimension
+        ):
+            raise InputError(f"mesh.{key}: shape {mesh.shape} needs a list of {dimension} number(s) here")
+    for low, high in zip(mesh.lower or [0] * dimension, mesh.upper or [1] * dimension, strict=True):
+        if not low < high:
+            raise InputError(f"mesh.upper: {high:g} must be above mesh.lower, {low:g}")
+        if not (max(1e-30, 1e-9 * abs(low)) < high - low < 1e30):
+            raise InputError(f"mesh.upper: a side of {high - low:g} is out of range; shift or rescale x")
+    if mesh.shape == "point":
+        spatial = {
+            "boundary": case.boundary,
+            "regions": case.regions,
+            "output.probes": any(case.output.probes),
+            "equation.diffusion": case.equation.diffusion is not None,
+            "equation.advection": case.equation.advection is not None,
+        }
+        for key, is_given in spatial.items():
+            if is_given:
+                raise InputError(f'{key}: shape = "point" has no space; remove it, or choose another shape')
+
+
+def _check_solver(case: schema.Case) -> None:
+    solver, final_time = case.solver, case.equation.final_time
+    if isinstance(solver.weights, list) and (not solver.weights or min(solver.weights) <= 0):
+        raise InputError("solver.weights: list positive numbers, one per breakpoint, starting with t = 0")
+    if isinstance(solver.breakpoints, list) and min(solver.breakpoints, default=0) < 0:
+        raise InputError("solver.breakpoints: a time is negative; use 0 to final_time")
+    if solver.max_step and final_time / solver.max_step > solver.max_steps:
+        raise InputError(f"solver.max_step: it needs over {solver.max_steps:,} steps; raise it, or max_steps")
+    if solver.min_step and solver.min_step > (solver.max_step or final_time):
+        raise InputError("solver.min_step: it must be below max_step and final_time")
+    is_nonlinear = any(
+        table.nonlinear not in (None, 0, "0") for table in (case.equation, *case.regions.values())
+    )
+    if solver.strategy == "split" and is_nonlinear:
+        raise InputError(
+            'solver.strategy: "split" adds solutions, so it refuses a nonlinear problem; use "shift"'
+        )

@@ -1,0 +1,68 @@
+"""What a run was, as far as reading its results needs to know."""
+
+import platform
+import sys
+from dataclasses import dataclass
+from functools import cache
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+from app.problem.problem import Problem
+
+FORMAT = 1
+
+
+@dataclass(frozen=True)
+class Description:
+    alpha: float
+    final_time: float
+    order: int
+    dimension: int
+    dofs: int
+    lam: float  # what the barrier assumes
+    track_starts: list[float]
+    track_weights: list[float]  # each track's share of the tolerance
+    output_times: list[float]
+    probe_count: int
+    total_names: list[str]
+    case: dict[str, Any]
+    # Digests of the data and the mesh, by key, to tell on resuming whether they have changed.
+    fingerprints: dict[str, str]
+    versions: dict[str, str]
+
+
+def resolved_case(problem: Problem) -> dict[str, Any]:
+    """The case with its defaults and numbers filled in. Python objects appear by their type only."""
+
+    def plain(value: Any) -> Any:
+        if isinstance(value, dict):
+            return {key: plain(item) for key, item in value.items() if item is not None}
+        if isinstance(value, list):
+            return [plain(item) for item in value]
+        if isinstance(value, str | int | float):
+            return value
+        return str(value) if isinstance(value, Path) else f"<python {type(value).__name__}>"
+
+    return plain(problem.case.model_dump())
+
+
+def fingerprints(problem: Problem, until: float) -> dict[str, str]:
+    digests: dict[str, str] = {}
+    for field in problem.fields:
+        digests[field.key] = digests.get(field.key, "") + field.fingerprint(until)[:40]
+    return digests
+
+
+@cache
+def _installed(name: str) -> str:
+    try:
+        return metadata.version(name)
+    except metadata.PackageNotFoundError:
+        return "unknown"
+
+
+def versions() -> dict[str, str]:
+    loaded = {name: sys.modules.get(name) for name in ("dolfinx", "petsc4py", "mpi4py", "numpy", "scipy")}
+    found = {name: str(module.__version__) for name, module in loaded.items() if module}
+    return {"subdiffx": _installed("subdiffx"), "python": platform.python_version()} | found

@@ -1,0 +1,77 @@
+"""The files that people and their scripts read: JSON, CSV and ParaView."""
+
+import csv
+import io
+import json
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+from app.parallel import on_root
+from app.results.folder import write_atomically, writing
+from app.results.solution import Solution
+
+
+def write_json(path: Path, content: Any) -> None:
+    write_atomically(path, json.dumps(content, indent=2, allow_nan=False) + "\n")
+
+
+def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows(
+        [_cell(value) for value in row] for row in (header, *rows)
+    )
+    write_atomically(path, text.getvalue())
+
+
+def _cell(value: Any) -> Any:
+    """A spreadsheet would evaluate text that starts like a formula; after an apostrophe it stays text."""
+    if not isinstance(value, str):
+        return value
+    text = " ".join(value.split())
+    return f"'{text}" if text.startswith(("=", "+", "-", "@")) else text
+
+
+def write_series(solution: Solution, folder: Path) -> None:
+    times, description = solution._output_times, solution._description
+    rows, count = solution._observed(times, 0.0).tolist(), description.probe_count
+    header = ["t", *(f"p{number}" for number in range(1, count + 1))]
+    write_csv(folder / "probes.csv", header, ([t, *row[:count]] for t, row in zip(times, rows, strict=True)))
+    if description.total_names:
+        totals = ([t, *row[count:]] for t, row in zip(times, rows, strict=True))
+        write_csv(folder / "totals.csv", ["t", *description.total_names], totals)
+
+
+def write_fields(solution: Solution, folder: Path) -> None:
+    """fields/u.pvd, with VTK's Lagrange cells of the solution's own degree."""
+    import basix.ufl
+    from dolfinx import fem, io
+
+    elements, directory = solution._elements, folder / "fields"
+
+    def make_directory() -> None:
+        with writing(directory):
+            directory.mkdir(exist_ok=True)
+
+    on_root(solution._comm, make_directory)
+    # VTK's cells have equispaced nodes. Ours do not, but span the same polynomials.
+    element = basix.ufl.element(
+        "Lagrange", elements.mesh.basix_cell(), elements.degree, basix.LagrangeVariant.equispaced
+    )
+    field = fem.Function(fem.functionspace(elements.mesh, element), name="u")
+    with io.VTKFile(solution._comm, directory / "u.pvd", "w") as file:
+        for t in solution._output_times:
+            field.interpolate(solution.function(t))
+            file.write_function(field, t)
+    solution._comm.Barrier()
+    on_root(solution._comm, lambda: _require_complete(directory))
+
+
+def _require_complete(directory: Path) -> None:
+    """DOLFINx does not notice when the disk fills up."""
+    with writing(directory):
+        for path in {directory / "u.pvd", *directory.glob("u*.*vtu")}:
+            with path.open("rb") as file:
+                file.seek(max(path.stat().st_size - 32, 0))
+                if b"</VTKFile>" not in file.read():
+                    raise OSError(f"{path.name} was cut short")

@@ -1,0 +1,76 @@
+"""Reopens stored results. Only JSON and plain arrays are read, so nothing in the folder can run."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+from app.errors import InputError
+from app.parallel import Comm, on_root, together
+from app.results import journal
+from app.results.folder import STORE
+from app.results.solution import Solution
+from app.results.store import Store
+from app.results.summary import Summary, summarise
+from app.results.vector_files import load_arrays
+from app.space.layout import mesh_layout, point_layout
+
+
+def load(folder: str | Path, comm: Comm | None = None) -> Solution:
+    """The solution stored in the folder, on any number of ranks."""
+    folder, comm = Path(folder), MPI.COMM_WORLD if comm is None else comm
+    contents, exported = on_root(comm, lambda: _read(folder))
+    description = contents.description
+    elements = _elements(folder, description.case["mesh"]["degree"], comm) if description.dimension else None
+    layout = mesh_layout(elements) if elements else point_layout(comm)
+    if layout.dofs != description.dofs:
+        raise journal.damaged(folder / STORE / "mesh.npz", "it does not fit the solution")
+    tracks = Store(folder, layout, description.order).tracks(contents, may_drop=False)
+    summary = contents.summary or summarise(
+        description, tracks, "interrupted", None, exported.get("ranks", 1)
+    )
+    return Solution(description, tracks, summary, elements, comm, folder)
+
+
+def _read(folder: Path) -> tuple[journal.Contents, Summary]:
+    path, summary_path = folder / STORE / journal.NAME, folder / "summary.json"
+    if not path.parent.is_dir():
+        raise InputError(f"{folder} holds no stored results; give the folder that a run has written")
+    exported: Summary = {}
+    if summary_path.exists():
+        try:
+            exported = json.loads(summary_path.read_bytes())
+            number, steps = exported["format"], int(exported["steps"])
+        except (OSError, ValueError, KeyError, TypeError, RecursionError) as error:
+            raise journal.damaged(summary_path, "it is not a summary") from error
+        journal.require_known_format(summary_path, number)
+    contents = journal.read(path)
+    if not contents.is_intact:
+        raise journal.damaged(path, f"a checksum does not match after step {len(contents.steps)}")
+    if exported and (
+        len(contents.steps) < steps or (exported.get("status") == "ok" and not contents.summary)
+    ):
+        raise journal.damaged(path, "it has been cut short")
+    return contents, exported
+
+
+def _elements(folder: Path, degree: int, comm: Comm) -> Any:
+    from app.space.domain import Domain, distribute
+    from app.space.elements import Elements
+
+    path = folder / STORE / "mesh.npz"
+    with together(comm):
+        arrays = load_arrays(path) if comm.rank == 0 else {}
+        if comm.rank == 0 and not {
+            "points",
+            "cells",
+            "cell_type",
+            "geometry_degree",
+            "geometry_variant",
+        } <= set(arrays):
+            raise journal.damaged(path, "arrays are missing")
+    outline = comm.bcast({name: array[:0] if array.ndim else array for name, array in arrays.items()})
+    mine = arrays or outline
+    element = str(mine["cell_type"]), int(mine["geometry_degree"]), int(mine["geometry_variant"])
+    return Elements(Domain(distribute(comm, *element, mine["points"], mine["cells"]), [], []), degree)

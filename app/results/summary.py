@@ -1,0 +1,129 @@
+"""summary.json, and the verdict in words."""
+
+import math
+from typing import Any
+
+from app.results.description import FORMAT, Description
+from app.results.tracks import Track
+
+type Summary = dict[str, Any]
+
+# Every key but the list of breakpoints.
+SCALARS = (
+    *("format", "status", "reached_time", "final_time", "tolerance", "norm", "time_error_bound"),
+    *(
+        "space_error_estimate",
+        "space_error_at_outputs",
+        "max_error",
+        "steps",
+        "trials",
+        "first_step",
+        "order",
+    ),
+    *("lambda", "dofs", "ranks", "seconds", "message"),
+)
+
+
+def summarise(
+    description: Description, tracks: list[Track], status: str, message: str | None, ranks: int
+) -> Summary:
+    """From the steps alone; the error measurements and the time taken are filled in later."""
+    steps = [entry.step for track in tracks for entry in track.entries]
+    reached = min(track.reach(description.final_time) for track in tracks)
+    last = tracks[0].entries[-1] if tracks[0].entries else None
+    # `reached` may have rounded the last few tiny steps away.
+    at = (last.step.breakpoint, last.step.end) if last and len(tracks) == 1 else (reached, 0.0)
+    bound = sum(track.bound(description.alpha, *at) for track in tracks) if steps else math.inf
+    options = description.case["solver"]
+    return {
+        "format": FORMAT,
+        "status": status,
+        "message": message,
+        "reached_time": reached,
+        "final_time": description.final_time,
+        "tolerance": options["tolerance"],
+        "norm": options["norm"],
+        "time_error_bound": bound if math.isfinite(bound) else None,
+        "space_error_estimate": None,
+        "space_error_at_outputs": None,
+        "max_error": None,
+        "steps": len(steps),
+        "trials": sum(step.trials for step in steps),
+        "first_step": steps[0].width if steps else None,
+        "order": description.order,
+        "breakpoints": sorted({0.0, *(term.time for track in tracks for term in track.terms)}),
+        "lambda": max(min((step.lam for step in steps), default=description.lam), -1e300) + 0.0,
+        "dofs": description.dofs,
+        "ranks": ranks,
+        "seconds": 0.0,
+    }
+
+
+def verdict(summary: Summary, description: Description) -> list[str]:
+    """Sentences for the terminal and the report."""
+    bound, reached = summary["time_error_bound"], summary["reached_time"]
+    norm = "maximum norm" if summary["norm"] == "max" else "L2 norm"
+    if summary["status"] == "ok":
+        lines = [f"Solved to t = {reached:g}."]
+    else:
+        verb = "Interrupted" if summary["status"] == "interrupted" else "Failed"
+        lines = [f"{verb} at t = {reached:.9g} of {summary['final_time']:g}."]
+    if bound is None:
+        lines.append("No bound on the time error is certified.")
+    else:
+        lines.append(
+            f"The time error is at most {_rounded_up(bound)} ({norm}) at every instant up to there; "
+            f"the tolerance is {summary['tolerance']:g}."
+        )
+        if bound > summary["tolerance"]:
+            lines.append(f"The bound is above the tolerance because {_why_above(description)}.")
+        lines.append(_scope(description, summary["norm"]))
+    lines += _space_error(summary, description)
+    if summary["max_error"] is not None:
+        lines.append(f"The largest error against the exact solution is {summary['max_error']:.3g}.")
+    return lines
+
+
+def _rounded_up(value: float) -> str:
+    unit = 10.0 ** (math.floor(math.log10(value)) - 2)
+    return f"{math.ceil(value / unit * (1 - 1e-12)) * unit:.3g}"
+
+
+def _why_above(description: Description) -> str:
+    options = description.case["solver"]
+    if description.lam < 0 and options["growth"] == "relative":
+        return "it is relative to the growth that a negative lambda allows"
+    if options["weights"] != "normalized":
+        return "it is the tolerance times the sum of the weights"
+    return "the run was extended, and a negative lambda lets earlier errors grow"
+
+
+def _scope(description: Description, norm: str) -> str:
+    if not description.dimension:
+        return "The bound covers time, not space (this problem has none), and rests on a sampled residual."
+    principle = "; for finite elements the maximum norm is tested, not proved" if norm == "max" else ""
+    return f"The bound covers time, not space. It rests on a sampled residual{principle}."
+
+
+def _space_error(summary: Summary, description: Description) -> list[str]:
+    estimate, at_outputs = summary["space_error_estimate"], summary["space_error_at_outputs"]
+    if estimate is None:
+        is_missing = description.dimension and summary["status"] == "ok"
+        return (
+            ["The space error was not estimated; solver.space_check = true does that."] if is_missing else []
+        )
+    lines = [f"The space error is about {estimate:.2g} (an estimate, not a bound)."]
+    is_transient = at_outputs is not None and at_outputs < estimate / 10
+    if is_transient:
+        lines.append(
+            f"It peaks briefly, as after a jump in the data; at the output times it is about {at_outputs:.2g}."
+        )
+    if estimate > summary["tolerance"]:
+        relevant = at_outputs if is_transient and at_outputs > summary["tolerance"] else estimate
+        mesh = description.case["mesh"]
+        factor = 1.1 * (relevant / summary["tolerance"]) ** (1 / (mesh["degree"] + 1))
+        finer = f"a mesh {factor:.2g} times finer"
+        if "cells" in mesh:
+            finer = f"mesh.cells = {[math.ceil(factor * count) for count in mesh['cells']]}"
+        lines.append(f"That exceeds the tolerance: try {finer}, or finer still at corners and layers.")
+    return lines

@@ -1,0 +1,63 @@
+"""The accepted steps of one run of the engine. A solution is one track, or with `split` a sum of several."""
+
+import math
+from bisect import bisect_left
+from collections.abc import Callable
+from typing import NamedTuple
+
+from app.problem.times import Array
+from app.stepping.barrier import error_bound
+from app.stepping.steps import Residuals, Step, Term
+
+
+class Entry(NamedTuple):
+    """A step, and as much of it as is kept. Rows are U at the start, then the increments."""
+
+    step: Step
+    residuals: Residuals | None
+    observed: Array | None
+    read_vectors: Callable[[], Array] | None
+
+
+class Track:
+    def __init__(self, start: float) -> None:
+        self.start = start
+        self.entries: list[Entry] = []
+        self.terms: list[Term] = []
+        self._first_entries: list[int] = []  # of each term
+
+    def append(self, entry: Entry) -> None:
+        if not self.terms or entry.step.term != self.terms[-1]:
+            self.terms.append(entry.step.term)
+            self._first_entries.append(len(self.entries))
+        self.entries.append(entry)
+
+    def reach(self, final_time: float) -> float:
+        if not self.entries:
+            return self.start
+        last = self.entries[-1].step
+        return final_time if last.end == final_time - last.breakpoint else last.breakpoint + last.end
+
+    def locate(self, t: float, offset: float) -> tuple[Entry, float] | None:
+        """The step that holds t + offset, and the fraction of it. At a breakpoint that is the step before."""
+        piece = self._piece(t, offset)
+        if piece < 0:
+            return (self.entries[0], 0.0) if self.start == 0 and self.entries else None
+        first = self._first_entries[piece]
+        last = self._first_entries[piece + 1] if piece + 1 < len(self.terms) else len(self.entries)
+        local = (t - self.terms[piece].time) + offset
+        entry = self.entries[
+            bisect_left(self.entries, local, first, last - 1, key=lambda entry: entry.step.end)
+        ]
+        return entry, min((local - entry.step.start) / entry.step.width, 1.0)
+
+    def bound(self, alpha: float, t: float, offset: float) -> float:
+        """Infinite where the steps are not certified."""
+        if (found := self.locate(t, offset)) is None:
+            return 0.0
+        if not found[0].step.is_certified:
+            return math.inf
+        return error_bound(alpha, self.terms[: max(self._piece(t, offset), 0) + 1], t, offset)
+
+    def _piece(self, t: float, offset: float) -> int:
+        return bisect_left(self.terms, 0.0, key=lambda term: (term.time - t) - offset) - 1

@@ -1,0 +1,52 @@
+"""The true error against `equation.exact`, inside the steps too."""
+
+import math
+
+import numpy as np
+
+from app.problem.fields import PythonFunction
+from app.problem.problem import Problem
+from app.problem.times import Array, Times
+from app.results.solution import Solution
+from app.space.discretisation import Discretisation
+from app.stepping.collocation import Collocation, value_weights
+from app.stepping.steps import Step
+
+_FEW_UNKNOWNS = 3000
+_ROWS_AT_ONCE = 6
+
+
+def max_error(
+    problem: Problem, discretisation: Discretisation, method: Collocation, solution: Solution
+) -> float:
+    is_small, reached = discretisation.layout.dofs <= _FEW_UNKNOWNS, solution.summary["reached_time"]
+    # A Python function knows absolute time only, so it is compared where that is exact.
+    is_absolute = any(isinstance(field, PythonFunction) for field in problem.exact_solutions)
+    worst = 0.0
+    for track in solution._tracks:
+        for entry in track.entries:
+            step = entry.step
+            offsets = _offsets(step, method, is_small, is_absolute)
+            offsets = offsets[step.breakpoint + offsets <= reached]
+            if len(solution._tracks) == 1 and entry.read_vectors:
+                rows = (
+                    value_weights((offsets - step.start) / step.width, method.order)
+                    @ entry.read_vectors()[:-1]
+                )
+            else:
+                rows = np.array([solution._vector(step.breakpoint, offset) for offset in offsets])
+            chunk = len(method.first.theta) if is_small else _ROWS_AT_ONCE
+            for first in range(0, len(offsets), chunk):
+                times = Times(step.breakpoint, offsets[first : first + chunk])
+                worst = max(worst, float(discretisation.errors(rows[first : first + chunk], times).max()))
+    return min(worst, 1e300)
+
+
+def _offsets(step: Step, method: Collocation, is_small: bool, is_absolute: bool) -> Array:
+    theta = np.sort((method.first if step.start == 0 else method.regular).theta)
+    offsets = np.clip(step.start + step.width * (theta if is_small else theta[::-3]), 1e-307, step.end)
+    if not is_absolute:
+        return offsets
+    offsets = np.unique((step.breakpoint + offsets) - step.breakpoint)
+    # The very end may be a breakpoint, where either side could be meant.
+    return offsets[(offsets > step.start) & (offsets < step.end - math.ulp(step.breakpoint + step.end))]

@@ -1,0 +1,61 @@
+"""What was understood of a problem, without solving it."""
+
+from contextlib import ExitStack
+
+import numpy as np
+
+from app.parallel import Comm, one_thread_per_rank
+from app.problem.problem import Problem
+from app.runs.planning import initial_lambda, plan
+from app.space.discretisation import Discretisation, discretise
+
+_MOST_LISTED = 20
+
+
+def inspect(problem: Problem, comm: Comm) -> dict[str, str]:
+    with ExitStack() as resources, one_thread_per_rank():
+        discretisation = discretise(problem, comm, resources)
+        system, options = discretisation.system, problem.case.solver
+        course, lam = plan(problem, system), initial_lambda(problem, system)
+        course.barrier(system).term(0.0, 1.0, False)  # refuses growth that is out of reach
+        more = "" if options.strategy == "classical" else "; others are detected on the way"
+        return {
+            "equation": f"alpha = {problem.alpha:g}, final time {problem.final_time:g}, "
+            + ("nonlinear" if system.nonlinearity else "linear"),
+            **_space(problem, discretisation),
+            "unknowns": str(system.space.dofs),
+            "lambda": f"{lam:.6g}"
+            + (" at t = 0; it is followed along the solution" if system.nonlinearity else ""),
+            "breakpoints": _listed(problem.breakpoints) + more,
+            "solver": f"tolerance {options.tolerance:g} in the {options.norm} norm, order {course.method.order}, "
+            f"strategy {options.strategy}, controller {options.controller}",
+            "output times": _listed(problem.output_times),
+        }
+
+
+def _listed(times: list[float]) -> str:
+    shown = ", ".join(f"{t:.10g}" for t in times[:_MOST_LISTED]) or "none"
+    return shown if len(times) <= _MOST_LISTED else f"{shown}, ... ({len(times)} in all)"
+
+
+def _space(problem: Problem, discretisation: Discretisation) -> dict[str, str]:
+    elements = discretisation.elements
+    if elements is None:
+        return {"mesh": "a point (no space)"}
+    domain = elements.domain
+    cells = elements.mesh.topology.index_map(domain.dimension).size_global
+    one = np.ones((1, elements.size))
+    measure = discretisation.observe(one)[0, discretisation.probe_count]
+    box = " x ".join(f"[{low:g}, {high:g}]" for low, high in zip(domain.lower, domain.upper, strict=True))
+    conditions = [f"{condition.type} on {', '.join(condition.on)}" for condition in problem.conditions]
+    return {
+        "mesh": f"{domain.dimension}D, {cells} cells ({elements.mesh.topology.cell_name()}), "
+        f"{('length', 'area', 'volume')[domain.dimension - 1]} {measure:.7g}, within {box}",
+        "elements": f"Lagrange, degree {elements.degree}",
+        "region tags": ", ".join(map(str, domain.regions)) or "none",
+        "boundary tags": ", ".join(map(str, domain.tagged_boundaries)) or "none",
+        "sides": ", ".join(map(str, [*domain.sides, "all"])),
+        "conditions": "; ".join([*conditions, "u = 0 elsewhere"])
+        if conditions
+        else "u = 0 on the whole boundary",
+    }

@@ -1,0 +1,39 @@
+"""How far a run has come."""
+
+import math
+from bisect import bisect_right
+from typing import NamedTuple
+
+from app.stepping.engine import Course
+from app.stepping.steps import Step
+
+
+class Progress(NamedTuple):
+    fraction: float  # an estimate of the work done, from 0 to 1
+    time: float
+    steps: int
+
+
+class Meter:
+    """Counts pieces, and within one mostly the logarithm of the offset: that is where the steps go."""
+
+    def __init__(self, courses: list[Course]) -> None:
+        self._times = [[*course.breakpoints, course.final_time] for course in courses]
+        self._fractions = [0.0] * len(courses)
+        self._first_width = 0.0
+        self._steps = 0
+
+    def after(self, track: int, step: Step) -> Progress:
+        times = self._times[track]
+        piece = min(bisect_right(times, step.breakpoint), len(times) - 1) - 1
+        length, done = times[piece + 1] - times[piece], (step.breakpoint - times[piece]) + step.end
+        if step.start == 0 or not self._first_width:
+            self._first_width = step.end
+        logarithmic = (1 + math.log(done) - math.log(self._first_width)) / (
+            1 + math.log(length) - math.log(self._first_width)
+        )
+        share = 0.7 if step.breakpoint == times[piece] else 0.0
+        within = min(share * logarithmic + (1 - share) * done / length, 1.0)
+        self._fractions[track] = max(self._fractions[track], (piece + within) / (len(times) - 1))
+        self._steps += 1
+        return Progress(sum(self._fractions) / len(self._fractions), step.breakpoint + step.end, self._steps)

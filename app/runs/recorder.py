@@ -1,0 +1,123 @@
+"""Keeps the accepted steps, in memory or in a results folder."""
+
+import math
+from bisect import bisect_left
+from dataclasses import replace
+from hashlib import sha256
+from pathlib import Path
+
+from app.parallel import on_root
+from app.problem.problem import Problem
+from app.results import journal
+from app.results.description import Description, fingerprints, resolved_case, versions
+from app.results.exports import write_json
+from app.results.folder import STORE
+from app.results.store import Store
+from app.results.summary import summarise
+from app.results.tracks import Entry, Track
+from app.runs.resuming import require_same_case
+from app.space.discretisation import Discretisation
+from app.space.layout import mesh_arrays
+from app.stepping.engine import Course
+from app.stepping.splitting import sub_weights
+from app.stepping.steps import Accepted, Step
+
+
+class Recorder:
+    """All methods are collective."""
+
+    def __init__(
+        self, problem: Problem, discretisation: Discretisation, course: Course, folder: Path | None
+    ) -> None:
+        self._problem, self._discretisation, self._folder = problem, discretisation, folder
+        layout, elements, output = discretisation.layout, discretisation.elements, problem.case.output
+        self._comm = layout.comm
+        self.store = Store(folder, layout, course.method.order) if folder else None
+        self._mesh = mesh_arrays(elements, layout) if folder and elements else {}
+        digest = sha256(b"".join(array.tobytes() for array in self._mesh.values())).hexdigest()
+        self._mesh_print = {"mesh": self._comm.bcast(digest)} if folder else {}
+        is_split = course.options.strategy == "split"
+        self._course = course
+        self.description = Description(
+            problem.alpha,
+            problem.final_time,
+            course.method.order,
+            elements.domain.dimension if elements else 0,
+            layout.dofs,
+            course.lam,
+            list(course.breakpoints) if is_split else [0.0],
+            sub_weights(course, []) if is_split else [1.0],
+            problem.output_times,
+            discretisation.probe_count,
+            discretisation.total_names,
+            resolved_case(problem),
+            fingerprints(problem, problem.final_time) | self._mesh_print if folder else {},
+            versions() if folder else {},
+        )
+        # The error against an exact solution is measured afterwards, on every step.
+        self._keeps_vectors = output.history or bool(problem.exact_solutions)
+        self._keeps_details = output.history or output.report
+        self.tracks: list[Track] = []
+
+    def start(self, lam: float) -> None:
+        """Discards any steps so far."""
+        self.description = replace(self.description, lam=lam)
+        self.tracks = [Track(start) for start in self.description.track_starts]
+        if self.store:
+            self.store.create(self.description, self._mesh)
+            self._announce()
+
+    def resume(self) -> None:
+        """Takes over the stored steps. Nothing is changed unless the case is the same."""
+        assert self._folder and self.store
+        path = self._folder / STORE / journal.NAME
+        contents = on_root(self._comm, lambda: journal.read(path) if path.exists() else None)
+        if contents is None:
+            return self.start(self.description.lam)
+        stored = contents.description
+        require_same_case(
+            stored, self.description, fingerprints(self._problem, stored.final_time) | self._mesh_print
+        )
+        # The stored steps rest on the stored lambda. A new one may differ, if only in its last digits.
+        self.description = replace(self.description, lam=stored.lam)
+        if self._course.options.strategy == "split":
+            self.description = replace(
+                self.description, track_weights=sub_weights(self._course, stored.track_weights)
+            )
+        contents.description = self.description
+        self.tracks = self.store.tracks(contents, may_drop=True)
+        self.store.reopen(contents, self.description)
+        return self._announce()
+
+    def record(self, track: int, accepted: Accepted) -> None:
+        step, vectors, residuals = accepted
+        is_shown = self._keeps_vectors or self._holds_output_time(step)
+        observed = self._discretisation.observe(vectors[:-1]) if is_shown or self._keeps_details else None
+        entry = Entry(step, residuals if self._keeps_details else None, observed, None)
+        if self.store:
+            entry = self.store.append(track, entry, vectors if is_shown else None)
+        elif is_shown:
+            entry = entry._replace(read_vectors=vectors.view)
+        self.tracks[track].append(entry)
+
+    def _holds_output_time(self, step: Step) -> bool:
+        times = self.description.output_times
+        index = bisect_left(times, step.start, key=lambda t: t - step.breakpoint)
+        for t in times[index : index + 2]:
+            if (
+                step.start < t - step.breakpoint <= step.end + 2 * math.ulp(t)
+                or t == step.breakpoint + step.start == 0
+            ):
+                return True
+        return False
+
+    def _announce(self) -> None:
+        """A run that is killed outright leaves these behind."""
+        summary = summarise(self.description, self.tracks, "interrupted", None, self._comm.size)
+
+        def write() -> None:
+            assert self._folder
+            write_json(self._folder / "case.json", self.description.case)
+            write_json(self._folder / "summary.json", summary)
+
+        on_root(self._comm, write)

@@ -1,0 +1,60 @@
+"""Puts the parts of a finite element discretisation together."""
+
+from contextlib import ExitStack
+from functools import cache, partial
+
+import numpy as np
+from petsc4py import PETSc
+
+from app.errors import InputError
+from app.parallel import Comm
+from app.problem.problem import Problem
+from app.space import spectrum
+from app.space.discretisation import Discretisation
+from app.space.domain import build_domain
+from app.space.elements import Elements
+from app.space.gauge import Gauge
+from app.space.layout import mesh_layout
+from app.space.loads import Loads
+from app.space.norms import L2Norm, MaxNorm
+from app.space.observables import Observables
+from app.space.operators import Operators
+from app.space.resolvents import Resolvents
+from app.space.step_solver import StepSolver
+from app.stepping.protocols import System
+
+
+def discretise_mesh(problem: Problem, comm: Comm, resources: ExitStack) -> Discretisation:
+    if PETSc.ScalarType is not np.float64:
+        raise InputError("this PETSc is not real and double precision; install the real build of DOLFINx")
+    elements = Elements(build_domain(problem, comm), problem.case.mesh.degree)
+    operators = Operators(problem, elements, resources)
+    observables = Observables(operators, problem.case.output.probes)
+    gauge = cache(partial(Gauge, operators, problem.case.solver.norm))
+    return Discretisation(
+        build_system(problem, operators),
+        mesh_layout(elements),
+        observables,
+        len(problem.case.output.probes),
+        observables.total_names,
+        lambda rows, times: gauge().errors(rows, times),
+        operators,
+    )
+
+
+def build_system(problem: Problem, operators: Operators) -> System:
+    loads, resolvents = Loads(problem, operators), Resolvents(problem, operators)
+    nonlinearity, initial = loads.nonlinearity(), loads.initial()
+    options = problem.case.solver
+    is_l2 = options.norm == "l2"
+    # With the paper's weights comes the paper's barrier.
+    may_use_stiffness = not is_l2 and nonlinearity is None and options.weights == "normalized"
+    return System(
+        StepSolver(operators, resolvents, L2Norm(operators) if is_l2 else MaxNorm(operators.elements)),
+        loads.forcing,
+        nonlinearity,
+        initial,
+        operators.as_functions(operators.stiffness(initial[None]))[0],
+        spectrum.least_eigenvalue(operators) if is_l2 else operators.least_reaction,
+        spectrum.stiffness(problem, operators, resolvents) if may_use_stiffness else 0.0,
+    )

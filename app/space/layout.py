@@ -1,0 +1,84 @@
+"""Carries meshes and coefficient vectors between partitions, by the cells' original numbers."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from app.parallel import Comm
+
+type Table = NDArray[np.int64]
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Where this rank's coefficients sit in the global vector."""
+
+    comm: Comm
+    dofs: int
+    first: int
+    size: int
+    original_cells: Table  # of the local cells, owned ones first
+    owned_cells: int
+    cell_dofs: NDArray[Any]  # local numbers
+    global_dofs: Table  # by local number
+    # Without a mesh every rank holds the one unknown, and rank 0 speaks for all.
+    is_writer: bool = True
+
+    def table(self) -> Table | None:
+        """On rank 0: the global numbers of each cell's nodes, in the order of the original cells."""
+        return self.by_original_cell(self.global_dofs[self.cell_dofs[: self.owned_cells]])
+
+    def by_original_cell(self, rows: NDArray[Any]) -> NDArray[Any] | None:
+        """Gathers a row per owned cell on rank 0."""
+        parts = self.comm.gather((self.original_cells[: self.owned_cells], rows))
+        if parts is None:
+            return None
+        order = np.argsort(np.concatenate([cells for cells, _ in parts]))
+        return np.concatenate([rows for _, rows in parts])[order]
+
+    def positions_in(self, table: Table) -> Table:
+        """Where this rank's coefficients sit in a global vector of the layout that made the table."""
+        positions = np.zeros(len(self.global_dofs), dtype=np.int64)
+        positions[self.cell_dofs] = table[self.original_cells]
+        return positions[: self.size]
+
+
+def point_layout(comm: Comm) -> Layout:
+    zero = np.zeros(1, dtype=np.int64)
+    return Layout(comm, 1, 0, 1, zero, int(comm.rank == 0), zero[None], zero, comm.rank == 0)
+
+
+def mesh_layout(elements: Any) -> Layout:
+    index_map = elements.index_map
+    first = index_map.local_range[0]
+    return Layout(
+        elements.comm,
+        elements.dofs,
+        first,
+        elements.size,
+        np.array(elements.mesh.topology.original_cell_index),
+        len(elements.cells),
+        elements.space.dofmap.list,
+        np.concatenate([first + np.arange(elements.size), index_map.ghosts]),
+    )
+
+
+def mesh_arrays(elements: Any, layout: Layout) -> dict[str, Any]:
+    """On rank 0: the whole mesh, the same from any partition. The other ranks get nothing."""
+    geometry, comm = elements.mesh.geometry, layout.comm
+    numbers, owned = np.asarray(geometry.input_global_indices), geometry.index_map().size_local
+    cells = layout.by_original_cell(numbers[geometry.dofmaps[0][: layout.owned_cells]])
+    parts = comm.gather((numbers[:owned], geometry.x[:owned, : geometry.dim]))
+    if cells is None or parts is None:
+        return {}
+    numbers = np.concatenate([part for part, _ in parts])
+    order = np.argsort(numbers)
+    return {
+        "points": np.concatenate([x for _, x in parts])[order],
+        "cells": np.searchsorted(numbers[order], cells),
+        "cell_type": np.array(elements.mesh.topology.cell_name()),
+        "geometry_degree": np.array(geometry.cmaps[0].degree),
+        "geometry_variant": np.array(int(geometry.cmaps[0].variant)),
+    }

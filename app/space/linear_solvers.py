@@ -1,0 +1,156 @@
+"""PETSc solvers for M and for shift * M + A, direct or multigrid by the size of the problem."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from app.errors import InputError, ToleranceError
+from app.parallel import maximum
+from app.problem.times import Array
+from app.space.elements import Elements
+from app.space.matrix import Matrix
+
+# Beyond these numbers of unknowns, by dimension, a factorisation costs more than it saves.
+_MOST_DIRECT = {1: np.inf, 2: 2_000_000, 3: 30_000}
+_SMALL = 3000
+_AMF_ORDERING = 2  # four times faster to compute than nested dissection, and as good in 2D
+
+
+def prefers_direct(elements: Elements) -> bool:
+    return bool(elements.dofs <= _MOST_DIRECT[elements.domain.dimension])
+
+
+class LinearSolver:
+    def __init__(self, mat: Any, resources: ExitStack) -> None:
+        self.ksp = PETSc.KSP().create(mat.comm)
+        resources.callback(self.ksp.destroy)
+        self.ksp.setOperators(mat)
+        self._mat, self._comm = mat, mat.comm.tompi4py()
+        self._load, self._solution = mat.createVecs()
+        resources.callback(self._load.destroy)
+        resources.callback(self._solution.destroy)
+        # An unconverged step solve only gives a poorer search direction.
+        self.must_converge = True
+
+    def use_direct(self, elements: Elements, is_symmetric: bool) -> None:
+        self.ksp.setType("preonly")
+        pc = self.ksp.getPC()
+        if self._comm.size == 1 and (elements.dofs < _SMALL or elements.domain.dimension == 1):
+            pc.setType("lu")  # PETSc's own has far less overhead per solve
+            return
+        pc.setType("cholesky" if is_symmetric else "lu")
+        if PETSc.Sys.hasExternalPackage("mumps"):
+            pc.setFactorSolverType("mumps")
+            pc.setFactorSetUpSolverType()
+            factor = pc.getFactorMatrix()
+            factor.setMumpsIcntl(14, 100)  # room for pivoting
+            if elements.domain.dimension < 3:
+                factor.setMumpsIcntl(7, _AMF_ORDERING)
+            factor.destroy()
+
+    def __call__(self, loads: Array) -> Array:
+        # PETSc's tolerances and overflow guards are absolute, and users' units are anything.
+        scales = maximum(self._comm, np.abs(loads).max(axis=1, initial=0.0))[:, None]
+        scales[scales == 0] = 1
+        loads = loads / scales
+        try:
+            is_block = len(loads) > 1 and self.ksp.getType() == "preonly"
+            solutions = (
+                self._solve_block(loads) if is_block else np.array([self._solve(load) for load in loads])
+            )
+        except PETSc.Error as error:
+            raise _failure(f"PETSc error {error.ierr}") from error
+        return solutions.reshape(loads.shape) * scales
+
+    def _solve(self, load: Array) -> Array:
+        self._load.array[:] = load
+        self.ksp.solve(self._load, self._solution)
+        self._check()
+        return np.array(self._solution.array_r)
+
+    def _solve_block(self, loads: Array) -> Array:
+        solutions = np.empty_like(loads)
+        sizes = (self._load.getSizes(), (None, len(loads)))
+        with ExitStack() as stack:
+            blocks = [
+                PETSc.Mat().createDense(sizes, array=rows.ravel(), comm=self._mat.comm)
+                for rows in (loads, solutions)
+            ]
+            for block in blocks:
+                stack.callback(block.destroy)
+            self.ksp.matSolve(*blocks)
+        self._check()
+        return solutions
+
+    def _check(self) -> None:
+        reasons, reason = PETSc.KSP.ConvergedReason, self.ksp.getConvergedReason()
+        if reason < 0 and (self.must_converge or reason != reasons.DIVERGED_MAX_IT):
+            raise _failure(
+                next((name for name in dir(reasons) if getattr(reasons, name) == reason), str(reason))
+            )
+
+
+def _failure(reason: str) -> ToleranceError:
+    return ToleranceError(
+        f"a linear solve failed ({reason}); remove any PETSc options, or set solver.petsc = "
+        '{ksp_type = "preonly", pc_type = "lu"}, and check the coefficients and the mesh'
+    )
+
+
+def mass_solver(mass: Matrix, elements: Elements, resources: ExitStack) -> LinearSolver:
+    """Takes no options from the user: the residual, and so the bound, rests on its accuracy."""
+    solver = LinearSolver(mass.mat, resources)
+    if prefers_direct(elements):
+        solver.use_direct(elements, is_symmetric=True)
+    else:
+        solver.ksp.setType("cg")
+        solver.ksp.getPC().setType("jacobi")
+        solver.ksp.setTolerances(rtol=1e-14, atol=0, max_it=2000)
+    return solver
+
+
+def step_solver(
+    mat: Any, elements: Elements, is_symmetric: bool, options: Mapping[str, Any], resources: ExitStack
+) -> LinearSolver:
+    solver = LinearSolver(mat, resources)
+    solver.must_converge = False
+    ksp = solver.ksp
+    with _in_database(options) as database:
+        pc_type = database.getString("pc_type", "")
+        if pc_type in ("lu", "cholesky") or (not pc_type and prefers_direct(elements)):
+            solver.use_direct(elements, is_symmetric and pc_type != "lu")
+        else:
+            ksp.setType("cg" if is_symmetric else "gmres")
+            ksp.setTolerances(rtol=1e-3, atol=0, max_it=200)
+            ksp.getPC().setType("gamg")
+        try:
+            ksp.setFromOptions()
+        except PETSc.Error as error:
+            raise InputError(
+                "solver.petsc: PETSc rejects these options, or those in PETSC_OPTIONS; check their values"
+            ) from error
+        try:
+            ksp.setUp()
+        except PETSc.Error as error:
+            raise _failure(f"PETSc error {error.ierr}") from error
+    return solver
+
+
+@contextmanager
+def _in_database(options: Mapping[str, Any]) -> Iterator[Any]:
+    """Adds the case's options to those from PETSC_OPTIONS for a while."""
+    database = PETSc.Options()
+    options = {name.lstrip("-"): value for name, value in options.items()}
+    previous = {name: database.getString(name) for name in options if database.hasName(name)}
+    try:
+        for name, value in options.items():
+            database[name] = value
+        yield database
+    finally:
+        for name in options:
+            del database[name]
+        for name, value in previous.items():
+            database[name] = value

@@ -1,0 +1,96 @@
+"""Data that do not separate in x and t, taken at the nodes."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from app.linear_algebra import accumulate, row_maxima
+from app.parallel import Comm, maximum, summed
+from app.problem.times import Array
+
+_MOST_REMEMBERED = 80
+
+
+class RememberedMap:
+    """A costly linear map from values at a few nodes to whole vectors.
+
+    Over time such values stay in a small space, so the map is applied to a growing basis of it only.
+    """
+
+    def __init__(
+        self, comm: Comm, nodes: NDArray[np.int32], size: int, apply: Callable[[Array], Array]
+    ) -> None:
+        self._comm, self._nodes, self._size, self._apply = comm, nodes, size, apply
+        self._basis, self._images = np.empty((0, len(nodes))), np.empty((0, size))
+        self._gain: float | None = None
+
+    @property
+    def gain(self) -> float:
+        """A generous estimate of the map's maximum norm."""
+        if self._gain is None:
+            signs = np.random.default_rng(0).choice([-1.0, 1.0], (2, len(self._nodes)))
+            signs[0] = 1
+            self._gain = 4 * float(maximum(self._comm, row_maxima(self._applied(signs))).max())
+        return self._gain
+
+    def add_to(self, out: Array, values: Array, accuracy: Array | float) -> None:
+        """`accuracy` is the error allowed in each row of the result, in the maximum norm."""
+        comm = self._comm
+        if len(self._basis) > _MOST_REMEMBERED:
+            self._basis, self._images = self._basis[:0], self._images[:0]
+        sizes = maximum(comm, row_maxima(values))
+        if not np.isfinite(sizes).all():
+            out.fill(np.nan)
+            return
+        allowed = np.maximum(np.maximum(accuracy / max(self.gain, 1e-300), 2e-15 * sizes), 1e-300)
+        known, coordinates, rest = len(self._basis), np.zeros((len(values), len(self._basis))), values.copy()
+        for _ in range(len(values) + 1):
+            for _ in range(2):
+                parts = summed(comm, rest @ self._basis.T)
+                accumulate(rest, parts, self._basis, -1.0)
+                coordinates += parts
+            left = maximum(comm, row_maxima(rest))
+            worst = int((left / allowed).argmax())
+            if left[worst] <= allowed[worst]:
+                break
+            direction = rest[worst] / left[worst]
+            direction /= np.sqrt(summed(comm, np.array([direction @ direction])))
+            self._basis = np.vstack([self._basis, direction])
+            coordinates = np.column_stack([coordinates, np.zeros(len(values))])
+        if len(self._basis) > known:
+            self._images = np.vstack([self._images, self._applied(self._basis[known:])])
+        accumulate(out, coordinates, self._images)
+
+    def _applied(self, values: Array) -> Array:
+        whole = np.zeros((len(values), self._size))
+        whole[:, self._nodes] = values
+        return self._apply(whole)
+
+
+@dataclass(frozen=True)
+class NodalLoad:
+    """Turns values at some nodes into the function M^-1 F that they load the equation with.
+
+    Away from boundaries and interfaces that is the values themselves. The `seam` nodes need a solve with M:
+    just dropping a source at the Dirichlet nodes would cost the order of convergence.
+    """
+
+    x: Array
+    nodes: NDArray[np.int32] | slice
+    seam: NDArray[np.intp]  # positions among `nodes`
+    seam_map: RememberedMap | None
+    is_all_seam: bool = False
+
+    @property
+    def gain(self) -> float:
+        return self.seam_map.gain if self.seam_map and self.is_all_seam else 1.0
+
+    def add_to(self, out: Array, values: Array, accuracy: Array | float) -> None:
+        """Overwrites the values."""
+        if self.seam_map:
+            self.seam_map.add_to(out, values.take(self.seam, axis=1), accuracy)
+            values[:, self.seam] = 0
+        if not self.is_all_seam:
+            out[:, self.nodes] += values

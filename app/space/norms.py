@@ -1,0 +1,78 @@
+"""The maximum norm and the L2 norm of finite element functions, over all ranks."""
+
+import math
+from typing import Protocol
+
+import numpy as np
+
+from app.linear_algebra import row_maxima
+from app.parallel import maximum, summed
+from app.problem.times import Array
+from app.space.elements import Elements
+from app.space.operators import Operators
+
+# Lattice intervals per degree, by dimension. A polynomial's peak is then missed by a few percent at most.
+_SAMPLES_PER_DEGREE = {1: 5, 2: 3, 3: 3}
+_FEW_VALUES = 100_000
+
+
+class Norm(Protocol):
+    slack: float  # sharp <= slack * quick
+
+    def sharp(self, rows: Array, scales: Array) -> Array: ...
+
+    def quick(self, rows: Array) -> Array: ...
+
+
+class MaxNorm:
+    def __init__(self, elements: Elements) -> None:
+        self._elements = elements
+        intervals = (
+            _SAMPLES_PER_DEGREE[elements.domain.dimension] * elements.degree if elements.degree > 1 else 1
+        )
+        self._inside = elements.basis(np.concatenate([elements.lattice(intervals), elements.reference_nodes]))
+        self._cell_dofs = elements.cell_dofs.astype(np.intp)
+        self.slack = float(np.abs(self._inside).sum(axis=0).max())  # the Lebesgue constant
+
+    def quick(self, rows: Array) -> Array:
+        return maximum(self._elements.comm, row_maxima(rows))
+
+    def sharp(self, rows: Array, scales: Array) -> Array:
+        """At nodes and inside cells. Cells that cannot beat the worst ratio so far are passed over."""
+        elements = self._elements
+        ghosts = elements.halo.ghosts(rows)
+        if len(rows) * len(elements.cells) * self._inside.shape[1] < _FEW_VALUES:
+            inside = np.concatenate([rows, ghosts], axis=1)[:, self._cell_dofs] @ self._inside
+            return maximum(elements.comm, row_maxima(inside.reshape(len(rows), -1)))
+        norms = np.maximum(row_maxima(rows), row_maxima(ghosts))
+        worst = float((norms / scales).max())
+        for index in np.flatnonzero(self.slack * norms > worst * scales):
+            row = np.concatenate([rows[index], ghosts[index]]) if ghosts.size else rows[index]
+            norms[index] = max(norms[index], self._peak(row, worst * scales[index]))
+            worst = max(worst, norms[index] / scales[index])
+        return maximum(elements.comm, norms)
+
+    def _peak(self, row: Array, threshold: float) -> float:
+        values = row.take(self._cell_dofs.T)
+        high, low = values.max(axis=0), values.min(axis=0)
+        # Inside a cell, a function strays from the middle of its nodal range by the Lebesgue constant at most.
+        suspects = np.abs(high + low) + self.slack * (high - low) > 2 * threshold
+        return float(np.abs(values[:, suspects].T @ self._inside).max(initial=0.0))
+
+
+class L2Norm:
+    def __init__(self, operators: Operators) -> None:
+        self._operators = operators
+        # No element's mass matrix exceeds its diagonal by more than its size.
+        self.slack = math.sqrt(operators.elements.cell_dofs.shape[1])
+
+    def quick(self, rows: Array) -> Array:
+        return self._root(rows, rows * self._operators.mass_diagonal)
+
+    def sharp(self, rows: Array, scales: Array) -> Array:
+        # Residuals reach 1e290 on the first steps, so squares need scaling.
+        scaled = rows / scales[:, None]
+        return np.abs(scales) * self._root(scaled, self._operators.whole_mass(scaled))
+
+    def _root(self, rows: Array, weighted: Array) -> Array:
+        return np.fmin(np.sqrt(np.abs(summed(self._operators.comm, np.vecdot(rows, weighted)))), np.inf)

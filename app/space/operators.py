@@ -1,0 +1,120 @@
+"""The matrices M and A of M D^alpha U + A U = F, with A from -div(a grad u) + b . grad u + c u."""
+
+from contextlib import ExitStack
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem, la
+from petsc4py import PETSc
+
+from app.errors import InputError
+from app.parallel import greatest, least
+from app.problem.fields import Field
+from app.problem.problem import Problem
+from app.problem.times import Array
+from app.space.boundaries import Boundaries, surface_measure
+from app.space.coefficients import Coefficients
+from app.space.compilation import compiled_form
+from app.space.domain import Indices
+from app.space.elements import Elements
+from app.space.linear_solvers import LinearSolver, mass_solver
+from app.space.matrix import Matrix
+
+_SUBSET = PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN
+
+
+class Operators:
+    """`mass` and `stiffness` act on functions that vanish at the Dirichlet nodes; `whole_*` on any."""
+
+    def __init__(self, problem: Problem, elements: Elements, resources: ExitStack) -> None:
+        self.elements, self.resources, self.comm = elements, resources, elements.comm
+        self.coefficients = Coefficients(problem, elements)
+        self.boundaries = Boundaries(problem, elements)
+        self._trial, self._test = ufl.TrialFunction(elements.space), ufl.TestFunction(elements.space)
+        form = self._volume_form()
+        self.whole_mass = self.region_mass(elements.cells)
+        self.whole_stiffness = Matrix.assemble(form, resources)
+        self._add_robin_terms()
+        self.mass_diagonal = self.whole_mass.diagonal()
+        self.mass = self.whole_mass.copy()
+        self.mass.decouple(self.boundaries.fixed, greatest(self.comm, self.mass_diagonal))
+        # No eigenvalue of (A, M) is far above this.
+        ratios = np.abs(self.whole_stiffness.diagonal()) / self.mass_diagonal
+        self.largest_eigenvalue = 4 * greatest(self.comm, ratios)
+        # Only Dirichlet data need the whole of A.
+        self.stiffness = self.whole_stiffness.copy() if self.boundaries.dirichlet else self.whole_stiffness
+        self.stiffness.decouple(self.boundaries.fixed, 0.0)
+
+    def _volume_form(self) -> Any:
+        coefficients, cells, size = self.coefficients, self.elements.cells, self.elements.domain.dimension
+        u, v = self._trial, self._test
+        diffusion = coefficients.diffusion(coefficients.points, cells)
+        least_diffusion = coefficients.least_diffusion(diffusion)
+        a = coefficients.function(diffusion, (size, size) if len(diffusion) > 1 else ())
+        integrand = ufl.inner(a * ufl.grad(u), ufl.grad(v))
+        self.diffusion_range = least(self.comm, least_diffusion), greatest(self.comm, diffusion)
+        is_symmetric = len(diffusion) == 1 or np.array_equal(diffusion, diffusion[_transposition(size)])
+        # (b . grad u, u) + (a grad u, grad u) >= -drift_rate (u, u)
+        self.drift_rate = 0.0
+        if (advection := coefficients.advection(coefficients.points, cells)) is not None:
+            integrand += ufl.dot(coefficients.function(advection, (size,)), ufl.grad(u)) * v
+            self.drift_rate = greatest(self.comm, (advection**2).sum(axis=0) / (4 * least_diffusion))
+        if (reaction := coefficients.reaction()) is not None:
+            integrand += coefficients.function(reaction) * u * v
+        self.least_reaction = coefficients.least_reaction(reaction)
+        self.is_symmetric = all(self.comm.allgather(is_symmetric)) and not self.drift_rate
+        return integrand * ufl.dx
+
+    def _add_robin_terms(self) -> None:
+        for condition, facets in self.boundaries.natural:
+            if condition.coefficient is not None:
+                nodes = np.flatnonzero(self.elements.on_facets(facets)).astype(np.int32)
+                weight = self.elements.at_nodes(condition.coefficient, nodes)
+                if (lowest := least(self.comm, weight)) < 0:
+                    raise InputError(
+                        f"{condition.key}.coefficient: falls to {lowest:g}; the bound needs it to be >= 0"
+                    )
+                self.whole_stiffness.mat.axpy(1.0, self.surface_mass(facets, weight).mat, _SUBSET)
+
+    def region_mass(self, cells: Indices) -> Matrix:
+        form = self.coefficients.on_cells(cells, 1.0) * self._trial * self._test * ufl.dx
+        return Matrix.assemble(form, self.resources)
+
+    def surface_mass(self, facets: Indices, weight: Array | None = None) -> Matrix:
+        elements = self.elements
+        function = elements.function(np.ones(elements.size) if weight is None else weight)
+        measure = surface_measure(elements.domain, facets, 3 * elements.degree)
+        return Matrix.assemble(function * self._trial * self._test * measure, self.resources)
+
+    def load(self, field: Field, cells: Indices) -> Array:
+        """The integral of the steady field over the cells, against each basis function."""
+        values = self.elements.sample_scalar(field, self.coefficients.points, cells)
+        load = self.local_load(cells, values)
+        load.scatter_reverse(la.InsertMode.add)
+        return np.array(load.array[: self.elements.size])
+
+    def local_load(self, cells: Indices, values: Array | float) -> Any:
+        """A ghosted vector that holds the share of this rank's cells."""
+        return fem.assemble_vector(
+            compiled_form(self.coefficients.on_cells(cells, values) * self._test * ufl.dx)
+        )
+
+    @cached_property
+    def _mass_solver(self) -> LinearSolver:
+        return mass_solver(self.mass, self.elements, self.resources)
+
+    def as_functions(self, loads: Array) -> Array:
+        """M^-1 F, which vanishes at the Dirichlet nodes. The loads there are ignored."""
+        loads = loads.copy()
+        loads[:, self.boundaries.fixed] = 0
+        return self._mass_solver(loads)
+
+    def lifted(self, boundary_values: Array) -> Array:
+        """The extension that is M-orthogonal to the interior functions, so its time derivative drops out."""
+        return boundary_values - self.as_functions(self.whole_mass(boundary_values))
+
+
+def _transposition(size: int) -> Any:
+    return np.arange(size * size).reshape(size, size).T.ravel()

@@ -1,0 +1,76 @@
+"""No space at all: D^alpha u + reaction u + nonlinear = source for one number. Every rank solves it alike."""
+
+import numpy as np
+from scipy.linalg.lapack import dgesv
+
+from app.parallel import Comm
+from app.problem.fields import ORIGIN, Field, TimeField, UflExpression, require_finite
+from app.problem.problem import Problem
+from app.problem.times import Array, Times
+from app.space.discretisation import Discretisation
+from app.space.forcing import Forcing
+from app.space.layout import point_layout
+from app.space.nodal import NodalLoad
+from app.space.nonlinearity import Nonlinearity
+from app.stepping.collocation import Collocation
+from app.stepping.protocols import System
+
+
+class _PointSpace:
+    dofs = 1
+    quick_norm_slack = 1.0
+
+    def __init__(self, reaction: float) -> None:
+        self._reaction = reaction
+
+    def solve(
+        self, method: Collocation, scale: float, load: Array, targets: Array, slope: Array | None
+    ) -> tuple[Array, Array]:
+        reaction = self._reaction + (0.0 if slope is None else slope[0])
+        increments = dgesv(scale * method.derivative + reaction * method.value, load)[2]
+        return increments, self._reaction * increments
+
+    def norms(self, rows: Array, scales: Array) -> Array:
+        return self.quick_norms(rows)
+
+    def quick_norms(self, rows: Array) -> Array:
+        return np.fmin(np.abs(rows[:, 0]), np.inf)
+
+
+def _plain(field: Field | None) -> TimeField:
+    assert field is not None and not isinstance(field, UflExpression)  # UFL needs a mesh
+    return field
+
+
+def _values(field: Field | None, times: Times | None = None) -> Array:
+    values = _plain(field).values(ORIGIN, times)
+    require_finite(_plain(field).key, values, ORIGIN, times)
+    return values[:, 0]
+
+
+def discretise_point(problem: Problem, comm: Comm) -> Discretisation:
+    problem.check_dimension(0)
+    material = problem.material
+    load = NodalLoad(ORIGIN, slice(None), np.empty(0, dtype=np.intp), None)
+    forcing = Forcing(comm, 1, problem.final_time, 1.0)
+    products, remainder = material.source.separated()
+    for shape, factor in products:
+        forcing.sources.add_product(factor, _values(shape))
+        forcing.watched.add_factor(factor, abs(float(_values(shape)[0])))
+    if remainder is not None:
+        forcing.sources.add_field(remainder, load)
+        forcing.watched.add_field(remainder, load)
+    nonlinearity = None
+    if not material.nonlinear.is_zero:
+        nonlinear = _plain(material.nonlinear)
+        nonlinearity = Nonlinearity(comm, [(nonlinear, load)], problem.case.solver.tolerance, 1.0, 1.0)
+        forcing.watched.add_field(nonlinear, load, u=1.0)
+    reaction, initial = float(_values(material.reaction)[0]), _values(material.initial)
+    return Discretisation(
+        System(_PointSpace(reaction), forcing, nonlinearity, initial, reaction * initial, reaction),
+        point_layout(comm),
+        observe=np.array,
+        probe_count=1,
+        total_names=[],
+        errors=lambda rows, times: np.abs(rows[:, 0] - _values(material.exact, times)),
+    )

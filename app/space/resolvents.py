@@ -1,0 +1,56 @@
+"""(shift + M^-1 A)^-1 for a short geometric ladder of shifts, so that no trial factorises."""
+
+import math
+from contextlib import ExitStack
+
+from petsc4py import PETSc
+
+from app.problem.problem import Problem
+from app.problem.times import Array
+from app.space.linear_solvers import LinearSolver, step_solver
+from app.space.operators import Operators
+
+_RUNG_RATIO = {1: 6.0, 2: 8.0, 3: 16.0}
+_MOST_KEPT = {1: 16, 2: 6, 3: 4}
+
+
+class Resolvents:
+    def __init__(self, problem: Problem, operators: Operators) -> None:
+        self._operators, self._options = operators, problem.case.solver.petsc
+        domain = operators.elements.domain
+        self._ratio, self._most_kept = _RUNG_RATIO[domain.dimension], _MOST_KEPT[domain.dimension]
+        # Shifts below the least eigenvalue all act alike, and with a negative reaction they could hit one.
+        diffusive = operators.diffusion_range[0] / domain.diameter**2 * operators.boundaries.has_fixed_nodes
+        reaction = operators.least_reaction
+        slowest = max(3 * problem.final_time**-problem.alpha, diffusive, reaction, -2 * reaction)
+        self._lowest = max(slowest, 1e-13 * operators.largest_eigenvalue)
+        self._solvers: dict[int, tuple[LinearSolver, ExitStack]] = {}
+        operators.resources.callback(self._release)
+
+    def __call__(self, shift: float, functions: Array) -> Array:
+        operators = self._operators
+        shift = max(min(shift, operators.largest_eigenvalue), self._lowest)
+        rung = round(math.log(shift / self._lowest, self._ratio))
+        self._solvers[rung] = self._solvers.pop(rung, None) or self._build(self._lowest * self._ratio**rung)
+        solutions = self._solvers[rung][0](operators.mass(functions))
+        solutions[:, operators.boundaries.fixed] = 0  # multigrid leaves traces there
+        return solutions
+
+    def solver(self, shift: float, resources: ExitStack) -> LinearSolver:
+        """For shift * M + A."""
+        operators = self._operators
+        mat = operators.stiffness.mat.copy()
+        resources.callback(mat.destroy)
+        mat.axpy(shift, operators.mass.mat, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+        return step_solver(mat, operators.elements, operators.is_symmetric, self._options, resources)
+
+    def _build(self, shift: float) -> tuple[LinearSolver, ExitStack]:
+        if len(self._solvers) >= self._most_kept:
+            self._solvers.pop(next(iter(self._solvers)))[1].close()
+        with ExitStack() as resources:
+            return self.solver(shift, resources), resources.pop_all()
+
+    def _release(self) -> None:
+        for _, resources in self._solvers.values():
+            resources.close()
+        self._solvers.clear()

@@ -1,0 +1,91 @@
+"""Continuous collocation at the right Radau points, and the times at which its residual is sampled.
+
+On a step, U(theta) = U(0) + sum_l Y_l int_0^theta P_l. The unknowns Y are increments, so tiny steps lose no
+digits. Order 1 is the L1 method.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+
+import numpy as np
+from scipy.linalg import schur
+from scipy.special import roots_jacobi
+
+from app.problem.times import Array
+from app.stepping.kernel import Kernel, shifted_legendre
+
+# The residual peaks left of the first collocation point, the further left the higher alpha and the order.
+LEFT_SAMPLES = (0.78, 0.57, 0.39, 0.24, 0.12, 0.04, 0.004)
+GAP_SAMPLES = (0.25, 0.5, 0.75)
+# On a piece's first step, residual / barrier is a smooth function of theta^alpha: these are its values.
+FIRST_STEP_SAMPLES = (0.93, 0.85, 0.76, 0.66, 0.55, 0.43, 0.3, 0.18, 0.08, 0.02, 1e-4, 1e-30)
+
+
+def value_weights(theta: Array, order: int) -> Array:
+    """Columns for U(0), then for each Y_l."""
+    p = shifted_legendre(theta, order + 1)
+    higher = (p[:, 2:] - p[:, :-2]) / (4 * np.arange(1, order) + 2)
+    return np.column_stack([np.ones_like(theta), theta, higher])
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """Fractions of a step, with the collocation points first, and what the unknowns contribute there."""
+
+    theta: Array
+    derivative: Array
+    value: Array
+
+    def joined(self, other: "Sampling") -> "Sampling":
+        return Sampling(
+            np.concatenate([self.theta, other.theta]),
+            np.concatenate([self.derivative, other.derivative]),
+            np.concatenate([self.value, other.value]),
+        )
+
+
+class Collocation:
+    """scale * D Y + V L Y = load at the collocation points, where scale = width^-alpha."""
+
+    def __init__(self, alpha: float, order: int) -> None:
+        self.alpha, self.order = alpha, order
+        self.kernel = Kernel(alpha, order)
+        inner = (roots_jacobi(order - 1, 1, 0)[0] + 1) / 2 if order > 1 else np.empty(0)
+        self.points = points = np.append(inner, 1.0)
+        gaps = points[:-1, None] + np.diff(points)[:, None] * np.array(GAP_SAMPLES)
+        left = points[0] * np.array(LEFT_SAMPLES)
+        # The barrier may fall steeply at the very end, when lambda is negative.
+        self.regular = self.sampling(np.concatenate([points, left, gaps.ravel(), [0.995]]))
+        deep = np.maximum(points[0] * np.array(FIRST_STEP_SAMPLES) ** (1 / alpha), 1e-300)
+        self.first = self.regular.joined(self.sampling(np.unique(deep)))
+        self.derivative = self.regular.derivative[:order]
+        self.value = self.regular.value[:order, 1:].copy()
+
+    def sampling(self, theta: Array) -> Sampling:
+        return Sampling(theta, self.kernel.within(theta), value_weights(theta, self.order))
+
+    @cached_property
+    def decoupled(self) -> tuple[Array, Array, Array]:
+        """T, Q and Q^T V^-1, for the real Schur form V^-1 D = Q T Q^T."""
+        inverse = np.linalg.inv(self.value)
+        triangular, unitary = schur(inverse @ self.derivative)
+        return triangular, unitary, unitary.T @ inverse
+
+    @cached_property
+    def typical_shift(self) -> float:
+        """The geometric mean of the eigenvalues of V^-1 D."""
+        return float(abs(np.linalg.det(self.derivative) / np.linalg.det(self.value)) ** (1 / self.order))
+
+    @cached_property
+    def fit(self) -> Array:
+        """From values at the regular samples to (U(0), Y), by least squares."""
+        return np.linalg.pinv(self.regular.value)
+
+    @cached_property
+    def jump_response(self) -> float:
+        """The peak of residual / barrier(end of step) on a short first step after a unit jump."""
+        residual = 1 - self.first.derivative @ np.linalg.solve(self.derivative, np.ones(self.order))
+        return float(np.max(np.abs(residual) * self.first.theta**self.alpha))
+
+
+collocation = lru_cache(maxsize=32)(Collocation)

@@ -1,0 +1,142 @@
+"""Ways to choose a step. Each tries lengths through `attempt` and returns an acceptable trial."""
+
+import math
+from collections.abc import Callable
+from itertools import count
+from typing import Protocol
+
+from app.stepping.trial import Trial
+
+type Attempt = Callable[[float], Trial]
+
+
+class Controller(Protocol):
+    def first_step(self, attempt: Attempt, limit: float, guess: Callable[[], float]) -> Trial:
+        """The first step of a piece, at most `limit` long."""
+        ...
+
+    def next_step(self, attempt: Attempt, limit: float, offset: float, last_width: float) -> Trial: ...
+
+
+class Search:
+    """The paper's Algorithm 1: scale the step by q until the outcome changes, and keep the last good one."""
+
+    def __init__(self, alpha: float, q: float) -> None:
+        self._q = q
+        self._first_factor = max(2 ** min(2 / alpha, 60), q)
+
+    def first_step(self, attempt: Attempt, limit: float, guess: Callable[[], float]) -> Trial:
+        factor = self._first_factor
+        best = self._search(attempt, limit, attempt(limit), factor)
+        while factor > self._q:
+            factor = max(math.sqrt(factor), self._q)
+            best = self._search(attempt, limit, best, factor)
+        return best
+
+    def next_step(self, attempt: Attempt, limit: float, offset: float, last_width: float) -> Trial:
+        return self._search(attempt, limit, attempt(min(last_width, limit)), self._q)
+
+    @staticmethod
+    def _search(attempt: Attempt, limit: float, trial: Trial, factor: float) -> Trial:
+        if not trial.is_acceptable:
+            while not trial.is_acceptable:
+                trial = attempt(trial.width / factor)
+            return trial
+        width = trial.width
+        while width < limit and not trial.is_forced:
+            width = min(width * factor, limit)
+            if not (longer := attempt(width)).is_acceptable:
+                break
+            trial = longer
+        return trial
+
+
+_TARGET = 0.7
+_MOST_CLOSENESS = 0.75
+
+
+def _closeness(width: float, offset: float) -> float:
+    """Polynomials on the step converge like powers of this, given a singularity at the breakpoint."""
+    growth = width / offset
+    return growth / (1 + math.sqrt(1 + growth)) ** 2
+
+
+def _width(closeness: float, offset: float) -> float:
+    closeness = min(closeness, _MOST_CLOSENESS)
+    return offset * 4 * closeness / (1 - closeness) ** 2
+
+
+class Predictive:
+    """Models residual / barrier as K * closeness^power, and extrapolates K from the last two steps."""
+
+    def __init__(self, alpha: float, order: int) -> None:
+        self._alpha, self._order = alpha, order
+        self._power = order + 1 - alpha / 2
+        self._second_closeness = 0.15 + 0.06 * order
+        self._seen: list[tuple[float, float]] = []  # log(offset) and log(K) on this piece
+
+    def first_step(self, attempt: Attempt, limit: float, guess: Callable[[], float]) -> Trial:
+        self._seen = []
+        width = guess()
+        # After a jump the ratio grows like width^alpha; with no jump to speak of, faster.
+        power = self._alpha if width < limit else 1 + self._alpha
+        best, too_long, previous = None, math.inf, None
+        for tries in count():
+            trial = attempt(min(width, limit))
+            power = self._first_power(previous, trial) or power
+            previous = trial
+            factor = math.exp(min(math.log(0.85 / min(max(trial.ratio, 1e-300), 1e300)) / power, 200))
+            if trial.is_acceptable:
+                best = trial
+                if width >= limit or factor < 4 or trial.ratio > 0.6 or trial.is_forced:
+                    break
+            else:
+                too_long = trial.width
+                factor = min(factor, 0.8) if math.isfinite(trial.ratio) else 1e-3
+            if best and (tries >= 4 or too_long < 4 * best.width):
+                break
+            width = trial.width * factor
+            if best and not 1.5 * best.width < width < too_long / 1.2:
+                width = math.sqrt(best.width) * math.sqrt(too_long)
+        assert best is not None
+        return best
+
+    def _first_power(self, previous: Trial | None, trial: Trial) -> float | None:
+        if previous is None or previous.width == trial.width:
+            return None
+        if not all(1e-200 < one.ratio < 1e200 for one in (previous, trial)):
+            return None
+        rise = math.log(trial.ratio) - math.log(previous.ratio)
+        secant = rise / (math.log(trial.width) - math.log(previous.width))
+        return min(max(secant, self._alpha / 3), self._order + 2)
+
+    def next_step(self, attempt: Attempt, limit: float, offset: float, last_width: float) -> Trial:
+        width = self._predicted(offset, last_width)
+        if limit <= 1.03 * width:
+            width = limit
+        elif limit < 1.5 * width:
+            width = 0.6 * limit  # leave no sliver
+        rejections = 0
+        while not (trial := attempt(width)).is_acceptable:
+            rejections += 1
+            shrink = max((_TARGET / trial.ratio) ** (1 / self._power), 0.2)
+            # A second rejection means that the model does not hold here.
+            most = trial.width * (0.95 if rejections == 1 else 0.6)
+            width = min(_width(_closeness(trial.width, offset) * shrink, offset), most)
+        log_k = math.log(max(trial.ratio, 1e-4)) - self._power * math.log(_closeness(trial.width, offset))
+        if not self._seen and width < limit:
+            self._second_closeness = math.exp((math.log(0.6 * _TARGET) - log_k) / self._power)
+        self._seen = [*self._seen[-1:], (math.log(offset), log_k)]
+        return trial
+
+    def _predicted(self, offset: float, last_width: float) -> float:
+        if not self._seen:
+            # After a resumed or capped step, the last width is the better clue.
+            return min(_width(self._second_closeness, offset), 50 * last_width)
+        log_offset, log_k = self._seen[-1]
+        trend = self._alpha
+        if len(self._seen) == 2 and log_offset > self._seen[0][0]:
+            trend = (log_k - self._seen[0][1]) / (log_offset - self._seen[0][0])
+        # K rarely falls for long, and a rise that is extrapolated too far only costs a short step.
+        change = min(max(trend * (math.log(offset) - log_offset), 0.0), 0.7 * self._power)
+        return _width(math.exp((math.log(_TARGET) - log_k - change) / self._power), offset)

@@ -1,0 +1,249 @@
+"""The one stepping engine: it walks from breakpoint to breakpoint and yields the steps it accepts."""
+
+import math
+from bisect import bisect_left, insort
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from app.errors import ToleranceError
+from app.problem.schema import Solver
+from app.problem.times import Array, Times
+from app.stepping import failures
+from app.stepping.barrier import Barrier
+from app.stepping.collocation import Collocation
+from app.stepping.controllers import Controller, Predictive, Search
+from app.stepping.detection import locate_jump
+from app.stepping.protocols import System
+from app.stepping.scan import Scanner
+from app.stepping.steps import Accepted, Step, Term
+from app.stepping.trial import Front, Trial
+from app.stepping.weights import Weights, equal_restart_weights
+
+_SHORTEST_STEP = 1e-290
+_MOST_RESTARTS = 2000
+_PACE_WINDOW = 1000
+_NO_OFFSETS = np.empty(0)
+
+
+@dataclass(frozen=True)
+class Course:
+    """What one run of the engine is to do."""
+
+    method: Collocation
+    options: Solver
+    final_time: float
+    breakpoints: Sequence[float]  # the first is the start
+    weights: str | Sequence[float]
+    lam: float  # what the barrier assumes
+    switches: Sequence[float] = ()  # of formulas, if they are not among the breakpoints
+    hides_jumps: bool = False
+
+    def barrier(self, system: System) -> Barrier:
+        tolerance, growth = self.options.tolerance, self.options.growth
+        return Barrier(self.method.alpha, self.final_time, tolerance, self.lam, growth, system.stiffness)
+
+
+class _PieceChanged(Exception):
+    """A breakpoint was found, so the step has to be chosen afresh."""
+
+
+class Engine:
+    def __init__(self, system: System, course: Course) -> None:
+        self._system, self._course = system, course
+        options, method = course.options, course.method
+        self._options = options
+        self._barrier, weights = course.barrier(system), course.weights
+        if self._barrier.restarts and weights == "normalized":
+            times = [*course.breakpoints, course.final_time]
+            weights = equal_restart_weights(course.barrier(system), times, _MOST_RESTARTS)
+        self._weights = Weights(weights, len(course.breakpoints), course.hides_jumps)
+        scanner = Scanner(method, system.forcing, course.final_time, list(course.switches))
+        self._front = Front(system, method, self._barrier, scanner)
+        self._controller: Controller = Predictive(method.alpha, method.order)
+        if options.controller == "search":
+            self._controller = Search(method.alpha, options.q)
+        # Breakpoints not yet reached, negated so that the next one is last.
+        self._ahead = sorted(-time for time in course.breakpoints)
+        self._detected: set[float] = set()
+        self._origin, self._offset, self._last_width = course.breakpoints[0], 0.0, 0.0
+        self._steps = self._trials = self._restarts = 0
+        self._pace_mark = (0.0, 0.0)
+        self._is_certified = True
+        self._growth = failures.Growth()
+
+    def replay(self, step: Step, vectors: Array) -> None:
+        """Takes over a step that an earlier run accepted."""
+        if not self._barrier.terms or step.term != self._barrier.terms[-1]:
+            while self._ahead and -self._ahead[-1] <= step.breakpoint:
+                self._ahead.pop()
+            self._begin(step.term)
+        self._is_certified = step.is_certified
+        self._move(step, self._system.forcing.without_lift(vectors[1:-1]), vectors[-1].copy())
+
+    def run(self) -> Iterator[Accepted]:
+        while True:
+            if self._barrier.terms:
+                self._plan_restart()
+                while self._offset < self._piece.end - self._origin:
+                    try:
+                        trial = self._choose_step()
+                    except _PieceChanged:
+                        continue
+                    yield self._accept(trial)
+            if not self._ahead:
+                return
+            time = -self._ahead.pop()
+            is_detected = time in self._detected
+            self._detected.discard(time)
+            weight = self._weights.next(len(self._ahead) - len(self._detected), is_detected)
+            self._begin(self._barrier.term(time, weight, is_detected))
+
+    @property
+    def _piece(self) -> Times:
+        return Times(self._origin, _NO_OFFSETS, -self._ahead[-1] if self._ahead else self._course.final_time)
+
+    @property
+    def _time(self) -> float:
+        return self._origin + self._offset
+
+    def _begin(self, term: Term) -> None:
+        self._barrier.add(term)
+        self._weights.spend(term.weight, term.is_detected)
+        self._origin, self._offset = term.time, 0.0
+
+    def _plan_restart(self) -> None:
+        offset = self._barrier.runs_out(self._piece.end - self._origin)
+        if offset is not None:
+            self._restarts += 1
+            if self._restarts > _MOST_RESTARTS or offset < 1e-9 * self._origin or offset < _SHORTEST_STEP:
+                raise failures.restarts_exhausted(self._time)
+            if self._origin + offset < self._piece.end:
+                insort(self._ahead, -(self._origin + offset))
+
+    def _choose_step(self) -> Trial:
+        limit = min(self._piece.end - self._origin - self._offset, self._options.max_step or math.inf)
+        # An overflow in a trial that is far too long only rejects it.
+        with np.errstate(all="ignore"):
+            if self._offset == 0:
+                guess = partial(self._front.first_step_guess, self._piece)
+                return self._controller.first_step(self._attempt, limit, guess)
+            return self._controller.next_step(self._attempt, limit, self._offset, self._last_width)
+
+    def _attempt(self, width: float) -> Trial:
+        options, piece, start = self._options, self._piece, self._offset
+        length = piece.end - piece.origin
+        is_absolute = options.strategy in ("barrier", "classical")
+        shortest = max(4 * math.ulp(self._time if is_absolute else start), options.min_step or _SHORTEST_STEP)
+        end = start + max(width, shortest)
+        if is_absolute:
+            end = (piece.origin + end) - piece.origin
+        if end > length * (1 - 1e-15):
+            end = length
+        trial = self._front.attempt(piece, start, end, self._radius(end))
+        self._trials += 1
+        if trial.ratio <= 1:
+            return trial
+        if options.strategy != "classical":
+            self._look_for_breakpoint(trial)
+        if width <= shortest or trial.width <= shortest:
+            if not (options.min_step and math.isfinite(trial.ratio)):
+                raise self._stuck(trial, is_absolute)
+            trial.is_forced = True
+        return trial
+
+    def _radius(self, end: float) -> float:
+        if self._system.nonlinearity and self._options.growth == "relative":
+            return self._barrier.bound(end)
+        return self._options.tolerance * self._weights.total
+
+    def _look_for_breakpoint(self, rejected: Trial) -> None:
+        options, piece, final_time = self._options, self._piece, self._course.final_time
+        collapses = (
+            rejected.width < options.detect_step * final_time and rejected.width < 1e-3 * rejected.start
+        )
+        if not (collapses or (self._course.hides_jumps and rejected.ratio > 1.5)):
+            return
+        # The start of a piece is singular already, and would draw the search to itself.
+        low = piece.origin + max(rejected.start, 1e-3 * rejected.end)
+        high = piece.origin + rejected.end
+        low = max(low - 2 * math.ulp(low), math.nextafter(piece.origin, math.inf))
+        high = min(high + 2 * math.ulp(high), math.nextafter(piece.end, -math.inf))
+        least_size = 0.01 * abs(float(rejected.residuals.barrier.min()))
+        data = partial(self._front.data, accuracy=0.01 * least_size)
+        time = locate_jump(data, self._system.space.quick_norms, (low, high), piece.end, least_size)
+        if time is not None:
+            time = self._snapped(time)
+        elif collapses and rejected.start > options.detect_distance * final_time:
+            time = self._time
+        if time is not None and piece.origin < time < piece.end:
+            insort(self._ahead, -time)
+            self._detected.add(time)
+            raise _PieceChanged
+
+    def _snapped(self, time: float) -> float:
+        """A formula is evaluated in local time, so its own switch is the only double that fits."""
+        switches = self._course.switches
+        index = bisect_left(switches, time - 2 * math.ulp(time))
+        is_near = index < len(switches) and switches[index] <= time + 2 * math.ulp(time)
+        return switches[index] if is_near else time
+
+    def _stuck(self, trial: Trial, is_absolute: bool) -> ToleranceError:
+        if blow_up := self._blow_up():
+            return blow_up
+        if not math.isfinite(trial.ratio):
+            return failures.not_finite(self._time)
+        if is_absolute and self._time > 0:
+            return failures.precision_limit(self._time, self._options.strategy)
+        if trial.start == 0:
+            return failures.underflow(self._time, self._course.method.alpha, trial.ratio)
+        return failures.collapse(self._time)
+
+    def _blow_up(self) -> ToleranceError | None:
+        if self._offset > 0 and self._growth.is_explosive(self._time):
+            return failures.blow_up(self._time, self._growth.size, self._system.nonlinearity is not None)
+        return None
+
+    def _accept(self, trial: Trial) -> Accepted:
+        if self._steps >= self._options.max_steps:
+            raise failures.too_many_steps(self._time, self._options.max_steps)
+        self._is_certified &= not trial.is_forced and trial.lam >= self._course.lam
+        step = Step(
+            self._barrier.terms[-1], trial.start, trial.end, self._trials, trial.lam, self._is_certified
+        )
+        self._trials = 0
+        operated_end = self._front.operated + trial.operated[0]
+        vectors = np.concatenate([self._front.u[None], trial.increments, operated_end[None]])
+        if trial.lift is not None:
+            vectors[:-1] += trial.lift
+        self._move(step, trial.increments, operated_end)
+        self._check_rounding()
+        if self._steps % _PACE_WINDOW == 0:
+            self._check_pace()
+        return Accepted(step, vectors, trial.residuals)
+
+    def _move(self, step: Step, increments: Array, operated_end: Array) -> None:
+        self._offset, self._last_width = step.end, step.width
+        self._steps += 1
+        elapsed = (self._origin - self._course.breakpoints[0]) + step.end
+        self._growth.note(self._time, self._front.advance(increments, operated_end, step.width, elapsed))
+
+    def _check_rounding(self) -> None:
+        noise = self._system.rounding * self._growth.size
+        if noise > 0.05 * self._barrier.level and noise > (
+            allowed := 0.05 * self._barrier.bound(self._offset)
+        ):
+            raise self._blow_up() or failures.below_rounding(
+                self._time, self._growth.size, noise / allowed, self._barrier.rate > 0
+            )
+
+    def _check_pace(self) -> None:
+        """Gives up early if even geometric growth at the recent pace cannot end the piece in time."""
+        (origin, offset), self._pace_mark = self._pace_mark, (self._origin, self._offset)
+        if origin == self._origin and offset > 0:
+            pace = math.log1p((self._offset - offset) / offset) / _PACE_WINDOW
+            to_go = math.log((self._piece.end - self._origin) / self._offset)
+            if to_go > pace * (self._options.max_steps - self._steps):
+                raise self._blow_up() or failures.too_many_steps(self._time, self._options.max_steps)

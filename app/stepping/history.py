@@ -1,0 +1,156 @@
+"""The Caputo derivative's memory: recent steps exactly, older ones merged into panels.
+
+A panel replaces U' on an interval by point masses at Chebyshev nodes, which is interpolation of the kernel.
+Merging keeps the moments exactly, so errors do not pile up. The kernel is a Stieltjes function, so at a
+distance d from a panel of width w its relative interpolation error is at most 1 / T_n(1 + 2 d / w).
+Positions are ages, counted back from the front: sums of step lengths, in which nothing cancels.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial.chebyshev import chebvander
+
+from app.linear_algebra import accumulate
+from app.problem.times import Array
+from app.stepping.kernel import GAUSS_NODES, Kernel
+
+_NODES = 12
+_CHEBYSHEV = np.cos(np.pi * (np.arange(_NODES) + 0.5) / _NODES)
+_TO_LAGRANGE = np.linalg.inv(chebvander(_CHEBYSHEV, _NODES - 1))
+_PANEL_NODES = (_CHEBYSHEV + 1) / 2
+
+
+class _Blocks:
+    """Equal blocks of coefficient vectors, kept contiguous so that one matrix product sums them."""
+
+    def __init__(self, rows: int, size: int) -> None:
+        self.count = 0
+        self.vectors = np.empty((6, rows, size))
+        self._spans = np.empty((3, 6))
+
+    @property
+    def spans(self) -> Array:
+        """Rows: the age of each block's recent end, its width, and a bound on the variation of U in it."""
+        return self._spans[:, : self.count]
+
+    @property
+    def rows(self) -> Array:
+        _, rows, size = self.vectors.shape
+        return self.vectors[: self.count].reshape(self.count * rows, size)
+
+    def append(self, vectors: Array, age: float, width: float, variation: float) -> None:
+        if self.count == len(self.vectors):
+            larger = np.empty((2 * self.count, *self.vectors.shape[1:]))
+            larger[: self.count] = self.vectors
+            self.vectors, self._spans = larger, np.tile(self._spans, 2)
+        self.vectors[self.count] = vectors
+        self._spans[:, self.count] = age, width, variation
+        self.count += 1
+
+    def remove(self, indices: list[int]) -> None:
+        for index in sorted(indices, reverse=True):
+            self.count -= 1
+            if index != self.count:
+                self.vectors[index] = self.vectors[self.count]
+                self._spans[:, index] = self._spans[:, self.count]
+
+
+class _Member(NamedTuple):
+    age: float
+    width: float
+    variation: float
+    is_panel: bool
+    slot: int
+
+
+def _interpolation_error(age: float, width: float) -> float:
+    return 2 * math.exp(-_NODES * math.acosh(1 + 2 * age / width))
+
+
+class History:
+    def __init__(self, kernel: Kernel, size: int, merge_every: int) -> None:
+        self._kernel = kernel
+        self._steps, self._panels = _Blocks(kernel.order, size), _Blocks(_NODES, size)
+        self._merge_every = merge_every
+        self._appended = 0
+        self._panel_errors = np.empty(0)
+
+    @property
+    def vector_count(self) -> int:
+        return len(self._steps.rows) + len(self._panels.rows)
+
+    def subtract_from(self, load: Array, ahead: Array) -> Array | float:
+        """Takes the past's share of the derivative, `ahead` of the front, and returns a bound on its error."""
+        kernel = self._kernel
+        if self._steps.count:
+            ages, widths, _ = self._steps.spans
+            weights = kernel.after(ahead[:, None] + ages, widths)
+            accumulate(load, weights.reshape(len(ahead), -1), self._steps.rows, -1.0)
+        if not self._panels.count:
+            return 0.0
+        ages, widths, _ = self._panels.spans
+        nodes = (ages[:, None] + widths[:, None] * _PANEL_NODES).ravel()
+        accumulate(load, (ahead[:, None] + nodes) ** -kernel.alpha, self._panels.rows, -kernel.factor)
+        return (ahead[:, None] + ages) ** -kernel.alpha @ self._panel_errors
+
+    def append(
+        self, increments: Array, width: float, variation: float, allowed: Callable[[float], float]
+    ) -> None:
+        """`allowed(age)` limits a panel's variation times its relative kernel error."""
+        self._steps.spans[0] += width
+        self._panels.spans[0] += width
+        self._steps.append(increments, 0.0, width, variation)
+        self._appended += 1
+        if self._appended % self._merge_every == 0:
+            self._merge([group for group in self._groups(allowed) if len(group) > 1])
+
+    def _groups(self, allowed: Callable[[float], float]) -> list[list[_Member]]:
+        members = [
+            _Member(age, width, variation, blocks is self._panels, slot)
+            for blocks in (self._steps, self._panels)
+            for slot, (age, width, variation) in enumerate(blocks.spans.T.tolist())
+        ]
+        groups: list[list[_Member]] = []
+        for member in sorted(members):
+            if groups:
+                age, width, variation = _hull([*groups[-1], member])
+                if width <= 3 * age and variation * _interpolation_error(age, width) <= allowed(age):
+                    groups[-1].append(member)
+                    continue
+            groups.append([member])
+        return groups
+
+    def _merge(self, groups: list[list[_Member]]) -> None:
+        merged = [(self._masses(group), *_hull(group)) for group in groups]
+        members = [member for group in groups for member in group]
+        self._steps.remove([member.slot for member in members if not member.is_panel])
+        self._panels.remove([member.slot for member in members if member.is_panel])
+        for panel in merged:
+            self._panels.append(*panel)
+        errors = [
+            total * _interpolation_error(age, width) for age, width, total in self._panels.spans.T.tolist()
+        ]
+        self._panel_errors = self._kernel.factor * np.array(errors)
+
+    def _masses(self, group: list[_Member]) -> Array:
+        age, width, _ = _hull(group)
+        masses = np.zeros(self._panels.vectors.shape[1:])
+        for member in group:
+            nodes = _PANEL_NODES if member.is_panel else 1 - GAUSS_NODES
+            position = np.clip(2 * ((member.age - age) + member.width * nodes) / width - 1, -1, 1)
+            shares = (np.cos(np.arccos(position)[:, None] * np.arange(_NODES)) @ _TO_LAGRANGE).T
+            if member.is_panel:
+                accumulate(masses, shares, self._panels.vectors[member.slot])
+            else:
+                accumulate(masses, shares @ self._kernel.masses, self._steps.vectors[member.slot])
+        return masses
+
+
+def _hull(group: list[_Member]) -> tuple[float, float, float]:
+    age = group[0].age
+    width = max((member.age - age) + member.width for member in group)
+    # A panel far narrower than its age would have its nodes blurred by rounding.
+    return age, max(width, 1e-3 * age), sum(member.variation for member in group)

@@ -1,0 +1,78 @@
+"""All that the stepping sees of space.
+
+Arrays hold a row per time and a column per locally owned coefficient. A row stands for a function, such as
+M^-1 A u, and never for a load vector. Every method is collective and returns the same scalars on all ranks.
+"""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+from app.problem.times import Array, Times
+from app.stepping.collocation import Collocation
+
+
+class Space(Protocol):
+    dofs: int
+    # The norm of a row is at most this times its quick norm.
+    quick_norm_slack: float
+
+    def solve(
+        self, method: Collocation, scale: float, load: Array, targets: Array, slope: Array | None
+    ) -> tuple[Array, Array]:
+        """Y and L Y, where scale * D Y + V (L + slope) Y = load, to within a target per row if it can."""
+        ...
+
+    def norms(self, rows: Array, scales: Array) -> Array:
+        """The norm of each row. Only the largest norm / scale needs to be sharp. NaN counts as infinite."""
+        ...
+
+    def quick_norms(self, rows: Array) -> Array: ...
+
+
+class Forcing(Protocol):
+    """`accuracy` is the error allowed in each row."""
+
+    # The number of equally spaced times in (0, T) at which `watched` is worth looking; 0 for none.
+    scan_points: int
+
+    def source(self, times: Times, accuracy: Array) -> Array:
+        """A new array, with the boundary data folded in."""
+        ...
+
+    def lift(self, times: Times) -> Array | None:
+        """What Dirichlet data add to the solution; None if there are none."""
+        ...
+
+    def without_lift(self, rows: Array) -> Array: ...
+
+    def watched(self, times: Times) -> Array:
+        """A few cheap scalars per time, in the source's units, that move whenever the data do."""
+        ...
+
+
+class Nonlinearity(Protocol):
+    def values(self, times: Times, u: Array, accuracy: Array) -> Array: ...
+
+    def slope(self, times: Times, u: Array) -> Array:
+        """dg/du at one time."""
+        ...
+
+    def least_slope(self, times: Times, u: Array, radius: float) -> float:
+        """The least difference quotient of g between u and anything within the radius of it."""
+        ...
+
+
+@dataclass(frozen=True)
+class System:
+    """D^alpha u + L u + g(t, u) = f(t), discrete in space."""
+
+    space: Space
+    forcing: Forcing
+    nonlinearity: Nonlinearity | None
+    initial: Array
+    operated_initial: Array  # L u(0)
+    lam: float  # of L alone
+    # A constant residual r gives an error of at most r / stiffness; 0 if that is not known.
+    stiffness: float = 0.0
+    # Rounding changes u by up to this fraction of its size.
+    rounding: float = 4e-15

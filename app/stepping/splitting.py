@@ -1,0 +1,78 @@
+"""The splitting strategy: the data as a sum of parts, each of which starts at one breakpoint."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from app.problem.times import Array, Times
+from app.stepping.engine import Course
+from app.stepping.protocols import Forcing, System
+from app.stepping.weights import Weights
+
+
+class _Part:
+    """f(t) - f(start-) up to the next breakpoint, and constant from then on. The parts add up to f.
+
+    Holding the last value needs no continuation of a formula beyond its piece, so it works for any data.
+    """
+
+    def __init__(self, whole: Forcing, previous: float | None, start: float, end: float) -> None:
+        self._whole, self._end = whole, end
+        self.scan_points, self.without_lift = whole.scan_points, whole.without_lift
+        self._before = None if previous is None else Times(previous, np.array([start - previous]), start)
+        self._last = Times(start, np.array([end - start]), end)
+
+    def source(self, times: Times, accuracy: Array) -> Array:
+        tightest = float(accuracy.min()) / 2
+        source = self._share(lambda at: self._whole.source(at, np.full(len(at.offsets), tightest)), times)
+        assert source is not None
+        return source
+
+    def lift(self, times: Times) -> Array | None:
+        return self._share(self._whole.lift, times)
+
+    def watched(self, times: Times) -> Array:
+        return self._whole.watched(times) if times.origin < self._end else np.zeros((len(times.offsets), 1))
+
+    def _share(self, data: Callable[[Times], Array | None], times: Times) -> Array | None:
+        is_held = times.origin >= self._end
+        values = data(self._last if is_held else times)
+        if values is None:
+            return None
+        if self._before is not None:
+            values -= data(self._before)
+        return np.repeat(values, len(times.offsets), axis=0) if is_held else values
+
+
+def sub_weights(course: Course, given: list[float]) -> list[float]:
+    """w_k for each breakpoint, after those that an earlier run has given out."""
+    count, chosen = len(course.breakpoints), []
+    weights = Weights(course.weights, count, hides_jumps=False)
+    for index in range(count):
+        chosen.append(given[index] if index < len(given) else weights.next(count - index - 1, False))
+        weights.spend(chosen[-1], False)
+    return chosen
+
+
+def sub_courses(course: Course, weights: list[float]) -> list[Course]:
+    """One course per breakpoint s_k, with the tolerance w_k * TOL. Holding the data makes a kink at the next."""
+    return [
+        replace(
+            course,
+            options=course.options.model_copy(update={"tolerance": weight * course.options.tolerance}),
+            breakpoints=course.breakpoints[index : index + 2],
+            weights="normalized",
+        )
+        for index, weight in enumerate(weights)
+    ]
+
+
+def sub_system(system: System, course: Course, index: int) -> System:
+    """The sub-problem that starts at breakpoint `index` of the whole course."""
+    times = [*course.breakpoints, course.final_time]
+    forcing = _Part(system.forcing, times[index - 1] if index else None, times[index], times[index + 1])
+    if index == 0:
+        return replace(system, forcing=forcing)
+    nothing = np.zeros_like(system.initial)
+    return replace(system, forcing=forcing, initial=nothing, operated_initial=nothing)

@@ -1,0 +1,53 @@
+"""What the stepping produces."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from app.problem.times import Array
+
+
+@dataclass(frozen=True, slots=True)
+class Term:
+    """One term of the barrier. From `time` on it adds amplitude * E_alpha(rate (t - time)^alpha) to the bound."""
+
+    time: float
+    weight: float
+    amplitude: float
+    rate: float
+    horizon: float  # the final time that it was scaled for
+    is_detected: bool
+
+
+@dataclass(frozen=True, slots=True)
+class Step:
+    """An accepted step, from `start` to `end` after its breakpoint."""
+
+    term: Term
+    start: float
+    end: float
+    trials: int
+    lam: float
+    is_certified: bool
+
+    @property
+    def breakpoint(self) -> float:
+        return self.term.time
+
+    @property
+    def width(self) -> float:
+        return self.end - self.start
+
+
+class Residuals(NamedTuple):
+    """The residual's norm and its barrier, at offsets from the step's breakpoint."""
+
+    offsets: Array
+    norms: Array
+    barrier: Array
+
+
+class Accepted(NamedTuple):
+    step: Step
+    # Rows: U at the start, the increments Y, and (to resume from) L U at the end.
+    vectors: Array
+    residuals: Residuals

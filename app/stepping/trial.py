@@ -1,0 +1,191 @@
+"""Solves one step of a given length, and measures its residual against the barrier."""
+
+import math
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from app.linear_algebra import accumulate
+from app.problem.times import Array, Times
+from app.stepping.barrier import Barrier
+from app.stepping.collocation import Collocation, Sampling
+from app.stepping.history import History
+from app.stepping.protocols import System
+from app.stepping.scan import Scanner
+from app.stepping.steps import Residuals
+
+# Shares of the barrier. What the sampled residual may not use is left for its peaks between samples,
+# for the error in evaluating the data, and for the polynomial that stands for Dirichlet data.
+SAMPLED_SHARE = 0.85
+_DATA_SHARE = 0.003
+_LIFT_SHARE = 0.03
+# What the step's equations are solved to. That error is part of the residual that is measured.
+_ALGEBRAIC_SHARE = 0.15
+_NEWTON_ITERATIONS = 25
+# A step this much longer than its offset looks like a first step.
+_LEAP = 20
+
+
+@dataclass(slots=True)
+class Trial:
+    start: float
+    end: float
+    ratio: float  # of the residual to what it may be
+    increments: Array  # Y
+    operated: Array  # L Y
+    lift: Array | None  # what Dirichlet data add to (U(0), Y)
+    residuals: Residuals
+    lam: float
+    is_forced: bool = False
+
+    @property
+    def width(self) -> float:
+        return self.end - self.start
+
+    @property
+    def is_acceptable(self) -> bool:
+        return self.ratio <= 1 or self.is_forced
+
+
+class Front:
+    """The solution so far, as the next step needs it. `u` leaves out the lift of Dirichlet data."""
+
+    def __init__(self, system: System, method: Collocation, barrier: Barrier, scanner: Scanner) -> None:
+        self._system, self._method, self._barrier, self._scanner = system, method, barrier, scanner
+        self.u, self.operated = system.initial.copy(), system.operated_initial.copy()
+        # Merging is overhead for short vectors. The choice must be the same on all ranks.
+        self.history = History(method.kernel, len(self.u), 3 if system.space.dofs > 2000 else 8)
+
+    def attempt(self, piece: Times, start: float, end: float, radius: float) -> Trial:
+        """`radius` bounds the error on this step, if the step is certified."""
+        system, order, width = self._system, self._method.order, end - start
+        sampling = self._sampling(piece, start, end)
+        ahead = np.maximum(width * sampling.theta, 1e-307)
+        offsets = np.minimum(start + ahead, end)
+        offsets[order - 1] = end
+        times = Times(piece.origin, offsets, piece.end)
+        barrier = self._barrier.at(offsets, 0.0 if system.nonlinearity else system.lam)
+        accuracy, scale = _DATA_SHARE * barrier, width**-self._method.alpha
+        residual = system.forcing.source(times, accuracy)
+        lift = system.forcing.lift(times)
+        history_error = self.history.subtract_from(residual, ahead)
+        load, targets = residual[:order] - self.operated, _ALGEBRAIC_SHARE * barrier[:order]
+        lam = system.lam
+        if system.nonlinearity is None:
+            increments, operated = system.space.solve(self._method, scale, load, targets, None)
+        else:
+            u = self._held(lift, times)
+            increments, operated = self._newton(times.select(slice(order)), u[:order], scale, load, targets)
+            accumulate(u, sampling.value[:, 1:], increments)
+            residual -= system.nonlinearity.values(times, u, accuracy)
+            lam += system.nonlinearity.least_slope(times, u, radius)
+            barrier = self._barrier.at(offsets, lam)
+        weights = np.concatenate([scale * sampling.derivative, sampling.value], axis=1)
+        accumulate(residual, weights, np.concatenate([increments, self.operated[None], operated]), -1.0)
+        norms = system.space.norms(residual, barrier) + history_error
+        ratio = float((norms / barrier).max()) / SAMPLED_SHARE if barrier.min() > 0 else math.inf
+        if lift is not None:
+            lift, misfit = self._fitted(lift, sampling)
+            ratio = max(ratio, misfit / (_LIFT_SHARE * self._barrier.level))
+        return Trial(start, end, ratio, increments, operated, lift, Residuals(offsets, norms, barrier), lam)
+
+    def follow(self, piece: Times, start: float, end: float, share: float) -> Array:
+        """Takes a prescribed step unchecked, solved to that share of the barrier, and returns (U(0), Y)."""
+        system, method, width = self._system, self._method, end - start
+        times = piece._replace(offsets=np.minimum(start + width * method.regular.theta, end))
+        stages = times.select(slice(method.order))
+        targets = share * self._barrier.at(stages.offsets, 0.0 if system.nonlinearity else system.lam)
+        load = system.forcing.source(stages, targets / 4) - self.operated
+        self.history.subtract_from(load, width * method.points)
+        lift, scale = system.forcing.lift(times), width**-method.alpha
+        if system.nonlinearity is None:
+            increments, operated = system.space.solve(method, scale, load, targets, None)
+        else:
+            increments, operated = self._newton(
+                stages, self._held(lift, times)[: method.order], scale, load, targets
+            )
+        polynomial = np.concatenate([self.u[None], increments])
+        self.advance(increments, self.operated + operated[0], width, piece.origin + end)
+        return polynomial if lift is None else polynomial + self._fitted(lift, method.regular)[0]
+
+    def data(self, times: Times, accuracy: float) -> Array:
+        """f - g, with the solution held at the front."""
+        accuracies = np.full(len(times.offsets), accuracy)
+        data = self._system.forcing.source(times, accuracies)
+        if self._system.nonlinearity:
+            data -= self._system.nonlinearity.values(
+                times, self._held(self._system.forcing.lift(times), times), accuracies
+            )
+        return data
+
+    def _held(self, lift: Array | None, times: Times) -> Array:
+        """The solution at the front, with the Dirichlet data of those times."""
+        return np.tile(self.u, (len(times.offsets), 1)) if lift is None else lift + self.u
+
+    def first_step_guess(self, piece: Times) -> float:
+        """The residual starts at the size of the jump, and the barrier falls like offset^-alpha."""
+        method, length = self._method, piece.end - piece.origin
+        ahead = np.array([max(1e-100 * length, 1e-300)])
+        accuracy = _DATA_SHARE * float(self._barrier.at(np.array([length]), 0.0)[0])
+        residual = self.data(piece._replace(offsets=ahead), abs(accuracy)) - self.operated
+        self.history.subtract_from(residual, ahead)
+        jump = float(self._system.space.quick_norms(residual)[0]) * method.jump_response
+        allowed = 0.85 * SAMPLED_SHARE * self._barrier.first_step_scale()
+        if jump <= allowed * length**-method.alpha:
+            return math.inf
+        return (allowed / jump) ** (1 / method.alpha)
+
+    def advance(self, increments: Array, operated_end: Array, width: float, elapsed: float) -> float:
+        """Moves past an accepted step, and returns the size of the solution."""
+        space = self._system.space
+        self.u = self.u + increments[0]  # the other polynomials have zero mean
+        self.operated = operated_end
+        sizes = space.quick_norms(np.concatenate([self.u[None], increments])).tolist()
+        variation = space.quick_norm_slack * sum(sizes[1:])
+        self.history.append(increments, width, variation, partial(self._barrier.allowed_in_history, elapsed))
+        return float(sizes[0])
+
+    def _sampling(self, piece: Times, start: float, end: float) -> Sampling:
+        method = self._method
+        sampling = method.first if end > _LEAP * start else method.regular
+        if self._scanner.is_idle:
+            return sampling
+        least_barrier = float(self._barrier.at(np.array([end]), 0.0)[0])
+        suspects = self._scanner.suspects(piece, start, end - start, least_barrier)
+        return sampling.joined(method.sampling(suspects)) if len(suspects) else sampling
+
+    def _fitted(self, lift: Array, sampling: Sampling) -> tuple[Array, float]:
+        """The lift as a polynomial on the step, so that a stored step is the whole solution, and its misfit."""
+        space, fit = self._system.space, self._method.fit
+        reference = lift[0].copy()
+        lift -= reference  # constant data then fit without rounding
+        coefficients = fit @ lift[: fit.shape[1]]
+        accumulate(lift, sampling.value, coefficients, -1.0)
+        coefficients[0] += reference
+        return coefficients, space.quick_norm_slack * float(space.quick_norms(lift).max())
+
+    def _newton(
+        self, times: Times, held: Array, scale: float, load: Array, targets: Array
+    ) -> tuple[Array, Array]:
+        """Newton's method, with one Jacobian for all collocation points so that they still decouple."""
+        space, reaction, method = self._system.space, self._system.nonlinearity, self._method
+        assert reaction is not None
+        increments, operated = np.zeros_like(load), np.zeros_like(load)
+        middle = times.select(slice(method.order // 2, method.order // 2 + 1))
+        previous = math.inf
+        for iteration in range(_NEWTON_ITERATIONS):
+            u = held + method.value @ increments
+            defect = load - reaction.values(times, u, targets * (_DATA_SHARE / _ALGEBRAIC_SHARE))
+            defect -= scale * method.derivative @ increments + method.value @ operated
+            sizes = space.quick_norms(defect)
+            excess = float((sizes / targets).max())
+            if excess <= 1 or excess == math.inf or (iteration > 2 and excess >= previous):
+                break
+            previous = excess
+            slope = reaction.slope(middle, u.mean(axis=0, keepdims=True))
+            goals = np.maximum(targets / 2, 0.01 * sizes.max())
+            correction, operated_correction = space.solve(method, scale, defect, goals, slope)
+            increments += correction
+            operated += operated_correction
+        return increments, operated

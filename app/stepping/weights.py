@@ -1,0 +1,49 @@
+"""The weights w_k of the barrier's terms."""
+
+from collections.abc import Sequence
+from itertools import pairwise
+
+from app.stepping.barrier import Barrier
+
+# Normalized weights keep this share for breakpoints that are found on the way.
+_RESERVE, _RESERVE_FOR_BLACK_BOX = 0.1, 0.5
+
+
+class Weights:
+    """Hands out one weight per breakpoint, as each is reached."""
+
+    def __init__(self, choice: str | Sequence[float], known: int, hides_jumps: bool) -> None:
+        self._choice = choice
+        reserve = _RESERVE_FOR_BLACK_BOX if hides_jumps else _RESERVE
+        self._spare_slots = known * reserve / (1 - reserve)
+        self._count = self._detected = 0
+        self.total = 0.0
+
+    def next(self, known_ahead: int, is_detected: bool) -> float:
+        """`known_ahead` counts the known breakpoints after this one."""
+        if self._choice == "normalized":
+            # Known breakpoints get equal shares; the k-th detected one about 1/(k (k + 1)) of the reserve.
+            slots = known_ahead + self._spare_slots + 1 + (self._detected + 1 if is_detected else 0)
+            return (1 - self.total) / slots
+        if isinstance(self._choice, str):
+            return 1.0 if self._choice == "unit" else 2.0**-self._count
+        return self._choice[min(self._count, len(self._choice) - 1)]
+
+    def spend(self, weight: float, is_detected: bool) -> None:
+        self._count += 1
+        self._detected += is_detected
+        self.total += weight
+
+
+def equal_restart_weights(spare: Barrier, times: Sequence[float], most: int) -> list[float]:
+    """Normalized weights for `restart`, whose terms crowd together unless they are equal.
+
+    Counts the terms by a dry run on a spare barrier. `times` are the known breakpoints and the final time.
+    """
+    for start, end in pairwise(times):
+        time: float | None = start
+        while time is not None and len(spare.terms) < most:
+            spare.add(spare.term(time, 1.0, False))
+            offset = spare.runs_out(end - time)
+            time = None if offset is None else time + offset
+    return [(1 - _RESERVE) / len(spare.terms)]

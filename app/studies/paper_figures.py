@@ -1,0 +1,71 @@
+"""The paper's three figures."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from app.results.pictures import sampled
+from app.results.plots import BARRIER_COLOUR, RESIDUAL_COLOUR, as_png, draw_residuals, residual_pieces
+from app.results.solution import Solution
+
+
+class ErrorPoint(NamedTuple):
+    example: str
+    order: int
+    tolerance: float
+    max_error: float
+    bound: float
+    steps: int
+
+
+def solutions(by_title: dict[str, Solution]) -> bytes:
+    """Each solution over its time mesh, with the step lengths below."""
+    figure = Figure(figsize=(10, 6.4), layout="constrained")
+    grid = figure.add_gridspec(2, len(by_title), height_ratios=[3, 1])
+    x = np.linspace(0, np.pi, 31)
+    for column, (title, solution) in enumerate(by_title.items()):
+        times = [0.0, *(step.breakpoint + step.end for step in solution.steps)]
+        surface: Any = figure.add_subplot(grid[0, column], projection="3d")
+        values = sampled(solution, x[:, None], times)
+        surface.plot_surface(
+            *np.meshgrid(times, x, indexing="ij"),
+            values,
+            rstride=1,
+            cstride=1,
+            cmap="viridis",
+            edgecolor="k",
+            lw=0.2,
+        )
+        surface.set(xlabel="t", ylabel="x", zlabel="u", title=f"{title}, {len(times) - 1} steps")
+        surface.view_init(24, -112)
+        mesh = figure.add_subplot(grid[1, column])
+        mesh.semilogy(times[1:], [step.width for step in solution.steps], ".", color=RESIDUAL_COLOUR)
+        mesh.set(xlabel="t", ylabel="step length")
+    return as_png(figure)
+
+
+def residual_and_errors(solution: Solution, points: list[ErrorPoint]) -> bytes:
+    """Above, as in the paper: residual and barrier, and error against TOL. Below: each piece in its own time."""
+    figure = Figure(figsize=(10, 6.6), layout="constrained")
+    top, bottom = figure.subfigures(2, 1, height_ratios=[3, 2])
+    residuals, errors = top.subplots(1, 2)
+    pieces = residual_pieces(solution)
+    times = np.concatenate([time + samples[0] for time, samples in pieces])
+    _, norms, barrier = np.concatenate([samples for _, samples in pieces], axis=1)
+    residuals.semilogy(
+        times, np.maximum(norms, 1e-3 * barrier), color=RESIDUAL_COLOUR, lw=0.7, label="residual"
+    )
+    residuals.semilogy(times, barrier, color=BARRIER_COLOUR, label="barrier")
+    residuals.set(xlabel="t", title="m = 4, TOL = 1e-4")
+    residuals.legend()
+    for order in sorted({point.order for point in points}):
+        series = [(point.tolerance, point.max_error) for point in points if point.order == order]
+        errors.loglog(*zip(*series, strict=True), "o-", ms=4, label=f"m = {order}")
+    errors.loglog(
+        *zip(*sorted((point.tolerance, point.bound) for point in points), strict=True), "k--", label="bound"
+    )
+    errors.set(xlabel="TOL", ylabel="maximum error")
+    errors.legend()
+    draw_residuals(bottom.subplots(1, len(pieces), sharey=True), pieces)
+    return as_png(figure)

@@ -1,0 +1,176 @@
+"""A parameter study: one run per combination of values, each on one rank."""
+
+import json
+import math
+import re
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass
+from hashlib import file_digest, sha256
+from itertools import product
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+from app.errors import InputError, Interrupted, ToleranceError
+from app.parallel import Comm, on_root, together
+from app.problem import limits
+from app.problem.case_file import read_case, read_tables
+from app.problem.overrides import parse_value, split_assignment
+from app.problem.problem import Problem
+from app.results.description import resolved_case
+from app.results.exports import write_csv
+from app.results.folder import claim
+from app.results.summary import SCALARS, Summary
+from app.runs.solve import solve
+
+
+@dataclass(frozen=True)
+class Row:
+    values: dict[str, Any]
+    folder: str  # within the study's; empty if the case was refused
+    summary: Summary
+    exit_status: int
+
+
+def run_sweep(
+    case: str,
+    overrides: Mapping[str, Any],
+    varied: list[str],
+    folder: Path,
+    comm: Comm,
+    announce: Callable[[str], None],
+) -> list[Row]:
+    """Runs whatever the folder lacks, and writes sweep.csv and sweep.png."""
+    combinations = _combinations(varied)
+    with together(comm):
+        _require_a_valid_run(case, overrides, combinations)
+    with ExitStack() as resources:
+        on_root(comm, lambda: claim(folder, resources, may_exist=True))
+        mine: dict[int, Row] = {}
+        stop = None
+        try:
+            for index in range(comm.rank, len(combinations), comm.size):
+                mine[index] = row = _run(case, overrides, combinations[index], folder)
+                announce(
+                    f"run {index + 1} of {len(combinations)}: {label(row.values)}: {row.summary['status']}"
+                )
+        except Interrupted as interruption:
+            stop = interruption
+        shares = comm.allgather((mine, stop))
+        done = {index: row for share, _ in shares for index, row in share.items()}
+        rows = [done[index] for index in sorted(done)]
+        on_root(comm, lambda: _write(folder, list(combinations[0]), rows))
+    for _, stop in shares:
+        if stop:
+            raise stop
+    return rows
+
+
+def label(values: Mapping[str, Any]) -> str:
+    return ", ".join(f"{key.rpartition('.')[2]} = {_text(value)}" for key, value in values.items())
+
+
+def _text(value: Any) -> str:
+    return value if isinstance(value, str) else json.dumps(value, default=str)
+
+
+def _combinations(varied: list[str]) -> list[dict[str, Any]]:
+    choices: dict[str, list[Any]] = {}
+    for key, listed in map(split_assignment, varied):
+        if key in choices:
+            raise InputError(f"--vary names {key} twice; list all its values in one")
+        values = [parse_value(part) for part in _split_at_commas(listed)]
+        if "" in values:
+            raise InputError(f"--vary {key}: a value is empty; remove the extra comma")
+        choices[key] = list({repr(value): value for value in values}.values())
+    if math.prod(map(len, choices.values())) > limits.SWEEP_RUNS:
+        raise InputError(f"--vary gives over {limits.SWEEP_RUNS:,} runs; vary fewer values")
+    return [dict(zip(choices, values, strict=True)) for values in product(*choices.values())]
+
+
+def _split_at_commas(text: str) -> list[str]:
+    """Commas inside brackets or quotes belong to a value."""
+    parts, depth = [""], 0
+    for token in re.findall(r"""".*?"|'.*?'|.""", text, re.DOTALL):
+        depth += (token in ("(", "[", "{")) - (token in (")", "]", "}"))
+        if token == "," and depth <= 0:
+            parts.append("")
+        else:
+            parts[-1] += token
+    return parts
+
+
+def _require_a_valid_run(case: str, overrides: Mapping[str, Any], combinations: list[dict[str, Any]]) -> None:
+    """A fault that all runs share, such as a misspelt key, is a fault of the command."""
+    errors = []
+    for values in combinations:
+        try:
+            problem = read_case(case, {**overrides, **values})
+        except InputError as error:
+            errors.append(error)
+            continue
+        # Setting a misspelt parameter would quietly give the same run many times.
+        text = json.dumps(
+            resolved_case(problem) | {"parameters": list(problem.case.parameters.values())},
+            ensure_ascii=False,
+        )
+        known = read_tables(case)[0].get("parameters", {})
+        for name in (key.partition(".")[2] for key in values if key.startswith("parameters.")):
+            if name not in known and name not in text:
+                raise InputError(f"--vary parameters.{name}: the case has no such parameter; check the name")
+        return
+    raise errors[0]
+
+
+def _folder_name(problem: Problem, values: Mapping[str, Any]) -> str:
+    """Readable, and different for any other case or input file, so that stale results are never reused."""
+    digest = sha256(json.dumps(resolved_case(problem), sort_keys=True).encode())
+    for file in (problem.case.mesh.file, *(signal.file for signal in problem.case.signals.values())):
+        if file and (problem.folder / file).is_file():
+            with suppress(OSError), (problem.folder / file).open("rb") as content:
+                digest.update(file_digest(content, "sha256").digest())
+    words = "_".join(re.sub(r"[^A-Za-z0-9.+-]+", "", _text(value))[:16] for value in values.values())
+    return f"run_{words[:80]}_{digest.hexdigest()[:8]}"
+
+
+def _run(case: str, overrides: Mapping[str, Any], values: dict[str, Any], study: Path) -> Row:
+    name = ""
+    try:
+        problem = read_case(case, {**overrides, **values})
+        name = _folder_name(problem, values)
+        return Row(values, name, _finished(study / name) or _solved(problem, study / name), 0)
+    except ToleranceError as error:
+        return Row(values, name, error.solution.summary if error.solution else _refusal(error), 3)
+    except InputError as error:
+        return Row(values, name, _refusal(error), 2)
+    except Exception as error:  # whatever it is, the other runs go on
+        return Row(values, name, _refusal(f"unexpected {type(error).__name__}: {error}"), 1)
+
+
+def _refusal(cause: object) -> Summary:
+    return {"status": "failed", "message": str(cause)}
+
+
+def _finished(folder: Path) -> Summary | None:
+    with suppress(OSError, ValueError, TypeError, KeyError):
+        if (summary := json.loads((folder / "summary.json").read_bytes()))["status"] == "ok":
+            return dict(summary)
+    return None
+
+
+def _solved(problem: Problem, folder: Path) -> Summary:
+    can_resume = problem.case.output.history
+    return solve(problem, folder, resume=can_resume, force=not can_resume, comm=MPI.COMM_SELF).summary
+
+
+def _write(folder: Path, keys: list[str], rows: list[Row]) -> None:
+    from app.studies.sweep_plot import plot_sweep
+
+    def cells(row: Row) -> list[Any]:
+        values = [value if type(value) in (int, float) else _text(value) for value in row.values.values()]
+        return [*values, *(row.summary.get(name) for name in SCALARS), row.folder]
+
+    write_csv(folder / "sweep.csv", [*keys, *SCALARS, "folder"], map(cells, rows))
+    plot_sweep(folder, [(label(row.values), row.folder, row.summary) for row in rows])
