@@ -1,15 +1,19 @@
 """Dense operations on arrays of a few long rows."""
 
 import numpy as np
-from scipy.linalg.blas import dgemm
+from scipy.linalg.blas import dgemm, dgemv
 
 from app.problem.times import Array
 
 
 def accumulate(out: Array, weights: Array, rows: Array, sign: float = 1.0) -> None:
     """out += sign * weights @ rows, without a temporary as large as `out`."""
-    if out.size and weights.size:
-        assert out.flags.c_contiguous
+    if not (out.size and weights.size):
+        return
+    assert out.flags.c_contiguous
+    if len(out) == 1:  # dgemm would first copy all the rows
+        dgemv(sign, rows.T, weights[0], 1.0, out[0], overwrite_y=True)
+    else:
         dgemm(sign, rows.T, weights.T, 1.0, out.T, overwrite_c=True)
 
 

@@ -1,12 +1,12 @@
 """Time as a pair: a breakpoint and an offset from it."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-type Array = NDArray[np.float64]
+type Array = NDArray[np.floating[Any]]
 
 
 class Times(NamedTuple):

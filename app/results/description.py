@@ -20,7 +20,9 @@ class Description:
     order: int
     dimension: int
     dofs: int
-    lam: float  # what the barrier assumes
+    # What the barrier assumes.
+    lam: float
+    stiffness: float
     track_starts: list[float]
     track_weights: list[float]  # each track's share of the tolerance
     output_times: list[float]

@@ -17,7 +17,7 @@ def inspect(problem: Problem, comm: Comm) -> dict[str, str]:
         discretisation = discretise(problem, comm, resources)
         system, options = discretisation.system, problem.case.solver
         course, lam = plan(problem, system), initial_lambda(problem, system)
-        course.barrier(system).term(0.0, 1.0, False)  # refuses growth that is out of reach
+        course.barrier().term(0.0, 1.0, False)  # refuses growth that is out of reach
         more = "" if options.strategy == "classical" else "; others are detected on the way"
         return {
             "equation": f"alpha = {problem.alpha:g}, final time {problem.final_time:g}, "

@@ -22,14 +22,13 @@ _MOST_PASSES = 8
 def march(
     problem: Problem,
     discretisation: Discretisation,
-    course: Course,
     recorder: Recorder,
     progress: Callable[[Progress], None] | None,
 ) -> None:
     """Returns only if every step up to the final time is certified."""
-    system, options = discretisation.system, course.options
+    system, options = discretisation.system, problem.case.solver
     for _ in range(_MOST_PASSES):
-        course = replace(course, lam=recorder.description.lam)
+        course = recorder.course
         if system.nonlinearity is None:
             discretisation = replace(discretisation, system=replace(system, lam=course.lam))
         _one_pass(problem, discretisation, course, recorder, progress)
@@ -38,9 +37,7 @@ def march(
         if lowest >= course.lam:
             break
         tighter = replace(course, lam=with_margin(problem, lowest))
-        tighter.barrier(system).term(
-            0.0, 1.0, False
-        )  # if that is out of reach, these steps are worth keeping
+        tighter.barrier().term(0.0, 1.0, False)  # if that is out of reach, these steps are worth keeping
         recorder.start(tighter.lam)
     else:
         raise ToleranceError(

@@ -44,6 +44,7 @@ def plan(problem: Problem, system: System) -> Course:
         problem.breakpoints,
         options.weights,
         lam,
+        system.stiffness,
         () if is_informed else problem.switching_times,
         problem.hides_jumps,
     )

@@ -45,6 +45,7 @@ class Recorder:
             elements.domain.dimension if elements else 0,
             layout.dofs,
             course.lam,
+            course.stiffness,
             list(course.breakpoints) if is_split else [0.0],
             sub_weights(course, []) if is_split else [1.0],
             problem.output_times,
@@ -58,6 +59,11 @@ class Recorder:
         self._keeps_vectors = output.history or bool(problem.exact_solutions)
         self._keeps_details = output.history or output.report
         self.tracks: list[Track] = []
+
+    @property
+    def course(self) -> Course:
+        """With the barrier that the recorded steps rest on."""
+        return replace(self._course, lam=self.description.lam, stiffness=self.description.stiffness)
 
     def start(self, lam: float) -> None:
         """Discards any steps so far."""
@@ -78,8 +84,8 @@ class Recorder:
         require_same_case(
             stored, self.description, fingerprints(self._problem, stored.final_time) | self._mesh_print
         )
-        # The stored steps rest on the stored lambda. A new one may differ, if only in its last digits.
-        self.description = replace(self.description, lam=stored.lam)
+        # The stored steps rest on the stored barrier. A new one may differ, if only in its last digits.
+        self.description = replace(self.description, lam=stored.lam, stiffness=stored.stiffness)
         if self._course.options.strategy == "split":
             self.description = replace(
                 self.description, track_weights=sub_weights(self._course, stored.track_weights)

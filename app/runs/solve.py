@@ -3,7 +3,6 @@
 import time
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
-from dataclasses import replace
 from pathlib import Path
 
 from mpi4py import MPI
@@ -57,7 +56,7 @@ def solve(
             recorder.start(course.lam)
         status, failure = "ok", None
         try:
-            march(problem, discretisation, course, recorder, progress)
+            march(problem, discretisation, recorder, progress)
         except (InputError, ToleranceError, Interrupted) as error:
             status, failure = "interrupted" if isinstance(error, Interrupted) else "failed", error
         message = str(failure) if status == "failed" else None
@@ -67,7 +66,7 @@ def solve(
         )
         # A second fault, such as the disk still being full, must not hide the first.
         with suppress(InputError) if failure else ExitStack():
-            _measure(problem, discretisation, replace(course, lam=recorder.description.lam), solution)
+            _measure(problem, discretisation, recorder.course, solution)
         summary["seconds"] = comm.bcast(time.perf_counter() - started)
         with suppress(InputError) if failure else ExitStack():
             _publish(problem, recorder, solution)

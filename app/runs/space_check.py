@@ -47,7 +47,7 @@ def estimate(
     with ExitStack() as resources:
         rich = Elements(coarse.domain, coarse.degree + 1)
         operators = Operators(problem, rich, resources)
-        gauge, barrier = Gauge(operators, course.options.norm), course.barrier(discretisation.system)
+        gauge, barrier = Gauge(operators, course.options.norm), course.barrier()
         systems = (
             discretisation.system,
             replace(build_system(problem, operators), lam=discretisation.system.lam),
@@ -58,7 +58,8 @@ def estimate(
         ]
         ends = dict(pairwise([*sorted({step.breakpoint for step in steps}), course.final_time]))
         outputs = np.array(problem.output_times)
-        worst, at_outputs = 0.0, []
+        worst = 0.0
+        at_outputs: list[float] = []
         for step in steps:
             if step.start == 0:
                 barrier.add(step.term)

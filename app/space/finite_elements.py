@@ -47,8 +47,9 @@ def build_system(problem: Problem, operators: Operators) -> System:
     nonlinearity, initial = loads.nonlinearity(), loads.initial()
     options = problem.case.solver
     is_l2 = options.norm == "l2"
-    # With the paper's weights comes the paper's barrier.
-    may_use_stiffness = not is_l2 and nonlinearity is None and options.weights == "normalized"
+    # With the paper's weights or growth comes the paper's barrier.
+    is_default = (options.norm, options.weights, options.growth) == ("max", "normalized", "mittag-leffler")
+    may_use_stiffness = is_default and nonlinearity is None
     return System(
         StepSolver(operators, resolvents, L2Norm(operators) if is_l2 else MaxNorm(operators.elements)),
         loads.forcing,

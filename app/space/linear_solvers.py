@@ -5,9 +5,12 @@ from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import numpy as np
+from dolfinx import fem
+from dolfinx.fem import petsc
 from petsc4py import PETSc
 
 from app.errors import InputError, ToleranceError
+from app.linear_algebra import row_maxima
 from app.parallel import maximum
 from app.problem.times import Array
 from app.space.elements import Elements
@@ -16,7 +19,11 @@ from app.space.matrix import Matrix
 # Beyond these numbers of unknowns, by dimension, a factorisation costs more than it saves.
 _MOST_DIRECT = {1: np.inf, 2: 2_000_000, 3: 30_000}
 _SMALL = 3000
-_AMF_ORDERING = 2  # four times faster to compute than nested dissection, and as good in 2D
+# The diagonal is strong, so no permutation (6) or scaling (8) is needed; 14 is room for pivoting, in percent.
+_MUMPS = {6: 0, 8: 0, 14: 50}
+# The AMF ordering (7) is four times faster to compute than nested dissection, and as good in 2D.
+# The root front is too small there for ScaLAPACK (13).
+_MUMPS_IN_2D = {7: 2, 13: 1}
 
 
 def prefers_direct(elements: Elements) -> bool:
@@ -35,35 +42,71 @@ class LinearSolver:
         # An unconverged step solve only gives a poorer search direction.
         self.must_converge = True
 
+    @property
+    def is_direct(self) -> bool:
+        return bool(self.ksp.getType() == "preonly")
+
     def use_direct(self, elements: Elements, is_symmetric: bool) -> None:
         self.ksp.setType("preonly")
         pc = self.ksp.getPC()
         if self._comm.size == 1 and (elements.dofs < _SMALL or elements.domain.dimension == 1):
             pc.setType("lu")  # PETSc's own has far less overhead per solve
+            pc.setFactorPivot(zeropivot=1e-300)  # its test is absolute, and micrometres make small entries
             return
         pc.setType("cholesky" if is_symmetric else "lu")
         if PETSc.Sys.hasExternalPackage("mumps"):
             pc.setFactorSolverType("mumps")
             pc.setFactorSetUpSolverType()
             factor = pc.getFactorMatrix()
-            factor.setMumpsIcntl(14, 100)  # room for pivoting
-            if elements.domain.dimension < 3:
-                factor.setMumpsIcntl(7, _AMF_ORDERING)
+            for number, value in (_MUMPS | (_MUMPS_IN_2D if elements.domain.dimension < 3 else {})).items():
+                factor.setMumpsIcntl(number, value)
             factor.destroy()
 
-    def __call__(self, loads: Array) -> Array:
-        # PETSc's tolerances and overflow guards are absolute, and users' units are anything.
-        scales = maximum(self._comm, np.abs(loads).max(axis=1, initial=0.0))[:, None]
-        scales[scales == 0] = 1
-        loads = loads / scales
+    def use_multigrid(self, elements: Elements, resources: ExitStack) -> None:
+        """From our degree down to degree 1, and algebraically from there."""
+        pc = self.ksp.getPC()
+        if elements.degree > 1:
+            linear = fem.functionspace(elements.mesh, ("Lagrange", 1))
+            interpolation = petsc.interpolation_matrix(linear, elements.space)
+            resources.callback(interpolation.destroy)
+            interpolation.assemble()
+            pc.setType("mg")
+            pc.setMGLevels(2)
+            pc.setMGInterpolation(1, interpolation)
+            coarse, smoother = pc.getMGCoarseSolve(), pc.getMGSmoother(1)
+            coarse_mat = self._mat.ptap(interpolation)
+            resources.callback(coarse_mat.destroy)
+            coarse.setOperators(coarse_mat)
+            smoother.setType("chebyshev")
+            smoother.getPC().setType("jacobi")
+            smoother.setTolerances(max_it=2)
+            pc = coarse.getPC()
+        pc.setType("gamg")
+
+    def use_half_storage(self, resources: ExitStack) -> None:
+        """Iterations are bound by memory traffic, which symmetric storage halves."""
+        self._mat.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+        half = self._mat.convert("sbaij", PETSc.Mat())
+        resources.callback(half.destroy)
+        self.ksp.setOperators(half)
+
+    def __call__(self, loads: Array, reductions: Array | None = None) -> Array:
+        """An iteration stops at those relative residuals, or else at its own tolerance."""
         try:
-            is_block = len(loads) > 1 and self.ksp.getType() == "preonly"
-            solutions = (
-                self._solve_block(loads) if is_block else np.array([self._solve(load) for load in loads])
-            )
+            if self.is_direct:
+                # On several ranks a block solve has the overhead of two single ones.
+                is_block = len(loads) > min(self._comm.size, 2)
+                return self._solve_block(loads) if is_block else np.array([self._solve(load) for load in loads])
+            # Squared norms must neither overflow nor underflow, whatever the user's units.
+            scales = maximum(self._comm, row_maxima(loads))
+            solutions, usual = np.zeros_like(loads), self.ksp.rtol
+            for row in np.flatnonzero(scales):
+                self.ksp.rtol = usual if reductions is None else max(min(reductions[row], 0.5), usual)
+                solutions[row] = scales[row] * self._solve(loads[row] / scales[row])
+            self.ksp.rtol = usual
+            return solutions
         except PETSc.Error as error:
             raise _failure(f"PETSc error {error.ierr}") from error
-        return solutions.reshape(loads.shape) * scales
 
     def _solve(self, load: Array) -> Array:
         self._load.array[:] = load
@@ -103,9 +146,11 @@ def _failure(reason: str) -> ToleranceError:
 def mass_solver(mass: Matrix, elements: Elements, resources: ExitStack) -> LinearSolver:
     """Takes no options from the user: the residual, and so the bound, rests on its accuracy."""
     solver = LinearSolver(mass.mat, resources)
-    if prefers_direct(elements):
+    # M is well conditioned, and most solves with it only polish a good guess.
+    if elements.dofs < _SMALL or elements.domain.dimension == 1:
         solver.use_direct(elements, is_symmetric=True)
     else:
+        solver.use_half_storage(resources)
         solver.ksp.setType("cg")
         solver.ksp.getPC().setType("jacobi")
         solver.ksp.setTolerances(rtol=1e-14, atol=0, max_it=2000)
@@ -125,7 +170,10 @@ def step_solver(
         else:
             ksp.setType("cg" if is_symmetric else "gmres")
             ksp.setTolerances(rtol=1e-3, atol=0, max_it=200)
-            ksp.getPC().setType("gamg")
+            if not pc_type:
+                solver.use_multigrid(elements, resources)
+                if is_symmetric and elements.degree > 1:
+                    solver.use_half_storage(resources)
         try:
             ksp.setFromOptions()
         except PETSc.Error as error:

@@ -10,7 +10,7 @@ from dolfinx import fem, la
 from petsc4py import PETSc
 
 from app.errors import InputError
-from app.parallel import greatest, least
+from app.parallel import greatest, least, summed
 from app.problem.fields import Field
 from app.problem.problem import Problem
 from app.problem.times import Array
@@ -43,6 +43,7 @@ class Operators:
         # No eigenvalue of (A, M) is far above this.
         ratios = np.abs(self.whole_stiffness.diagonal()) / self.mass_diagonal
         self.largest_eigenvalue = 4 * greatest(self.comm, ratios)
+        self._softest = least(self.comm, ratios)
         # Only Dirichlet data need the whole of A.
         self.stiffness = self.whole_stiffness.copy() if self.boundaries.dirichlet else self.whole_stiffness
         self.stiffness.decouple(self.boundaries.fixed, 0.0)
@@ -110,6 +111,19 @@ class Operators:
         loads = loads.copy()
         loads[:, self.boundaries.fixed] = 0
         return self._mass_solver(loads)
+
+    def refined(self, guesses: Array, vectors: Array, loads: Array) -> Array:
+        """M^-1 loads, where loads = A vectors, to the level of the rounding errors in that product."""
+        defects = loads - self.mass(guesses)
+        defects[:, self.boundaries.fixed] = 0
+        rows = np.array([defects / self.mass_diagonal, loads / self.mass_diagonal, vectors])
+        defect, load, vector = np.sqrt(summed(self.comm, np.vecdot(rows, rows)))
+        allowed = 1e-14 * load + 1e-15 * self._softest * vector
+        if (is_poor := ~(defect <= allowed)).any():
+            is_useless = ~(defect <= load)
+            guesses[is_useless], defects[is_useless], defect[is_useless] = 0, loads[is_useless], load[is_useless]
+            guesses[is_poor] += self._mass_solver(defects[is_poor], (allowed / defect)[is_poor])
+        return guesses
 
     def lifted(self, boundary_values: Array) -> Array:
         """The extension that is M-orthogonal to the interior functions, so its time derivative drops out."""

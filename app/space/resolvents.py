@@ -3,6 +3,7 @@
 import math
 from contextlib import ExitStack
 
+import numpy as np
 from petsc4py import PETSc
 
 from app.problem.problem import Problem
@@ -10,8 +11,8 @@ from app.problem.times import Array
 from app.space.linear_solvers import LinearSolver, step_solver
 from app.space.operators import Operators
 
-_RUNG_RATIO = {1: 6.0, 2: 8.0, 3: 16.0}
-_MOST_KEPT = {1: 16, 2: 6, 3: 4}
+_RUNG_RATIO = {1: 6.0, 2: 14.0, 3: 12.0}
+_MOST_KEPT = {1: 16, 2: 6, 3: 5}
 
 
 class Resolvents:
@@ -27,14 +28,20 @@ class Resolvents:
         self._solvers: dict[int, tuple[LinearSolver, ExitStack]] = {}
         operators.resources.callback(self._release)
 
-    def __call__(self, shift: float, functions: Array) -> Array:
+    def __call__(self, shift: float, functions: Array, powers: int) -> tuple[Array, Array]:
+        """Powers 1, 2, ... of a resolvent near that shift, applied to the functions, and L times those."""
         operators = self._operators
         shift = max(min(shift, operators.largest_eigenvalue), self._lowest)
         rung = round(math.log(shift / self._lowest, self._ratio))
-        self._solvers[rung] = self._solvers.pop(rung, None) or self._build(self._lowest * self._ratio**rung)
-        solutions = self._solvers[rung][0](operators.mass(functions))
-        solutions[:, operators.boundaries.fixed] = 0  # multigrid leaves traces there
-        return solutions
+        shift = self._lowest * self._ratio**rung
+        solver, _ = self._solvers[rung] = self._solvers.pop(rung) if rung in self._solvers else self._build(shift)
+        chain = [functions]
+        # The powers of an inexact solve are poor directions.
+        for _ in range(powers if solver.is_direct else 1):
+            chain.append(shift * solver(operators.mass(chain[-1])))
+            chain[-1][:, operators.boundaries.fixed] = 0  # multigrid leaves traces there
+        vectors = np.concatenate(chain[1:])
+        return vectors, shift * (np.concatenate(chain[:-1]) - vectors)
 
     def solver(self, shift: float, resources: ExitStack) -> LinearSolver:
         """For shift * M + A."""

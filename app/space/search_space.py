@@ -1,7 +1,7 @@
 """A small space W in which steps are solved, kept across stages, trials and steps."""
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve, schur, solve_triangular
+from scipy.linalg import schur, solve_triangular
 from scipy.linalg.lapack import dtrsyl
 
 from app.linear_algebra import accumulate
@@ -15,20 +15,22 @@ _REMEMBERED_SOLUTIONS = 5
 
 
 class SearchSpace:
-    """W, Z = M^-1 A W, and the small matrices W^T M W and W^T A W.
+    """W, M W, Z = M^-1 A W, and the small matrices W^T M W and W^T A W.
 
     W is only roughly M-orthonormal: keeping its Gram matrix saves a second pass over the vectors.
-    Z comes from a solve with M, so nothing that the residual rests on depends on how W was found.
+    Z is checked against A and M, so nothing that the residual rests on depends on how W was found.
     """
 
     def __init__(self, operators: Operators) -> None:
         self._operators, self._comm = operators, operators.comm
         self.count = 0
-        self._w, self._z = np.empty((2, CAPACITY, operators.elements.size))
+        self._w, self._massed, self._z = np.empty((3, CAPACITY, operators.elements.size))
         self._gram, self._stiffness, self._reaction = np.zeros((3, CAPACITY, CAPACITY))
         self._slope: Array | None = None
         self._schur: tuple[Array, Array] | None = None
         self._solutions: list[Array] = []
+        # The latest residual is orthogonal to this many vectors.
+        self._satisfied = 0
 
     @property
     def typical_slope(self) -> float:
@@ -37,66 +39,68 @@ class SearchSpace:
     def begin(self, order: int, slope: Array | None) -> None:
         """Starts a new system, whose operator is L + slope."""
         self._solutions = [*self._solutions[1 - _REMEMBERED_SOLUTIONS :], np.zeros((order, CAPACITY))]
+        self._satisfied = 0
         if slope is not None:
             self._slope, self._schur, k = slope, None, self.count
-            self._reaction[:k, :k] = self._projected(self._operators.mass(slope * self._w[:k])).T
+            self._reaction[:k, :k] = self._inner_products(slope * self._w[:k]).T
 
-    def correct(
-        self, method: Collocation, scale: float, residual: Array, increments: Array, operated: Array
-    ) -> None:
+    def correct(self, method: Collocation, scale: float, residual: Array, increments: Array, operated: Array) -> None:
         """Adds the Galerkin correction for that residual to Y and to L Y."""
         k = self.count
         triangular, to_schur = self._schur = self._schur or self._decomposed()
         time_triangular, time_unitary, time_inverse = method.decoupled
-        load = time_inverse @ self._projected(self._operators.mass(residual)) @ to_schur.T
+        first, self._satisfied = self._satisfied % k, k
+        load = time_inverse @ self._inner_products(residual, first) @ to_schur[:, first:].T
         solution, factor, _ = dtrsyl(time_triangular, triangular / scale, load / scale, tranb="T")
         coordinates = time_unitary @ (solution / factor) @ to_schur
         self._solutions[-1][:, :k] += coordinates
         accumulate(increments, coordinates, self._w[:k])
         accumulate(operated, coordinates, self._z[:k])
 
-    def extend(self, vectors: Array) -> bool:
-        """Adds what is new in the vectors, which it overwrites. Returns whether anything was."""
+    def extend(self, vectors: Array, operated: Array) -> bool:
+        """Adds what is new in the vectors, given a guess of L times them. Overwrites both."""
         if self.count + len(vectors) > CAPACITY:
             self._compress()
-        vectors = self._new_part(vectors)
+        operators, old = self._operators, self.count
+        vectors, massed, operated = self._new_part(vectors, operated)
         if not len(vectors):
             return False
-        operators, old, k = self._operators, self.count, self.count + len(vectors)
-        massed, stiffened = operators.mass(vectors), operators.stiffness(vectors)
-        self._w[old:k], self._z[old:k] = vectors, operators.as_functions(stiffened)
-        self.count, self._schur = k, None
-        blocks = [
-            massed,
-            stiffened,
-            stiffened if operators.is_symmetric else operators.stiffness(vectors, True),
-        ]
+        k = self.count = old + len(vectors)
+        stiffened = operators.stiffness(vectors)
+        self._w[old:k], self._massed[old:k] = vectors, massed
+        self._z[old:k] = operators.refined(operated, vectors, stiffened)
+        self._schur = None
+        blocks = [massed, stiffened, stiffened if operators.is_symmetric else operators.stiffness(vectors, True)]
         if self._slope is not None:
             blocks += [operators.mass(self._slope * vectors), self._slope * massed]
-        gram, columns, rows, *reaction = np.split(self._projected(np.concatenate(blocks)), len(blocks))
+        products = summed(self._comm, np.concatenate(blocks) @ self._w[:k].T)
+        gram, columns, rows, *reaction = np.split(products, len(blocks))
         self._gram[:k, old:k], self._gram[old:k, :k] = gram.T, gram
         self._stiffness[:k, old:k], self._stiffness[old:k, :k] = columns.T, rows
         if reaction:
             self._reaction[:k, old:k], self._reaction[old:k, :k] = reaction[0].T, reaction[1]
         return True
 
-    def _projected(self, loads: Array) -> Array:
-        return summed(self._comm, loads @ self._w[: self.count].T)
+    def _inner_products(self, rows: Array, first: int = 0) -> Array:
+        return summed(self._comm, rows @ self._massed[first : self.count].T)
 
-    def _new_part(self, vectors: Array) -> Array:
-        k, mass = self.count, self._operators.mass
-        massed = mass(vectors)
-        products = summed(self._comm, np.column_stack([massed @ self._w[:k].T, np.vecdot(massed, vectors)]))
+    def _new_part(self, vectors: Array, operated: Array) -> tuple[Array, Array, Array]:
+        """An orthonormal basis of what W lacks, with M times it and the guess of L times it."""
+        k, removed = self.count, np.zeros(len(vectors))
         if k:
-            parts = cho_solve(cho_factor(self._gram[:k, :k]), products[:, :k].T, check_finite=False).T
+            products = self._inner_products(vectors)
+            parts = np.linalg.solve(self._gram[:k, :k], products.T).T
             accumulate(vectors, parts, self._w[:k], -1.0)
-        scales = np.maximum(products[:, k], 1e-300) ** -0.5
-        gram = summed(self._comm, mass(vectors) @ vectors.T) * np.outer(scales, scales)
-        if not np.isfinite(gram).all():
-            return vectors[:0]
-        squares, directions = np.linalg.eigh(gram)
+            accumulate(operated, parts, self._z[:k], -1.0)
+            removed = np.vecdot(parts, products)
+        massed = self._operators.mass(vectors)
+        gram = summed(self._comm, massed @ vectors.T)
+        scales = np.maximum(removed + gram.diagonal(), 1e-300) ** -0.5
+        squares, directions = np.linalg.eigh(np.nan_to_num(gram * np.outer(scales, scales), posinf=0, neginf=0))
         is_new = squares > max(1e-20, 1e-12 * squares[-1])
-        return (directions[:, is_new] / np.sqrt(squares[is_new])).T * scales @ vectors
+        change = (directions[:, is_new] / np.sqrt(squares[is_new])).T * scales
+        vectors = change @ vectors
+        return vectors, self._operators.mass(vectors) if len(gram) > 1 else change @ massed, change @ operated
 
     def _orthonormal(self) -> tuple[Array, Array]:
         """The Cholesky factor of the Gram matrix, and its inverse, which makes W orthonormal."""
@@ -121,11 +125,11 @@ class SearchSpace:
         weighted = np.concatenate([rows / max(float(np.linalg.norm(rows)), 1e-300) for rows in recent])
         kept = np.linalg.svd(weighted, full_matrices=False)[2][: CAPACITY // 2]
         change, self.count = kept @ inverse, len(kept)
-        for vectors in (self._w, self._z):
+        for vectors in (self._w, self._massed, self._z):
             vectors[: self.count] = change @ vectors[:k]
         for matrix in (self._gram, self._stiffness, self._reaction):
             matrix[: self.count, : self.count] = change @ matrix[:k, :k] @ change.T
         for solution, rows in zip(self._solutions, recent, strict=True):
             solution[:] = 0
             solution[:, : self.count] = rows @ kept.T
-        self._schur = None
+        self._schur, self._satisfied = None, 0

@@ -12,11 +12,13 @@ from app.problem.problem import Problem
 from app.space.linear_solvers import LinearSolver, prefers_direct
 from app.space.operators import Operators
 from app.space.resolvents import Resolvents
+from app.stepping.barrier import growth_factor
 
 _LANCZOS_STEPS = 60
 _LANCZOS_RESTARTS = 30
 # A steady comparison function takes half of the tolerance, so it has to gain much more than that.
 _WORTHWHILE = 30.0
+_TAXING_GROWTH = 1e6
 
 
 def least_eigenvalue(operators: Operators) -> float:
@@ -93,26 +95,30 @@ def _length(operators: Operators, vector: Any) -> float:
 def stiffness(problem: Problem, operators: Operators, resolvents: Resolvents) -> float:
     """A k such that a residual of size r, held for ever, gives a max-norm error of at most r / k; or 0.
 
-    lambda = inf c knows nothing of diffusion. Where that has long since settled by the final time, the barrier
-    t^-alpha would ask for residuals far smaller than needed, and in the end below rounding error.
-    If (s + L) psi = 1, then psi >= 0 and L psi >= 1 - s max(psi), so psi is a second comparison function.
+    lambda = inf c knows nothing of diffusion. Where that has long since settled by the final time, the
+    barrier t^-alpha asks for far smaller residuals than needed, and a negative c predicts a growth that never
+    comes. If (s + L) psi = 1 and psi >= 0, then L psi >= 1 - s max(psi): a second comparison function.
     """
-    decay = operators.least_reaction + problem.final_time**-problem.alpha
+    reaction, slowest = operators.least_reaction, problem.final_time**-problem.alpha
+    needed = _WORTHWHILE * (abs(reaction) + slowest)
+    if reaction < 0 and growth_factor(problem.alpha, -reaction, problem.final_time) > _TAXING_GROWTH:
+        needed = 0.01 * slowest
     domain = operators.elements.domain
     width = float((domain.upper - domain.lower).min())
-    plausible = 30 * operators.diffusion_range[1] / width**2 + operators.drift_rate
-    if operators.least_reaction < 0 or plausible < _WORTHWHILE * decay:
+    if 30 * operators.diffusion_range[1] / width**2 + operators.drift_rate < needed:
         return 0.0
     one = operators.as_functions(operators.whole_mass(np.ones((1, operators.elements.size))))
-    with ExitStack() as resources:
-        shift = max(decay, 1e-13 * operators.largest_eigenvalue)
-        solver = resolvents.solver(shift, resources)
-        solver.ksp.setTolerances(rtol=1e-8)
-        psi = solver(operators.mass(one))
-        peak = greatest(operators.comm, psi)
-        # An iteration that the user has loosened proves nothing.
-        defect = np.abs(one - shift * psi - operators.as_functions(operators.stiffness(psi)))
-    if not peak > 0 or greatest(operators.comm, defect) > 0.01 or least(operators.comm, psi) < -0.01 * peak:
+    shift = max(0.01 * slowest, 1e-13 * operators.largest_eigenvalue)
+    try:
+        with ExitStack() as resources:
+            solver = resolvents.solver(shift, resources)
+            solver.ksp.setTolerances(rtol=1e-9)
+            psi = solver(operators.mass(one))
+    except ToleranceError:  # the operator is not positive
+        return 0.0
+    defect = np.abs(one - shift * psi - operators.as_functions(operators.stiffness(psi)))
+    comm, peak = operators.comm, greatest(operators.comm, psi)
+    if not (peak > 0 and greatest(comm, defect) < 0.01 and least(comm, psi) > -1e-3 * peak):
         return 0.0
     gain = (0.99 - shift * peak) / (1.25 * peak)  # psi may peak between nodes
-    return gain if gain > _WORTHWHILE * decay else 0.0
+    return gain if gain > needed else 0.0

@@ -14,6 +14,7 @@ from app.stepping.collocation import Collocation
 _MOST_ITERATIONS = 120
 _PATIENCE = 10  # iterations without progress
 _BLOCK = 4
+_TWO_POWERS_ABOVE = 20.0
 
 
 class StepSolver:
@@ -47,7 +48,10 @@ class StepSolver:
                 break
             directions = self._directions(residual, targets, excess)
             shift = scale * method.typical_shift + max(search.typical_slope, 0.0)
-            if not (search.extend(self._resolvents(shift, directions)) or search.extend(directions)):
+            # Two powers at once give the same space as one at a time, for fewer passes over W.
+            powers = 2 if excess > _TWO_POWERS_ABOVE else 1
+            has_grown = search.extend(*self._resolvents(shift, directions, powers))
+            if not (has_grown or search.extend(directions, np.zeros_like(directions))):
                 stalled = max(stalled, _PATIENCE - 2)  # W is complete, so only rounding is left to correct
         return increments, operated
 

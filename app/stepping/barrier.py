@@ -44,7 +44,9 @@ class Barrier:
         self._factor = 1 / math.gamma(1 - alpha)
         self.restarts = lam < 0 and growth == "restart"
         self._lam, self._stiffness = lam, stiffness
-        self.rate = 0.0 if self.restarts else max(-lam, 0.0)
+        # With psi the steady response to a unit residual, half of E goes to psi, and half to 1 + |lambda| psi.
+        self._decaying_share = 0.5 / (1 + max(-lam, 0.0) / stiffness) if stiffness else 1.0
+        self.rate = 0.0 if self.restarts or stiffness else max(-lam, 0.0)
         # How far B may fall, relative to |lambda| E, before `restart` adds a term.
         self._depth = min(max(2e-5, 2e-11 / tolerance), 0.1) if self.restarts else 1.0
         self.terms: list[Term] = []
@@ -61,7 +63,7 @@ class Barrier:
             size = f"{growth:.1e}" if math.isfinite(growth) else "over 1e260"
             raise ToleranceError(
                 f"lambda = {-self.rate:.4g} lets errors grow by a factor of {size} by final_time, which is "
-                f'beyond double precision; {remedy}shorten final_time, or try solver.norm = "l2"'
+                f"beyond double precision; {remedy}shorten final_time, or try the other solver.norm"
             )
         amplitude = self._tolerance * weight
         if self.rate and self._growth == "mittag-leffler":
@@ -86,8 +88,7 @@ class Barrier:
         decaying = self._factor * ((offsets[:, None] + self._ages) ** -self._alpha @ self._amplitudes)
         barrier = decaying + self._steady_amplitude * (self._lam if self.restarts else max(lam, 0.0))
         if self._stiffness:
-            # The second comparison function is the steady response to a unit residual.
-            return (barrier + self.level * self._stiffness) / 2
+            return self._decaying_share * barrier + self.level * self._stiffness / 2
         if self._surplus:
             amplitude, rate = self._surplus
             elapsed = (self.terms[-1].time - self.terms[0].time) + offsets.min()
@@ -96,14 +97,14 @@ class Barrier:
 
     def first_step_scale(self) -> float:
         """B(offset) * offset^alpha, just after the latest breakpoint."""
-        return float(self._factor * self._amplitudes[-1] / (2 if self._stiffness else 1))
+        return float(self._factor * self._amplitudes[-1] * self._decaying_share)
 
     def bound(self, offset: float) -> float:
         return error_bound(self._alpha, self.terms, self.terms[-1].time, offset) if self.rate else self.level
 
     def allowed_in_history(self, elapsed: float, age: float) -> float:
         """What one panel of that age may add to the residual, times age^alpha: a small share of any later B."""
-        return 2e-3 * self._depth * self.level * (age / (elapsed + age)) ** self._alpha
+        return 2e-3 * self._depth * self._decaying_share * self.level * (age / (elapsed + age)) ** self._alpha
 
     def runs_out(self, length: float) -> float | None:
         """The offset below `length`, if any, at which `restart` needs a new term."""

@@ -37,13 +37,15 @@ class Course:
     final_time: float
     breakpoints: Sequence[float]  # the first is the start
     weights: str | Sequence[float]
-    lam: float  # what the barrier assumes
+    # What the barrier assumes.
+    lam: float
+    stiffness: float
     switches: Sequence[float] = ()  # of formulas, if they are not among the breakpoints
     hides_jumps: bool = False
 
-    def barrier(self, system: System) -> Barrier:
+    def barrier(self) -> Barrier:
         tolerance, growth = self.options.tolerance, self.options.growth
-        return Barrier(self.method.alpha, self.final_time, tolerance, self.lam, growth, system.stiffness)
+        return Barrier(self.method.alpha, self.final_time, tolerance, self.lam, growth, self.stiffness)
 
 
 class _PieceChanged(Exception):
@@ -55,10 +57,10 @@ class Engine:
         self._system, self._course = system, course
         options, method = course.options, course.method
         self._options = options
-        self._barrier, weights = course.barrier(system), course.weights
+        self._barrier, weights = course.barrier(), course.weights
         if self._barrier.restarts and weights == "normalized":
             times = [*course.breakpoints, course.final_time]
-            weights = equal_restart_weights(course.barrier(system), times, _MOST_RESTARTS)
+            weights = equal_restart_weights(course.barrier(), times, course.hides_jumps, _MOST_RESTARTS)
         self._weights = Weights(weights, len(course.breakpoints), course.hides_jumps)
         scanner = Scanner(method, system.forcing, course.final_time, list(course.switches))
         self._front = Front(system, method, self._barrier, scanner)

@@ -21,7 +21,7 @@ SAMPLED_SHARE = 0.85
 _DATA_SHARE = 0.003
 _LIFT_SHARE = 0.03
 # What the step's equations are solved to. That error is part of the residual that is measured.
-_ALGEBRAIC_SHARE = 0.15
+_ALGEBRAIC_SHARE = 0.25
 _NEWTON_ITERATIONS = 25
 # A step this much longer than its offset looks like a first step.
 _LEAP = 20

@@ -7,6 +7,7 @@ from app.stepping.barrier import Barrier
 
 # Normalized weights keep this share for breakpoints that are found on the way.
 _RESERVE, _RESERVE_FOR_BLACK_BOX = 0.1, 0.5
+_RESTART_SPARE = 30  # terms
 
 
 class Weights:
@@ -35,7 +36,9 @@ class Weights:
         self.total += weight
 
 
-def equal_restart_weights(spare: Barrier, times: Sequence[float], most: int) -> list[float]:
+def equal_restart_weights(
+    spare: Barrier, times: Sequence[float], hides_jumps: bool, most: int
+) -> list[float]:
     """Normalized weights for `restart`, whose terms crowd together unless they are equal.
 
     Counts the terms by a dry run on a spare barrier. `times` are the known breakpoints and the final time.
@@ -46,4 +49,4 @@ def equal_restart_weights(spare: Barrier, times: Sequence[float], most: int) -> 
             spare.add(spare.term(time, 1.0, False))
             offset = spare.runs_out(end - time)
             time = None if offset is None else time + offset
-    return [(1 - _RESERVE) / len(spare.terms)]
+    return [(1 - _RESERVE) / (len(spare.terms) + _RESTART_SPARE * hides_jumps)]
