@@ -55,7 +55,7 @@ class Front:
         self._system, self._method, self._barrier, self._scanner = system, method, barrier, scanner
         self.u, self.operated = system.initial.copy(), system.operated_initial.copy()
         # Merging is overhead for short vectors. The choice must be the same on all ranks.
-        self.history = History(method.kernel, len(self.u), 3 if system.space.dofs > 2000 else 8)
+        self.history = History(method.kernel, len(self.u), 3 if system.space.dofs > 2000 else 10)
 
     def attempt(self, piece: Times, start: float, end: float, radius: float) -> Trial:
         """`radius` bounds the error on this step, if the step is certified."""

@@ -1,0 +1,109 @@
+"""Prints the table of speed targets, and draws work against precision. Run it on an otherwise idle machine."""
+
+import argparse
+import subprocess
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+from statistics import median
+from typing import Any
+
+from threadpoolctl import threadpool_limits
+
+from scripts.benchmarks import precision
+from scripts.benchmarks.floor import stationary_solve
+from scripts.benchmarks.measuring import Measurement, measure
+
+# What was measured, its figure, the target, and whether that is met (None if there is no target).
+type Row = tuple[str, str, str, bool | None]
+
+
+def _typical(case: str, overrides: dict[str, Any] | None = None, ranks: int = 1) -> Measurement:
+    return sorted((measure(case, overrides, ranks) for _ in range(3)), key=lambda run: run.seconds)[1]
+
+
+def _floor(dimension: int, cells: int, repeats: int, options: dict[str, Any] | None = None) -> float:
+    stationary_solve(dimension, 2)
+    return median(stationary_solve(dimension, cells, options) for _ in range(repeats))
+
+
+def _against_floor(name: str, run: Measurement, floor: float, most: float) -> Row:
+    ratio = run.seconds / floor
+    figure = f"{ratio:.1f} stationary solves ({run.seconds:.1f} s / {floor:.2f} s; {run.steps} steps)"
+    return f"`{name}`", figure, f"≤ {most:g}", ratio <= most
+
+
+def two_dimensions() -> Iterator[Row]:
+    floor, pulses = _floor(2, 100, 7), _typical("pulses-2d")
+    yield _against_floor("pulses-2d", pulses, floor, 18)
+    yield "`pulses-2d`, the further aim", f"{pulses.seconds / floor:.1f} stationary solves", "≤ 8", pulses.seconds <= 8 * floor
+    tuned = _floor(2, 100, 7, {"mat_mumps_icntl_7": 2})
+    yield "`pulses-2d`, floor with our MUMPS ordering", f"{pulses.seconds / tuned:.0f} stationary solves ({tuned:.2f} s)", "", None
+    yield "`pulses-2d`, memory", f"{pulses.gigabytes:.2f} GB", "≤ 1.5 GB", pulses.gigabytes <= 1.5
+    speed_up = pulses.seconds / _typical("pulses-2d", ranks=2).seconds
+    yield "`pulses-2d` on 2 ranks", f"{speed_up:.2f} times faster", "≥ 1.4", speed_up >= 1.4
+    large = measure("pulses-2d", {"mesh.cells": [317, 317]})
+    time, memory = large.seconds / pulses.seconds, large.gigabytes / pulses.gigabytes
+    yield f"`pulses-2d`, {large.dofs:,} unknowns: time", f"{time:.1f} times ({large.seconds:.0f} s)", "≤ 20", time <= 20
+    yield "the same: memory", f"{memory:.1f} times ({large.gigabytes:.1f} GB)", "≤ 12", memory <= 12
+    yield _against_floor("moving-2d", measure("moving-2d"), floor, 50)
+    tight = measure("moving-2d", {"solver.tolerance": 1e-6})
+    yield "`moving-2d` at 1e-6, memory", f"{tight.gigabytes:.2f} GB ({tight.seconds:.0f} s)", "≤ 3 GB", tight.gigabytes <= 3
+
+
+def three_dimensions() -> Iterator[Row]:
+    yield _against_floor("pulses-3d", measure("pulses-3d"), _floor(3, 16, 1), 10)
+
+
+def long_history() -> Iterator[Row]:
+    short, long = (_typical("pulse-train", {"equation.final_time": switches}) for switches in (100, 1000))
+    before, after = (1e3 * run.seconds / run.steps for run in (short, long))
+    figure = f"{after / before:.2f} times ({after:.2f} ms; {long.steps:,} steps)"
+    yield "`pulse-train`, 1000 switches against 100: time per step", figure, "≤ 1.5", after <= 1.5 * before
+    figure = f"{1e3 * long.gigabytes:.0f} MB against {1e3 * short.gigabytes:.0f} MB"
+    yield "the same: memory", figure, "nearly level", long.gigabytes <= 1.1 * short.gigabytes
+
+
+def start_up() -> Iterator[Row]:
+    command = [sys.executable, "-X", "importtime", "-m", "app", "--help"]
+    log = subprocess.run(command, capture_output=True, text=True, check=True, timeout=60).stderr
+    heavy = [name for name in ("dolfinx", "sympy", "matplotlib") if name in log]
+    yield "`--help` imports DOLFINx, SymPy or Matplotlib", ", ".join(heavy) or "none", "none", not heavy
+
+
+def _against_peers(title: str, curves: dict[str, precision.Curve], error: float, least: float | None) -> Row:
+    ours, peer = precision.seconds_at(curves[precision.OURS], error), precision.best_peer(curves, error)
+    name, target = f"{title}, at error {error:.0e}", f"≥ {least:g}" if least else ""
+    if ours is None or peer is None:
+        return name, "no peer's run reaches it" if ours else "no run of ours reaches it", target, None
+    figure = f"{peer[0] / ours:.1f} times as fast as {peer[1]} ({ours:.3g} s / {peer[0]:.3g} s)"
+    return name, figure, target, peer[0] >= least * ours if least else None
+
+
+def peers(picture: Path) -> Iterator[Row]:
+    scalar, loops = precision.scalar_curves(), precision.loop_curves()
+    side = precision.LOOP_CELLS
+    precision.plot({"first example, no mesh": scalar, f"pulses-2d, {side} × {side} cells": loops}, picture)
+    for error in (1e-4, 1e-5, 1e-6, 2e-7):
+        yield _against_peers("2D", loops, error, 10)
+    for error, least in ((1e-3, None), (2e-5, 10), (1e-6, None), (1e-9, None)):
+        yield _against_peers("no mesh", scalar, error, least)
+    loose, tight = (precision.seconds_at(scalar[precision.OURS], error) or float("nan") for error in (2e-5, 1e-9))
+    yield "no mesh, our time at 1e-9 against 2e-5", f"{tight / loose:.1f} times", "< 5", tight < 5 * loose
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="scripts/benchmark", description=__doc__)
+    parser.add_argument("--picture", type=Path, default=Path("work-precision.png"))
+    parser.add_argument("--only", nargs="+", choices=("2d", "3d", "history", "start", "peers"))
+    options = parser.parse_args()
+    parts = {"2d": two_dimensions(), "3d": three_dimensions(), "history": long_history(), "start": start_up()}
+    parts["peers"] = peers(options.picture)
+    print("| work | measured | target | |\n|---|---|---|---|")
+    with threadpool_limits(1):
+        for part in options.only or parts:
+            for name, figure, target, is_met in parts[part]:
+                print(f"| {name} | {figure} | {target} | {'' if is_met is None else 'met' if is_met else '**missed**'} |", flush=True)
+
+
+main()

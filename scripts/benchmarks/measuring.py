@@ -1,0 +1,60 @@
+"""Measures one whole run in a process of its own, so that its peak memory is its own.
+
+Usage: python -m scripts.benchmarks.measuring CASE OVERRIDES_AS_JSON
+"""
+
+import json
+import subprocess
+import sys
+import tempfile
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from time import perf_counter
+from typing import Any
+
+from mpi4py import MPI
+
+import app
+
+_TIMEOUT_SECONDS = 3000
+
+
+@dataclass(frozen=True)
+class Measurement:
+    seconds: float  # from reading the case to the last file, without Python's imports
+    gigabytes: float  # peak resident memory, summed over ranks
+    steps: int
+    dofs: int
+
+
+def measure(case: str, overrides: dict[str, Any] | None = None, ranks: int = 1) -> Measurement:
+    launcher = [str(Path(sys.executable).with_name("mpirun")), "-n", str(ranks)] if ranks > 1 else []
+    command = [*launcher, sys.executable, "-m", __name__, case, json.dumps(overrides or {})]
+    result = subprocess.run(command, stdout=subprocess.PIPE, check=True, timeout=_TIMEOUT_SECONDS)
+    return Measurement(**json.loads(result.stdout))
+
+
+def _run(case: str, overrides: dict[str, Any]) -> None:
+    comm = MPI.COMM_WORLD
+    with tempfile.TemporaryDirectory() as scratch:
+        folder = Path(comm.bcast(scratch))
+        dimension = len(app.read_case(case).case.mesh.cells or ())
+        warm_up = {"mesh.cells": [2] * dimension, "solver.tolerance": 0.1, "equation.final_time": 1}
+        app.solve(app.read_case(case, warm_up), folder / "warm-up")  # imports, and compiles the forms
+        comm.Barrier()
+        start = perf_counter()
+        summary = app.solve(app.read_case(case, overrides), folder / "run").summary
+        seconds = perf_counter() - start
+        gigabytes = comm.allreduce(_peak_kilobytes() * 1024 / 1e9)
+    if comm.rank == 0:
+        print(json.dumps(asdict(Measurement(seconds, gigabytes, summary["steps"], summary["dofs"]))))
+
+
+def _peak_kilobytes() -> int:
+    """Not ru_maxrss, which a process inherits from the one that started it."""
+    status = Path("/proc/self/status").read_text()
+    return int(status.partition("VmHWM:")[2].split()[0])
+
+
+if __name__ == "__main__":
+    _run(sys.argv[1], json.loads(sys.argv[2]))
