@@ -81,7 +81,8 @@ def _print_summary(solution: "app.Solution") -> None:
     if summary["status"] == "ok" and summary["message"]:
         say(f"Note: {summary['message']}.")
     say(
-        f"{summary['steps']:,} steps of order {summary['order']} ({summary['trials']:,} trials), {summary['dofs']:,} "
+        f"{summary['steps']:,} steps of order {summary['order']} ({summary['trials']:,} trials), "
+        f"{summary['dofs']:,} "
         f"unknown(s), {summary['ranks']} rank(s), {summary['seconds']:.2f} s."
     )
     has_report = solution.folder and (solution.folder / "report.html").exists()

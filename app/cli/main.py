@@ -65,7 +65,8 @@ def _refuse_foreign_launcher(ranks: int) -> None:
         if ranks == 1 and count.isdecimal() and int(count) > 1:
             if os.environ.get(rank, "0") == "0":
                 complain(
-                    f"the launcher started {count} processes, but each is rank 0 of 1, so it belongs to another MPI; use the "
+                    f"the launcher started {count} processes, but each is rank 0 of 1, "
+                    "so it belongs to another MPI; use the "
                     f"mpirun of this installation (see {os.path.dirname(sys.executable)}), or srun --mpi=pmi2"
                 )
             else:

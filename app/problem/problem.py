@@ -215,6 +215,7 @@ class Problem:
         if not isinstance(value, list):
             field = self._field(key, value, "xyz")
             return Coefficient(key, (field,), () if isinstance(field, Formula) else None)
+        shape: tuple[int, ...]
         if value and all(isinstance(row, list) and len(row) == len(value) for row in value):
             entries, shape = [entry for row in value for entry in row], (len(value),) * 2
         else:

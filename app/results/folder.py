@@ -21,7 +21,8 @@ def writing(path: Path) -> Iterator[None]:
         yield
     except OSError as error:
         raise InputError(
-            f"cannot write to {path}: {error.strerror or error}; free some space and use --resume, or choose another --out"
+            f"cannot write to {path}: {error.strerror or error}; free some space and use --resume, "
+            "or choose another --out"
         ) from error
 
 
@@ -51,7 +52,8 @@ def claim(folder: Path, resources: ExitStack, may_exist: bool) -> None:
     _lock(folder, descriptor)
     if has_results(folder) and not may_exist:
         raise InputError(
-            f"{folder} already holds results; use --resume to continue, --force to overwrite, or another --out"
+            f"{folder} already holds results; use --resume to continue, --force to overwrite, "
+            "or another --out"
         )
     with writing(folder):
         probe = folder / ".writable"

@@ -20,6 +20,13 @@ def new_figure(rows: int, columns: int, height: float, **sharing: Any) -> tuple[
     return figure, figure.subplots(rows, columns, squeeze=False, **sharing)
 
 
+def stacked_figure(top: float, bottom: float) -> tuple[Figure, Any, Any]:
+    """A figure, and its upper and lower parts of those heights."""
+    figure = Figure(figsize=(10, top + bottom), layout="constrained")
+    grid = figure.add_gridspec(2, 1, height_ratios=[top, bottom])
+    return figure, figure.add_subfigure(grid[0]), figure.add_subfigure(grid[1])
+
+
 def as_png(figure: Figure) -> bytes:
     buffer = io.BytesIO()
     figure.savefig(buffer, format="png", dpi=100, metadata={"Software": None})
@@ -46,7 +53,7 @@ def solution_figure(rows: list[list[Raster]]) -> Figure:
             plot.set_axis_on()
             image = plot.pcolormesh(raster.across, raster.up, raster.values, shading="nearest", **limits)
             plot.set(xlabel=raster.labels[0], ylabel=raster.labels[1])
-            plot.set_title(raster.title, fontsize=10)
+            plot.set_title(raster.title, fontsize=10, pad=14)
             plot.ticklabel_format(scilimits=(-2, 4))
             if not is_space_time and 0.05 < np.ptp(raster.up) / np.ptp(raster.across) < 20:
                 plot.set_aspect("equal")
@@ -135,8 +142,7 @@ def draw_residuals(plots: Any, pieces: list[tuple[float, Array]]) -> None:
 
 def residual_figure(solution: Solution) -> Figure:
     pieces = residual_pieces(solution)[:_MOST_PIECES]
-    figure = Figure(figsize=(10, 5.4), layout="constrained")
-    top, bottom = figure.subfigures(2, 1, height_ratios=[2, 1])
+    figure, top, bottom = stacked_figure(3.6, 1.8)
     draw_residuals(top.subplots(1, len(pieces), sharey=True, squeeze=False)[0], pieces)
     ratios = [float((one.norms / one.barrier).max()) for one in solution.residuals]
     overview = bottom.subplots()

@@ -13,7 +13,8 @@ from app.results.solution import Solution
 from app.results.summary import verdict
 
 _STYLE = """
-body { font: 16px/1.5 system-ui, sans-serif; color: #1d2329; max-width: 62rem; margin: 2rem auto; padding: 0 1rem }
+body { font: 16px/1.5 system-ui, sans-serif; color: #1d2329;
+  max-width: 62rem; margin: 2rem auto; padding: 0 1rem }
 h2 { margin: 2rem 0 .3rem; border-bottom: 1px solid #d5dae0 }
 img { max-width: 100% }
 .verdict { border-left: .4rem solid #c8372d; background: #fbf0ee; padding: .3rem 1rem }
@@ -29,7 +30,8 @@ _SECTIONS = {
     "steps": ("Step sizes", "Steps start tiny after each breakpoint, where the solution is singular."),
     "residual": (
         "Residual against barrier",
-        "The bound holds while the residual stays under the barrier. Above: the first pieces, each against the "
+        "The bound holds while the residual stays under the barrier. Above: the first pieces, "
+        "each against the "
         "time since its breakpoint. Below: the worst sample of every step.",
     ),
 }

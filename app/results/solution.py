@@ -44,7 +44,10 @@ class Solution:
 
     @property
     def steps(self) -> list[Step]:
-        """Each runs from `start` to `end` after its `breakpoint`. With `split`, sub-problem by sub-problem."""
+        """Each runs from `start` to `end` after its `breakpoint`.
+
+        With `split`, sub-problem by sub-problem.
+        """
         return [entry.step for track in self._tracks for entry in track.entries]
 
     @property

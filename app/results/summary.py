@@ -116,7 +116,8 @@ def _space_error(summary: Summary, description: Description) -> list[str]:
     is_transient = at_outputs is not None and at_outputs < estimate / 10
     if is_transient:
         lines.append(
-            f"It peaks briefly, as after a jump in the data; at the output times it is about {at_outputs:.2g}."
+            "It peaks briefly, as after a jump in the data; "
+            f"at the output times it is about {at_outputs:.2g}."
         )
     if estimate > summary["tolerance"]:
         relevant = at_outputs if is_transient and at_outputs > summary["tolerance"] else estimate

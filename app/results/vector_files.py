@@ -1,4 +1,6 @@
-"""store/vectors-N.f64 and layout-N.npz: the steps' coefficient vectors, one segment per start or resumption."""
+"""store/vectors-N.f64 and layout-N.npz: the steps' coefficient vectors, one segment per start or
+resumption.
+"""
 
 import io
 import os

@@ -27,8 +27,8 @@ def inspect(problem: Problem, comm: Comm) -> dict[str, str]:
             "lambda": f"{lam:.6g}"
             + (" at t = 0; it is followed along the solution" if system.nonlinearity else ""),
             "breakpoints": _listed(problem.breakpoints) + more,
-            "solver": f"tolerance {options.tolerance:g} in the {options.norm} norm, order {course.method.order}, "
-            f"strategy {options.strategy}, controller {options.controller}",
+            "solver": f"tolerance {options.tolerance:g} in the {options.norm} norm, "
+            f"order {course.method.order}, strategy {options.strategy}, controller {options.controller}",
             "output times": _listed(problem.output_times),
         }
 
@@ -46,11 +46,10 @@ def _space(problem: Problem, discretisation: Discretisation) -> dict[str, str]:
     cells = elements.mesh.topology.index_map(domain.dimension).size_global
     one = np.ones((1, elements.size))
     measure = discretisation.observe(one)[0, discretisation.probe_count]
-    box = " x ".join(f"[{low:g}, {high:g}]" for low, high in zip(domain.lower, domain.upper, strict=True))
     conditions = [f"{condition.type} on {', '.join(condition.on)}" for condition in problem.conditions]
     return {
         "mesh": f"{domain.dimension}D, {cells} cells ({elements.mesh.topology.cell_name()}), "
-        f"{('length', 'area', 'volume')[domain.dimension - 1]} {measure:.7g}, within {box}",
+        f"{('length', 'area', 'volume')[domain.dimension - 1]} {measure:.7g}, within {domain.bounding_box}",
         "elements": f"Lagrange, degree {elements.degree}",
         "region tags": ", ".join(map(str, domain.regions)) or "none",
         "boundary tags": ", ".join(map(str, domain.tagged_boundaries)) or "none",

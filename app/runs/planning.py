@@ -9,7 +9,8 @@ from app.stepping.collocation import collocation
 from app.stepping.engine import Course
 from app.stepping.protocols import System
 
-# Where the cost is Python's overhead per step, the highest order wins; where it is vectors per step, not quite.
+# Where the cost is Python's overhead per step, the highest order wins; where it is vectors per step,
+# not quite.
 _FEW_UNKNOWNS = 5000
 _MODEST_GROWTH = 1e4
 

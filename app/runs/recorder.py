@@ -8,6 +8,7 @@ from pathlib import Path
 
 from app.parallel import on_root
 from app.problem.problem import Problem
+from app.problem.times import Array, Times
 from app.results import journal
 from app.results.description import Description, fingerprints, resolved_case, versions
 from app.results.exports import write_json
@@ -19,7 +20,7 @@ from app.runs.resuming import require_same_case
 from app.space.discretisation import Discretisation
 from app.space.layout import mesh_arrays
 from app.stepping.engine import Course
-from app.stepping.splitting import sub_weights
+from app.stepping.splitting import Share, sub_weights
 from app.stepping.steps import Accepted, Step
 
 
@@ -98,13 +99,26 @@ class Recorder:
     def record(self, track: int, accepted: Accepted) -> None:
         step, vectors, residuals = accepted
         is_shown = self._keeps_vectors or self._holds_output_time(step)
-        observed = self._discretisation.observe(vectors[:-1]) if is_shown or self._keeps_details else None
+        observed = self._observed(track, step, vectors[:-1]) if is_shown or self._keeps_details else None
         entry = Entry(step, residuals if self._keeps_details else None, observed, None)
         if self.store:
             entry = self.store.append(track, entry, vectors if is_shown else None)
         elif is_shown:
             entry = entry._replace(read_vectors=vectors.view)
         self.tracks[track].append(entry)
+
+    def _observed(self, track: int, step: Step, rows: Array) -> Array:
+        """Probes and totals as polynomials on the step."""
+        discretisation, method = self._discretisation, self._course.method
+        observed = discretisation.observe(rows)
+        if not discretisation.total_names:
+            return observed
+        times = Times(step.breakpoint, step.start + step.width * method.inner_nodes)
+        if self._course.options.strategy == "split":
+            prescribed = Share(self._course, track)(discretisation.prescribed, times)
+        else:
+            prescribed = discretisation.prescribed(times)
+        return observed if prescribed is None else observed + method.interpolation @ prescribed
 
     def _holds_output_time(self, step: Step) -> bool:
         times = self.description.output_times

@@ -32,7 +32,8 @@ def require_same_case(stored: Description, wanted: Description, fingerprints: di
         changed = ["mesh"]
     if changed:
         raise InputError(
-            f"--resume: {', '.join(changed[:4])} changed since the stored run, and only final_time and output.times may; "
+            f"--resume: {', '.join(changed[:4])} changed since the stored run, "
+            "and only final_time and output.times may; "
             "undo the change, or use --force or another --out"
         )
 

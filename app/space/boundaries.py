@@ -21,12 +21,13 @@ class Boundaries:
             for word in condition.on:
                 owner[np.isin(domain.exterior, domain.facets(f"{condition.key}.on", word))] = index
         # Nodes go to Dirichlet entries first, and among those to the later one.
-        node_owner = np.where(elements.on_facets(domain.exterior[owner < 0]), -1, -2)
+        node_owner = np.full(elements.size, -2)
+        node_owner[elements.nodes_on(domain.exterior[owner < 0])] = -1
         self.natural: list[tuple[Condition, Indices]] = []
         for index, condition in enumerate(problem.conditions):
             facets = domain.exterior[owner == index]
             if condition.type == "dirichlet":
-                node_owner[elements.on_facets(facets)] = index
+                node_owner[elements.nodes_on(facets)] = index
             else:
                 self.natural.append((condition, facets))
         self.fixed: Indices = np.flatnonzero(node_owner > -2).astype(np.int32)

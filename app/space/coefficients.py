@@ -91,7 +91,8 @@ class Coefficients:
                 if len(cells) and (values := eigenvalues[cells]).min() <= 0:
                     x = self._elements.positions(self.points, cells)[:size, values.argmin()]
                     raise InputError(
-                        f"{material.diffusion.key}: not positive definite at x = ({', '.join(f'{c:g}' for c in x)}), "
+                        f"{material.diffusion.key}: not positive definite at x = "
+                        f"({', '.join(f'{c:g}' for c in x)}), "
                         f"where its least eigenvalue is {values.min():g}; make it positive everywhere"
                     )
         return eigenvalues

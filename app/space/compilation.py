@@ -23,7 +23,8 @@ def compiled_form(form: Any) -> Any:
             lock = _LOCK.search(reason)
             if is_last_try or not lock:
                 raise InputError(
-                    f"a form could not be compiled ({' '.join(reason.split())[:200]}); install a C compiler and "
+                    f"a form could not be compiled ({' '.join(reason.split())[:200]}); "
+                    "install a C compiler and "
                     "Python's headers, and point XDG_CACHE_HOME at a folder that can be written"
                 ) from error
             if comm.rank == 0:

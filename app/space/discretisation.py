@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import ExitStack
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from app.parallel import Comm
@@ -21,12 +21,13 @@ class Discretisation:
     layout: Layout
     # From coefficient vectors to the values of the probes, then of the totals.
     observe: Callable[[Array], Array]
+    # What boundary data add to those values; None if nothing.
+    prescribed: Callable[[Times], Array | None]
     probe_count: int
     total_names: list[str]
     # The distance from each row to the exact solution at its time.
     errors: Callable[[Array, Times], Array]
     operators: "Operators | None" = None
-    warnings: list[str] = field(default_factory=list)
 
     @property
     def elements(self) -> Any:

@@ -61,6 +61,10 @@ class Domain:
     def diameter(self) -> float:
         return float(np.linalg.norm(self.upper - self.lower))
 
+    @property
+    def bounding_box(self) -> str:
+        return " x ".join(f"[{low:g}, {high:g}]" for low, high in zip(self.lower, self.upper, strict=True))
+
     def facets(self, key: str, word: str) -> Indices:
         tags = [*self.tagged_boundaries, *self.sides, Tag("all", None, self.exterior)]
         if word in self._interior:

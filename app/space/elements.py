@@ -109,9 +109,9 @@ class Elements:
         marks.scatter_reverse(la.InsertMode.add)
         return marks.array[: self.size] > 0
 
-    def on_facets(self, facets: Indices) -> NDArray[np.bool_]:
-        dimension = self.domain.dimension - 1
-        return self.marked(fem.locate_dofs_topological(self.space, dimension, facets, remote=False))
+    def nodes_on(self, facets: Indices) -> Indices:
+        local = fem.locate_dofs_topological(self.space, self.domain.dimension - 1, facets, remote=False)
+        return np.flatnonzero(self.marked(local)).astype(np.int32)
 
     def function(self, vector: Array) -> Any:
         function = fem.Function(self.space, name="u")

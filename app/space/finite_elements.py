@@ -35,6 +35,7 @@ def discretise_mesh(problem: Problem, comm: Comm, resources: ExitStack) -> Discr
         build_system(problem, operators),
         mesh_layout(elements),
         observables,
+        observables.prescribed,
         len(problem.case.output.probes),
         observables.total_names,
         lambda rows, times: gauge().errors(rows, times),

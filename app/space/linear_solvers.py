@@ -96,7 +96,9 @@ class LinearSolver:
             if self.is_direct:
                 # On several ranks a block solve has the overhead of two single ones.
                 is_block = len(loads) > min(self._comm.size, 2)
-                return self._solve_block(loads) if is_block else np.array([self._solve(load) for load in loads])
+                return (
+                    self._solve_block(loads) if is_block else np.array([self._solve(load) for load in loads])
+                )
             # Squared norms must neither overflow nor underflow, whatever the user's units.
             scales = maximum(self._comm, row_maxima(loads))
             solutions, usual = np.zeros_like(loads), self.ksp.rtol

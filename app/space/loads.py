@@ -34,7 +34,7 @@ class Loads:
             self._add_source(material.source, project, partial(self._region_load, index))
         for condition, facets in operators.boundaries.natural:
             if not condition.value.is_zero:
-                nodes = np.flatnonzero(self._elements.on_facets(facets)).astype(np.int32)
+                nodes = self._elements.nodes_on(facets)
                 self._add_boundary_source(condition.value, nodes, operators.surface_mass(facets))
         for condition, nodes in operators.boundaries.dirichlet:
             self._add_dirichlet(condition.value, nodes)

@@ -12,7 +12,10 @@ from app.space.domain import Indices
 
 
 class Matrix:
-    """`resources` destroys it. PETSc objects are collective, so they cannot wait for the garbage collector."""
+    """`resources` destroys it.
+
+    PETSc objects are collective, so they cannot wait for the garbage collector.
+    """
 
     def __init__(self, mat: Any, resources: ExitStack) -> None:
         self.mat, self._resources = mat, resources

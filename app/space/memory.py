@@ -33,7 +33,8 @@ def require_room(comm: Comm, unknowns: int, dimension: int) -> None:
     needed, available = min(unknowns, 10**30) * _BYTES_PER_UNKNOWN[dimension], _available(comm)
     if needed > available or unknowns > _MOST_UNKNOWNS:
         raise InputError(
-            f"mesh: about {min(unknowns, 10**30):.2g} unknowns need {needed / 1e9:.3g} GB of memory or more, and "
+            f"mesh: about {min(unknowns, 10**30):.2g} unknowns need {needed / 1e9:.3g} "
+            "GB of memory or more, and "
             f"{available / 1e9:.3g} GB are available (the limit is also 2^31 unknowns); "
             "use fewer cells, a lower degree or more nodes"
         )

@@ -30,7 +30,7 @@ class RememberedMap:
     def gain(self) -> float:
         """A generous estimate of the map's maximum norm."""
         if self._gain is None:
-            signs = np.random.default_rng(0).choice([-1.0, 1.0], (2, len(self._nodes)))
+            signs = np.sign(np.random.default_rng(0).normal(size=(2, len(self._nodes))))
             signs[0] = 1
             self._gain = 4 * float(maximum(self._comm, row_maxima(self._applied(signs))).max())
         return self._gain

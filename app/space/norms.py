@@ -55,7 +55,8 @@ class MaxNorm:
     def _peak(self, row: Array, threshold: float) -> float:
         values = row.take(self._cell_dofs.T)
         high, low = values.max(axis=0), values.min(axis=0)
-        # Inside a cell, a function strays from the middle of its nodal range by the Lebesgue constant at most.
+        # Inside a cell, a function strays from the middle of its nodal range by the Lebesgue constant
+        # at most.
         suspects = np.abs(high + low) + self.slack * (high - low) > 2 * threshold
         return float(np.abs(values[:, suspects].T @ self._inside).max(initial=0.0))
 

@@ -71,7 +71,7 @@ class Operators:
     def _add_robin_terms(self) -> None:
         for condition, facets in self.boundaries.natural:
             if condition.coefficient is not None:
-                nodes = np.flatnonzero(self.elements.on_facets(facets)).astype(np.int32)
+                nodes = self.elements.nodes_on(facets)
                 weight = self.elements.at_nodes(condition.coefficient, nodes)
                 if (lowest := least(self.comm, weight)) < 0:
                     raise InputError(
@@ -121,7 +121,11 @@ class Operators:
         allowed = 1e-14 * load + 1e-15 * self._softest * vector
         if (is_poor := ~(defect <= allowed)).any():
             is_useless = ~(defect <= load)
-            guesses[is_useless], defects[is_useless], defect[is_useless] = 0, loads[is_useless], load[is_useless]
+            guesses[is_useless], defects[is_useless], defect[is_useless] = (
+                0,
+                loads[is_useless],
+                load[is_useless],
+            )
             guesses[is_poor] += self._mass_solver(defects[is_poor], (allowed / defect)[is_poor])
         return guesses
 

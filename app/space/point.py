@@ -70,6 +70,7 @@ def discretise_point(problem: Problem, comm: Comm) -> Discretisation:
         System(_PointSpace(reaction), forcing, nonlinearity, initial, reaction * initial, reaction),
         point_layout(comm),
         observe=np.array,
+        prescribed=lambda times: None,
         probe_count=1,
         total_names=[],
         errors=lambda rows, times: np.abs(rows[:, 0] - _values(material.exact, times)),

@@ -34,7 +34,9 @@ class Resolvents:
         shift = max(min(shift, operators.largest_eigenvalue), self._lowest)
         rung = round(math.log(shift / self._lowest, self._ratio))
         shift = self._lowest * self._ratio**rung
-        solver, _ = self._solvers[rung] = self._solvers.pop(rung) if rung in self._solvers else self._build(shift)
+        solver, _ = self._solvers[rung] = (
+            self._solvers.pop(rung) if rung in self._solvers else self._build(shift)
+        )
         chain = [functions]
         # The powers of an inexact solve are poor directions.
         for _ in range(powers if solver.is_direct else 1):

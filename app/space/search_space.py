@@ -44,7 +44,9 @@ class SearchSpace:
             self._slope, self._schur, k = slope, None, self.count
             self._reaction[:k, :k] = self._inner_products(slope * self._w[:k]).T
 
-    def correct(self, method: Collocation, scale: float, residual: Array, increments: Array, operated: Array) -> None:
+    def correct(
+        self, method: Collocation, scale: float, residual: Array, increments: Array, operated: Array
+    ) -> None:
         """Adds the Galerkin correction for that residual to Y and to L Y."""
         k = self.count
         triangular, to_schur = self._schur = self._schur or self._decomposed()
@@ -70,7 +72,11 @@ class SearchSpace:
         self._w[old:k], self._massed[old:k] = vectors, massed
         self._z[old:k] = operators.refined(operated, vectors, stiffened)
         self._schur = None
-        blocks = [massed, stiffened, stiffened if operators.is_symmetric else operators.stiffness(vectors, True)]
+        blocks = [
+            massed,
+            stiffened,
+            stiffened if operators.is_symmetric else operators.stiffness(vectors, True),
+        ]
         if self._slope is not None:
             blocks += [operators.mass(self._slope * vectors), self._slope * massed]
         products = summed(self._comm, np.concatenate(blocks) @ self._w[:k].T)
@@ -96,7 +102,9 @@ class SearchSpace:
         massed = self._operators.mass(vectors)
         gram = summed(self._comm, massed @ vectors.T)
         scales = np.maximum(removed + gram.diagonal(), 1e-300) ** -0.5
-        squares, directions = np.linalg.eigh(np.nan_to_num(gram * np.outer(scales, scales), posinf=0, neginf=0))
+        squares, directions = np.linalg.eigh(
+            np.nan_to_num(gram * np.outer(scales, scales), posinf=0, neginf=0)
+        )
         is_new = squares > max(1e-20, 1e-12 * squares[-1])
         change = (directions[:, is_new] / np.sqrt(squares[is_new])).T * scales
         vectors = change @ vectors

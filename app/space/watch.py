@@ -56,7 +56,7 @@ class Watch:
             extremes = Times(0.0, grid.offsets[[series.argmin(), series.argmax()]])
             size = greatest(self._comm, np.abs(np.nan_to_num(values(load.x, extremes), posinf=0, neginf=0)))
             if size > 0 and series.max() > series.min():
-                self.add_factor(part, gain * size / (series.max() - series.min()))
+                self.add_factor(part, gain * size / float(np.ptp(series)))
 
     def _spread(self, x: Array) -> Array:
         def some(points: Array) -> Array:

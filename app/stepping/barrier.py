@@ -34,7 +34,8 @@ class Barrier:
     """B(t) = sum_k a_k (t - s_k)^-alpha / Gamma(1 - alpha) + a steady part.
 
     For lambda >= 0 the steady part is lambda sum_k a_k, and E = sum_k a_k. For lambda < 0 the paper's
-    `restart` keeps that form; otherwise there is no steady part, and each a_k grows as E_alpha(|lambda| t^alpha).
+    `restart` keeps that form; otherwise there is no steady part, and each a_k grows as
+    E_alpha(|lambda| t^alpha).
     """
 
     def __init__(
@@ -44,7 +45,8 @@ class Barrier:
         self._factor = 1 / math.gamma(1 - alpha)
         self.restarts = lam < 0 and growth == "restart"
         self._lam, self._stiffness = lam, stiffness
-        # With psi the steady response to a unit residual, half of E goes to psi, and half to 1 + |lambda| psi.
+        # With psi the steady response to a unit residual, half of E goes to psi, and half to 1 +
+        # |lambda| psi.
         self._decaying_share = 0.5 / (1 + max(-lam, 0.0) / stiffness) if stiffness else 1.0
         self.rate = 0.0 if self.restarts or stiffness else max(-lam, 0.0)
         # How far B may fall, relative to |lambda| E, before `restart` adds a term.
@@ -91,7 +93,7 @@ class Barrier:
             return self._decaying_share * barrier + self.level * self._stiffness / 2
         if self._surplus:
             amplitude, rate = self._surplus
-            elapsed = (self.terms[-1].time - self.terms[0].time) + offsets.min()
+            elapsed = (self.terms[-1].time - self.terms[0].time) + float(offsets.min())
             barrier += amplitude * growth_factor(self._alpha, rate, elapsed)
         return barrier
 
@@ -103,7 +105,9 @@ class Barrier:
         return error_bound(self._alpha, self.terms, self.terms[-1].time, offset) if self.rate else self.level
 
     def allowed_in_history(self, elapsed: float, age: float) -> float:
-        """What one panel of that age may add to the residual, times age^alpha: a small share of any later B."""
+        """What one panel of that age may add to the residual, times age^alpha: a small share of any
+        later B.
+        """
         return 2e-3 * self._depth * self._decaying_share * self.level * (age / (elapsed + age)) ** self._alpha
 
     def runs_out(self, length: float) -> float | None:

@@ -82,6 +82,16 @@ class Collocation:
         return np.linalg.pinv(self.regular.value)
 
     @cached_property
+    def inner_nodes(self) -> Array:
+        """Chebyshev nodes, which keep clear of both ends of a step."""
+        return (1 - np.cos(np.pi * (np.arange(self.order + 1) + 0.5) / (self.order + 1))) / 2
+
+    @cached_property
+    def interpolation(self) -> Array:
+        """From values at the inner nodes to (U(0), Y)."""
+        return np.linalg.inv(value_weights(self.inner_nodes, self.order))
+
+    @cached_property
     def jump_response(self) -> float:
         """The peak of residual / barrier(end of step) on a short first step after a unit jump."""
         residual = 1 - self.first.derivative @ np.linalg.solve(self.derivative, np.ones(self.order))

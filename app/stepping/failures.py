@@ -31,7 +31,8 @@ def blow_up(time: float, size: float, is_nonlinear: bool) -> ToleranceError:
 
 def precision_limit(time: float, strategy: str) -> ToleranceError:
     return ToleranceError(
-        f'the steps have shrunk to the limit of double precision at t = {time:.9g} under strategy "{strategy}"; '
+        f"the steps have shrunk to the limit of double precision at t = {time:.9g} "
+        f'under strategy "{strategy}"; '
         'use solver.strategy = "shift"'
     )
 
@@ -40,7 +41,8 @@ def underflow(time: float, alpha: float, ratio: float) -> ToleranceError:
     if not math.isfinite(ratio):
         return not_finite(time)
     return ToleranceError(
-        f"the first step after t = {time:.9g} would underflow, being about tolerance^(1/alpha) with alpha = {alpha:g} "
+        f"the first step after t = {time:.9g} would underflow, "
+        f"being about tolerance^(1/alpha) with alpha = {alpha:g} "
         f"(or the source is unbounded there); raise solver.tolerance by a factor of {2 * ratio:.2g} or more, "
         "raise alpha, or bound the source"
     )
@@ -48,14 +50,16 @@ def underflow(time: float, alpha: float, ratio: float) -> ToleranceError:
 
 def not_finite(time: float) -> ToleranceError:
     return ToleranceError(
-        f"the residual is not finite (NaN) after t = {time:.9g}; the solution blows up or has left the domain of the "
+        f"the residual is not finite (NaN) after t = {time:.9g}; "
+        "the solution blows up or has left the domain of the "
         "nonlinear term, so end final_time earlier or guard the term, as in sqrt(max(u, 0))"
     )
 
 
 def collapse(time: float) -> ToleranceError:
     return ToleranceError(
-        f"the steps collapse at t = {time:.9g}: the source is unbounded or noisy there, or the tolerance is below "
+        f"the steps collapse at t = {time:.9g}: the source is unbounded or noisy there, "
+        "or the tolerance is below "
         "rounding error; bound or smooth the source, or raise solver.tolerance"
     )
 
@@ -65,26 +69,30 @@ def below_rounding(time: float, size: float, factor: float, has_growth: bool) ->
         ', shorten final_time or set solver.growth = "relative" (lambda is negative)' if has_growth else ""
     )
     return ToleranceError(
-        f"the tolerance is below the rounding error of double precision at t = {time:.9g}, where |u| = {size:.3g}; "
+        f"the tolerance is below the rounding error of double precision at t = {time:.9g}, "
+        f"where |u| = {size:.3g}; "
         f"raise solver.tolerance by a factor of at least {10 * factor:.1g}{remedy}"
     )
 
 
 def too_many_steps(time: float, limit: int) -> ToleranceError:
     return ToleranceError(
-        f"the run would need more than {limit:,} steps (t = {time:.9g} so far), as it does when the tolerance nears "
+        f"the run would need more than {limit:,} steps (t = {time:.9g} so far), "
+        "as it does when the tolerance nears "
         "rounding error; raise solver.tolerance, solver.order or solver.max_steps"
     )
 
 
 def restarts_exhausted(time: float) -> ToleranceError:
     return ToleranceError(
-        f'growth = "restart" needs ever more barrier terms at t = {time:.9g}; use solver.growth = "mittag-leffler"'
+        f'growth = "restart" needs ever more barrier terms at t = {time:.9g}; '
+        'use solver.growth = "mittag-leffler"'
     )
 
 
 def forced_step(time: float, strategy: str) -> ToleranceError:
     remedy = "" if strategy == "shift" else ' and use solver.strategy = "shift"'
     return ToleranceError(
-        f"a step was forced at solver.min_step near t = {time:.9g}, which voids the bound; remove min_step{remedy}"
+        f"a step was forced at solver.min_step near t = {time:.9g}, which voids the bound; "
+        f"remove min_step{remedy}"
     )

@@ -83,7 +83,9 @@ class History:
         return len(self._steps.rows) + len(self._panels.rows)
 
     def subtract_from(self, load: Array, ahead: Array) -> Array | float:
-        """Takes the past's share of the derivative, `ahead` of the front, and returns a bound on its error."""
+        """Takes the past's share of the derivative, `ahead` of the front, and returns a bound on
+        its error.
+        """
         kernel = self._kernel
         if self._steps.count:
             ages, widths, _ = self._steps.spans

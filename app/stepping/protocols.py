@@ -32,8 +32,10 @@ class Space(Protocol):
 class Forcing(Protocol):
     """`accuracy` is the error allowed in each row."""
 
-    # The number of equally spaced times in (0, T) at which `watched` is worth looking; 0 for none.
-    scan_points: int
+    @property
+    def scan_points(self) -> int:
+        """The number of equally spaced times in (0, T) at which `watched` is worth looking; 0 for none."""
+        ...
 
     def source(self, times: Times, accuracy: Array) -> Array:
         """A new array, with the boundary data folded in."""
@@ -52,6 +54,8 @@ class Forcing(Protocol):
 
 class Nonlinearity(Protocol):
     def values(self, times: Times, u: Array, accuracy: Array) -> Array: ...
+
+    def require_finite(self, times: Times, u: Array) -> None: ...
 
     def slope(self, times: Times, u: Array) -> Array:
         """dg/du at one time."""

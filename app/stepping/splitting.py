@@ -11,17 +11,39 @@ from app.stepping.protocols import Forcing, System
 from app.stepping.weights import Weights
 
 
-class _Part:
-    """f(t) - f(start-) up to the next breakpoint, and constant from then on. The parts add up to f.
+class Share:
+    """f(t) - f(start-) up to the next breakpoint, and constant from then on. The shares add up to f.
 
     Holding the last value needs no continuation of a formula beyond its piece, so it works for any data.
     """
 
-    def __init__(self, whole: Forcing, previous: float | None, start: float, end: float) -> None:
-        self._whole, self._end = whole, end
+    def __init__(self, course: Course, index: int) -> None:
+        times = [*course.breakpoints, course.final_time]
+        self._ends = [
+            Times(times[i], np.array([times[i + 1] - times[i]]), times[i + 1])
+            for i in (index, index - 1)
+            if i >= 0
+        ]
+
+    def is_held(self, times: Times) -> bool:
+        return times.origin >= self._ends[0].end
+
+    def __call__(self, data: Callable[[Times], Array | None], times: Times) -> Array | None:
+        last, *before = self._ends
+        values = data(last if self.is_held(times) else times)
+        if values is None:
+            return None
+        if before and (earlier := data(before[0])) is not None:
+            values -= earlier
+        return np.repeat(values, len(times.offsets), axis=0) if self.is_held(times) else values
+
+
+class _Part:
+    """One sub-problem's share of the forcing."""
+
+    def __init__(self, whole: Forcing, share: Share) -> None:
+        self._whole, self._share = whole, share
         self.scan_points, self.without_lift = whole.scan_points, whole.without_lift
-        self._before = None if previous is None else Times(previous, np.array([start - previous]), start)
-        self._last = Times(start, np.array([end - start]), end)
 
     def source(self, times: Times, accuracy: Array) -> Array:
         tightest = float(accuracy.min()) / 2
@@ -33,16 +55,7 @@ class _Part:
         return self._share(self._whole.lift, times)
 
     def watched(self, times: Times) -> Array:
-        return self._whole.watched(times) if times.origin < self._end else np.zeros((len(times.offsets), 1))
-
-    def _share(self, data: Callable[[Times], Array | None], times: Times) -> Array | None:
-        is_held = times.origin >= self._end
-        values = data(self._last if is_held else times)
-        if values is None:
-            return None
-        if self._before is not None:
-            values -= data(self._before)
-        return np.repeat(values, len(times.offsets), axis=0) if is_held else values
+        return np.zeros((len(times.offsets), 1)) if self._share.is_held(times) else self._whole.watched(times)
 
 
 def sub_weights(course: Course, given: list[float]) -> list[float]:
@@ -56,7 +69,10 @@ def sub_weights(course: Course, given: list[float]) -> list[float]:
 
 
 def sub_courses(course: Course, weights: list[float]) -> list[Course]:
-    """One course per breakpoint s_k, with the tolerance w_k * TOL. Holding the data makes a kink at the next."""
+    """One course per breakpoint s_k, with the tolerance w_k * TOL.
+
+    Holding the data makes a kink at the next.
+    """
     return [
         replace(
             course,
@@ -70,8 +86,7 @@ def sub_courses(course: Course, weights: list[float]) -> list[Course]:
 
 def sub_system(system: System, course: Course, index: int) -> System:
     """The sub-problem that starts at breakpoint `index` of the whole course."""
-    times = [*course.breakpoints, course.final_time]
-    forcing = _Part(system.forcing, times[index - 1] if index else None, times[index], times[index + 1])
+    forcing = _Part(system.forcing, Share(course, index))
     if index == 0:
         return replace(system, forcing=forcing)
     nothing = np.zeros_like(system.initial)

@@ -8,7 +8,10 @@ from app.problem.times import Array
 
 @dataclass(frozen=True, slots=True)
 class Term:
-    """One term of the barrier. From `time` on it adds amplitude * E_alpha(rate (t - time)^alpha) to the bound."""
+    """One term of the barrier.
+
+    From `time` on it adds amplitude * E_alpha(rate (t - time)^alpha) to the bound.
+    """
 
     time: float
     weight: float

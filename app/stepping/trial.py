@@ -156,7 +156,9 @@ class Front:
         return sampling.joined(method.sampling(suspects)) if len(suspects) else sampling
 
     def _fitted(self, lift: Array, sampling: Sampling) -> tuple[Array, float]:
-        """The lift as a polynomial on the step, so that a stored step is the whole solution, and its misfit."""
+        """The lift as a polynomial on the step, so that a stored step is the whole solution, and
+        its misfit.
+        """
         space, fit = self._system.space, self._method.fit
         reference = lift[0].copy()
         lift -= reference  # constant data then fit without rounding

@@ -114,7 +114,8 @@ def _jump_numbers(jumps: Solution) -> list[tuple[str, str, str]]:
         (
             f"Example 1: `classical`, steps forced at {_SHORTEST_CLASSICAL_STEP:g}",
             "twice the steps",
-            f"{forced['steps']} steps ({forced['steps'] / steps:.1f} times), error {forced['max_error']:.1e}, no bound",
+            f"{forced['steps']} steps ({forced['steps'] / steps:.1f} times), "
+            f"error {forced['max_error']:.1e}, no bound",
         ),
         (
             "Example 1: `classical`, no step forced",

@@ -6,7 +6,14 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from app.results.pictures import sampled
-from app.results.plots import BARRIER_COLOUR, RESIDUAL_COLOUR, as_png, draw_residuals, residual_pieces
+from app.results.plots import (
+    BARRIER_COLOUR,
+    RESIDUAL_COLOUR,
+    as_png,
+    draw_residuals,
+    residual_pieces,
+    stacked_figure,
+)
 from app.results.solution import Solution
 
 
@@ -46,9 +53,11 @@ def solutions(by_title: dict[str, Solution]) -> bytes:
 
 
 def residual_and_errors(solution: Solution, points: list[ErrorPoint]) -> bytes:
-    """Above, as in the paper: residual and barrier, and error against TOL. Below: each piece in its own time."""
-    figure = Figure(figsize=(10, 6.6), layout="constrained")
-    top, bottom = figure.subfigures(2, 1, height_ratios=[3, 2])
+    """Above, as in the paper: residual and barrier, and error against TOL.
+
+    Below: each piece in its own time.
+    """
+    figure, top, bottom = stacked_figure(4, 2.6)
     residuals, errors = top.subplots(1, 2)
     pieces = residual_pieces(solution)
     times = np.concatenate([time + samples[0] for time, samples in pieces])

@@ -1,4 +1,6 @@
-"""Usage, from the top folder: [mpirun -n N] python -m scripts.audit [--count 2400] [--first 0] [--log FILE]"""
+"""Usage, from the top folder: [mpirun -n N] python -m scripts.audit [--count 2400] [--first 0]
+[--log FILE]
+"""
 
 import argparse
 import re
@@ -20,19 +22,23 @@ def report(outcomes: list[Outcome]) -> bool:
     worst = max(judged, key=judged.__getitem__)
     refused = [outcome for outcome in outcomes if outcome.refusal]
     print(
-        f"{len(outcomes)} drawn, {sum(outcome.is_skipped for outcome in outcomes)} without an accurate exact answer"
+        f"{len(outcomes)} drawn, {sum(outcome.is_skipped for outcome in outcomes)} "
+        "without an accurate exact answer"
     )
     print(
-        f"{len(judged)} compared: error / bound is at worst {judged[worst]:.3f} (seed {worst}), median {median(judged.values()):.3f}"
+        f"{len(judged)} compared: error / bound is at worst {judged[worst]:.3f} (seed {worst}), "
+        f"median {median(judged.values()):.3f}"
     )
     print(f"{len(broken)} above the bound{': seeds ' + str(broken) if broken else ''}")
     print(
-        f"{len(refused)} refused, of which {sum(outcome.ratio is not None for outcome in refused)} were compared as far as they got"
+        f"{len(refused)} refused, of which {sum(outcome.ratio is not None for outcome in refused)} "
+        "were compared as far as they got"
     )
     causes = Counter(_cause(outcome) for outcome in refused)
     for cause, count in causes.most_common():
         print(
-            f"  {count:4}  {cause}; seeds {[outcome.seed for outcome in refused if _cause(outcome) == cause][:8]}"
+            f"  {count:4}  {cause}; seeds "
+            f"{[outcome.seed for outcome in refused if _cause(outcome) == cause][:8]}"
         )
     return not broken
 

@@ -32,7 +32,8 @@ def audit(seed: int) -> Outcome:
         scale = float(system.norms(exact(np.zeros(12), problem.final_time * np.geomspace(1e-3, 1, 12))).max())
     unit = problem.size * problem.length ** (problem.dimension / 2 * (problem.solver["norm"] == "l2"))
     relative = max(problem.relative_tolerance, 300 * exact.accuracy)
-    # Central differences in space can be unstable at a high Peclet number; then there is nothing to approximate.
+    # Central differences in space can be unstable at a high Peclet number; then there is nothing to
+    # approximate.
     if relative > 0.1 or not scale < 1e8 * unit:
         return Outcome(seed, None, is_skipped=True)
     refusal = None

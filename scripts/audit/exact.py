@@ -1,4 +1,7 @@
-"""The exact solution of the system that is discrete in space only, by its eigenvectors. Imports nothing of ours."""
+"""The exact solution of the system that is discrete in space only, by its eigenvectors.
+
+Imports nothing of ours.
+"""
 
 import math
 from typing import Any
@@ -92,6 +95,7 @@ class Exact:
         mass, stiffness = system.mass[np.ix_(free, free)], system.stiffness[np.ix_(free, free)]
         factor = np.linalg.cholesky(mass)
         operator = np.linalg.solve(factor, np.linalg.solve(factor, stiffness).T).T
+        self.rates: Array
         self.rates, modes = (
             scipy.linalg.eig(operator) if self._problem.advection else np.linalg.eigh(operator)
         )

@@ -1,4 +1,7 @@
-"""Prints the table of speed targets, and draws work against precision. Run it on an otherwise idle machine."""
+"""Prints the table of speed targets, and draws work against precision.
+
+Run it on an otherwise idle machine.
+"""
 
 import argparse
 import subprocess
@@ -36,19 +39,39 @@ def _against_floor(name: str, run: Measurement, floor: float, most: float) -> Ro
 def two_dimensions() -> Iterator[Row]:
     floor, pulses = _floor(2, 100, 7), _typical("pulses-2d")
     yield _against_floor("pulses-2d", pulses, floor, 18)
-    yield "`pulses-2d`, the further aim", f"{pulses.seconds / floor:.1f} stationary solves", "≤ 8", pulses.seconds <= 8 * floor
+    yield (
+        "`pulses-2d`, the further aim",
+        f"{pulses.seconds / floor:.1f} stationary solves",
+        "≤ 8",
+        pulses.seconds <= 8 * floor,
+    )
     tuned = _floor(2, 100, 7, {"mat_mumps_icntl_7": 2})
-    yield "`pulses-2d`, floor with our MUMPS ordering", f"{pulses.seconds / tuned:.0f} stationary solves ({tuned:.2f} s)", "", None
+    yield (
+        "`pulses-2d`, floor with our MUMPS ordering",
+        f"{pulses.seconds / tuned:.0f} stationary solves ({tuned:.2f} s)",
+        "",
+        None,
+    )
     yield "`pulses-2d`, memory", f"{pulses.gigabytes:.2f} GB", "≤ 1.5 GB", pulses.gigabytes <= 1.5
     speed_up = pulses.seconds / _typical("pulses-2d", ranks=2).seconds
     yield "`pulses-2d` on 2 ranks", f"{speed_up:.2f} times faster", "≥ 1.4", speed_up >= 1.4
     large = measure("pulses-2d", {"mesh.cells": [317, 317]})
     time, memory = large.seconds / pulses.seconds, large.gigabytes / pulses.gigabytes
-    yield f"`pulses-2d`, {large.dofs:,} unknowns: time", f"{time:.1f} times ({large.seconds:.0f} s)", "≤ 20", time <= 20
+    yield (
+        f"`pulses-2d`, {large.dofs:,} unknowns: time",
+        f"{time:.1f} times ({large.seconds:.0f} s)",
+        "≤ 20",
+        time <= 20,
+    )
     yield "the same: memory", f"{memory:.1f} times ({large.gigabytes:.1f} GB)", "≤ 12", memory <= 12
     yield _against_floor("moving-2d", measure("moving-2d"), floor, 50)
     tight = measure("moving-2d", {"solver.tolerance": 1e-6})
-    yield "`moving-2d` at 1e-6, memory", f"{tight.gigabytes:.2f} GB ({tight.seconds:.0f} s)", "≤ 3 GB", tight.gigabytes <= 3
+    yield (
+        "`moving-2d` at 1e-6, memory",
+        f"{tight.gigabytes:.2f} GB ({tight.seconds:.0f} s)",
+        "≤ 3 GB",
+        tight.gigabytes <= 3,
+    )
 
 
 def three_dimensions() -> Iterator[Row]:
@@ -88,7 +111,9 @@ def peers(picture: Path) -> Iterator[Row]:
         yield _against_peers("2D", loops, error, 10)
     for error, least in ((1e-3, None), (2e-5, 10), (1e-6, None), (1e-9, None)):
         yield _against_peers("no mesh", scalar, error, least)
-    loose, tight = (precision.seconds_at(scalar[precision.OURS], error) or float("nan") for error in (2e-5, 1e-9))
+    loose, tight = (
+        precision.seconds_at(scalar[precision.OURS], error) or float("nan") for error in (2e-5, 1e-9)
+    )
     yield "no mesh, our time at 1e-9 against 2e-5", f"{tight / loose:.1f} times", "< 5", tight < 5 * loose
 
 
@@ -103,7 +128,11 @@ def main() -> None:
     with threadpool_limits(1):
         for part in options.only or parts:
             for name, figure, target, is_met in parts[part]:
-                print(f"| {name} | {figure} | {target} | {'' if is_met is None else 'met' if is_met else '**missed**'} |", flush=True)
+                print(
+                    f"| {name} | {figure} | {target} | "
+                    f"{'' if is_met is None else 'met' if is_met else '**missed**'} |",
+                    flush=True,
+                )
 
 
 main()

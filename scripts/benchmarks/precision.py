@@ -60,7 +60,9 @@ def scalar_curves() -> dict[str, Curve]:
     return {
         OURS: _curve(partial(_ours_without_mesh, scalar_reference()), tolerances, 0.5),
         "pycaputo PECE": _curve(partial(run_pycaputo, "pece"), (20, 40, 80, 120, 160, 320), 0.5),
-        "pycaputo trapezoidal": _curve(partial(run_pycaputo, "trapezoidal"), (20, 40, 80, 120, 160, 320), 0.5),
+        "pycaputo trapezoidal": _curve(
+            partial(run_pycaputo, "trapezoidal"), (20, 40, 80, 120, 160, 320), 0.5
+        ),
         "pycaputo L1": _curve(partial(run_pycaputo, "l1"), (50, 200, 700, 2000, 5000), 0.5),
     }
 
@@ -95,7 +97,9 @@ def best_peer(curves: dict[str, Curve], error: float) -> tuple[float, str] | Non
 
 def plot(panels: dict[str, dict[str, Curve]], path: Path) -> None:
     figure = Figure(figsize=(10, 4), layout="constrained")
-    for axes, (title, curves) in zip(figure.subplots(1, len(panels), squeeze=False)[0], panels.items(), strict=True):
+    for axes, (title, curves) in zip(
+        figure.subplots(1, len(panels), squeeze=False)[0], panels.items(), strict=True
+    ):
         for name, curve in curves.items():
             seconds, errors = zip(*curve, strict=True)
             axes.loglog(errors, seconds, "o-", ms=4, lw=2.5 if name == OURS else 1.2, label=name)
