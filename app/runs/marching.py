@@ -6,7 +6,7 @@ from dataclasses import replace
 from app.errors import ToleranceError
 from app.problem.problem import Problem
 from app.runs.interrupts import Interrupts
-from app.runs.planning import with_margin
+from app.runs.planning import assuming, with_margin
 from app.runs.progress import Meter, Progress
 from app.runs.rank_groups import is_worth_sharing, solve_on_rank_groups
 from app.runs.recorder import Recorder
@@ -36,9 +36,9 @@ def march(
         lowest = min(step.lam for step in steps)
         if lowest >= course.lam:
             break
-        tighter = replace(course, lam=with_margin(problem, lowest))
+        tighter = assuming(problem, system, course, with_margin(problem, lowest))
         tighter.barrier().term(0.0, 1.0, False)  # if that is out of reach, these steps are worth keeping
-        recorder.start(tighter.lam)
+        recorder.start(tighter)
     else:
         raise ToleranceError(
             "lambda falls further on every pass; raise solver.tolerance or shorten final_time"

@@ -1,10 +1,12 @@
 """From a discretised problem to the engine's orders."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from app.problem.problem import Problem
 from app.problem.times import Times
-from app.stepping.barrier import growth_factor
+from app.stepping.barrier import growth_factor, worthwhile_stiffness
 from app.stepping.collocation import collocation
 from app.stepping.engine import Course
 from app.stepping.protocols import System
@@ -30,6 +32,18 @@ def with_margin(problem: Problem, lam: float) -> float:
     return min(1.05 * lam, 0.0) - 0.05 * problem.final_time**-problem.alpha
 
 
+def _usable_stiffness(problem: Problem, system: System, lam: float) -> float:
+    growth = problem.case.solver.growth
+    stiffness = system.stiffness - max(system.lam - lam, 0.0)  # a nonlinear term may work against it
+    if lam < 0 and growth != "mittag-leffler" and not system.nonlinearity:
+        return 0.0  # the user has chosen a barrier for growth
+    return stiffness if stiffness > worthwhile_stiffness(problem.alpha, problem.final_time, lam) else 0.0
+
+
+def assuming(problem: Problem, system: System, course: Course, lam: float) -> Course:
+    return replace(course, lam=lam, stiffness=_usable_stiffness(problem, system, lam))
+
+
 def plan(problem: Problem, system: System) -> Course:
     options, lam = problem.case.solver, initial_lambda(problem, system)
     if system.nonlinearity:
@@ -45,7 +59,8 @@ def plan(problem: Problem, system: System) -> Course:
         problem.breakpoints,
         options.weights,
         lam,
-        system.stiffness,
+        _usable_stiffness(problem, system, lam),
+        system.amplification,
         () if is_informed else problem.switching_times,
         problem.hides_jumps,
     )

@@ -66,9 +66,9 @@ class Recorder:
         """With the barrier that the recorded steps rest on."""
         return replace(self._course, lam=self.description.lam, stiffness=self.description.stiffness)
 
-    def start(self, lam: float) -> None:
+    def start(self, course: Course) -> None:
         """Discards any steps so far."""
-        self.description = replace(self.description, lam=lam)
+        self.description = replace(self.description, lam=course.lam, stiffness=course.stiffness)
         self.tracks = [Track(start) for start in self.description.track_starts]
         if self.store:
             self.store.create(self.description, self._mesh)
@@ -80,7 +80,7 @@ class Recorder:
         path = self._folder / STORE / journal.NAME
         contents = on_root(self._comm, lambda: journal.read(path) if path.exists() else None)
         if contents is None:
-            return self.start(self.description.lam)
+            return self.start(self._course)
         stored = contents.description
         require_same_case(
             stored, self.description, fingerprints(self._problem, stored.final_time) | self._mesh_print

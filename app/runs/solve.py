@@ -53,7 +53,7 @@ def solve(
         if resume:
             recorder.resume()
         else:
-            recorder.start(course.lam)
+            recorder.start(course)
         status, failure = "ok", None
         try:
             march(problem, discretisation, recorder, progress)

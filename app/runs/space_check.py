@@ -1,7 +1,6 @@
 """Estimates the space error, by comparison with elements one degree higher."""
 
 from contextlib import ExitStack
-from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
@@ -48,13 +47,15 @@ def estimate(
         rich = Elements(coarse.domain, coarse.degree + 1)
         operators = Operators(problem, rich, resources)
         gauge, barrier = Gauge(operators, course.options.norm), course.barrier()
-        systems = (
-            discretisation.system,
-            replace(build_system(problem, operators), lam=discretisation.system.lam),
-        )
+        systems = discretisation.system, build_system(problem, operators, like=discretisation.system)
         fronts = [
-            Front(s, course.method, barrier, Scanner(course.method, s.forcing, course.final_time, []))
-            for s in systems
+            Front(
+                system,
+                course.method,
+                barrier,
+                Scanner(course.method, system.forcing, course.final_time, (), False),
+            )
+            for system in systems
         ]
         ends = dict(pairwise([*sorted({step.breakpoint for step in steps}), course.final_time]))
         outputs = np.array(problem.output_times)

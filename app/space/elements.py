@@ -46,6 +46,11 @@ class Elements:
         """The coordinates of the owned nodes, with shape (3, n)."""
         return self._snapped(np.ascontiguousarray(self.space.tabulate_dof_coordinates()[: self.size].T))
 
+    @property
+    def cell_sizes(self) -> Array:
+        """The longest side of each owned cell's bounding box."""
+        return np.ptp(self.mesh.geometry.x[self.mesh.geometry.dofmaps[0][self.cells]], axis=1).max(axis=1)
+
     def lattice(self, intervals: int) -> Array:
         return basix.create_lattice(self.mesh.basix_cell(), intervals, basix.LatticeType.gll, True, _WARP)
 

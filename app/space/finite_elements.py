@@ -9,7 +9,7 @@ from petsc4py import PETSc
 from app.errors import InputError
 from app.parallel import Comm
 from app.problem.problem import Problem
-from app.space import spectrum
+from app.space import comparison, spectrum
 from app.space.discretisation import Discretisation
 from app.space.domain import build_domain
 from app.space.elements import Elements
@@ -43,20 +43,20 @@ def discretise_mesh(problem: Problem, comm: Comm, resources: ExitStack) -> Discr
     )
 
 
-def build_system(problem: Problem, operators: Operators) -> System:
+def build_system(problem: Problem, operators: Operators, like: System | None = None) -> System:
+    """`like` is a system on the same mesh whose constants will do."""
     loads, resolvents = Loads(problem, operators), Resolvents(problem, operators)
     nonlinearity, initial = loads.nonlinearity(), loads.initial()
-    options = problem.case.solver
-    is_l2 = options.norm == "l2"
-    # With the paper's weights or growth comes the paper's barrier.
-    is_default = (options.norm, options.weights, options.growth) == ("max", "normalized", "mittag-leffler")
-    may_use_stiffness = is_default and nonlinearity is None
-    return System(
-        StepSolver(operators, resolvents, L2Norm(operators) if is_l2 else MaxNorm(operators.elements)),
-        loads.forcing,
-        nonlinearity,
-        initial,
-        operators.as_functions(operators.stiffness(initial[None]))[0],
-        spectrum.least_eigenvalue(operators) if is_l2 else operators.least_reaction,
-        spectrum.stiffness(problem, operators, resolvents) if may_use_stiffness else 0.0,
+    is_l2 = problem.case.solver.norm == "l2"
+    space = StepSolver(operators, resolvents, L2Norm(operators) if is_l2 else MaxNorm(operators.elements))
+    operated = operators.as_functions(operators.stiffness(initial[None]))[0]
+    with_constants = partial(System, space, loads.forcing, nonlinearity, initial, operated)
+    if like:
+        return with_constants(like.lam)
+    if is_l2:
+        return with_constants(spectrum.least_eigenvalue(operators))
+    return with_constants(
+        comparison.least_rate(problem, operators, resolvents),
+        comparison.stiffness(problem, operators, resolvents),
+        comparison.amplification(operators),
     )

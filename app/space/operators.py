@@ -58,15 +58,23 @@ class Operators:
         self.diffusion_range = least(self.comm, least_diffusion), greatest(self.comm, diffusion)
         is_symmetric = len(diffusion) == 1 or np.array_equal(diffusion, diffusion[_transposition(size)])
         # (b . grad u, u) + (a grad u, grad u) >= -drift_rate (u, u)
-        self.drift_rate = 0.0
+        self.drift_rate = self.cell_peclet = self.domain_peclet = 0.0
         if (advection := coefficients.advection(coefficients.points, cells)) is not None:
             integrand += ufl.dot(coefficients.function(advection, (size,)), ufl.grad(u)) * v
-            self.drift_rate = greatest(self.comm, (advection**2).sum(axis=0) / (4 * least_diffusion))
+            self._measure_drift(np.linalg.norm(advection, axis=0), least_diffusion)
         if (reaction := coefficients.reaction()) is not None:
             integrand += coefficients.function(reaction) * u * v
         self.least_reaction = coefficients.least_reaction(reaction)
         self.is_symmetric = all(self.comm.allgather(is_symmetric)) and not self.drift_rate
         return integrand * ufl.dx
+
+    def _measure_drift(self, speed: Array, diffusion: Array) -> None:
+        elements = self.elements
+        self.drift_rate = greatest(self.comm, speed**2 / (4 * diffusion))
+        self.domain_peclet = greatest(self.comm, speed / diffusion) * elements.domain.diameter
+        self.cell_peclet = greatest(self.comm, speed / diffusion * elements.cell_sizes[:, None]) / (
+            2 * elements.degree
+        )
 
     def _add_robin_terms(self) -> None:
         for condition, facets in self.boundaries.natural:

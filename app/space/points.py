@@ -40,8 +40,7 @@ def _nearest_cells(elements: Elements, points: Array) -> tuple[NDArray[np.int32]
     outside = np.full(len(points), np.inf)
     if not (len(points) and len(elements.cells)):
         return cells, reference, outside
-    extents = np.ptp(mesh.geometry.x[mesh.geometry.dofmaps[0][elements.cells]], axis=1).max(axis=1)
-    padding = float(np.median(extents)) * (0.1 if mesh.geometry.cmaps[0].degree > 1 else 1e-6)
+    padding = float(np.median(elements.cell_sizes)) * (0.1 if mesh.geometry.cmaps[0].degree > 1 else 1e-6)
     tree = geometry.bb_tree(mesh, size, padding=padding, entities=elements.cells)
     hits = geometry.compute_collisions_points(tree, np.pad(points, ((0, 0), (0, 3 - size))))
     if len(hits.array):

@@ -1,4 +1,4 @@
-"""The constants that the barrier takes from the operator."""
+"""The least eigenvalue of the symmetric part of A against M: lambda for the L2 norm."""
 
 from contextlib import ExitStack
 from typing import Any
@@ -7,36 +7,68 @@ import numpy as np
 from petsc4py import PETSc
 
 from app.errors import ToleranceError
-from app.parallel import greatest, least, summed
-from app.problem.problem import Problem
+from app.parallel import greatest, summed
 from app.space.linear_solvers import LinearSolver, prefers_direct
 from app.space.operators import Operators
-from app.space.resolvents import Resolvents
-from app.stepping.barrier import growth_factor
 
 _LANCZOS_STEPS = 60
 _LANCZOS_RESTARTS = 30
-# A steady comparison function takes half of the tolerance, so it has to gain much more than that.
-_WORTHWHILE = 30.0
-_TAXING_GROWTH = 1e6
+_FEW_UNKNOWNS = 3000
 
 
 def least_eigenvalue(operators: Operators) -> float:
-    """Of the symmetric part of A against M, from below."""
+    """From below."""
     certain = operators.least_reaction - operators.drift_rate
     elements = operators.elements
     if elements.dofs == operators.comm.allreduce(len(operators.boundaries.fixed)):
         return certain
-    shift = certain - operators.diffusion_range[0] / elements.domain.diameter**2
-    shift -= 1e-9 * abs(certain) + 1e-12 * operators.largest_eigenvalue
+    gap = operators.diffusion_range[0] / elements.domain.diameter**2
+    gap += 1e-9 * abs(operators.least_reaction) + 1e-12 * operators.largest_eigenvalue
+    # A shift close below the eigenvalue separates it from the next. Most drifts do not lower it.
+    shift = operators.least_reaction - gap
+    if operators.drift_rate and not is_above(operators, shift):
+        shift = certain - gap
     with ExitStack() as resources:
-        inverse = _shifted_inverse(operators, shift, resources)
-        value, error = _largest_ritz_value(operators, inverse)
+        solver = LinearSolver(_shifted(operators, shift, resources), resources)
+        if prefers_direct(elements):
+            solver.use_direct(elements, is_symmetric=True)
+        else:
+            _iterate(solver, operators, resources)
+        value, error = _largest_ritz_value(operators, solver)
     rounding = 2e-16 * operators.largest_eigenvalue
     return max(shift + 1 / (value * (1 + 1e-9) + error) - rounding, certain)
 
 
-def _shifted_inverse(operators: Operators, shift: float, resources: ExitStack) -> LinearSolver:
+def is_above(operators: Operators, shift: float) -> bool:
+    """Conjugate gradients cannot converge from a random start without meeting any negative curvature."""
+    load = np.random.default_rng(operators.comm.rank).normal(size=(1, operators.elements.size))
+    with ExitStack() as resources:
+        mat = _shifted(operators, shift, resources)
+        diagonal = mat.getDiagonal()
+        resources.callback(diagonal.destroy)
+        if diagonal.min()[1] <= 0:
+            return False
+        solver = LinearSolver(mat, resources)
+        if operators.elements.dofs < _FEW_UNKNOWNS:
+            solver.ksp.setType("cg")
+            solver.ksp.getPC().setType("jacobi")
+            solver.ksp.setTolerances(rtol=1e-11, atol=0, max_it=20 * _FEW_UNKNOWNS)
+        else:
+            _iterate(solver, operators, resources)
+        try:
+            solver(load * np.sqrt(diagonal.array_r))
+        except ToleranceError:
+            return False
+    return True
+
+
+def _iterate(solver: LinearSolver, operators: Operators, resources: ExitStack) -> None:
+    solver.ksp.setType("cg")
+    solver.ksp.setTolerances(rtol=1e-11, atol=0)
+    solver.use_multigrid(operators.elements, resources)
+
+
+def _shifted(operators: Operators, shift: float, resources: ExitStack) -> Any:
     mat = operators.stiffness.mat.copy()
     transposed = mat.transpose(PETSc.Mat())
     resources.callback(mat.destroy)
@@ -49,14 +81,7 @@ def _shifted_inverse(operators: Operators, shift: float, resources: ExitStack) -
     mat.zeroRowsColumns(
         fixed, operators.largest_eigenvalue * greatest(operators.comm, operators.mass_diagonal)
     )
-    solver = LinearSolver(mat, resources)
-    if prefers_direct(operators.elements):
-        solver.use_direct(operators.elements, is_symmetric=True)
-    else:
-        solver.ksp.setType("cg")
-        solver.ksp.getPC().setType("gamg")
-        solver.ksp.setTolerances(rtol=1e-11, atol=0)
-    return solver
+    return mat
 
 
 def _largest_ritz_value(operators: Operators, inverse: LinearSolver) -> tuple[float, float]:
@@ -85,40 +110,10 @@ def _largest_ritz_value(operators: Operators, inverse: LinearSolver) -> tuple[fl
         vector = vectors[:, -1] @ rows
     if error <= 1e-3 * values[-1]:
         return float(values[-1]), float(error)
-    raise ToleranceError('the least eigenvalue of the operator did not converge; use solver.norm = "max"')
+    raise ToleranceError(
+        "the least eigenvalue of the operator did not converge; refine the mesh, or try the other solver.norm"
+    )
 
 
 def _length(operators: Operators, vector: Any) -> float:
     return float(np.sqrt(abs(summed(operators.comm, operators.mass(vector[None]) @ vector)[0])))
-
-
-def stiffness(problem: Problem, operators: Operators, resolvents: Resolvents) -> float:
-    """A k such that a residual of size r, held for ever, gives a max-norm error of at most r / k; or 0.
-
-    lambda = inf c knows nothing of diffusion. Where that has long since settled by the final time, the
-    barrier t^-alpha asks for far smaller residuals than needed, and a negative c predicts a growth that never
-    comes. If (s + L) psi = 1 and psi >= 0, then L psi >= 1 - s max(psi): a second comparison function.
-    """
-    reaction, slowest = operators.least_reaction, problem.final_time**-problem.alpha
-    needed = _WORTHWHILE * (abs(reaction) + slowest)
-    if reaction < 0 and growth_factor(problem.alpha, -reaction, problem.final_time) > _TAXING_GROWTH:
-        needed = 0.01 * slowest
-    domain = operators.elements.domain
-    width = float((domain.upper - domain.lower).min())
-    if 30 * operators.diffusion_range[1] / width**2 + operators.drift_rate < needed:
-        return 0.0
-    one = operators.as_functions(operators.whole_mass(np.ones((1, operators.elements.size))))
-    shift = max(0.01 * slowest, 1e-13 * operators.largest_eigenvalue)
-    try:
-        with ExitStack() as resources:
-            solver = resolvents.solver(shift, resources)
-            solver.ksp.setTolerances(rtol=1e-9)
-            psi = solver(operators.mass(one))
-    except ToleranceError:  # the operator is not positive
-        return 0.0
-    defect = np.abs(one - shift * psi - operators.as_functions(operators.stiffness(psi)))
-    comm, peak = operators.comm, greatest(operators.comm, psi)
-    if not (peak > 0 and greatest(comm, defect) < 0.01 and least(comm, psi) > -1e-3 * peak):
-        return 0.0
-    gain = (0.99 - shift * peak) / (1.25 * peak)  # psi may peak between nodes
-    return gain if gain > needed else 0.0

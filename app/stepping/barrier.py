@@ -13,6 +13,7 @@ from app.stepping.steps import Term
 _MOST_GROWTH = {"mittag-leffler": 1e12, "relative": 1e100}
 # Beyond this growth of the bound, half of the first term is spent on a barrier that grows with it.
 _STRONG_GROWTH = 20.0
+_TAXING_GROWTH = 1e6
 
 
 def growth_factor(alpha: float, rate: float, elapsed: Array | float) -> Array:
@@ -22,6 +23,13 @@ def growth_factor(alpha: float, rate: float, elapsed: Array | float) -> Array:
         return np.ones_like(z)
     is_finite = z < 600**alpha
     return np.where(is_finite, mittag_leffler(np.where(is_finite, z, 0), alpha), np.inf)
+
+
+def worthwhile_stiffness(alpha: float, final_time: float, lam: float) -> float:
+    """The barrier that rests on stiffness costs half of the tolerance, so it has to gain much more."""
+    if lam < 0 and growth_factor(alpha, -lam, final_time) > _TAXING_GROWTH:
+        return 0.01 * final_time**-alpha
+    return 30 * (abs(lam) + final_time**-alpha)
 
 
 def error_bound(alpha: float, terms: Sequence[Term], origin: float, offset: float) -> float:
@@ -39,11 +47,19 @@ class Barrier:
     """
 
     def __init__(
-        self, alpha: float, final_time: float, tolerance: float, lam: float, growth: str, stiffness: float
+        self,
+        alpha: float,
+        final_time: float,
+        tolerance: float,
+        lam: float,
+        growth: str,
+        stiffness: float = 0.0,
+        amplification: float = 1.0,
     ) -> None:
         self._alpha, self._final_time, self._tolerance, self._growth = alpha, final_time, tolerance, growth
         self._factor = 1 / math.gamma(1 - alpha)
-        self.restarts = lam < 0 and growth == "restart"
+        self.restarts = lam < 0 and growth == "restart" and not stiffness
+        self._amplification = amplification
         self._lam, self._stiffness = lam, stiffness
         # With psi the steady response to a unit residual, half of E goes to psi, and half to 1 +
         # |lambda| psi.
@@ -90,16 +106,16 @@ class Barrier:
         decaying = self._factor * ((offsets[:, None] + self._ages) ** -self._alpha @ self._amplitudes)
         barrier = decaying + self._steady_amplitude * (self._lam if self.restarts else max(lam, 0.0))
         if self._stiffness:
-            return self._decaying_share * barrier + self.level * self._stiffness / 2
-        if self._surplus:
+            barrier = self._decaying_share * barrier + self.level * self._stiffness / 2
+        elif self._surplus:
             amplitude, rate = self._surplus
             elapsed = (self.terms[-1].time - self.terms[0].time) + float(offsets.min())
             barrier += amplitude * growth_factor(self._alpha, rate, elapsed)
-        return barrier
+        return barrier / self._amplification
 
     def first_step_scale(self) -> float:
         """B(offset) * offset^alpha, just after the latest breakpoint."""
-        return float(self._factor * self._amplitudes[-1] * self._decaying_share)
+        return float(self._factor * self._amplitudes[-1] * self._decaying_share / self._amplification)
 
     def bound(self, offset: float) -> float:
         return error_bound(self._alpha, self.terms, self.terms[-1].time, offset) if self.rate else self.level
@@ -119,7 +135,7 @@ class Barrier:
         if not self.restarts or is_positive(length):
             return None
         low, high = math.log(1e-300), math.log(length)
-        for _ in range(64):
+        for _ in range(48):
             middle = (low + high) / 2
             low, high = (middle, high) if is_positive(math.exp(middle)) else (low, middle)
         return math.exp(low)

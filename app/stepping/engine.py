@@ -20,11 +20,13 @@ from app.stepping.protocols import System
 from app.stepping.scan import Scanner
 from app.stepping.steps import Accepted, Step, Term
 from app.stepping.trial import Front, Trial
-from app.stepping.weights import Weights, equal_restart_weights
+from app.stepping.weights import Weights, count_restart_terms, equal_weights
 
 _SHORTEST_STEP = 1e-290
 _MOST_RESTARTS = 2000
-_PACE_WINDOW = 1000
+_PACE_WINDOW = 400
+# Of the residual, relative to L u. Steps crawl once that is as large as the barrier.
+_NOISE = 2e-15
 _NO_OFFSETS = np.empty(0)
 
 
@@ -40,12 +42,21 @@ class Course:
     # What the barrier assumes.
     lam: float
     stiffness: float
+    amplification: float
     switches: Sequence[float] = ()  # of formulas, if they are not among the breakpoints
     hides_jumps: bool = False
 
     def barrier(self) -> Barrier:
         tolerance, growth = self.options.tolerance, self.options.growth
-        return Barrier(self.method.alpha, self.final_time, tolerance, self.lam, growth, self.stiffness)
+        return Barrier(
+            self.method.alpha,
+            self.final_time,
+            tolerance,
+            self.lam,
+            growth,
+            self.stiffness,
+            self.amplification,
+        )
 
 
 class _PieceChanged(Exception):
@@ -58,11 +69,15 @@ class Engine:
         options, method = course.options, course.method
         self._options = options
         self._barrier, weights = course.barrier(), course.weights
-        if self._barrier.restarts and weights == "normalized":
-            times = [*course.breakpoints, course.final_time]
-            weights = equal_restart_weights(course.barrier(), times, course.hides_jumps, _MOST_RESTARTS)
+        if self._barrier.restarts and weights in ("normalized", "unit"):
+            count = count_restart_terms(
+                course.barrier(), [*course.breakpoints, course.final_time], _MOST_RESTARTS
+            )
+            if count == _MOST_RESTARTS + len(course.breakpoints):
+                raise failures.restarts_exhausted(course.breakpoints[0])
+            weights = equal_weights(count, course.hides_jumps) if weights == "normalized" else weights
         self._weights = Weights(weights, len(course.breakpoints), course.hides_jumps)
-        scanner = Scanner(method, system.forcing, course.final_time, list(course.switches))
+        scanner = Scanner(method, system.forcing, course.final_time, course.switches, course.hides_jumps)
         self._front = Front(system, method, self._barrier, scanner)
         self._controller: Controller = Predictive(method.alpha, method.order)
         if options.controller == "search":
@@ -223,7 +238,7 @@ class Engine:
         self._move(step, trial.increments, operated_end)
         self._check_rounding()
         if self._steps % _PACE_WINDOW == 0:
-            self._check_pace()
+            self._check_pace(float(trial.residuals.barrier.min()))
         return Accepted(step, vectors, trial.residuals)
 
     def _move(self, step: Step, increments: Array, operated_end: Array) -> None:
@@ -241,11 +256,17 @@ class Engine:
                 self._time, self._growth.size, noise / allowed, self._barrier.rate > 0
             )
 
-    def _check_pace(self) -> None:
+    def _check_pace(self, barrier: float) -> None:
         """Gives up early if even geometric growth at the recent pace cannot end the piece in time."""
         (origin, offset), self._pace_mark = self._pace_mark, (self._origin, self._offset)
         if origin == self._origin and offset > 0:
             pace = math.log1p((self._offset - offset) / offset) / _PACE_WINDOW
             to_go = math.log((self._piece.end - self._origin) / self._offset)
+            noise = _NOISE * float(self._system.space.quick_norms(self._front.operated[None])[0])
+            if noise > barrier and to_go > pace * _PACE_WINDOW:
+                size = self._growth.size
+                raise self._blow_up() or failures.below_rounding(
+                    self._time, size, noise / barrier, self._barrier.rate > 0
+                )
             if to_go > pace * (self._options.max_steps - self._steps):
                 raise self._blow_up() or failures.too_many_steps(self._time, self._options.max_steps)

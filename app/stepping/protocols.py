@@ -78,5 +78,7 @@ class System:
     lam: float  # of L alone
     # A constant residual r gives an error of at most r / stiffness; 0 if that is not known.
     stiffness: float = 0.0
+    # By this factor the discrete problem may magnify a residual, where the continuous one cannot.
+    amplification: float = 1.0
     # Rounding changes u by up to this fraction of its size.
     rounding: float = 4e-15

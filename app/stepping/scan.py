@@ -1,6 +1,7 @@
 """Looks between a step's samples for what they would miss, such as a narrow pulse."""
 
 import math
+from collections.abc import Sequence
 from functools import lru_cache
 from itertools import pairwise
 
@@ -13,6 +14,7 @@ from app.stepping.protocols import Forcing
 
 _WORTH_A_SAMPLE = 0.02  # of the barrier
 _MOST_SWITCHES = 4
+_POINTS_FOR_A_CUSP = 100
 
 
 @lru_cache(maxsize=32)
@@ -23,28 +25,39 @@ def _smooth_fit(method: Collocation) -> tuple[int, Array]:
 
 class Scanner:
     def __init__(
-        self, method: Collocation, forcing: Forcing, final_time: float, switches: list[float]
+        self,
+        method: Collocation,
+        forcing: Forcing,
+        final_time: float,
+        switches: Sequence[float],
+        hides_jumps: bool,
     ) -> None:
         """`switches` are switching times of formulas that the stepping has not been told about."""
         self._method, self._forcing = method, forcing
         self._spacing = final_time / forcing.scan_points if forcing.scan_points else math.inf
         self._switches = np.array([*switches, math.inf])
+        # A kink that nobody has announced gives the residual a cusp, however short the step.
+        self._least_points = _POINTS_FOR_A_CUSP if hides_jumps and forcing.scan_points else 0
         self.is_idle = not (forcing.scan_points or switches)
 
     def suspects(self, piece: Times, start: float, width: float, least_barrier: float) -> Array:
         """Fractions of the step at which to sample the residual as well."""
         first = int(self._switches.searchsorted(piece.origin + start))
         ahead = (self._switches[first : first + _MOST_SWITCHES + 1] - piece.origin - start) / width
-        edges = np.append(ahead[(ahead > 0) & (ahead < 1)], 1.0)
-        between = (edges[:-1] + edges[1:]) / 2
-        if width < 4 * self._spacing:
-            return between
-        return np.concatenate([between, self._departures(piece, start, width, least_barrier)])
+        at = ahead[(ahead > 0) & (ahead < 1)]
+        gaps = np.diff(at, append=1.0)
+        suspects = [at, at + 1e-9 * gaps, at + gaps / 2]
+        if (count := max(math.ceil(width / self._spacing), self._least_points)) >= 4:
+            suspects.append(self._departures(piece, start, width, count, least_barrier))
+        return np.concatenate(suspects)
 
-    def _departures(self, piece: Times, start: float, width: float, least_barrier: float) -> Array:
-        """In each gap between collocation points, where the data stray most from a smooth fit."""
+    def _departures(
+        self, piece: Times, start: float, width: float, count: int, least_barrier: float
+    ) -> Array:
+        """In each gap between collocation points, where the data stray most from a smooth fit, up
+        and down.
+        """
         method = self._method
-        count = math.ceil(width / self._spacing)
         # An irrational phase keeps the grid off the zeros of round frequencies.
         theta = (np.arange(count) + 0.381966) / count
         regular = method.regular.theta
@@ -52,8 +65,14 @@ class Scanner:
             piece._replace(offsets=start + width * np.concatenate([regular, theta]))
         )
         degree, fit = _smooth_fit(method)
-        smooth = chebvander(2 * theta - 1, degree) @ (fit @ values[: len(regular)])
-        departure = np.abs(values[len(regular) :] - smooth).max(axis=1)
-        edges = np.searchsorted(theta, [0, *method.points])
-        worst = [low + int(departure[low:high].argmax()) for low, high in pairwise(edges) if high > low]
-        return theta[[index for index in worst if departure[index] > _WORTH_A_SAMPLE * least_barrier]]
+        departures = values[len(regular) :] - chebvander(2 * theta - 1, degree) @ (
+            fit @ values[: len(regular)]
+        )
+        gaps = [
+            (low, high) for low, high in pairwise(np.searchsorted(theta, [0, *method.points])) if high > low
+        ]
+        chosen = []
+        for departure in (departures.max(axis=1), -departures.min(axis=1)):
+            worst = [low + int(departure[low:high].argmax()) for low, high in gaps]
+            chosen += [index for index in worst if departure[index] > _WORTH_A_SAMPLE * least_barrier]
+        return theta[chosen]

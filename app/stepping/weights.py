@@ -36,17 +36,18 @@ class Weights:
         self.total += weight
 
 
-def equal_restart_weights(
-    spare: Barrier, times: Sequence[float], hides_jumps: bool, most: int
-) -> list[float]:
-    """Normalized weights for `restart`, whose terms crowd together unless they are equal.
+def equal_weights(count: int, hides_jumps: bool) -> list[float]:
+    """Normalized weights for `restart`, whose terms crowd together unless they are equal."""
+    return [(1 - _RESERVE) / (count + _RESTART_SPARE * hides_jumps)]
 
-    Counts the terms by a dry run on a spare barrier. `times` are the known breakpoints and the final time.
-    """
+
+def count_restart_terms(spare: Barrier, times: Sequence[float], most_restarts: int) -> int:
+    """By a dry run with equal weights on a spare barrier. `times` are the breakpoints and the final time."""
+    most = most_restarts + len(times) - 1
     for start, end in pairwise(times):
         time: float | None = start
         while time is not None and len(spare.terms) < most:
             spare.add(spare.term(time, 1.0, False))
             offset = spare.runs_out(end - time)
             time = None if offset is None else time + offset
-    return [(1 - _RESERVE) / (len(spare.terms) + _RESTART_SPARE * hides_jumps)]
+    return len(spare.terms)

@@ -41,7 +41,11 @@ def test_files_as_people_save_them(tmp_path, content):
 
 @pytest.mark.parametrize(
     ("old", "new", "hint"),
-    [('"2/5"', "“2/5”", "typographic quotes"), ("-0.5", "0,5", "decimals with a point"), ('"2/5"', "2/5", "in quotes")],
+    [
+        ('"2/5"', "“2/5”", "typographic quotes"),
+        ("-0.5", "0,5", "decimals with a point"),
+        ('"2/5"', "2/5", "in quotes"),
+    ],
 )
 def test_toml_mistakes_get_the_line_and_a_hint(tmp_path, old, new, hint):
     (tmp_path / "case.toml").write_text(CASE.replace(old, new))
@@ -50,7 +54,8 @@ def test_toml_mistakes_get_the_line_and_a_hint(tmp_path, old, new, hint):
 
 
 @pytest.mark.parametrize(
-    ("text", "value"), [("1e-6", 1e-6), ("[1, 2]", [1, 2]), ("false", False), ("l2", "l2"), ("1/3", "1/3"), ('"a"', "a")]
+    ("text", "value"),
+    [("1e-6", 1e-6), ("[1, 2]", [1, 2]), ("false", False), ("l2", "l2"), ("1/3", "1/3"), ('"a"', "a")],
 )
 def test_set_values_are_toml_or_bare_strings(text, value):
     assert parse_value(text) == value
@@ -65,12 +70,22 @@ def test_replace_leaves_the_original_alone():
 
 KEYS = [
     f"{name}.{key}"
-    for name, table in {"equation": schema.Equation, "mesh": schema.Mesh, "solver": schema.Solver, "output": schema.Output}.items()
+    for name, table in {
+        "equation": schema.Equation,
+        "mesh": schema.Mesh,
+        "solver": schema.Solver,
+        "output": schema.Output,
+    }.items()
     for key in table.model_fields
 ] + [*schema.Case.model_fields, "parameters.a", "regions.a.source", "signals.a.file"]
 VALUES = st.recursive(
-    st.booleans() | st.integers() | st.floats() | st.sampled_from(["", "x", "t", "auto", "1/0", "pi", "all", "\0"]),
-    lambda values: st.lists(values, max_size=3) | st.dictionaries(st.sampled_from(["on", "file", "a"]), values),
+    st.booleans()
+    | st.integers()
+    | st.floats()
+    | st.sampled_from(["", "x", "t", "auto", "1/0", "pi", "all", "\0"]),
+    lambda values: (
+        st.lists(values, max_size=3) | st.dictionaries(st.sampled_from(["on", "file", "a"]), values)
+    ),
     max_leaves=4,
 )
 

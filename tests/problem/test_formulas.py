@@ -48,7 +48,9 @@ def test_values(text, value):
     assert at(text, gamma=0.25, half="1 / lambda", **{"lambda": 2}) == pytest.approx(value, rel=1e-13)
 
 
-@pytest.mark.parametrize(("z", "a", "b"), [(-0.7, 0.05, 1.05), (-3, 0.4, 1.4), (-30, 0.99, 2.1), (2.5, 0.4, 1)])
+@pytest.mark.parametrize(
+    ("z", "a", "b"), [(-0.7, 0.05, 1.05), (-3, 0.4, 1.4), (-30, 0.99, 2.1), (2.5, 0.4, 1)]
+)
 def test_mittag_leffler_matches_its_series(z, a, b):
     with mpmath.workdps(80):
         series = mpmath.fsum(mpmath.mpf(z) ** k * mpmath.rgamma(mpmath.mpf(a) * k + b) for k in range(1500))
@@ -129,7 +131,10 @@ def test_a_long_sum_is_not_a_deep_one():
 def _combined(parts):
     pair = st.tuples(parts, parts)
     return st.one_of(
-        *(pair.map(lambda ab, form=form: form.format(*ab)) for form in ("({} + {})", "({} - {})", "({} * {})")),
+        *(
+            pair.map(lambda ab, form=form: form.format(*ab))
+            for form in ("({} + {})", "({} - {})", "({} * {})")
+        ),
         *(pair.map(lambda ab, name=name: f"{name}({ab[0]}, {ab[1]})") for name in ("min", "max")),
         *(parts.map(f"{name}({{}})".format) for name in ("sin", "abs", "tanh")),
         *(parts.map(f"{name}({{}} - 0.31)".format) for name in ("H", "floor")),
@@ -148,7 +153,11 @@ def test_formulas_and_their_separation_agree_with_python(text, seed):
     field = formula(text)
     assert at(field, t, x) == expected
     products, remainder = field.separated()
-    assert sum(at(phi, t, x) * at(psi, t, x) for phi, psi in products) + (at(remainder, t, x) if remainder else 0) == expected
+    assert (
+        sum(at(phi, t, x) * at(psi, t, x) for phi, psi in products)
+        + (at(remainder, t, x) if remainder else 0)
+        == expected
+    )
 
 
 @settings(max_examples=400)

@@ -37,9 +37,14 @@ def test_power_onsets(alpha, power):
 @pytest.mark.parametrize(("alpha", "order"), [(0.1, 8), (0.2, 8), (0.6, 3), (0.95, 6)])
 def test_the_residual_stays_under_the_barrier_between_its_samples(alpha, order):
     """Recomputed from the solution's values alone, by Gauss-Jacobi and adaptive quadrature."""
-    solution = app.solve(without_mesh({"order": order, "tolerance": 1e-3, "weights": "unit"}, alpha=alpha, source=1))
+    solution = app.solve(
+        without_mesh({"order": order, "tolerance": 1e-3, "weights": "unit"}, alpha=alpha, source=1)
+    )
     steps, nodes = solution.steps[:5], (1 - np.cos(np.pi * (np.arange(order + 1) + 0.5) / (order + 1))) / 2
-    fits = [np.polynomial.Chebyshev.fit(nodes, solution.probes(0, s.start + s.width * nodes)[:, 0], order, [0, 1]) for s in steps]
+    fits = [
+        np.polynomial.Chebyshev.fit(nodes, solution.probes(0, s.start + s.width * nodes)[:, 0], order, [0, 1])
+        for s in steps
+    ]
     slopes, worst = [fit.deriv() for fit in fits], 0
     for index, step in enumerate(steps):
         for theta in np.concatenate([np.geomspace(1e-9, 0.03, 25), np.linspace(0.03, 1, 50)]):
@@ -48,8 +53,12 @@ def test_the_residual_stays_under_the_barrier_between_its_samples(alpha, order):
             for past, slope in zip(steps[:index], slopes, strict=False):
                 reach = (t - past.start) / past.width
                 rule = partial(quad, slope, b=reach, weight="alg", wvar=(0, -alpha))
-                smooth = partial(quad, lambda s, slope=slope, reach=reach: slope(s) * (reach - s) ** -alpha, 0, 1)
-                derivative += past.width**-alpha * (rule(a=0)[0] - rule(a=1)[0] if reach < 1.1 else smooth()[0])
+                smooth = partial(
+                    quad, lambda s, slope=slope, reach=reach: slope(s) * (reach - s) ** -alpha, 0, 1
+                )
+                derivative += past.width**-alpha * (
+                    rule(a=0)[0] - rule(a=1)[0] if reach < 1.1 else smooth()[0]
+                )
             residual = 1 - fits[index](theta) - derivative / math.gamma(1 - alpha)
             worst = max(worst, abs(residual) / (1e-3 * (1 + t**-alpha / math.gamma(1 - alpha))))
     assert 0.5 < worst < 0.95
@@ -71,7 +80,9 @@ def test_the_bound_is_the_tolerance_times_the_weights(weights, total):
 def test_the_papers_examples(case, controller, strategy):
     solution = app.solve(app.read_case(case, {"solver.controller": controller, "solver.strategy": strategy}))
     summary = solution.summary
-    assert solution.probes([0.25, 0.500001, 1])[:, 0] == pytest.approx(PAPER_VALUES[case], abs=summary["time_error_bound"])
+    assert solution.probes([0.25, 0.500001, 1])[:, 0] == pytest.approx(
+        PAPER_VALUES[case], abs=summary["time_error_bound"]
+    )
     assert summary["time_error_bound"] <= 4e-4
     if (controller, strategy) == ("predictive", "shift"):
         assert summary["steps"] <= 80 and summary["trials"] <= 1.5 * summary["steps"]
@@ -99,7 +110,9 @@ def test_a_narrow_smooth_pulse_is_resolved_wherever_it_falls(centre, form):
 
 def test_a_fast_oscillation_is_not_aliased():
     alpha, frequency = 0.5, 2 * math.pi * 1024
-    solution = app.solve(without_mesh({"tolerance": 1e-3}, alpha=alpha, reaction=0, source=f"sin({frequency} * t)"))
+    solution = app.solve(
+        without_mesh({"tolerance": 1e-3}, alpha=alpha, reaction=0, source=f"sin({frequency} * t)")
+    )
     for t in (0.31, 0.7502, 1.0):
         exact = frequency * t ** (1 + alpha) * float(ml(-((frequency * t) ** 2), 2, 2 + alpha))
         assert abs(solution.probes(t)[0] - exact) <= solution.bound(t)

@@ -11,7 +11,10 @@ BLACK_BOXES = {
     "right-continuous": {"source": lambda x, t: sum(t >= jump for jump in JUMPS)},
     "left-continuous": {"source": lambda x, t: sum(t > jump for jump in JUMPS)},
     "formula": {"solver": {"breakpoints": "detect"}},
-    "forgetful list": {"source": lambda x, t: sum(t > jump for jump in JUMPS), "solver": {"breakpoints": ["1/3", 0.75]}},
+    "forgetful list": {
+        "source": lambda x, t: sum(t > jump for jump in JUMPS),
+        "solver": {"breakpoints": ["1/3", 0.75]},
+    },
 }
 
 
@@ -27,7 +30,9 @@ def test_jumps_are_found_exactly_and_cheaply(alpha, kind):
 
 def test_on_the_papers_first_example():
     informed = app.read_case("paper-jumps")
-    detected = app.solve(informed.replace({"equation.source": lambda x, t: sum(t > s for s in JUMPS) * np.sin(x[0])}))
+    detected = app.solve(
+        informed.replace({"equation.source": lambda x, t: sum(t > s for s in JUMPS) * np.sin(x[0])})
+    )
     assert detected.summary["breakpoints"] == list(JUMPS)
     assert detected.summary["steps"] <= 1.25 * app.solve(informed).summary["steps"]
 
@@ -35,7 +40,9 @@ def test_on_the_papers_first_example():
 @pytest.mark.parametrize("tolerance", [1e-2, 1e-5, 1e-8])
 def test_no_breakpoint_is_invented_for_a_smooth_pulse(tolerance):
     source = "(1 - t) * sin((x*pi)**2) + t * exp(-100 * (2*t - 1)**2)"
-    solution = app.solve(on_mesh({"source": source}, solver={"breakpoints": "detect", "tolerance": tolerance}))
+    solution = app.solve(
+        on_mesh({"source": source}, solver={"breakpoints": "detect", "tolerance": tolerance})
+    )
     assert solution.summary["breakpoints"] == [0]
 
 
@@ -43,7 +50,12 @@ def test_no_breakpoint_is_invented_for_a_smooth_pulse(tolerance):
 @pytest.mark.parametrize("alpha", [0.3, 0.95])
 def test_two_jumps_close_together(final_time, alpha):
     jumps, rate = (0.5 * final_time, 0.500001 * final_time), final_time**-alpha
-    problem = without_mesh(alpha=alpha, final_time=final_time, reaction=rate, source=lambda x, t: rate * sum(t >= s for s in jumps))
+    problem = without_mesh(
+        alpha=alpha,
+        final_time=final_time,
+        reaction=rate,
+        source=lambda x, t: rate * sum(t >= s for s in jumps),
+    )
     solution = app.solve(problem)
     assert solution.summary["breakpoints"] == pytest.approx([0, *jumps], rel=1e-15)
     exact = partial(jump_response, alpha=alpha, rate=rate, jumps=solution.summary["breakpoints"][1:])
@@ -65,7 +77,9 @@ def test_a_narrow_pulse_in_a_formula_is_found_even_as_a_black_box():
 def test_collapsing_steps_add_a_term_unless_too_near_the_last():
     cusp = {"source": lambda x, t: abs(t - 0.5) ** 0.1, "reaction": 0, "alpha": 0.5}
     solution = app.solve(without_mesh(**cusp))
-    assert solution.summary["breakpoints"][1:] == pytest.approx([0.5] * (len(solution.summary["breakpoints"]) - 1), abs=1e-9)
+    assert solution.summary["breakpoints"][1:] == pytest.approx(
+        [0.5] * (len(solution.summary["breakpoints"]) - 1), abs=1e-9
+    )
     assert solution.probes(0.5)[0] == pytest.approx(0.5**0.6 / 0.6 / math.gamma(0.5), abs=1e-4)
     cusp["source"] = "abs(t - 0.5) ** 0.1"
     assert app.solve(without_mesh(**cusp)).probes(0.5)[0] == pytest.approx(solution.probes(0.5)[0], abs=2e-4)

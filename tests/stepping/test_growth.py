@@ -17,7 +17,9 @@ def power_law(origins, offsets):
 
 def test_the_papers_restarts():
     solution = app.solve(app.read_case("paper-growth"))
-    assert solution.summary["breakpoints"] == pytest.approx([0, 0.369507, 0.612299, 0.796592, 0.946283], abs=1e-4)
+    assert solution.summary["breakpoints"] == pytest.approx(
+        [0, 0.369507, 0.612299, 0.796592, 0.946283], abs=1e-4
+    )
     assert solution.summary["max_error"] < solution.summary["time_error_bound"] == pytest.approx(5e-4)
     assert worst_ratio(solution, power_law) <= 1
 
@@ -55,7 +57,9 @@ def test_a_negative_reaction_that_diffusion_overcomes_costs_no_growth():
 def test_nonlinear_terms_against_a_manufactured_solution(alpha, term):
     exact = "(0.1 + H(t - 0.5) * (t - 0.5)**alpha / 3)"
     source = f"H(t - 0.5) * gamma(1 + alpha) / 3 + {term.replace('u', exact)}"
-    solution = app.solve(without_mesh({"tolerance": 1e-5}, alpha=alpha, reaction=0, nonlinear=term, source=source, initial=0.1))
+    solution = app.solve(
+        without_mesh({"tolerance": 1e-5}, alpha=alpha, reaction=0, nonlinear=term, source=source, initial=0.1)
+    )
     assert solution.summary["time_error_bound"] <= 1e-5
     assert worst_ratio(solution, lambda s, after: 0.1 + np.maximum(s - 0.5 + after, 0) ** alpha / 3) <= 1
 
@@ -71,15 +75,23 @@ def test_lambda_follows_the_solution():
 @pytest.mark.parametrize("norm", ["max", "l2"])
 def test_a_nonlinear_problem_in_2d_with_moving_boundary_values(norm):
     u = "(t**alpha * (1 + x*y) / 2)"
-    equation = {"nonlinear": "u**3 - u", "source": f"gamma(1 + alpha) * (1 + x*y) / 2 + {u}**3 - {u}", "exact": u}
-    summary = app.solve(on_mesh(equation, [3, 3], solver={"norm": norm}, boundary=[{"on": "all", "value": u}])).summary
+    equation = {
+        "nonlinear": "u**3 - u",
+        "source": f"gamma(1 + alpha) * (1 + x*y) / 2 + {u}**3 - {u}",
+        "exact": u,
+    }
+    summary = app.solve(
+        on_mesh(equation, [3, 3], solver={"norm": norm}, boundary=[{"on": "all", "value": u}])
+    ).summary
     assert 1e-7 < summary["max_error"] <= summary["time_error_bound"] <= 1e-4
 
 
 @pytest.mark.parametrize("initial", [1, 10])
 def test_blow_up_ends_with_the_time_and_the_results_so_far(initial):
     with pytest.raises(app.ToleranceError, match="blows up") as failure:
-        app.solve(without_mesh(alpha=0.99, reaction=0, source=0, nonlinear="-u**2", initial=initial, final_time=2))
+        app.solve(
+            without_mesh(alpha=0.99, reaction=0, source=0, nonlinear="-u**2", initial=initial, final_time=2)
+        )
     solution = failure.value.solution
     # Close to u' = u^2, which blows up at 1 / u(0).
     assert solution.summary["reached_time"] == pytest.approx(1 / initial, rel=0.06)

@@ -20,12 +20,22 @@ def exact_weight(alpha, degree, distance, upper=1):
             coefficient = (-1) ** (degree + k) * math.comb(degree, k) * math.comb(degree + k, k)
             for j in range(k + 1):
                 power = j + 1 - alpha
-                total += coefficient * math.comb(k, j) * far ** (k - j) * (-1) ** j * (far**power - near**power) / power
+                total += (
+                    coefficient
+                    * math.comb(k, j)
+                    * far ** (k - j)
+                    * (-1) ** j
+                    * (far**power - near**power)
+                    / power
+                )
         return float(total / mpmath.gamma(1 - alpha))
 
 
 @settings(max_examples=60)
-@given(st.floats(0.01, 0.99), st.just(0.0) | st.floats(0.01, 2) | st.floats(-100, 100).map(lambda power: 10**power))
+@given(
+    st.floats(0.01, 0.99),
+    st.just(0.0) | st.floats(0.01, 2) | st.floats(-100, 100).map(lambda power: 10**power),
+)
 def test_weights_at_any_distance(alpha, distance):
     weights = Kernel(alpha, 8).after(np.array([[distance]]), np.ones(1))[0, 0]
     exact = [exact_weight(alpha, degree, distance) for degree in range(8)]
@@ -58,7 +68,7 @@ def test_compression_stays_within_the_error_that_it_reports(alpha, allowed):
 
 
 def test_the_barrier_merges_old_terms_without_ever_rising():
-    barrier, offsets = Barrier(0.4, 3000.0, 1.0, 0.0, "mittag-leffler", 0.0), np.array([1e-9, 0.5, 100.0])
+    barrier, offsets = Barrier(0.4, 3000.0, 1.0, 0.0, "mittag-leffler"), np.array([1e-9, 0.5, 100.0])
     for time in range(3000):
         barrier.add(barrier.term(float(time), 1.0, False))
     exact = ((offsets[:, None] + np.arange(3000)) ** -0.4).sum(axis=1) / math.gamma(0.6)
