@@ -35,8 +35,8 @@ def with_margin(problem: Problem, lam: float) -> float:
 def _usable_stiffness(problem: Problem, system: System, lam: float) -> float:
     growth = problem.case.solver.growth
     stiffness = system.stiffness - max(system.lam - lam, 0.0)  # a nonlinear term may work against it
-    if lam < 0 and growth != "mittag-leffler" and not system.nonlinearity:
-        return 0.0  # the user has chosen a barrier for growth
+    if lam < 0 and growth == "restart" and not system.nonlinearity:
+        return 0.0  # the user has chosen the paper's barrier
     return stiffness if stiffness > worthwhile_stiffness(problem.alpha, problem.final_time, lam) else 0.0
 
 

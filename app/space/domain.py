@@ -106,7 +106,14 @@ def _exterior_facets(mesh: Any) -> Indices:
     dimension = mesh.topology.dim
     mesh.topology.create_connectivity(dimension - 1, dimension)
     mesh.topology.create_connectivity(dimension, dimension - 1)
-    return meshes.exterior_facet_indices(mesh.topology)
+    if dimension > 1:
+        return meshes.exterior_facet_indices(mesh.topology)
+    # Without ghost cells, DOLFINx takes the vertex between two ranks' intervals for a boundary.
+    vertices, cells = mesh.topology.index_map(0), mesh.topology.index_map(1)
+    neighbours = dolfinx.la.vector(vertices)
+    np.add.at(neighbours.array, mesh.topology.connectivity(1, 0).array[: 2 * cells.size_local], 1)
+    neighbours.scatter_reverse(dolfinx.la.InsertMode.add)
+    return np.flatnonzero(neighbours.array[: vertices.size_local] == 1).astype(np.int32)
 
 
 def _corners(mesh: Any, facets: Indices) -> Indices:

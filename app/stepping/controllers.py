@@ -1,4 +1,8 @@
-"""Ways to choose a step. Each tries lengths through `attempt` and returns an acceptable trial."""
+"""Ways to choose a step. Each tries lengths through `attempt` and returns an acceptable trial.
+
+`attempt` rounds the length, and raises once it is too short. So each rejection has to shrink the length that
+was asked for, or rounding could repeat one trial for ever.
+"""
 
 import math
 from collections.abc import Callable
@@ -38,11 +42,12 @@ class Search:
 
     @staticmethod
     def _search(attempt: Attempt, limit: float, trial: Trial, factor: float) -> Trial:
+        width = trial.width
         if not trial.is_acceptable:
             while not trial.is_acceptable:
-                trial = attempt(trial.width / factor)
+                width /= factor
+                trial = attempt(width)
             return trial
-        width = trial.width
         while width < limit and not trial.is_forced:
             width = min(width * factor, limit)
             if not (longer := attempt(width)).is_acceptable:
@@ -95,7 +100,7 @@ class Predictive:
                 factor = min(factor, 0.8) if math.isfinite(trial.ratio) else 1e-3
             if best and (tries >= 4 or too_long < 4 * best.width):
                 break
-            width = trial.width * factor
+            width = (trial.width if trial.is_acceptable else min(width, trial.width)) * factor
             if best and not 1.5 * best.width < width < too_long / 1.2:
                 width = math.sqrt(best.width) * math.sqrt(too_long)
         assert best is not None
@@ -121,7 +126,7 @@ class Predictive:
             rejections += 1
             shrink = max((_TARGET / trial.ratio) ** (1 / self._power), 0.2)
             # A second rejection means that the model does not hold here.
-            most = trial.width * (0.95 if rejections == 1 else 0.6)
+            most = width * (0.95 if rejections == 1 else 0.6)
             width = min(_width(_closeness(trial.width, offset) * shrink, offset), most)
         log_k = math.log(max(trial.ratio, 1e-4)) - self._power * math.log(_closeness(trial.width, offset))
         if not self._seen and width < limit:

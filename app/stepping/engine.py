@@ -20,11 +20,11 @@ from app.stepping.protocols import System
 from app.stepping.scan import Scanner
 from app.stepping.steps import Accepted, Step, Term
 from app.stepping.trial import Front, Trial
+from app.stepping.watchdog import PACE_WINDOW, Watchdog
 from app.stepping.weights import Weights, count_restart_terms, equal_weights
 
 _SHORTEST_STEP = 1e-290
 _MOST_RESTARTS = 2000
-_PACE_WINDOW = 400
 # Of the residual, relative to L u. Steps crawl once that is as large as the barrier.
 _NOISE = 2e-15
 _NO_OFFSETS = np.empty(0)
@@ -87,9 +87,8 @@ class Engine:
         self._detected: set[float] = set()
         self._origin, self._offset, self._last_width = course.breakpoints[0], 0.0, 0.0
         self._steps = self._trials = self._restarts = 0
-        self._pace_mark = (0.0, 0.0)
         self._is_certified = True
-        self._growth = failures.Growth()
+        self._watchdog = Watchdog(method.alpha, method.order)
 
     def replay(self, step: Step, vectors: Array) -> None:
         """Takes over a step that an earlier run accepted."""
@@ -219,8 +218,8 @@ class Engine:
         return failures.collapse(self._time)
 
     def _blow_up(self) -> ToleranceError | None:
-        if self._offset > 0 and self._growth.is_explosive(self._time):
-            return failures.blow_up(self._time, self._growth.size, self._system.nonlinearity is not None)
+        if self._offset > 0 and self._watchdog.is_explosive(self._time):
+            return failures.blow_up(self._time, self._watchdog.size, self._system.nonlinearity is not None)
         return None
 
     def _accept(self, trial: Trial) -> Accepted:
@@ -237,7 +236,7 @@ class Engine:
             vectors[:-1] += trial.lift
         self._move(step, trial.increments, operated_end)
         self._check_rounding()
-        if self._steps % _PACE_WINDOW == 0:
+        if self._steps % PACE_WINDOW == 0:
             self._check_pace(float(trial.residuals.barrier.min()))
         return Accepted(step, vectors, trial.residuals)
 
@@ -245,28 +244,23 @@ class Engine:
         self._offset, self._last_width = step.end, step.width
         self._steps += 1
         elapsed = (self._origin - self._course.breakpoints[0]) + step.end
-        self._growth.note(self._time, self._front.advance(increments, operated_end, step.width, elapsed))
+        self._watchdog.note(self._time, self._front.advance(increments, operated_end, step.width, elapsed))
 
     def _check_rounding(self) -> None:
-        noise = self._system.rounding * self._growth.size
+        noise = self._system.rounding * self._watchdog.size
         if noise > 0.05 * self._barrier.level and noise > (
             allowed := 0.05 * self._barrier.bound(self._offset)
         ):
-            raise self._blow_up() or failures.below_rounding(
-                self._time, self._growth.size, noise / allowed, self._barrier.rate > 0
-            )
+            raise self._below_rounding(noise / allowed)
 
     def _check_pace(self, barrier: float) -> None:
-        """Gives up early if even geometric growth at the recent pace cannot end the piece in time."""
-        (origin, offset), self._pace_mark = self._pace_mark, (self._origin, self._offset)
-        if origin == self._origin and offset > 0:
-            pace = math.log1p((self._offset - offset) / offset) / _PACE_WINDOW
-            to_go = math.log((self._piece.end - self._origin) / self._offset)
-            noise = _NOISE * float(self._system.space.quick_norms(self._front.operated[None])[0])
-            if noise > barrier and to_go > pace * _PACE_WINDOW:
-                size = self._growth.size
-                raise self._blow_up() or failures.below_rounding(
-                    self._time, size, noise / barrier, self._barrier.rate > 0
-                )
-            if to_go > pace * (self._options.max_steps - self._steps):
-                raise self._blow_up() or failures.too_many_steps(self._time, self._options.max_steps)
+        to_go = self._watchdog.steps_to_go(self._piece, self._offset, self._steps)
+        noise = _NOISE * float(self._system.space.quick_norms(self._front.operated[None])[0])
+        if noise > barrier and to_go > PACE_WINDOW:
+            raise self._below_rounding(noise / barrier)
+        if self._steps + to_go > self._options.max_steps:
+            raise self._blow_up() or failures.too_many_steps(self._time, self._options.max_steps)
+
+    def _below_rounding(self, factor: float) -> ToleranceError:
+        may_relax = self._barrier.rate > 0 and self._options.growth == "mittag-leffler"
+        return self._blow_up() or failures.below_rounding(self._time, self._watchdog.size, factor, may_relax)

@@ -1,25 +1,6 @@
 """Why the stepping cannot go on, and what to do about it."""
 
-import math
-
 from app.errors import ToleranceError
-
-
-class Growth:
-    """Follows the size of the solution, to tell blow-up from other reasons for tiny steps."""
-
-    def __init__(self) -> None:
-        self.size = 0.0
-        self._marks: list[tuple[float, float]] = []  # (time, size), a factor of 2 apart
-
-    def note(self, time: float, size: float) -> None:
-        self.size = size
-        if not self._marks or size > 2 * self._marks[-1][1]:
-            self._marks.append((time, size))
-
-    def is_explosive(self, time: float) -> bool:
-        """Whether the size has doubled within the last hundredth of the time."""
-        return len(self._marks) > 2 and self._marks[-2][0] > 0.99 * time
 
 
 def blow_up(time: float, size: float, is_nonlinear: bool) -> ToleranceError:
@@ -38,8 +19,6 @@ def precision_limit(time: float, strategy: str) -> ToleranceError:
 
 
 def underflow(time: float, alpha: float, ratio: float) -> ToleranceError:
-    if not math.isfinite(ratio):
-        return not_finite(time)
     return ToleranceError(
         f"the first step after t = {time:.9g} would underflow, "
         f"being about tolerance^(1/alpha) with alpha = {alpha:g} "
@@ -71,7 +50,8 @@ def below_rounding(time: float, size: float, factor: float, has_growth: bool) ->
     return ToleranceError(
         f"the tolerance is below the rounding error of double precision at t = {time:.9g}, "
         f"where |u| = {size:.3g}; "
-        f"raise solver.tolerance by a factor of at least {10 * factor:.1g}{remedy}"
+        "keep solver.tolerance above 1e-12 of the largest |u|, "
+        f"and raise it {10 * factor:.0f} times or more{remedy}"
     )
 
 

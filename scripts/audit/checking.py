@@ -1,7 +1,7 @@
 """Solves one drawn problem, and compares it with the exact answer at dense times."""
 
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from mpi4py import MPI
@@ -43,6 +43,8 @@ def audit(seed: int) -> Outcome:
         solution, refusal = error.solution, str(error)
     if solution is None or solution.summary["time_error_bound"] is None:
         return Outcome(seed, None, refusal)
+    if problem.is_black_box:
+        _move_jumps_to_breakpoints(problem, solution.summary["breakpoints"])
     origins, offsets = _instants(problem, solution)
     computed = _values(system, solution, origins, offsets)
     bounds = np.array([solution.bound(*instant) for instant in zip(origins, offsets, strict=True)])
@@ -74,13 +76,15 @@ def _instants(problem: Draw, solution: "app.Solution") -> tuple[Array, Array]:
     is_reached = origins + offsets <= solution.summary["reached_time"]
     if solution.summary["status"] != "ok":
         is_reached &= origins + offsets < solution.summary["reached_time"]
-    if problem.is_black_box:  # a callable cannot say on which side of one double its jump lies
-        is_reached &= (offsets > 1e6 * np.spacing(origins)) | (offsets == 0) | _is_true_jump(problem, origins)
     return origins[is_reached], offsets[is_reached]
 
 
-def _is_true_jump(problem: Draw, origins: Array) -> Array:
-    return np.isin(origins, [0.0, *(switch.time for switch in problem.switches)])
+def _move_jumps_to_breakpoints(problem: Draw, breakpoints: list[float]) -> None:
+    """A callable says only between which two doubles it jumps. The bound is for the one that is reported."""
+    for index, switch in enumerate(problem.switches):
+        nearest = min(breakpoints, key=lambda time: abs(time - switch.time))
+        if abs(nearest - switch.time) <= np.spacing(switch.time):
+            problem.switches[index] = replace(switch, time=nearest)
 
 
 def _values(system: System, solution: "app.Solution", origins: Array, offsets: Array) -> Array:

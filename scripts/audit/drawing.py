@@ -109,7 +109,8 @@ def _draw_times(final_time: float, random: np.random.Generator, pick: Any, sprea
 
 def _draw_solver(problem: Draw, random: np.random.Generator, pick: Any) -> None:
     order = pick(1, 2, 3, 4, 5, 6, 7, 8, "auto")
-    if problem.diffusion * problem.final_time**problem.alpha > 100 * problem.length**2 and order in (1, 2):
+    pace = problem.diffusion / problem.length**2 + 10 * abs(problem.advection) / problem.length
+    if pace * problem.final_time**problem.alpha > 30 and order in (1, 2):
         order += 2  # on stiff problems the lowest orders take 100,000 steps
     most_digits = {1: 2.5, 2: 4, 3: 5.5, 4: 6.5, 5: 8}.get(order, 9)
     problem.relative_tolerance = 10 ** -float(random.uniform(1.5, most_digits))

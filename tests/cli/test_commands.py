@@ -1,0 +1,75 @@
+import os
+import pty
+import re
+
+import pytest
+
+import app
+from app.examples import example_files
+from tests.answers import PAPER_VALUES
+from tests.processes import QUIET, cli, finish, only_message, probes, start, summary, table
+
+
+def test_without_a_command_it_solves_the_first_example_into_a_new_folder(command, tmp_path):
+    for _ in range(2):
+        result = command()
+    assert (
+        result.returncode == 0 and "covers time, not space" in result.stdout and "\x1b" not in result.stdout
+    )
+    folder = tmp_path / re.search(r"Results: (\S+)", result.stdout)[1]
+    assert len(list(folder.parent.iterdir())) == 2
+    assert list(table(folder / "probes.csv")[0]) == ["t", "p1"]
+    assert probes(folder)[:, 0] == pytest.approx(
+        PAPER_VALUES["paper-jumps"], abs=summary(folder)["time_error_bound"]
+    )
+
+
+def test_results_are_never_overwritten_without_force(command, tmp_path):
+    words = "run", "paper-growth", "--out", "out", *QUIET
+    assert command(*words).returncode == 0
+    (tmp_path / "out/notes.txt").write_text("mine")
+    before = summary(tmp_path / "out")
+    assert "--force" in only_message(command(*words))
+    assert command(*words, "--force", "--set=equation.exact=y").returncode == 2
+    assert summary(tmp_path / "out") == before
+    assert command(*words, "--force", "--set=solver.order=6").returncode == 0
+    assert summary(tmp_path / "out")["order"] == 6 and (tmp_path / "out/notes.txt").read_text() == "mine"
+
+
+def test_check_says_what_was_understood(command):
+    output = command("check", "tracer").stdout
+    for fact in ("2D, 904 cells", "clay (2)", "well (4)", "0, 10, 30, 45, 60", "4203"):
+        assert fact in output
+
+
+@pytest.mark.parametrize("name", example_files())
+def test_a_printed_example_runs_from_any_folder(command, tmp_path, name):
+    assert name in command("examples").stdout
+    (tmp_path / "copy.toml").write_text(command("examples", name).stdout)
+    coarse = {"pulses-3d": [2, 2, 2], "pulses-2d": [4, 4], "moving-2d": [4, 4], "allen-cahn": [8, 8]}
+    settings = [f"--set=mesh.cells={coarse[name]}"] if name in coarse else ["--set=mesh.degree=1"]
+    assert command("run", "copy.toml", "--out", "out", *QUIET, *settings).returncode == 0
+    assert summary(tmp_path / "out")["reached_time"] == app.read_case(name).final_time
+
+
+def test_help_and_version_load_nothing_heavy(tmp_path):
+    result = finish(start(["-X", "importtime", "-m", "app", "--help"], tmp_path))
+    assert "sweep" in result.stdout and not re.search("dolfinx|sympy|matplotlib", result.stderr)
+    assert re.fullmatch(r"subdiffx \d+\.\d+\.\d+\n", cli("--version", cwd=tmp_path, ranks=2).stdout)
+
+
+def test_a_terminal_gets_a_bar(tmp_path):
+    screen, terminal = pty.openpty()
+    process = start(
+        ["-m", "app", "run", "pulse-train"],
+        tmp_path,
+        env={"TERM": "xterm", "LC_ALL": "C.UTF-8"},
+        stdout=terminal,
+    )
+    os.close(terminal)
+    shown = b""
+    with pytest.raises(OSError):  # once the process has closed the terminal
+        while True:
+            shown += os.read(screen, 4096)
+    os.close(screen)
+    assert finish(process).returncode == 0 and "━" in shown.decode() and b"Solved" in shown
