@@ -2,8 +2,9 @@
 
 import os
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from functools import cache
+from typing import Any
 
 import numpy as np
 from mpi4py import MPI
@@ -13,6 +14,8 @@ from app.errors import InputError, ToleranceError
 from app.problem.times import Array
 
 type Comm = MPI.Intracomm
+
+_ABANDONED: list[ExitStack[Any]] = []
 
 
 def summed(comm: Comm, values: Array) -> Array:
@@ -55,6 +58,16 @@ def together(comm: Comm) -> Iterator[None]:
     description = (type(error), str(error)) if is_ours else (RuntimeError, f"on rank {comm.rank}: {error!r}")
     kind, message = next(found for found in comm.allgather(error and description) if found)
     raise kind(message) from error
+
+
+class Resources(ExitStack[Any]):
+    """For objects whose destruction is collective. After a fault that may be this rank's alone it leaves
+    them be: the others would never join in."""
+
+    def __exit__(self, kind: type[BaseException] | None, *details: Any) -> None:
+        if kind and MPI.COMM_WORLD.size > 1 and not issubclass(kind, InputError | ToleranceError):
+            _ABANDONED.append(self.pop_all())
+        super().__exit__(kind, *details)
 
 
 def on_root[T](comm: Comm, action: Callable[[], T]) -> T:

@@ -30,5 +30,6 @@ def command(tmp_path, monkeypatch, capfd):
         return CompletedProcess(words, end.value.code, *capfd.readouterr())
 
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("PETSC_OPTIONS", "")
     monkeypatch.delenv("SUBDIFFX_TRACEBACK", raising=False)
     return run

@@ -5,6 +5,7 @@ import signal
 import sys
 import time
 import traceback
+import warnings
 from types import FrameType
 from typing import TYPE_CHECKING, NoReturn
 
@@ -29,10 +30,13 @@ _LAUNCHERS = (
 def main() -> NoReturn:
     if not any(name in os.environ for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS")):
         os.environ["OMP_NUM_THREADS"] = "1"  # before NumPy loads, or each rank starts a thread per core
+    # PETSc's own handlers abort noisily on SIGTERM and on a closed pipe.
+    os.environ["PETSC_OPTIONS"] = os.environ.get("PETSC_OPTIONS", "") + " -no_signal_handler"
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, _interrupt)
     try:
-        from mpi4py import MPI
+        with warnings.catch_warnings(action="ignore"):  # it has its own words for a foreign launcher
+            from mpi4py import MPI
 
         _refuse_foreign_launcher(MPI.COMM_WORLD.size)
     except Interrupted as interruption:

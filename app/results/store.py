@@ -57,12 +57,14 @@ class Store:
             tracks[index].append(entry._replace(read_vectors=read))
         return tracks
 
-    def reopen(self, contents: journal.Contents, description: Description) -> None:
+    def reopen(self, contents: journal.Contents, description: Description, mesh: dict[str, Any]) -> None:
         """Goes on after the steps in `contents`, in a new segment."""
         length = contents.steps[-1][3] if contents.steps else contents.header_bytes
 
         def rewind() -> None:
             folder.remove(self._results, folder.EXPORTS)
+            if mesh:
+                save_arrays(self._directory / "mesh.npz", mesh)
             with folder.writing(self._journal):
                 os.truncate(self._journal, length)
 

@@ -1,10 +1,9 @@
 """What was understood of a problem, without solving it."""
 
-from contextlib import ExitStack
 
 import numpy as np
 
-from app.parallel import Comm, one_thread_per_rank
+from app.parallel import Comm, Resources, one_thread_per_rank
 from app.problem.problem import Problem
 from app.runs.planning import initial_lambda, plan
 from app.space.discretisation import Discretisation, discretise
@@ -13,7 +12,7 @@ _MOST_LISTED = 20
 
 
 def inspect(problem: Problem, comm: Comm) -> dict[str, str]:
-    with ExitStack() as resources, one_thread_per_rank():
+    with Resources() as resources, one_thread_per_rank():
         discretisation = discretise(problem, comm, resources)
         system, options = discretisation.system, problem.case.solver
         course, lam = plan(problem, system), initial_lambda(problem, system)

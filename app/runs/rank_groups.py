@@ -1,12 +1,12 @@
 """Solves the sub-problems of `split` at the same time, each on a sub-communicator."""
 
 from collections.abc import Callable
-from contextlib import ExitStack
 from dataclasses import replace
 
 import numpy as np
 
 from app.errors import InputError, Interrupted, ToleranceError
+from app.parallel import Resources
 from app.problem.problem import Problem
 from app.runs.interrupts import Interrupts
 from app.space.discretisation import Discretisation, discretise
@@ -43,7 +43,7 @@ def solve_on_rank_groups(
     world = layout.comm
     groups = min(world.size, len(courses))
     group = world.rank % groups  # so the root of group g is rank g
-    with ExitStack() as resources:
+    with Resources() as resources:
         comm = world.Split(group)
         resources.callback(comm.Free)
         mine = discretise(problem, comm, resources)  # type: ignore[arg-type]

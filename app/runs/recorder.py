@@ -93,7 +93,7 @@ class Recorder:
             )
         contents.description = self.description
         self.tracks = self.store.tracks(contents, may_drop=True)
-        self.store.reopen(contents, self.description)
+        self.store.reopen(contents, self.description, self._mesh)
         return self._announce()
 
     def record(self, track: int, accepted: Accepted) -> None:

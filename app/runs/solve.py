@@ -2,13 +2,13 @@
 
 import time
 from collections.abc import Callable
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack, nullcontext, suppress
 from pathlib import Path
 
 from mpi4py import MPI
 
 from app.errors import InputError, Interrupted, ToleranceError
-from app.parallel import Comm, on_root, one_thread_per_rank
+from app.parallel import Comm, Resources, on_root, one_thread_per_rank
 from app.problem.problem import Problem
 from app.results import exports
 from app.results.folder import claim
@@ -44,9 +44,9 @@ def solve(
     if resume and (force or folder is None):
         raise InputError("--resume continues the results in the folder given by --out, and excludes --force")
     comm = _communicator(problem, comm)
-    with ExitStack() as resources, one_thread_per_rank():
+    with ExitStack() as lock, Resources() as resources, one_thread_per_rank():
         if folder:
-            on_root(comm, lambda: claim(folder, resources, may_exist=resume or force))
+            on_root(comm, lambda: claim(folder, lock, may_exist=resume or force))
         discretisation = discretise(problem, comm, resources)
         course = plan(problem, discretisation.system)
         recorder = Recorder(problem, discretisation, course, folder)
@@ -65,10 +65,10 @@ def solve(
             recorder.description, recorder.tracks, summary, discretisation.elements, comm, folder
         )
         # A second fault, such as the disk still being full, must not hide the first.
-        with suppress(InputError) if failure else ExitStack():
+        with suppress(InputError) if failure else nullcontext():
             _measure(problem, discretisation, recorder.course, solution)
         summary["seconds"] = comm.bcast(time.perf_counter() - started)
-        with suppress(InputError) if failure else ExitStack():
+        with suppress(InputError) if failure else nullcontext():
             _publish(problem, recorder, solution)
     if isinstance(failure, ToleranceError):
         failure.solution = solution

@@ -1,10 +1,10 @@
 """Estimates the space error, by comparison with elements one degree higher."""
 
-from contextlib import ExitStack
 from itertools import pairwise
 
 import numpy as np
 
+from app.parallel import Resources
 from app.problem.problem import Problem
 from app.problem.times import Times
 from app.space.discretisation import Discretisation
@@ -43,7 +43,7 @@ def estimate(
         steps = [accepted.step for accepted in Engine(discretisation.system, course).run()]
     size = coarse.domain.dimension
     require_room(coarse.comm, int(coarse.dofs * (1 + 1 / coarse.degree) ** size), size)
-    with ExitStack() as resources:
+    with Resources() as resources:
         rich = Elements(coarse.domain, coarse.degree + 1)
         operators = Operators(problem, rich, resources)
         gauge, barrier = Gauge(operators, course.options.norm), course.barrier()

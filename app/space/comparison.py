@@ -5,12 +5,11 @@ this module also says how far the discrete problem can be trusted to follow it.
 """
 
 import math
-from contextlib import ExitStack
 
 import numpy as np
 
 from app.errors import ToleranceError
-from app.parallel import greatest, least
+from app.parallel import Resources, greatest, least
 from app.problem.problem import Problem
 from app.problem.times import Array
 from app.space import spectrum
@@ -84,7 +83,7 @@ def _response_to_one(operators: Operators, resolvents: Resolvents, shift: float)
     """(shift + L)^-1 1, if that is positive."""
     one = operators.as_functions(operators.whole_mass(np.ones((1, operators.elements.size))))
     try:
-        with ExitStack() as resources:
+        with Resources() as resources:
             solver = resolvents.solver(shift, resources)
             solver.ksp.setTolerances(rtol=1e-9)
             psi = solver(operators.mass(one))

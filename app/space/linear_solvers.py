@@ -11,7 +11,7 @@ from petsc4py import PETSc
 
 from app.errors import InputError, ToleranceError
 from app.linear_algebra import row_maxima
-from app.parallel import maximum
+from app.parallel import Resources, maximum
 from app.problem.times import Array
 from app.space.elements import Elements
 from app.space.matrix import Matrix
@@ -119,7 +119,7 @@ class LinearSolver:
     def _solve_block(self, loads: Array) -> Array:
         solutions = np.empty_like(loads)
         sizes = (self._load.getSizes(), (None, len(loads)))
-        with ExitStack() as stack:
+        with Resources() as stack:
             blocks = [
                 PETSc.Mat().createDense(sizes, array=rows.ravel(), comm=self._mat.comm)
                 for rows in (loads, solutions)

@@ -6,6 +6,7 @@ from contextlib import ExitStack
 import numpy as np
 from petsc4py import PETSc
 
+from app.parallel import Resources
 from app.problem.problem import Problem
 from app.problem.times import Array
 from app.space.linear_solvers import LinearSolver, step_solver
@@ -56,7 +57,7 @@ class Resolvents:
     def _build(self, shift: float) -> tuple[LinearSolver, ExitStack]:
         if len(self._solvers) >= self._most_kept:
             self._solvers.pop(next(iter(self._solvers)))[1].close()
-        with ExitStack() as resources:
+        with Resources() as resources:
             return self.solver(shift, resources), resources.pop_all()
 
     def _release(self) -> None:

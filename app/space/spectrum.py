@@ -7,7 +7,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from app.errors import ToleranceError
-from app.parallel import greatest, summed
+from app.parallel import Resources, greatest, summed
 from app.space.linear_solvers import LinearSolver, prefers_direct
 from app.space.operators import Operators
 
@@ -28,7 +28,7 @@ def least_eigenvalue(operators: Operators) -> float:
     shift = operators.least_reaction - gap
     if operators.drift_rate and not is_above(operators, shift):
         shift = certain - gap
-    with ExitStack() as resources:
+    with Resources() as resources:
         solver = LinearSolver(_shifted(operators, shift, resources), resources)
         if prefers_direct(elements):
             solver.use_direct(elements, is_symmetric=True)
@@ -42,7 +42,7 @@ def least_eigenvalue(operators: Operators) -> float:
 def is_above(operators: Operators, shift: float) -> bool:
     """Conjugate gradients cannot converge from a random start without meeting any negative curvature."""
     load = np.random.default_rng(operators.comm.rank).normal(size=(1, operators.elements.size))
-    with ExitStack() as resources:
+    with Resources() as resources:
         mat = _shifted(operators, shift, resources)
         diagonal = mat.getDiagonal()
         resources.callback(diagonal.destroy)

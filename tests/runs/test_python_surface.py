@@ -65,8 +65,9 @@ def test_many_solves_leak_no_petsc_objects_or_communicators(tmp_path):
 
         def run(count):
             for number in range(count):
-                extras = {"solver.norm": ["max", "l2"][number % 2], "solver.strategy": ["shift", "split"][number % 3 == 0]}
-                app.solve(app.read_case("paper-jumps", {"solver.tolerance": 0.05, "mesh.cells": [4]} | extras))
+                solver = {"tolerance": 0.05, "norm": ["max", "l2"][number % 2], "order": 8}
+                solver["strategy"] = "shift" if number % 3 else "split"
+                app.solve(app.read_case("paper-jumps", {"solver": solver, "mesh.cells": [4]}))
             gc.collect()
             return free_communicators(), psutil.Process().memory_info().rss
 

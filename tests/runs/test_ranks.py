@@ -35,11 +35,11 @@ probes = [[0.5, 0.5], [0, 0.3], [0.9, 0.1]]
 """
 
 
-@pytest.mark.parametrize(("ranks", "norm"), [(2, "max"), (3, "l2")])
-def test_every_feature_at_once(tmp_path, ranks, norm):
+@pytest.mark.parametrize("norm", ["max", "l2"])
+def test_every_feature_at_once(tmp_path, norm):
     write_gmsh(tmp_path / "box.msh", unit_box("triangle", 4))
     (tmp_path / "case.toml").write_text(EVERYTHING)
-    settings = {"solver.norm": norm, "solver.tolerance": 1e-3 if ranks == 2 else 1e-2}
+    settings = {"solver.norm": norm, "solver.tolerance": 1e-3}
     cli(
         "run",
         "case.toml",
@@ -47,7 +47,7 @@ def test_every_feature_at_once(tmp_path, ranks, norm):
         "out",
         *(f"--set={key}={value}" for key, value in settings.items()),
         cwd=tmp_path,
-        ranks=ranks,
+        ranks=2,
     )
     serial, loaded = app.solve(app.read_case(tmp_path / "case.toml", settings)), app.load(tmp_path / "out")
     times, close = np.linspace(0, 1, 5), 0.2 * settings["solver.tolerance"]
