@@ -1,6 +1,5 @@
 """What was understood of a problem, without solving it."""
 
-
 import numpy as np
 
 from app.parallel import Comm, Resources, one_thread_per_rank

@@ -36,6 +36,11 @@ def require_same_case(stored: Description, wanted: Description, fingerprints: di
             "and only final_time and output.times may; "
             "undo the change, or use --force or another --out"
         )
+    is_linear = not any(key.endswith(".nonlinear") for key in _flat(stored.case, ""))
+    if is_linear and wanted.lam < stored.lam - 1e-6 * (abs(stored.lam) + wanted.final_time**-wanted.alpha):
+        raise InputError(
+            "--resume: over the longer time the mesh does not resolve the drift; solve again with --force"
+        )
 
 
 def _flat(value: Any, key: str) -> dict[str, Any]:

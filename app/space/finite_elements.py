@@ -1,6 +1,7 @@
 """Puts the parts of a finite element discretisation together."""
 
 from contextlib import ExitStack
+from dataclasses import replace
 from functools import cache, partial
 
 import numpy as np
@@ -22,6 +23,9 @@ from app.space.operators import Operators
 from app.space.resolvents import Resolvents
 from app.space.step_solver import StepSolver
 from app.stepping.protocols import System
+
+# That reaction over the largest eigenvalue: the median of measurements in 1D to 3D.
+_LEAK = 7e-18
 
 
 def discretise_mesh(problem: Problem, comm: Comm, resources: ExitStack) -> Discretisation:
@@ -54,9 +58,15 @@ def build_system(problem: Problem, operators: Operators, like: System | None = N
     if like:
         return with_constants(like.lam)
     if is_l2:
-        return with_constants(spectrum.least_eigenvalue(operators))
-    return with_constants(
-        comparison.least_rate(problem, operators, resolvents),
-        comparison.stiffness(problem, operators, resolvents),
-        comparison.amplification(operators),
-    )
+        system = with_constants(spectrum.least_eigenvalue(operators))
+    else:
+        system = with_constants(
+            comparison.least_rate(problem, operators, resolvents),
+            comparison.stiffness(problem, operators, resolvents),
+            comparison.amplification(operators),
+        )
+    if operators.boundaries.has_fixed_nodes:
+        return system
+    # With nothing to hold u, the rounding errors in A act as a small reaction for the whole time.
+    slowest = max(system.lam, system.stiffness, 0.0) + problem.final_time**-problem.alpha
+    return replace(system, rounding=system.rounding + _LEAK * operators.largest_eigenvalue / slowest)

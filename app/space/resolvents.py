@@ -25,7 +25,8 @@ class Resolvents:
         diffusive = operators.diffusion_range[0] / domain.diameter**2 * operators.boundaries.has_fixed_nodes
         reaction = operators.least_reaction
         slowest = max(3 * problem.final_time**-problem.alpha, diffusive, reaction, -2 * reaction)
-        self._lowest = max(slowest, 1e-13 * operators.largest_eigenvalue)
+        # Lower still, a solve would drown all but the slowest mode in rounding errors.
+        self._lowest = max(slowest, 1e-10 * operators.largest_eigenvalue)
         self._solvers: dict[int, tuple[LinearSolver, ExitStack]] = {}
         operators.resources.callback(self._release)
 

@@ -44,6 +44,12 @@ class SearchSpace:
             self._slope, self._schur, k = slope, None, self.count
             self._reaction[:k, :k] = self._inner_products(slope * self._w[:k]).T
 
+    def distrust(self) -> None:
+        """Makes the next correction project on all of W again, which removes the last one's
+        rounding errors.
+        """
+        self._satisfied = 0
+
     def correct(
         self, method: Collocation, scale: float, residual: Array, increments: Array, operated: Array
     ) -> None:

@@ -46,6 +46,8 @@ class StepSolver:
             best, stalled = (excess, 0) if excess < 0.9 * best else (best, stalled + 1)
             if excess <= 1 or not excess < 1e100 or stalled == _PATIENCE:
                 break
+            if stalled:
+                search.distrust()
             directions = self._directions(residual, targets, excess)
             shift = scale * method.typical_shift + max(search.typical_slope, 0.0)
             # Two powers at once give the same space as one at a time, for fewer passes over W.

@@ -50,7 +50,7 @@ def below_rounding(time: float, size: float, factor: float, has_growth: bool) ->
     return ToleranceError(
         f"the tolerance is below the rounding error of double precision at t = {time:.9g}, "
         f"where |u| = {size:.3g}; "
-        "keep solver.tolerance above 1e-12 of the largest |u|, "
+        "keep solver.tolerance above 1e-12 of the largest |u| (more on a fine mesh), "
         f"and raise it {10 * factor:.0f} times or more{remedy}"
     )
 

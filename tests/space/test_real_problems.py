@@ -213,3 +213,23 @@ def test_multigrid_gives_what_the_direct_solver_does(monkeypatch):
     iterative = app.solve(problem)
     assert iterative.summary["lambda"] == pytest.approx(direct.summary["lambda"])
     assert iterative.probes(1) == pytest.approx(direct.probes(1), abs=1e-5) and direct.probes(1) > 0.01
+
+
+@pytest.mark.parametrize("final_time", [1e5, 1e7, 1e10])
+def test_a_closed_box_keeps_its_mass_for_ages_or_says_that_it_cannot(final_time):
+    equation = {
+        "alpha": 0.9,
+        "final_time": final_time,
+        "initial": "x",
+        "source": f"2 * x * {final_time**-0.9}",
+    }
+    problem = on_mesh(equation, [20], boundary=[{"on": "all", "type": "neumann"}])
+    if final_time > 1e9:
+        with pytest.raises(app.ToleranceError, match="rounding"):
+            app.solve(problem)
+        problem = problem.replace({"solver.tolerance": 0.1})
+    solution = app.solve(problem)
+    assert solution.summary["steps"] < 60
+    assert solution.totals(final_time)["integral"] == pytest.approx(
+        0.5 + 1 / math.gamma(1.9), abs=solution.bound(final_time)
+    )
