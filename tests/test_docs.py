@@ -1,7 +1,7 @@
 """The manual's examples run, and its references are complete.
 
-On each page, in order: a block that starts with `# NAME` is saved as that file, `console` blocks are run by the
-shell, and `python` blocks by Python.
+On each page, in order: a block that starts with `# NAME` is saved as that file, `console` blocks are
+run by the shell, and `python` blocks by Python.
 """
 
 import os

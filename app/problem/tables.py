@@ -124,6 +124,8 @@ def _detect_separator(lines: list[str]) -> str:
         pattern = r"\s+" if separator == " " else separator
         usable = (line for line in sample if separator != " " or not _GROUPED_BESIDE_TAB.match(line))
         split = ([cell.strip() for cell in re.split(pattern, line) if cell.strip()] for line in usable)
+        # In "0, 2" the comma separates, although "0," could pass for a number.
+        split = ([cell for cell in cells if separator != " " or not cell.endswith(",")] for cells in split)
         # Capped, or the halves of numbers with decimal commas would outvote the true separator.
         return sum(min(2, sum(map(_is_number, cells))) for cells in split if len(cells) > 1)
 

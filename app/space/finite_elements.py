@@ -24,8 +24,9 @@ from app.space.resolvents import Resolvents
 from app.space.step_solver import StepSolver
 from app.stepping.protocols import System
 
-# That reaction over the largest eigenvalue: the median of measurements in 1D to 3D.
-_LEAK = 7e-18
+# That reaction is up to 3e-17 of the largest eigenvalue, as measured in 1D to 3D. The engine holds rounding
+# to a twentieth of the bound, so this keeps it to a half.
+_LEAK = 3e-18
 
 
 def discretise_mesh(problem: Problem, comm: Comm, resources: ExitStack) -> Discretisation:

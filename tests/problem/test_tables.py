@@ -187,3 +187,9 @@ def test_any_bytes_give_a_series_or_one_line(read, content, time):
     else:
         assert len(series.times) == len(series.values) == len(series.rows) >= 2
         assert np.all(series.times[1:] > series.times[:-1]) and np.isfinite(series.values).all()
+
+
+def test_a_space_after_the_comma(tmp_path):
+    (tmp_path / "rates.csv").write_text("day, rate\n0, 2\n10, 0.5\n")
+    series = read_series(tmp_path / "rates.csv", "day", "rate")
+    assert (series.times.tolist(), series.values.tolist()) == ([0, 10], [2, 0.5])
