@@ -128,9 +128,12 @@ def _announce_run(text: str) -> None:
 
 
 def report(options: Namespace, comm: Comm) -> int:
+    from app.results.exports import write_series
     from app.results.report import write_report
 
-    write_report(app.load(options.folder, comm), options.folder)
+    solution = app.load(options.folder, comm)
+    on_root(comm, lambda: write_series(solution, options.folder))  # a killed run has written none
+    write_report(solution, options.folder)
     say(f"Report: {options.folder / 'report.html'}")
     return 0
 

@@ -52,7 +52,7 @@ class Formula:
     @property
     def hides_jumps(self) -> bool:
         """Whether it has a switch that depends on t and on x or u, whose times cannot be read."""
-        return any(n.is_switch and "t" in n.variables and len(n.variables) > 1 for n in self.tree.walk())
+        return any(node.is_switch and node.is_mixed for node in self.tree.walk())
 
     def values(self, x: Array, times: Times | None = None, u: Array | None = None) -> Array:
         """A row per time and a column per point of x, which has shape (3, n)."""
@@ -107,7 +107,7 @@ def _tabulate(tree: Node, x: Array, times: Times | None, u: Array | None) -> Arr
     if tree.op == "const":
         values.fill(tree.value)
         return values
-    column = times and Times(times.origin, times.offsets[:, None])
+    column = times and times._replace(offsets=times.offsets[:, None])
     width = max(_BLOCK // rows, 64)
     for start in range(0, x.shape[1], width):
         block = slice(start, start + width)

@@ -37,7 +37,10 @@ def march(
         if lowest >= course.lam:
             break
         tighter = assuming(problem, system, course, with_margin(problem, lowest))
-        tighter.barrier().term(0.0, 1.0, False)  # if that is out of reach, these steps are worth keeping
+        try:
+            tighter.barrier().term(0.0, 1.0, False)
+        except ToleranceError:  # out of reach, so these steps are worth keeping
+            raise failures.nonlinear_growth(lowest) from None
         recorder.start(tighter)
     else:
         raise ToleranceError(

@@ -33,7 +33,7 @@ def require_same_case(stored: Description, wanted: Description, fingerprints: di
     if changed:
         raise InputError(
             f"--resume: {', '.join(changed[:4])} changed since the stored run, "
-            "and only final_time and output.times may; "
+            "and the problem may change only in final_time; "
             "undo the change, or use --force or another --out"
         )
     is_linear = not any(key.endswith(".nonlinear") for key in _flat(stored.case, ""))

@@ -7,7 +7,7 @@ from app.parallel import Comm, together
 from app.problem.fields import ORIGIN, Formula, TimeField, require_finite
 from app.problem.times import Array, Times
 from app.space.nodal import NodalLoad, RememberedMap
-from app.space.watch import Watch, spread_times
+from app.space.watch import Watch, Watches, spread_times
 
 
 class _Sum:
@@ -54,14 +54,14 @@ def _finite_values(field: TimeField, x: Array, times: Times) -> Array:
 class Forcing:
     def __init__(self, comm: Comm, size: int, final_time: float, norm_of_one: float) -> None:
         self.sources, self.lifts = _Sum(comm, size, final_time), _Sum(comm, size, final_time)
-        self.watched = Watch(comm, final_time)
+        self.watched = Watches(comm, final_time)
         # From Dirichlet nodes and their values to the lift.
         self.lifting: tuple[NDArray[np.int32], RememberedMap] | None = None
         self._norm_of_one = norm_of_one
 
     @property
-    def scan_points(self) -> int:
-        return self.watched.scan_points
+    def watches(self) -> list[Watch]:
+        return self.watched.active
 
     def source(self, times: Times, accuracy: Array) -> Array:
         return self.sources(times, accuracy / self._norm_of_one)

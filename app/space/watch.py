@@ -1,41 +1,51 @@
 """Cheap scalar views of the data, in which the stepping looks for narrow pulses."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
 
-from app.parallel import Comm, greatest, together
-from app.problem.fields import ORIGIN, Formula, PythonFunction, TimeField
+from app.parallel import Comm, greatest, summed, together
+from app.problem.fields import ORIGIN, Formula, TimeField
 from app.problem.times import Array, Times
 from app.space.nodal import NodalLoad
 
-# Four scan points across a pulse of width 1e-4 T. Python is called time by time, so it gets fewer.
-_FORMULA_SCAN, _CALLABLE_SCAN = 40_000, 2_000
-_WATCHED_POINTS = 24
+# The fine scan puts four points across a pulse of width 1e-4 T. It is affordable for formulas at a few
+# thousand nodes; the coarse scan covers every node, and callables.
+_FINE_SCAN, _COARSE_SCAN = 40_000, 2_000
+_FINE_NODES = 2500
+_SUMS = 8
+_VALUES_AT_ONCE = 500_000
+
+type View = Callable[[Times], Array]
 
 
 class Watch:
-    def __init__(self, comm: Comm, final_time: float) -> None:
-        self._comm, self._final_time = comm, final_time
-        self._views: list[Callable[[Times], Array]] = []
-        self.scan_points = 0
+    def __init__(self, scan_points: int) -> None:
+        self.scan_points = scan_points
+        self.views: list[View] = []
 
     def __call__(self, times: Times) -> Array:
-        with together(self._comm):
-            values = np.concatenate([view(times) for view in self._views], axis=1)
+        values = np.concatenate([view(times) for view in self.views], axis=1)
         # The samples that this leads to will name what is not finite.
-        values = np.nan_to_num(values, nan=1e200, posinf=1e200, neginf=-1e200)
-        if self._comm.size > 1 and self.scan_points == _CALLABLE_SCAN:
-            self._comm.Bcast(values)  # all ranks must choose the same samples, whatever the user's code does
-        return values
+        return np.nan_to_num(values, nan=1e200, posinf=1e200, neginf=-1e200)
+
+
+class Watches:
+    def __init__(self, comm: Comm, final_time: float) -> None:
+        self._comm, self._final_time = comm, final_time
+        self._fine, self._coarse = Watch(_FINE_SCAN), Watch(_COARSE_SCAN)
+
+    @property
+    def active(self) -> list[Watch]:
+        return [watch for watch in (self._fine, self._coarse) if watch.views]
 
     def add_factor(self, factor: Formula, gain: float) -> None:
         if not factor.is_piecewise_constant:
-            self._views.append(lambda times: gain * factor.values(ORIGIN, times))
-            self.scan_points = self.scan_points or _FORMULA_SCAN
+            self._fine.views.append(lambda times: gain * factor.values(ORIGIN, times))
 
     def add_field(self, field: TimeField, load: NodalLoad, u: float | None = None) -> None:
-        """Watches it at a few nodes. Its parts in t alone show a pulse that misses those nodes."""
+        """A nonlinear term is watched at that value of u."""
         if not field.varies_in_time or field.is_piecewise_constant:
             return
 
@@ -44,26 +54,43 @@ class Watch:
                 return field.values(x, times)
             return np.nan_to_num(field.values(x, times, np.full((len(times.offsets), x.shape[1]), u)))
 
-        x, gain = self._spread(load.x), load.gain
-        if x.size:
-            self._views.append(lambda times: gain * values(x, times))
-            self.scan_points = (
-                _CALLABLE_SCAN if isinstance(field, PythonFunction) else self.scan_points or _FORMULA_SCAN
+        count = load.x.shape[1]
+        stride = math.ceil(self._comm.allreduce(count) / _FINE_NODES) or 1
+        if not isinstance(field, Formula) or stride > 1:
+            self._coarse.views.append(self._random_sums(values, load.x, load.gain))
+        if isinstance(field, Formula):
+            some = np.random.default_rng(0).permutation(count)[::stride]
+            self._fine.views.append(self._random_sums(values, load.x[:, some], load.gain))
+            # Its parts in t alone show a pulse that misses those nodes.
+            for part in field.time_parts() if stride > 1 else ():
+                self._add_part(part, values, load)
+
+    def _random_sums(self, values: Callable[[Array, Times], Array], x: Array, gain: float) -> View:
+        """A pulse at any one node shows in these, and they are as smooth in time as the data."""
+        random, count = np.random.default_rng(self._comm.rank), x.shape[1]
+        weights = np.zeros((count, _SUMS))
+        sizes = gain * random.uniform(0.5, 1.5, count) * random.choice([-1, 1], count)
+        weights[np.arange(count), np.arange(count) % _SUMS] = sizes
+        rows = max(_VALUES_AT_ONCE // max(count, 1), 8)
+
+        def view(times: Times) -> Array:
+            chunks = (
+                times.select(slice(first, first + rows)) for first in range(0, len(times.offsets), rows)
             )
-        for part in field.time_parts():
-            grid = spread_times(self._final_time, _FORMULA_SCAN)
-            series = np.nan_to_num(part.values(ORIGIN, grid)[:, 0], posinf=0, neginf=0)
-            extremes = Times(0.0, grid.offsets[[series.argmin(), series.argmax()]])
-            size = greatest(self._comm, np.abs(np.nan_to_num(values(load.x, extremes), posinf=0, neginf=0)))
-            if size > 0 and series.max() > series.min():
-                self.add_factor(part, gain * size / float(np.ptp(series)))
+            with together(self._comm):
+                sums = np.concatenate([values(x, chunk) @ weights for chunk in chunks])
+            return summed(self._comm, sums)
 
-    def _spread(self, x: Array) -> Array:
-        def some(points: Array) -> Array:
-            count = points.shape[1]
-            return points[:, np.unique(np.linspace(0, count - 1, min(_WATCHED_POINTS, count)).astype(int))]
+        return view
 
-        return some(np.concatenate(self._comm.allgather(some(x)), axis=1))
+    def _add_part(self, part: Formula, values: Callable[[Array, Times], Array], load: NodalLoad) -> None:
+        grid = spread_times(self._final_time, _FINE_SCAN)
+        series = np.nan_to_num(part.values(ORIGIN, grid)[:, 0], posinf=0, neginf=0)
+        extremes = Times(0.0, grid.offsets[[series.argmin(), series.argmax()]])
+        size = greatest(self._comm, np.abs(np.nan_to_num(values(load.x, extremes), posinf=0, neginf=0)))
+        gain = load.gain
+        if size > 0 and np.ptp(series) > 0:
+            self.add_factor(part, gain * size / float(np.ptp(series)))
 
 
 def spread_times(final_time: float, count: int) -> Times:

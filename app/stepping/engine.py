@@ -215,7 +215,7 @@ class Engine:
             return failures.precision_limit(self._time, self._options.strategy)
         if trial.start == 0:
             return failures.underflow(self._time, self._course.method.alpha, trial.ratio)
-        return failures.collapse(self._time)
+        return failures.collapse(self._time, self._system.nonlinearity is not None)
 
     def _blow_up(self) -> ToleranceError | None:
         if self._offset > 0 and self._watchdog.is_explosive(self._time):

@@ -35,11 +35,12 @@ def not_finite(time: float) -> ToleranceError:
     )
 
 
-def collapse(time: float) -> ToleranceError:
+def collapse(time: float, is_nonlinear: bool) -> ToleranceError:
+    other = "the nonlinear term jumps in u, " if is_nonlinear else ""
     return ToleranceError(
-        f"the steps collapse at t = {time:.9g}: the source is unbounded or noisy there, "
+        f"the steps collapse at t = {time:.9g}: {other}the source is unbounded or noisy there, "
         "or the tolerance is below "
-        "rounding error; bound or smooth the source, or raise solver.tolerance"
+        "rounding error; bound or smooth the data, or raise solver.tolerance"
     )
 
 
@@ -75,4 +76,14 @@ def forced_step(time: float, strategy: str) -> ToleranceError:
     return ToleranceError(
         f"a step was forced at solver.min_step near t = {time:.9g}, which voids the bound; "
         f"remove min_step{remedy}"
+    )
+
+
+def nonlinear_growth(lam: float) -> ToleranceError:
+    return ToleranceError(
+        f"the slope of the nonlinear term falls to lambda = {lam:.4g} near the solution, "
+        "which lets errors grow "
+        "beyond double precision by final_time; shorten final_time, "
+        "or guard a pole that the elements' overshoot "
+        "at a jump can reach, as in max(u, 0) / (K + max(u, 0))"
     )

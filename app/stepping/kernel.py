@@ -9,7 +9,7 @@ from scipy.special import roots_jacobi
 from app.problem.times import Array
 
 # Below this distance, in step lengths, the kernel is too close to its singularity for Gauss-Legendre.
-_NEAR = 0.3
+_NEAR = 0.28
 _nodes, _weights = legendre.leggauss(18)
 GAUSS_NODES, GAUSS_WEIGHTS = (_nodes + 1) / 2, _weights / 2
 
@@ -25,13 +25,11 @@ class Kernel:
     def __init__(self, alpha: float, order: int) -> None:
         self.alpha, self.order = alpha, order
         self.factor = 1 / math.gamma(1 - alpha)
-        nodes, weights = roots_jacobi(order + 1, -alpha, 0)
-        self._nodes = (nodes + 1) / 2
-        self._weights = weights * (self.factor / (1 - alpha) / weights.sum())
+        self._nodes, self._weights = self._jacobi(-alpha)
         # Point masses at the Gauss nodes that stand in for U' on a distant step.
         self.masses = GAUSS_WEIGHTS[:, None] * shifted_legendre(GAUSS_NODES, order)
         self._far = self.factor * self.masses
-        self._whole, self._excess = self._near_polynomials()
+        self._near = self._near_polynomials()
 
     def within(self, theta: Array) -> Array:
         """On a step of unit width, at the fractions theta of it."""
@@ -48,20 +46,31 @@ class Kernel:
         if len(rows):
             width = widths[steps, None]
             d = distances[rows, steps, None] / width
-            powers = d ** np.arange(self.order)
-            whole = (1 + d) ** (1 - self.alpha) * (powers @ self._whole)
-            weights[rows, steps] = (
-                whole - d ** (1 - self.alpha) * (powers @ self._excess)
-            ) * width**-self.alpha
+            whole, excess, difference = d ** np.arange(self.order) @ self._near
+            # (1 + d)^b whole - d^b excess, where both grow like 1 / b as alpha nears 1.
+            b = 1 - self.alpha
+            grown, shrunk = np.expm1(b * np.log1p(d)), np.where(d > 0, np.expm1(b * np.log(d + 5e-324)), -1)
+            weights[rows, steps] = (difference + grown * whole - shrunk * excess) * width**-self.alpha
         return weights
 
-    def _near_polynomials(self) -> tuple[Array, Array]:
-        """Gauss-Jacobi rules over [0, 1 + d] and [1, 1 + d] are exact, and polynomials in d."""
-        whole, excess = np.empty((2, self.order, self.order))
+    def _near_polynomials(self) -> Array:
+        """Gauss-Jacobi rules over [0, 1 + d] and [1, 1 + d] are exact, and polynomials in d.
+
+        Their difference has a rule of its own, with one more power of 1 - s in the weight.
+        """
+        whole, excess, difference = polynomials = np.empty((3, self.order, self.order))
+        nodes, weights = self._jacobi(1 - self.alpha)
         series = np.eye(self.order)
         for power in range(self.order):
-            moments = self._weights * self._nodes**power
+            moments, at_end = self._weights * self._nodes**power, series.sum(axis=0)
             whole[power] = legendre.legval(2 * self._nodes - 1, series) @ moments
-            excess[power] = series.sum(axis=0) * moments.sum()
+            excess[power] = at_end * moments.sum()
+            quotients = (legendre.legval(2 * nodes - 1, series) - at_end[:, None]) / (1 - nodes)
+            difference[power] = quotients @ (weights * nodes**power)
             series = legendre.legder(series, scl=2) / (power + 1)
-        return whole, excess
+        return polynomials
+
+    def _jacobi(self, exponent: float) -> tuple[Array, Array]:
+        """For the weight (1 - s)^exponent / Gamma(1 - alpha) on [0, 1]."""
+        nodes, weights = roots_jacobi(self.order + 1, exponent, 0)
+        return (nodes + 1) / 2, weights * (self.factor / (1 + exponent) / weights.sum())

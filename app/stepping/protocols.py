@@ -4,6 +4,7 @@ Arrays hold a row per time and a column per locally owned coefficient. A row sta
 M^-1 A u, and never for a load vector. Every method is collective and returns the same scalars on all ranks.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -29,13 +30,20 @@ class Space(Protocol):
     def quick_norms(self, rows: Array) -> Array: ...
 
 
+class Watch(Protocol):
+    """A few scalars per time, in the source's units, that move whenever the data do."""
+
+    # The number of equally spaced times in (0, T) at which it is worth looking.
+    scan_points: int
+
+    def __call__(self, times: Times) -> Array: ...
+
+
 class Forcing(Protocol):
     """`accuracy` is the error allowed in each row."""
 
     @property
-    def scan_points(self) -> int:
-        """The number of equally spaced times in (0, T) at which `watched` is worth looking; 0 for none."""
-        ...
+    def watches(self) -> Sequence[Watch]: ...
 
     def source(self, times: Times, accuracy: Array) -> Array:
         """A new array, with the boundary data folded in."""
@@ -46,10 +54,6 @@ class Forcing(Protocol):
         ...
 
     def without_lift(self, rows: Array) -> Array: ...
-
-    def watched(self, times: Times) -> Array:
-        """A few cheap scalars per time, in the source's units, that move whenever the data do."""
-        ...
 
 
 class Nonlinearity(Protocol):

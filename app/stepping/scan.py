@@ -10,11 +10,11 @@ from numpy.polynomial.chebyshev import chebvander
 
 from app.problem.times import Array, Times
 from app.stepping.collocation import Collocation
-from app.stepping.protocols import Forcing
+from app.stepping.protocols import Forcing, Watch
 
 _WORTH_A_SAMPLE = 0.02  # of the barrier
 _MOST_SWITCHES = 4
-_POINTS_FOR_A_CUSP = 100
+_POINTS_FOR_A_CUSP = 64
 
 
 @lru_cache(maxsize=32)
@@ -33,12 +33,11 @@ class Scanner:
         hides_jumps: bool,
     ) -> None:
         """`switches` are switching times of formulas that the stepping has not been told about."""
-        self._method, self._forcing = method, forcing
-        self._spacing = final_time / forcing.scan_points if forcing.scan_points else math.inf
+        self._method, self._watches, self._final_time = method, forcing.watches, final_time
         self._switches = np.array([*switches, math.inf])
         # A kink that nobody has announced gives the residual a cusp, however short the step.
-        self._least_points = _POINTS_FOR_A_CUSP if hides_jumps and forcing.scan_points else 0
-        self.is_idle = not (forcing.scan_points or switches)
+        self._least_points = _POINTS_FOR_A_CUSP if hides_jumps else 0
+        self.is_idle = not (self._watches or switches)
 
     def suspects(self, piece: Times, start: float, width: float, least_barrier: float) -> Array:
         """Fractions of the step at which to sample the residual as well."""
@@ -47,12 +46,14 @@ class Scanner:
         at = ahead[(ahead > 0) & (ahead < 1)]
         gaps = np.diff(at, append=1.0)
         suspects = [at, at + 1e-9 * gaps, at + gaps / 2]
-        if (count := max(math.ceil(width / self._spacing), self._least_points)) >= 4:
-            suspects.append(self._departures(piece, start, width, count, least_barrier))
-        return np.concatenate(suspects)
+        for watch in self._watches:
+            count = max(math.ceil(watch.scan_points * width / self._final_time), self._least_points)
+            if count >= 4:
+                suspects.append(self._departures(watch, piece, start, width, count, least_barrier))
+        return np.unique(np.concatenate(suspects))
 
     def _departures(
-        self, piece: Times, start: float, width: float, count: int, least_barrier: float
+        self, watch: Watch, piece: Times, start: float, width: float, count: int, least_barrier: float
     ) -> Array:
         """In each gap between collocation points, where the data stray most from a smooth fit, up
         and down.
@@ -61,9 +62,7 @@ class Scanner:
         # An irrational phase keeps the grid off the zeros of round frequencies.
         theta = (np.arange(count) + 0.381966) / count
         regular = method.regular.theta
-        values = self._forcing.watched(
-            piece._replace(offsets=start + width * np.concatenate([regular, theta]))
-        )
+        values = watch(piece._replace(offsets=start + width * np.concatenate([regular, theta])))
         degree, fit = _smooth_fit(method)
         departures = values[len(regular) :] - chebvander(2 * theta - 1, degree) @ (
             fit @ values[: len(regular)]

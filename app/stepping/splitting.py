@@ -7,7 +7,7 @@ import numpy as np
 
 from app.problem.times import Array, Times
 from app.stepping.engine import Course
-from app.stepping.protocols import Forcing, System
+from app.stepping.protocols import Forcing, System, Watch
 from app.stepping.weights import Weights
 
 
@@ -38,12 +38,21 @@ class Share:
         return np.repeat(values, len(times.offsets), axis=0) if self.is_held(times) else values
 
 
+class _WatchUntilHeld:
+    def __init__(self, watch: Watch, share: Share) -> None:
+        self._watch, self._share, self.scan_points = watch, share, watch.scan_points
+
+    def __call__(self, times: Times) -> Array:
+        return np.zeros((len(times.offsets), 1)) if self._share.is_held(times) else self._watch(times)
+
+
 class _Part:
     """One sub-problem's share of the forcing."""
 
     def __init__(self, whole: Forcing, share: Share) -> None:
         self._whole, self._share = whole, share
-        self.scan_points, self.without_lift = whole.scan_points, whole.without_lift
+        self.without_lift = whole.without_lift
+        self.watches = [_WatchUntilHeld(watch, share) for watch in whole.watches]
 
     def source(self, times: Times, accuracy: Array) -> Array:
         tightest = float(accuracy.min()) / 2
@@ -53,9 +62,6 @@ class _Part:
 
     def lift(self, times: Times) -> Array | None:
         return self._share(self._whole.lift, times)
-
-    def watched(self, times: Times) -> Array:
-        return np.zeros((len(times.offsets), 1)) if self._share.is_held(times) else self._whole.watched(times)
 
 
 def sub_weights(course: Course, given: list[float]) -> list[float]:

@@ -85,3 +85,34 @@ def test_collapsing_steps_add_a_term_unless_too_near_the_last():
     assert app.solve(without_mesh(**cusp)).probes(0.5)[0] == pytest.approx(solution.probes(0.5)[0], abs=2e-4)
     with pytest.raises(app.ToleranceError, match="collapse"):
         app.solve(without_mesh({"detect_distance": 0.6}, **cusp))
+
+
+@pytest.mark.parametrize("centre", [(0.3, 0.6), (0.71, 0.18)])
+@pytest.mark.parametrize("kind", ["callable", "formula"])
+def test_a_pulse_that_is_local_in_space_and_time(centre, kind):
+    def spot(x):
+        return (x[0] - centre[0]) ** 2 + (x[1] - centre[1]) ** 2 < 0.04**2
+
+    sources = {
+        "callable": lambda x, t: 100.0 * (0.61 < t < 0.615) * spot(x),
+        "formula": "100 * ((x - {})**2 + (y - {})**2 < 0.04**2) * exp(-((t - 0.61 - x/100) / 2e-4)**2)".format(
+            *centre
+        ),
+    }
+    problem = on_mesh(
+        {"source": sources[kind]}, [16, 16], degree=2, solver={"tolerance": 1e-3}, probes=[centre]
+    )
+    t = [0.615, 0.61 + centre[0] / 100]
+    blind, told = (
+        app.solve(problem.replace({"solver.breakpoints": times})).probes(t) for times in ("auto", [0.61, *t])
+    )
+    assert blind.max() > 0.01 and blind == pytest.approx(told, abs=2e-3)
+
+
+def test_a_moving_front_in_a_formula():
+    """With degree 1 and no flux, the nodes' sources switch off one by one, and the integral follows."""
+    problem = on_mesh({"source": "H(x - t)"}, [7], degree=1, boundary=[{"on": "all", "type": "neumann"}])
+    solution, nodes = app.solve(problem), np.linspace(0, 1, 8)
+    exact = np.trapezoid(response(0.9, 0.5, 0) - response(0.9 - nodes, 0.5, 0), nodes)
+    assert solution.summary["breakpoints"] == pytest.approx(nodes[:-1], abs=1e-15)
+    assert solution.totals(0.9)["integral"] == pytest.approx(exact, abs=solution.bound(0.9))

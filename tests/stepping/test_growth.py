@@ -97,3 +97,11 @@ def test_blow_up_ends_with_the_time_and_the_results_so_far(initial):
     assert solution.summary["reached_time"] == pytest.approx(1 / initial, rel=0.06)
     assert solution.probes(0.3 / initial)[0] == pytest.approx(initial / 0.7, rel=0.03)
     assert (solution.summary["status"], solution.summary["time_error_bound"]) == ("failed", None)
+
+
+def test_a_pole_that_the_overshoot_reaches_is_named_and_its_remedy_works():
+    problem = on_mesh({"nonlinear": "u / (0.1 + u)"}, boundary=[{"on": "left", "value": 1}], probes=[[0.5]])
+    with pytest.raises(app.ToleranceError, match="guard a pole"):
+        app.solve(problem)
+    guarded = app.solve(problem.replace({"equation.nonlinear": "max(u, 0) / (0.1 + max(u, 0))"}))
+    assert guarded.summary["time_error_bound"] <= 1e-4 and 0.3 < guarded.probes(1)[0] < 0.5

@@ -29,6 +29,9 @@ def _value(node: Node, times: Times | None, variables: Mapping[str, Any]) -> Any
         return float(slope) * times.since(float(root))
     if op == "undefined":
         return np.float64(np.nan)
+    if times and node.is_mixed and node.is_switch:
+        # A moving front passes each node at a time that is detected as a double, so it has to switch at one.
+        times = Times(0.0, times.inside())
     values = [_value(arg, times, variables) for arg in node.args]
     if op == "add":
         values.sort(key=np.size)  # small operands first, so that few operations run on large arrays

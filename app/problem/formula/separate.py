@@ -11,7 +11,7 @@ def separate(formula: Node) -> tuple[list[tuple[Node, Node]], Node]:
     remainder = []
     for term in _terms(formula):
         factors = term.args if term.op == "mul" else (term,)
-        if any(_is_mixed(factor) for factor in factors):
+        if any(factor.is_mixed for factor in factors):
             remainder.append(term)
         elif term != ZERO:
             phi = multiply(ONE, *(f for f in factors if f.variables - {"t"}))
@@ -24,12 +24,8 @@ def separate(formula: Node) -> tuple[list[tuple[Node, Node]], Node]:
     return [(phi, add(*psis)) for phi, psis in time_factors.items()], rest
 
 
-def _is_mixed(node: Node) -> bool:
-    return "t" in node.variables and len(node.variables) > 1
-
-
 def _terms(node: Node) -> list[Node]:
-    if not _is_mixed(node):
+    if not node.is_mixed:
         return [node]
     if node.op == "add":
         return [term for arg in node.args for term in _terms(arg)]

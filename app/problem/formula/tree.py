@@ -78,6 +78,11 @@ class Node:
     def is_switch(self) -> bool:
         return self.op in SWITCHES or self.op == "signal"
 
+    @property
+    def is_mixed(self) -> bool:
+        """Whether it depends on t and on something else."""
+        return "t" in self.variables and len(self.variables) > 1
+
     def walk(self) -> Iterator["Node"]:
         pending = [self]
         while pending:
