@@ -6,7 +6,7 @@ Run it on an otherwise idle machine.
 import argparse
 import subprocess
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from statistics import median
 from typing import Any
@@ -21,8 +21,9 @@ from scripts.benchmarks.measuring import Measurement, measure
 type Row = tuple[str, str, str, bool | None]
 
 
-def _typical(case: str, overrides: dict[str, Any] | None = None, ranks: int = 1) -> Measurement:
-    return sorted((measure(case, overrides, ranks) for _ in range(3)), key=lambda run: run.seconds)[1]
+def _typical(runs: Iterable[Measurement]) -> Measurement:
+    ordered = sorted(runs, key=lambda run: run.seconds)
+    return ordered[len(ordered) // 2]
 
 
 def _floor(dimension: int, cells: int, repeats: int, options: dict[str, Any] | None = None) -> float:
@@ -37,7 +38,10 @@ def _against_floor(name: str, run: Measurement, floor: float, most: float) -> Ro
 
 
 def two_dimensions() -> Iterator[Row]:
-    floor, pulses = _floor(2, 100, 7), _typical("pulses-2d")
+    # In turns, so that a slow spell of the machine hits both sides of a ratio.
+    turns = [(_floor(2, 100, 3), measure("pulses-2d"), measure("pulses-2d", ranks=2)) for _ in range(3)]
+    floors, on_one, on_two = zip(*turns, strict=True)
+    floor, pulses = median(floors), _typical(on_one)
     yield _against_floor("pulses-2d", pulses, floor, 18)
     yield (
         "`pulses-2d`, the further aim",
@@ -45,7 +49,7 @@ def two_dimensions() -> Iterator[Row]:
         "≤ 8",
         pulses.seconds <= 8 * floor,
     )
-    tuned = _floor(2, 100, 7, {"mat_mumps_icntl_7": 2})
+    tuned = _floor(2, 100, 7, {"mat_mumps_icntl_7": 6})
     yield (
         "`pulses-2d`, floor with our MUMPS ordering",
         f"{pulses.seconds / tuned:.0f} stationary solves ({tuned:.2f} s)",
@@ -53,7 +57,7 @@ def two_dimensions() -> Iterator[Row]:
         None,
     )
     yield "`pulses-2d`, memory", f"{pulses.gigabytes:.2f} GB", "≤ 1.5 GB", pulses.gigabytes <= 1.5
-    speed_up = pulses.seconds / _typical("pulses-2d", ranks=2).seconds
+    speed_up = pulses.seconds / _typical(on_two).seconds
     yield "`pulses-2d` on 2 ranks", f"{speed_up:.2f} times faster", "≥ 1.4", speed_up >= 1.4
     large = measure("pulses-2d", {"mesh.cells": [317, 317]})
     time, memory = large.seconds / pulses.seconds, large.gigabytes / pulses.gigabytes
@@ -79,7 +83,10 @@ def three_dimensions() -> Iterator[Row]:
 
 
 def long_history() -> Iterator[Row]:
-    short, long = (_typical("pulse-train", {"equation.final_time": switches}) for switches in (100, 1000))
+    short, long = (
+        _typical(measure("pulse-train", {"equation.final_time": switches}) for _ in range(3))
+        for switches in (100, 1000)
+    )
     before, after = (1e3 * run.seconds / run.steps for run in (short, long))
     figure = f"{after / before:.2f} times ({after:.2f} ms; {long.steps:,} steps)"
     yield "`pulse-train`, 1000 switches against 100: time per step", figure, "≤ 1.5", after <= 1.5 * before

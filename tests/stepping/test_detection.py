@@ -93,11 +93,10 @@ def test_a_pulse_that_is_local_in_space_and_time(centre, kind):
     def spot(x):
         return (x[0] - centre[0]) ** 2 + (x[1] - centre[1]) ** 2 < 0.04**2
 
+    disc = "((x - {})**2 + (y - {})**2 < 0.04**2)".format(*centre)
     sources = {
         "callable": lambda x, t: 100.0 * (0.61 < t < 0.615) * spot(x),
-        "formula": "100 * ((x - {})**2 + (y - {})**2 < 0.04**2) * exp(-((t - 0.61 - x/100) / 2e-4)**2)".format(
-            *centre
-        ),
+        "formula": f"100 * {disc} * exp(-((t - 0.61 - x/100) / 2e-4)**2)",
     }
     problem = on_mesh(
         {"source": sources[kind]}, [16, 16], degree=2, solver={"tolerance": 1e-3}, probes=[centre]
