@@ -187,9 +187,9 @@ class Engine:
         high = piece.origin + rejected.end
         low = max(low - 2 * math.ulp(low), math.nextafter(piece.origin, math.inf))
         high = min(high + 2 * math.ulp(high), math.nextafter(piece.end, -math.inf))
-        least_size = 0.01 * abs(float(rejected.residuals.barrier.min()))
-        data = partial(self._front.data, accuracy=0.01 * least_size)
-        time = locate_jump(data, self._system.space.quick_norms, (low, high), piece.end, least_size)
+        barrier = abs(float(rejected.residuals.barrier.min()))
+        data = partial(self._front.watched_for_jumps, barrier=barrier)
+        time = locate_jump(data, self._system.space.quick_norms, (low, high), piece.end, 0.01 * barrier)
         if time is not None:
             time = self._snapped(time)
         elif collapses and rejected.start > options.detect_distance * final_time:

@@ -109,7 +109,7 @@ class Front:
         self.advance(increments, self.operated + operated[0], width, piece.origin + end)
         return polynomial if lift is None else polynomial + self._fitted(lift, method.regular)[0]
 
-    def data(self, times: Times, accuracy: float) -> Array:
+    def _data(self, times: Times, accuracy: float) -> Array:
         """f - g, with the solution held at the front."""
         accuracies = np.full(len(times.offsets), accuracy)
         data = self._system.forcing.source(times, accuracies)
@@ -118,6 +118,11 @@ class Front:
                 times, self._held(self._system.forcing.lift(times), times), accuracies
             )
         return data
+
+    def watched_for_jumps(self, times: Times, barrier: float) -> Array:
+        """The data, plus the Dirichlet values in units in which their limit is the barrier too."""
+        data, lift = self._data(times, 1e-4 * barrier), self._system.forcing.lift(times)
+        return data if lift is None else data + lift * (barrier / (_LIFT_SHARE * self._barrier.level))
 
     def _held(self, lift: Array | None, times: Times) -> Array:
         """The solution at the front, with the Dirichlet data of those times."""
@@ -128,7 +133,7 @@ class Front:
         method, length = self._method, piece.end - piece.origin
         ahead = np.array([max(1e-100 * length, 1e-300)])
         accuracy = _DATA_SHARE * float(self._barrier.at(np.array([length]), 0.0)[0])
-        residual = self.data(piece._replace(offsets=ahead), abs(accuracy)) - self.operated
+        residual = self._data(piece._replace(offsets=ahead), abs(accuracy)) - self.operated
         self.history.subtract_from(residual, ahead)
         jump = float(self._system.space.quick_norms(residual)[0]) * method.jump_response
         allowed = 0.85 * SAMPLED_SHARE * self._barrier.first_step_scale()

@@ -115,3 +115,10 @@ def test_a_moving_front_in_a_formula():
     exact = np.trapezoid(response(0.9, 0.5, 0) - response(0.9 - nodes, 0.5, 0), nodes)
     assert solution.summary["breakpoints"] == pytest.approx(nodes[:-1], abs=1e-15)
     assert solution.totals(0.9)["integral"] == pytest.approx(exact, abs=solution.bound(0.9))
+
+
+def test_a_boundary_value_that_jumps_while_the_barrier_is_still_huge():
+    boundary = [{"on": "left", "value": lambda x, t: 1.0 * (t >= 5e-13)}]
+    solution = app.solve(on_mesh({"alpha": 0.99}, [2], degree=1, boundary=boundary, probes=[[0]]))
+    assert solution.summary["breakpoints"] == [0, 5e-13]
+    assert solution.probes([4e-13, 6e-13])[:, 0] == pytest.approx([0, 1])
