@@ -78,10 +78,6 @@ class History:
         self._appended = 0
         self._panel_errors = np.empty(0)
 
-    @property
-    def vector_count(self) -> int:
-        return len(self._steps.rows) + len(self._panels.rows)
-
     def subtract_from(self, load: Array, ahead: Array) -> Array | float:
         """Takes the past's share of the derivative, `ahead` of the front, and returns a bound on
         its error.

@@ -64,7 +64,7 @@ def test_compression_stays_within_the_error_that_it_reports(alpha, allowed):
     direct = np.einsum("tsl,sl->t", kernel.after(ahead[:, None] + ages, widths), increments[..., 0])
     assert np.all(np.abs(direct + compressed[:, 0]) <= reported + 1e-13 * np.abs(direct).max())
     assert reported.max() < 30 * allowed
-    assert history.vector_count < 4 * len(widths) / 10
+    assert len(history._steps.rows) + len(history._panels.rows) < 4 * len(widths) / 10
 
 
 def test_the_barrier_merges_old_terms_without_ever_rising():

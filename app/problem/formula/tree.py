@@ -57,7 +57,6 @@ SWITCHES: dict[str, Callable[..., Any]] = {
     "max": np.maximum,
 }
 FUNCTIONS = SMOOTH | SWITCHES
-SPACE = frozenset("xyz")
 _EXACT_BITS = 512
 
 
