@@ -25,3 +25,9 @@ def test_the_slice_fails_when_the_sampling_is_weakened(monkeypatch):
         assert any((audit(seed).ratio or 0) > 1 for seed in SLICE)
     finally:
         collocation.collocation.cache_clear()
+
+
+def test_a_cusp_that_the_stepping_is_not_told_about():
+    problem = draw(878)
+    assert problem.solver["strategy"] == "classical" and problem.switches[-1].power == 0.5
+    assert audit(878).ratio <= 1
