@@ -207,3 +207,9 @@ def require_finite(key: str, values: Array, x: Array, times: Times | None = None
         places.append(f"t = {times.origin + times.offsets[row]:.9g}")
     where = " at " + ", ".join(places) if places else ""
     raise InputError(f"{key} is not finite{where}; bound it, or switch it off there with H or where")
+
+
+def finite_values(field: TimeField, x: Array, times: Times | None, u: Array | None = None) -> Array:
+    values = field.values(x, times, u)
+    require_finite(field.key, values, x, times)
+    return values

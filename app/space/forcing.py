@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from app.parallel import Comm, together
-from app.problem.fields import ORIGIN, Formula, TimeField, require_finite
+from app.problem.fields import ORIGIN, Formula, TimeField, finite_values
 from app.problem.times import Array, Times
 from app.space.nodal import NodalLoad, RememberedMap
 from app.space.watch import Watch, Watches, spread_times
@@ -24,31 +24,25 @@ class _Sum:
         return not (self._factors or self._fields)
 
     def add_product(self, factor: Formula, vector: Array) -> None:
-        _finite_values(factor, ORIGIN, spread_times(self._final_time, 200))
+        finite_values(factor, ORIGIN, spread_times(self._final_time, 200))
         self._factors.append(factor)
         self._vectors = np.vstack([self._vectors, vector])
 
     def add_field(self, field: TimeField, load: NodalLoad) -> None:
         with together(self._comm):
-            _finite_values(field, load.x, spread_times(self._final_time, 8))
+            finite_values(field, load.x, spread_times(self._final_time, 8))
         self._fields.append((field, load))
 
     def __call__(self, times: Times, accuracy: Array | float) -> Array:
         factors = np.empty((len(times.offsets), len(self._factors)))
         for column, factor in enumerate(self._factors):
-            factors[:, column : column + 1] = _finite_values(factor, ORIGIN, times)
+            factors[:, column : column + 1] = finite_values(factor, ORIGIN, times)
         total = np.dot(factors, self._vectors)
         for field, load in self._fields:
             with together(self._comm):
-                values = _finite_values(field, load.x, times)
+                values = finite_values(field, load.x, times)
             load.add_to(total, values, accuracy / len(self._fields))
         return total
-
-
-def _finite_values(field: TimeField, x: Array, times: Times) -> Array:
-    values = field.values(x, times)
-    require_finite(field.key, values, x, times)
-    return values
 
 
 class Forcing:

@@ -5,7 +5,7 @@ import numpy as np
 from app.errors import InputError
 from app.linear_algebra import row_maxima
 from app.parallel import maximum, summed, together
-from app.problem.fields import UflExpression, require_finite
+from app.problem.fields import UflExpression, finite_values
 from app.problem.times import Array, Times
 from app.space.elements import Elements, quadrature
 from app.space.operators import Operators
@@ -48,7 +48,6 @@ class Gauge:
                 errors[:, cells] -= elements.sample_scalar(exact, self._points, cells)
                 continue
             with together(elements.comm):
-                values = exact.values(x, times)
-                require_finite(exact.key, values, x, times)
+                values = finite_values(exact, x, times)
             errors[:, cells] -= values.reshape(len(values), len(cells), len(self._points))
         return self.norms(errors)

@@ -21,7 +21,7 @@ _MOST_DIRECT = {1: np.inf, 2: 2_000_000, 3: 30_000}
 _SMALL = 3000
 # The diagonal is strong, so no permutation (6) or scaling (8) is needed; 14 is room for pivoting, in percent.
 _MUMPS = {6: 0, 8: 0, 14: 50}
-# In 2D the QAMD ordering (7) is four times faster to compute than nested dissection and fills in no more, and
+# In 2D the QAMD ordering (7) is four times faster to compute than nested dissection and fills in alike, and
 # its tree is shared between ranks better than AMF's. The root front is too small for ScaLAPACK (13).
 _MUMPS_IN_2D = {7: 6, 13: 1}
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from app.parallel import Comm, least, together
-from app.problem.fields import TimeField, require_finite
+from app.problem.fields import TimeField, finite_values
 from app.problem.times import Array, Times
 from app.space.nodal import NodalLoad
 
@@ -32,7 +32,7 @@ class Nonlinearity:
     def require_finite(self, times: Times, u: Array) -> None:
         with together(self._comm):
             for field, load in self._parts:
-                require_finite(field.key, field.values(load.x, times, u[:, load.nodes]), load.x, times)
+                finite_values(field, load.x, times, u[:, load.nodes])
 
     def slope(self, times: Times, u: Array) -> Array:
         slope, regions = np.zeros((2, u.shape[1]))

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.linalg.lapack import dgesv
 
 from app.parallel import Comm
-from app.problem.fields import ORIGIN, Field, TimeField, UflExpression, require_finite
+from app.problem.fields import ORIGIN, Field, TimeField, UflExpression, finite_values
 from app.problem.problem import Problem
 from app.problem.times import Array, Times
 from app.space.discretisation import Discretisation
@@ -43,9 +43,7 @@ def _plain(field: Field | None) -> TimeField:
 
 
 def _values(field: Field | None, times: Times | None = None) -> Array:
-    values = _plain(field).values(ORIGIN, times)
-    require_finite(_plain(field).key, values, ORIGIN, times)
-    return values[:, 0]
+    return finite_values(_plain(field), ORIGIN, times)[:, 0]
 
 
 def discretise_point(problem: Problem, comm: Comm) -> Discretisation:

@@ -72,11 +72,9 @@ class Front:
         history_error = self.history.subtract_from(residual, ahead)
         load, targets = residual[:order] - self.operated, _ALGEBRAIC_SHARE * barrier[:order]
         lam = system.lam
-        if system.nonlinearity is None:
-            increments, operated = system.space.solve(self._method, scale, load, targets, None)
-        else:
+        increments, operated = self._solve(times, lift, scale, load, targets)
+        if system.nonlinearity:
             u = self._held(lift, times)
-            increments, operated = self._newton(times.select(slice(order)), u[:order], scale, load, targets)
             accumulate(u, sampling.value[:, 1:], increments)
             residual -= system.nonlinearity.values(times, u, accuracy)
             lam += system.nonlinearity.least_slope(times, u, radius)
@@ -99,12 +97,7 @@ class Front:
         load = system.forcing.source(stages, targets / 4) - self.operated
         self.history.subtract_from(load, width * method.points)
         lift, scale = system.forcing.lift(times), width**-method.alpha
-        if system.nonlinearity is None:
-            increments, operated = system.space.solve(method, scale, load, targets, None)
-        else:
-            increments, operated = self._newton(
-                stages, self._held(lift, times)[: method.order], scale, load, targets
-            )
+        increments, operated = self._solve(times, lift, scale, load, targets)
         polynomial = np.concatenate([self.u[None], increments])
         self.advance(increments, self.operated + operated[0], width, piece.origin + end)
         return polynomial if lift is None else polynomial + self._fitted(lift, method.regular)[0]
@@ -172,12 +165,18 @@ class Front:
         coefficients[0] += reference
         return coefficients, space.quick_norm_slack * float(space.quick_norms(lift).max())
 
-    def _newton(
-        self, times: Times, held: Array, scale: float, load: Array, targets: Array
+    def _solve(
+        self, times: Times, lift: Array | None, scale: float, load: Array, targets: Array
     ) -> tuple[Array, Array]:
-        """Newton's method, with one Jacobian for all collocation points so that they still decouple."""
+        """Y and L Y. The times and the lift start with the collocation points.
+
+        Newton's method has one Jacobian for all of those, so that they still decouple.
+        """
         space, reaction, method = self._system.space, self._system.nonlinearity, self._method
-        assert reaction is not None
+        if reaction is None:
+            return space.solve(method, scale, load, targets, None)
+        times = times.select(slice(method.order))
+        held = self._held(None if lift is None else lift[: method.order], times)
         increments, operated = np.zeros_like(load), np.zeros_like(load)
         middle = times.select(slice(method.order // 2, method.order // 2 + 1))
         previous = math.inf
