@@ -1,7 +1,8 @@
 """PETSc solvers for M and for shift * M + A, direct or multigrid by the size of the problem."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,8 @@ _MUMPS = {6: 0, 8: 0, 14: 50}
 # its tree is shared between ranks better than AMF's. The root front is too small for ScaLAPACK (13).
 _MUMPS_IN_2D = {7: 6, 13: 1}
 
+type _Solve = Callable[[Any, Any], None]
+
 
 def prefers_direct(elements: Elements) -> bool:
     return bool(elements.dofs <= _MOST_DIRECT[elements.domain.dimension])
@@ -41,6 +44,16 @@ class LinearSolver:
         resources.callback(self._solution.destroy)
         # An unconverged step solve only gives a poorer search direction.
         self.must_converge = True
+        # A method that cannot apply its transpose is set up again, on the transposed matrix.
+        self.applies_transpose = True
+        self._holds_transpose = False
+        self._resources = resources
+
+    @cached_property
+    def _transpose(self) -> Any:
+        transpose = self._mat.transpose(PETSc.Mat())
+        self._resources.callback(transpose.destroy)
+        return transpose
 
     @property
     def is_direct(self) -> bool:
@@ -90,29 +103,41 @@ class LinearSolver:
         resources.callback(half.destroy)
         self.ksp.setOperators(half)
 
-    def __call__(self, loads: Array, reductions: Array | None = None) -> Array:
-        """An iteration stops at those relative residuals, or else at its own tolerance."""
+    def __call__(self, loads: Array, reductions: Array | None = None, transposed: bool = False) -> Array:
+        """The solution for each row of loads, with the matrix or with its transpose.
+
+        An iteration stops at the relative residuals `reductions`, or else at its own tolerance.
+        """
         try:
-            if self.is_direct:
-                # On several ranks a block solve has the overhead of two single ones.
-                is_block = len(loads) > min(self._comm.size, 2)
-                return (
-                    self._solve_block(loads) if is_block else np.array([self._solve(load) for load in loads])
-                )
-            # Squared norms must neither overflow nor underflow, whatever the user's units.
-            scales = maximum(self._comm, row_maxima(loads))
-            solutions, usual = np.zeros_like(loads), self.ksp.rtol
-            for row in np.flatnonzero(scales):
-                self.ksp.rtol = usual if reductions is None else max(min(reductions[row], 0.5), usual)
-                solutions[row] = scales[row] * self._solve(loads[row] / scales[row])
-            self.ksp.rtol = usual
-            return solutions
+            if transposed and self.applies_transpose:
+                return self._solve_rows(loads, reductions, self.ksp.solveTranspose)
+            if transposed != self._holds_transpose:
+                self.ksp.setOperators(self._transpose if transposed else self._mat)
+                self._holds_transpose = transposed
+            # On several ranks a block solve has the overhead of two single ones.
+            if self.is_direct and len(loads) > min(self._comm.size, 2):
+                return self._solve_block(loads)
+            return self._solve_rows(loads, reductions, self.ksp.solve)
         except PETSc.Error as error:
             raise _failure(f"PETSc error {error.ierr}") from error
 
-    def _solve(self, load: Array) -> Array:
+    def _solve_rows(self, loads: Array, reductions: Array | None, solve: _Solve) -> Array:
+        if self.is_direct:
+            return np.array([self._solve(load, solve) for load in loads])
+        # Squared norms must neither overflow nor underflow, whatever the user's units.
+        scales = maximum(self._comm, row_maxima(loads))
+        solutions, usual = np.zeros_like(loads), self.ksp.rtol
+        try:
+            for row in np.flatnonzero(scales):
+                self.ksp.rtol = usual if reductions is None else max(min(reductions[row], 0.5), usual)
+                solutions[row] = scales[row] * self._solve(loads[row] / scales[row], solve)
+        finally:
+            self.ksp.rtol = usual
+        return solutions
+
+    def _solve(self, load: Array, solve: _Solve) -> Array:
         self._load.array[:] = load
-        self.ksp.solve(self._load, self._solution)
+        solve(self._load, self._solution)
         self._check()
         return np.array(self._solution.array_r)
 
@@ -176,6 +201,8 @@ def step_solver(
                 solver.use_multigrid(elements, resources)
                 if is_symmetric and elements.degree > 1:
                     solver.use_half_storage(resources)
+        if any("pc_" in name or name.endswith("ksp_type") for name in database.getAll()):
+            solver.applies_transpose = False  # not every method that a user may choose does
         try:
             ksp.setFromOptions()
         except PETSc.Error as error:
