@@ -92,8 +92,11 @@ def _print_summary(solution: "app.Solution") -> None:
 def check(options: Namespace, comm: Comm) -> int:
     from app.runs.inspection import inspect
 
-    for name, value in inspect(_problem(options, comm), comm).items():
+    facts, warnings = inspect(_problem(options, comm), comm)
+    for name, value in facts.items():
         say(f"{name + ':':<15}{value}")
+    for warning in warnings:
+        say(f"Warning: {warning}")
     say("The case is valid.")
     return 0
 

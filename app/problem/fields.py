@@ -12,7 +12,7 @@ from app.errors import InputError
 from app.problem.formula.evaluate import evaluate
 from app.problem.formula.separate import separate
 from app.problem.formula.switches import smooth_pieces
-from app.problem.formula.tree import ONE, ZERO, Node
+from app.problem.formula.tree import ONE, ZERO, Node, rebuild
 from app.problem.times import Array, Times
 
 # Values per block: the temporaries of a formula then stay in the processor's cache.
@@ -90,6 +90,17 @@ class Formula:
             elif "t" in node.variables:
                 pending.extend(node.args)
         return [self._part(part) for part in parts]
+
+    def parts_in_u(self) -> list["Formula"]:
+        """The largest parts that depend on u alone, and not linearly; those of a sum or product together."""
+        parts: dict[Node, None] = {}
+        pending = [self.tree]
+        while pending:
+            node = pending.pop()
+            own = [arg for arg in node.args if arg.variables == {"u"}]
+            parts |= dict.fromkeys([rebuild(node, own)] if own and node.op in ("add", "mul") else own)
+            pending.extend(arg for arg in node.args if arg.variables > {"u"})
+        return [self._part(part) for part in parts if part.op != "variable"]
 
     def fingerprint(self, until: float) -> str:
         """Equal for formulas that agree up to that time, however their names or later rows differ."""

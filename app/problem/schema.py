@@ -18,6 +18,8 @@ from pydantic import (
 from app.errors import InputError, suggestion
 from app.problem import limits
 
+DEFAULT_TOLERANCE = 1e-4
+
 
 def _number(value: Any, info: ValidationInfo) -> float:
     """Any number may be a formula. The validation context is the scope of names."""
@@ -161,7 +163,9 @@ class SignalTable(Table):
 
 
 class Solver(Table):
-    tolerance: Annotated[Positive, Field(ge=1e-200, le=1e200)] = 1e-4
+    tolerance: Annotated[Positive, Field(ge=1e-200, le=1e200)] | None = None
+    relative_tolerance: Annotated[Positive, Field(lt=1)] | None = None
+    guarantee: Literal["bound", "estimate"] = "bound"
     order: Annotated[Any, PlainValidator(_order)] = "auto"
     norm: Literal["max", "l2"] = "max"
     strategy: Literal["shift", "barrier", "split", "classical"] = "shift"

@@ -9,20 +9,23 @@ from pathlib import Path
 from typing import Any
 
 from app.problem.problem import Problem
+from app.stepping.barriers.premises import Premises
 
-FORMAT = 1
+FORMAT = 2
 
 
 @dataclass(frozen=True)
 class Description:
+    """The head of a stored run."""
+
     alpha: float
     final_time: float
     order: int
     dimension: int
     dofs: int
-    # What the barrier assumes.
-    lam: float
-    stiffness: float
+    premises: Premises
+    given_tolerance: float | None
+    warnings: list[str]  # about the mesh and the data
     track_starts: list[float]
     track_weights: list[float]  # each track's share of the tolerance
     output_times: list[float]

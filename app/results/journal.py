@@ -11,8 +11,10 @@ import numpy as np
 
 from app.errors import InputError
 from app.results.description import FORMAT, Description
+from app.results.migrations import completed_summary, run_of_format_1
 from app.results.summary import Summary
 from app.results.tracks import Entry
+from app.stepping.barriers.premises import Premises
 from app.stepping.steps import Residuals, Step, Term
 
 NAME = "journal.jsonl"
@@ -25,9 +27,9 @@ def damaged(path: Path, cause: str) -> InputError:
 
 
 def require_known_format(path: Path, number: Any) -> None:
-    if number != FORMAT:
+    if number not in range(1, FORMAT + 1):
         raise InputError(
-            f"{path} has format {number!r}, and this version reads format {FORMAT}; upgrade subdiffx"
+            f"{path} has format {number!r}, and this version reads formats up to {FORMAT}; upgrade subdiffx"
         )
 
 
@@ -62,6 +64,7 @@ class Contents:
     # Track, entry without its vectors, where those are, and the journal's length up to here.
     steps: list[tuple[int, Entry, Address | None, int]] = field(default_factory=list)
     summary: Summary | None = None  # None if the last run did not get to write one
+    format: int = FORMAT  # of the latest start or resumption
     header_bytes: int = 0
     is_intact: bool = True
 
@@ -78,10 +81,11 @@ def read(path: Path) -> Contents:
                 break
             if "run" in record:
                 require_known_format(path, record["format"])
-                contents = contents or Contents(Description(**record["run"]), header_bytes=length)
-                contents.description, contents.summary = Description(**record["run"]), None
+                description = _description(record)
+                contents = contents or Contents(description, header_bytes=length)
+                contents.description, contents.format, contents.summary = description, record["format"], None
             elif contents and "summary" in record:
-                contents.summary = record["summary"]
+                contents.summary = completed_summary(record["summary"])
             elif contents:
                 address = record["vectors"] and tuple(map(int, record["vectors"]))
                 contents.steps.append((record["track"], _entry(record), address, length))
@@ -100,6 +104,11 @@ def _records(path: Path) -> Iterator[tuple[dict[str, Any] | None, int]]:
             if line.endswith(b"\n"):
                 checksum, _, text = line[1:-2].partition(b",")
                 yield json.loads(text) if checksum == b"%d" % zlib.crc32(text) else None, len(line)
+
+
+def _description(record: dict[str, Any]) -> Description:
+    run = run_of_format_1(record["run"]) if record["format"] == 1 else record["run"]
+    return Description(**run | {"premises": Premises(**run["premises"])})
 
 
 def _entry(record: dict[str, Any]) -> Entry:

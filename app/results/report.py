@@ -19,6 +19,7 @@ h2 { margin: 2rem 0 .3rem; border-bottom: 1px solid #d5dae0 }
 img { max-width: 100% }
 .verdict { border-left: .4rem solid #c8372d; background: #fbf0ee; padding: .3rem 1rem }
 .verdict.ok { border-color: #2e8540; background: #eef7ef }
+.verdict.warned { border-color: #c98a00; background: #fdf7e6 }
 .verdict p { margin: .4rem 0 }
 table { border-collapse: collapse; font-size: .9rem }
 th { text-align: left; font-weight: 600; padding-right: 2rem; vertical-align: top }
@@ -30,9 +31,8 @@ _SECTIONS = {
     "steps": ("Step sizes", "Steps start tiny after each breakpoint, where the solution is singular."),
     "residual": (
         "Residual against barrier",
-        "The bound holds while the residual stays under the barrier. Above: the first pieces, "
-        "each against the "
-        "time since its breakpoint. Below: the worst sample of every step.",
+        "A step is accepted only if its residual stays under the barrier. Above: the first pieces, each "
+        "against the time since its breakpoint. Below: the worst sample of every step.",
     ),
 }
 
@@ -72,7 +72,7 @@ def _page(solution: Solution, images: dict[str, bytes]) -> str:
     sentences = verdict(summary, description)
     if summary["message"]:
         sentences.insert(1, f"Cause: {summary['message']}.")
-    state = "ok" if summary["status"] == "ok" else "not-ok"
+    state = "not-ok" if summary["status"] != "ok" else "warned" if summary["warnings"] else "ok"
     parts = [
         '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8">',
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
@@ -98,7 +98,7 @@ def _page(solution: Solution, images: dict[str, bytes]) -> str:
 def _rows(value: Any, key: str) -> list[tuple[str, str]]:
     if isinstance(value, dict):
         return [row for name, item in value.items() for row in _rows(item, f"{key}.{name}" if key else name)]
-    if isinstance(value, list) and all(isinstance(item, dict) for item in value):
+    if isinstance(value, list) and (key == "warnings" or all(isinstance(item, dict) for item in value)):
         return [row for number, item in enumerate(value, 1) for row in _rows(item, f"{key}[{number}]")]
     if isinstance(value, list) and len(value) > 50:
         return [(key, f"{json.dumps(value[:50])} and {len(value) - 50} more")]

@@ -30,10 +30,6 @@ def summarise(
     """From the steps alone; the error measurements and the time taken are filled in later."""
     steps = [entry.step for track in tracks for entry in track.entries]
     reached = min(track.reach(description.final_time) for track in tracks)
-    last = tracks[0].entries[-1] if tracks[0].entries else None
-    # `reached` may have rounded the last few tiny steps away.
-    at = (last.step.breakpoint, last.step.end) if last and len(tracks) == 1 else (reached, 0.0)
-    bound = sum(track.bound(description.alpha, *at) for track in tracks) if steps else math.inf
     options = description.case["solver"]
     return {
         "format": FORMAT,
@@ -41,9 +37,10 @@ def summarise(
         "message": message,
         "reached_time": reached,
         "final_time": description.final_time,
-        "tolerance": options["tolerance"],
+        "tolerance": description.premises.tolerance,
         "norm": options["norm"],
-        "time_error_bound": bound if math.isfinite(bound) else None,
+        "time_error_bound": largest_bound(description, tracks),
+        "time_error_estimate": None,
         "space_error_estimate": None,
         "space_error_at_outputs": None,
         "max_error": None,
@@ -52,11 +49,24 @@ def summarise(
         "first_step": steps[0].width if steps else None,
         "order": description.order,
         "breakpoints": sorted({0.0, *(term.time for track in tracks for term in track.terms)}),
-        "lambda": max(min((step.lam for step in steps), default=description.lam), -1e300) + 0.0,
+        "lambda": max(min((step.lam for step in steps), default=description.premises.lam), -1e300) + 0.0,
         "dofs": description.dofs,
         "ranks": ranks,
         "seconds": 0.0,
+        "warnings": list(description.warnings),
     }
+
+
+def largest_bound(description: Description, tracks: list[Track]) -> float | None:
+    """Over the time that all tracks have reached; None if that is not certified."""
+    if not any(track.entries for track in tracks):
+        return None
+    reached, steps = min(track.reach(description.final_time) for track in tracks), tracks[0].entries
+    # `reached` may have rounded the last few tiny steps away.
+    at = (steps[-1].step.breakpoint, steps[-1].step.end) if steps and len(tracks) == 1 else (reached, 0.0)
+    bound = sum(track.bound(description.alpha, *at) for track in tracks)
+    bound = max([bound, *(entry.step.bound or 0.0 for entry in steps)])
+    return bound if math.isfinite(bound) else None
 
 
 def verdict(summary: Summary, description: Description) -> list[str]:
@@ -65,23 +75,32 @@ def verdict(summary: Summary, description: Description) -> list[str]:
     norm = "maximum norm" if summary["norm"] == "max" else "L2 norm"
     if summary["status"] == "ok":
         lines = [f"Solved to t = {reached:g}."]
+    elif summary["status"] == "failed" and reached == summary["final_time"]:
+        lines = [f"Stepped to t = {reached:g}, but the result could not be certified."]
     else:
         verb = "Interrupted" if summary["status"] == "interrupted" else "Failed"
         lines = [f"{verb} at t = {reached:.9g} of {summary['final_time']:g}."]
-    if bound is None:
+    if (estimate := summary["time_error_estimate"]) is not None:
+        lines.append(
+            f"The time error is about {estimate:.2g} ({norm}); the tolerance is {summary['tolerance']:.3g}. "
+            "That is an estimate, from a second and tighter run, and no theorem stands behind it."
+        )
+    elif description.premises.is_estimate:
+        lines.append("The time error has not been estimated.")
+    elif bound is None:
         lines.append("No bound on the time error is certified.")
     else:
         lines.append(
             f"The time error is at most {_rounded_up(bound)} ({norm}) at every instant up to there; "
-            f"the tolerance is {summary['tolerance']:g}."
+            f"the tolerance is {summary['tolerance']:.3g}."
         )
         if bound > summary["tolerance"]:
-            lines.append(f"The bound is above the tolerance because {_why_above(description)}.")
+            lines.append(f"The bound is above the tolerance because {_why_above(summary, description)}.")
         lines.append(_scope(description, summary["norm"]))
     lines += _space_error(summary, description)
     if summary["max_error"] is not None:
         lines.append(f"The largest error against the exact solution is {summary['max_error']:.3g}.")
-    return lines
+    return lines + [f"Warning: {warning}" for warning in summary["warnings"]]
 
 
 def _rounded_up(value: float) -> str:
@@ -89,9 +108,9 @@ def _rounded_up(value: float) -> str:
     return f"{math.ceil(value / unit * (1 - 1e-12)) * unit:.3g}"
 
 
-def _why_above(description: Description) -> str:
+def _why_above(summary: Summary, description: Description) -> str:
     options = description.case["solver"]
-    if description.lam < 0 and options["growth"] == "relative":
+    if summary["lambda"] + description.premises.gain < 0 and options["growth"] == "relative":
         return "it is relative to the growth that a negative lambda allows"
     if options["weights"] != "normalized":
         return "it is the tolerance times the sum of the weights"

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from app.problem.times import Array
-from app.stepping.barrier import error_bound
+from app.stepping.growth import error_bound
 from app.stepping.steps import Residuals, Step, Term
 
 
@@ -57,6 +57,8 @@ class Track:
             return 0.0
         if not found[0].step.is_certified:
             return math.inf
+        if found[0].step.bound is not None:
+            return found[0].step.bound
         return error_bound(alpha, self.terms[: max(self._piece(t, offset), 0) + 1], t, offset)
 
     def _piece(self, t: float, offset: float) -> int:

@@ -4,18 +4,22 @@ import numpy as np
 
 from app.parallel import Comm, Resources, one_thread_per_rank
 from app.problem.problem import Problem
-from app.runs.planning import initial_lambda, plan
+from app.problem.schema import DEFAULT_TOLERANCE, Solver
+from app.runs.planning import initial_slope, plan
 from app.space.discretisation import Discretisation, discretise
 
 _MOST_LISTED = 20
 
 
-def inspect(problem: Problem, comm: Comm) -> dict[str, str]:
+def inspect(problem: Problem, comm: Comm) -> tuple[dict[str, str], list[str]]:
+    """The facts by name, and the warnings."""
     with Resources() as resources, one_thread_per_rank():
         discretisation = discretise(problem, comm, resources)
         system, options = discretisation.system, problem.case.solver
-        course, lam = plan(problem, system), initial_lambda(problem, system)
-        course.barrier().term(0.0, 1.0, False)  # refuses growth that is out of reach
+        course, lam = plan(problem, system), system.lam + initial_slope(problem, system)
+        if options.guarantee == "bound":
+            course.barrier().term(0.0, 1.0, False)  # refuses growth that is out of reach
+        gain = course.premises.gain
         more = "" if options.strategy == "classical" else "; others are detected on the way"
         return {
             "equation": f"alpha = {problem.alpha:g}, final time {problem.final_time:g}, "
@@ -23,12 +27,19 @@ def inspect(problem: Problem, comm: Comm) -> dict[str, str]:
             **_space(problem, discretisation),
             "unknowns": str(system.space.dofs),
             "lambda": f"{lam:.6g}"
+            + (f", or {lam + gain:.3g} with diffusion" if gain else "")
             + (" at t = 0; it is followed along the solution" if system.nonlinearity else ""),
             "breakpoints": _listed(problem.breakpoints) + more,
-            "solver": f"tolerance {options.tolerance:g} in the {options.norm} norm, "
+            "solver": f"tolerance {_tolerance(options)} in the {options.norm} norm, "
             f"order {course.method.order}, strategy {options.strategy}, controller {options.controller}",
             "output times": _listed(problem.output_times),
-        }
+        }, discretisation.warnings
+
+
+def _tolerance(options: Solver) -> str:
+    given = [f"{options.tolerance:g}"] if options.tolerance else []
+    given += [f"{options.relative_tolerance:g} of the solution's size"] if options.relative_tolerance else []
+    return " and ".join(given) or f"{DEFAULT_TOLERANCE:g} (of the solution's size, if that is small or huge)"
 
 
 def _listed(times: list[float]) -> str:

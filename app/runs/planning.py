@@ -1,66 +1,61 @@
-"""From a discretised problem to the engine's orders."""
-
-from dataclasses import replace
+"""From a discretised problem to the engine's first orders."""
 
 import numpy as np
 
 from app.problem.problem import Problem
+from app.problem.schema import DEFAULT_TOLERANCE
 from app.problem.times import Times
-from app.stepping.barrier import growth_factor, worthwhile_stiffness
+from app.stepping.barriers.premises import Comparison, Premises
 from app.stepping.collocation import collocation
-from app.stepping.engine import Course
+from app.stepping.course import Course
+from app.stepping.growth import MODEST_GROWTH, growth_factor
 from app.stepping.protocols import System
 
 # Where the cost is Python's overhead per step, the highest order wins; where it is vectors per step,
 # not quite.
 _FEW_UNKNOWNS = 5000
-_MODEST_GROWTH = 1e4
+# Room above the growth that the first slope of g predicts, so that a run seldom has to be redone.
+_GROWTH_MARGIN = 1.7
 
 
-def initial_lambda(problem: Problem, system: System) -> float:
+def best_order(system: System) -> int:
+    return 8 if system.space.dofs <= _FEW_UNKNOWNS else 6
+
+
+def initial_slope(problem: Problem, system: System) -> float:
+    """The least slope of g at t = 0; 0 if there is no g."""
     if system.nonlinearity is None:
-        return system.lam
+        return 0.0
     start = Times(0.0, np.array([1e-30 * problem.final_time]))
     lift = system.forcing.lift(start)
     u = system.initial[None] + (0 if lift is None else lift)
     system.nonlinearity.require_finite(start, u)
-    return system.lam + system.nonlinearity.least_slope(start, u, problem.case.solver.tolerance)
-
-
-def with_margin(problem: Problem, lam: float) -> float:
-    """What to assume for a nonlinear run that has shown this lambda, so that it seldom has to be redone."""
-    return min(1.05 * lam, 0.0) - 0.05 * problem.final_time**-problem.alpha
-
-
-def _usable_stiffness(problem: Problem, system: System, lam: float) -> float:
-    growth = problem.case.solver.growth
-    stiffness = system.stiffness - max(system.lam - lam, 0.0)  # a nonlinear term may work against it
-    if lam < 0 and growth == "restart" and not system.nonlinearity:
-        return 0.0  # the user has chosen the paper's barrier
-    return stiffness if stiffness > worthwhile_stiffness(problem.alpha, problem.final_time, lam) else 0.0
-
-
-def assuming(problem: Problem, system: System, course: Course, lam: float) -> Course:
-    return replace(course, lam=lam, stiffness=_usable_stiffness(problem, system, lam))
+    size = float(system.space.quick_norms(u)[0])
+    radius = problem.case.solver.tolerance or DEFAULT_TOLERANCE * (min(size, 1.0) or 1.0)
+    return system.nonlinearity.least_slope(start, u, radius)
 
 
 def plan(problem: Problem, system: System) -> Course:
-    options, lam = problem.case.solver, initial_lambda(problem, system)
-    if system.nonlinearity:
-        # A steep start may end in blow-up. Finding that out needs no tight barrier.
-        is_steep = lam < 0 and growth_factor(problem.alpha, -lam, problem.final_time) > _MODEST_GROWTH
-        lam = with_margin(problem, 0.0 if is_steep else lam)
-    order = options.order if options.order != "auto" else 8 if system.space.dofs <= _FEW_UNKNOWNS else 6
+    """A tolerance that depends on the solution's size is provisional."""
+    options, slope = problem.case.solver, initial_slope(problem, system)
+    is_nonlinear = system.nonlinearity is not None
+    is_the_papers = options.growth == "restart" and system.lam < 0 and not is_nonlinear
+    gain, cost = Comparison() if is_the_papers else system.comparison(slope)
+    growth = 1.0
+    if is_nonlinear and (rate := system.lam + gain + slope) < 0:
+        predicted = float(growth_factor(problem.alpha, -rate, problem.final_time))
+        # A steep start may end in blow-up, or be over at once. Finding that out needs no tight barrier.
+        growth = _GROWTH_MARGIN * predicted if predicted < MODEST_GROWTH else 1.0
     is_informed = options.breakpoints != "detect" and options.strategy != "classical"
     return Course(
-        collocation(problem.alpha, order),
+        collocation(problem.alpha, best_order(system) if options.order == "auto" else options.order),
         options,
         problem.final_time,
         problem.breakpoints,
         options.weights,
-        lam,
-        _usable_stiffness(problem, system, lam),
+        Premises(options.tolerance or DEFAULT_TOLERANCE, system.lam, gain, cost, growth),
         system.amplification,
+        is_nonlinear,
         () if is_informed else problem.switching_times,
         problem.hides_jumps,
     )

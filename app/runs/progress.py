@@ -4,7 +4,7 @@ import math
 from bisect import bisect_right
 from typing import NamedTuple
 
-from app.stepping.engine import Course
+from app.stepping.course import Course
 from app.stepping.steps import Step
 
 

@@ -1,7 +1,6 @@
 """Solves the sub-problems of `split` at the same time, each on a sub-communicator."""
 
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 
@@ -11,7 +10,8 @@ from app.problem.problem import Problem
 from app.runs.interrupts import Interrupts
 from app.space.discretisation import Discretisation, discretise
 from app.space.layout import Layout
-from app.stepping.engine import Course, Engine
+from app.stepping.course import Course
+from app.stepping.engine import Engine
 from app.stepping.splitting import sub_system
 from app.stepping.steps import Accepted
 
@@ -54,7 +54,7 @@ def solve_on_rank_groups(
             failure = None
             try:
                 if first + group < len(courses):
-                    system = sub_system(replace(mine.system, lam=whole.lam), whole, first + group)
+                    system = sub_system(mine.system, whole, first + group)
                     for accepted in Engine(system, courses[first + group]).run():
                         steps.append(accepted)
                         interrupts.check(mine.layout.comm)

@@ -16,10 +16,11 @@ from app.results.folder import STORE
 from app.results.store import Store
 from app.results.summary import summarise
 from app.results.tracks import Entry, Track
-from app.runs.resuming import require_same_case
+from app.runs.resuming import may_keep_steps, require_same_case
 from app.space.discretisation import Discretisation
 from app.space.layout import mesh_arrays
-from app.stepping.engine import Course
+from app.stepping.barriers.premises import Premises
+from app.stepping.course import Course
 from app.stepping.splitting import Share, sub_weights
 from app.stepping.steps import Accepted, Step
 
@@ -45,8 +46,9 @@ class Recorder:
             course.method.order,
             elements.domain.dimension if elements else 0,
             layout.dofs,
-            course.lam,
-            course.stiffness,
+            course.premises,
+            course.options.tolerance,
+            discretisation.warnings,
             list(course.breakpoints) if is_split else [0.0],
             sub_weights(course, []) if is_split else [1.0],
             problem.output_times,
@@ -64,11 +66,15 @@ class Recorder:
     @property
     def course(self) -> Course:
         """With the barrier that the recorded steps rest on."""
-        return replace(self._course, lam=self.description.lam, stiffness=self.description.stiffness)
+        return replace(self._course, premises=self.description.premises)
+
+    @property
+    def steps(self) -> list[Step]:
+        return [entry.step for track in self.tracks for entry in track.entries]
 
     def start(self, course: Course) -> None:
         """Discards any steps so far."""
-        self.description = replace(self.description, lam=course.lam, stiffness=course.stiffness)
+        self._assume(course.premises)
         self.tracks = [Track(start) for start in self.description.track_starts]
         if self.store:
             self.store.create(self.description, self._mesh)
@@ -85,8 +91,11 @@ class Recorder:
         require_same_case(
             stored, self.description, fingerprints(self._problem, stored.final_time) | self._mesh_print
         )
+        if not may_keep_steps(contents, self._course):
+            return self.start(self._course)
         # The stored steps rest on the stored barrier. A new one may differ, if only in its last digits.
-        self.description = replace(self.description, lam=stored.lam, stiffness=stored.stiffness)
+        self._assume(stored.premises)
+        self.description = replace(self.description, given_tolerance=stored.given_tolerance)
         if self._course.options.strategy == "split":
             self.description = replace(
                 self.description, track_weights=sub_weights(self._course, stored.track_weights)
@@ -106,6 +115,11 @@ class Recorder:
         elif is_shown:
             entry = entry._replace(read_vectors=vectors.view)
         self.tracks[track].append(entry)
+
+    def _assume(self, premises: Premises) -> None:
+        case = self.description.case
+        case = case | {"solver": case["solver"] | {"tolerance": premises.tolerance}}
+        self.description = replace(self.description, premises=premises, case=case)
 
     def _observed(self, track: int, step: Step, rows: Array) -> Array:
         """Probes and totals as polynomials on the step."""

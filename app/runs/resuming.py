@@ -1,14 +1,20 @@
 """Decides whether stored results can be continued."""
 
+from dataclasses import replace
 from typing import Any
 
 from app.errors import InputError
+from app.problem.schema import DEFAULT_TOLERANCE
 from app.results.description import Description
+from app.results.journal import Contents
+from app.stepping.course import Course
 
 # Parameters, signals and files are compared through the data and the mesh that they give.
 _MAY_CHANGE = (
     "equation.final_time",
     "output.times",
+    "solver.tolerance",  # compared apart, since the one in force need not be the one given
+    "solver.guarantee",
     "solver.max_steps",
     "solver.petsc",
     "parameters",
@@ -28,6 +34,12 @@ def require_same_case(stored: Description, wanted: Description, fingerprints: di
     before, now = _flat(stored.case, "") | stored.fingerprints, _flat(wanted.case, "") | fingerprints
     changed = sorted(key for key in before.keys() | now.keys() if before.get(key) != now.get(key))
     changed = [key for key in changed if not key.startswith(_MAY_CHANGE)]
+    allowed = (
+        stored.given_tolerance or DEFAULT_TOLERANCE,
+        wanted.given_tolerance and stored.premises.tolerance,
+    )
+    if (wanted.given_tolerance or DEFAULT_TOLERANCE) not in allowed:
+        changed.append("solver.tolerance")
     if not changed and (stored.dofs, stored.total_names) != (wanted.dofs, wanted.total_names):
         changed = ["mesh"]
     if changed:
@@ -36,11 +48,29 @@ def require_same_case(stored: Description, wanted: Description, fingerprints: di
             "and the problem may change only in final_time; "
             "undo the change, or use --force or another --out"
         )
-    is_linear = not any(key.endswith(".nonlinear") for key in _flat(stored.case, ""))
-    if is_linear and wanted.lam < stored.lam - 1e-6 * (abs(stored.lam) + wanted.final_time**-wanted.alpha):
-        raise InputError(
-            "--resume: over the longer time the mesh does not resolve the drift; solve again with --force"
-        )
+
+
+def may_keep_steps(contents: Contents, wanted: Course) -> bool:
+    """Whether the barrier of the stored steps holds for the wanted course. If not, they are solved again."""
+    stored, today = contents.description.premises, wanted.premises
+    if not contents.steps or (stored.is_estimate and wanted.options.guarantee == "bound"):
+        return False
+    # Over a longer time, a mode that only the mesh has may come to matter.
+    if today.lam < stored.lam - 1e-6 * (abs(stored.lam) + wanted.final_time**-wanted.method.alpha):
+        return False
+    if contents.format > 1:
+        return True
+    # Format 1 missed narrow features of g, took comparison functions on trust, and knew only plain grids.
+    if wanted.is_nonlinear or (stored.gain and today.rate < 0):
+        return False
+    _, first, *_ = contents.steps[0]
+    assert first.residuals is not None
+    barrier = replace(wanted, premises=stored).barrier()
+    barrier.add(first.step.term)
+    index = first.residuals.offsets.argmin(keepdims=True)
+    return bool(
+        first.residuals.barrier[index] <= 1.1 * barrier.at(first.residuals.offsets[index], stored.lam)
+    )
 
 
 def _flat(value: Any, key: str) -> dict[str, Any]:

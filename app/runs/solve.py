@@ -17,12 +17,12 @@ from app.results.solution import Solution
 from app.results.summary import summarise
 from app.runs import space_check
 from app.runs.exact_error import max_error
-from app.runs.marching import march
+from app.runs.marching import Findings, march
 from app.runs.planning import plan
 from app.runs.progress import Progress
 from app.runs.recorder import Recorder
 from app.space.discretisation import Discretisation, discretise
-from app.stepping.engine import Course
+from app.stepping.course import Course
 
 
 def solve(
@@ -54,13 +54,15 @@ def solve(
             recorder.resume()
         else:
             recorder.start(course)
-        status, failure = "ok", None
+        status, failure, findings = "ok", None, Findings(None, [])
         try:
-            march(problem, discretisation, recorder, progress)
+            findings = march(problem, discretisation, recorder, progress)
         except (InputError, ToleranceError, Interrupted) as error:
             status, failure = "interrupted" if isinstance(error, Interrupted) else "failed", error
         message = str(failure) if status == "failed" else None
         summary = summarise(recorder.description, recorder.tracks, status, message, comm.size)
+        summary["time_error_estimate"] = findings.time_error_estimate
+        summary["warnings"] += findings.warnings
         solution = Solution(
             recorder.description, recorder.tracks, summary, discretisation.elements, comm, folder
         )

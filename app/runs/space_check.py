@@ -9,7 +9,8 @@ from app.problem.problem import Problem
 from app.problem.times import Times
 from app.space.discretisation import Discretisation
 from app.stepping.collocation import value_weights
-from app.stepping.engine import Course, Engine
+from app.stepping.course import Course
+from app.stepping.engine import Engine
 from app.stepping.scan import Scanner
 from app.stepping.steps import Step
 from app.stepping.trial import Front

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 from app.parallel import Comm
@@ -28,6 +28,7 @@ class Discretisation:
     # The distance from each row to the exact solution at its time.
     errors: Callable[[Array, Times], Array]
     operators: "Operators | None" = None
+    warnings: list[str] = field(default_factory=list)
 
     @property
     def elements(self) -> Any:

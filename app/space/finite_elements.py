@@ -1,7 +1,6 @@
 """Puts the parts of a finite element discretisation together."""
 
 from contextlib import ExitStack
-from dataclasses import replace
 from functools import cache, partial
 
 import numpy as np
@@ -10,7 +9,6 @@ from petsc4py import PETSc
 from app.errors import InputError
 from app.parallel import Comm
 from app.problem.problem import Problem
-from app.space import comparison, spectrum
 from app.space.discretisation import Discretisation
 from app.space.domain import build_domain
 from app.space.elements import Elements
@@ -21,12 +19,9 @@ from app.space.norms import L2Norm, MaxNorm
 from app.space.observables import Observables
 from app.space.operators import Operators
 from app.space.resolvents import Resolvents
+from app.space.stability import Analysis, Stability
 from app.space.step_solver import StepSolver
 from app.stepping.protocols import System
-
-# That reaction is up to 3e-17 of the largest eigenvalue, as measured in 1D to 3D. The engine holds rounding
-# to a twentieth of the bound, so this keeps it to a half.
-_LEAK = 3e-18
 
 
 def discretise_mesh(problem: Problem, comm: Comm, resources: ExitStack) -> Discretisation:
@@ -52,22 +47,24 @@ def build_system(problem: Problem, operators: Operators, like: System | None = N
     """`like` is a system on the same mesh whose constants will do."""
     loads, resolvents = Loads(problem, operators), Resolvents(problem, operators)
     nonlinearity, initial = loads.nonlinearity(), loads.initial()
-    is_l2 = problem.case.solver.norm == "l2"
-    space = StepSolver(operators, resolvents, L2Norm(operators) if is_l2 else MaxNorm(operators.elements))
-    operated = operators.as_functions(operators.stiffness(initial[None]))[0]
-    with_constants = partial(System, space, loads.forcing, nonlinearity, initial, operated)
+    is_l2, mesh = problem.case.solver.norm == "l2", problem.case.mesh
+    domain = operators.elements.domain
+    sides = (domain.upper - domain.lower) / mesh.cells if mesh.cells else None
+    analysis = Analysis(operators, resolvents, problem.alpha, problem.final_time, sides)
     if like:
-        return with_constants(like.lam)
-    if is_l2:
-        system = with_constants(spectrum.least_eigenvalue(operators))
+        stability = Stability(L2Norm(operators) if is_l2 else MaxNorm(operators.elements), like.lam)
+    elif is_l2:
+        stability = analysis.in_l2_norm(nonlinearity is not None)
     else:
-        system = with_constants(
-            comparison.least_rate(problem, operators, resolvents),
-            comparison.stiffness(problem, operators, resolvents),
-            comparison.amplification(operators),
-        )
-    if operators.boundaries.has_fixed_nodes:
-        return system
-    # With nothing to hold u, the rounding errors in A act as a small reaction for the whole time.
-    slowest = max(system.lam, system.stiffness, 0.0) + problem.final_time**-problem.alpha
-    return replace(system, rounding=system.rounding + _LEAK * operators.largest_eigenvalue / slowest)
+        stability = analysis.in_max_norm(MaxNorm(operators.elements))
+    return System(
+        StepSolver(operators, resolvents, stability.norm),
+        loads.forcing,
+        nonlinearity,
+        initial,
+        operators.as_functions(operators.stiffness(initial[None]))[0],
+        stability.lam,
+        stability.comparison,
+        stability.amplification,
+        *analysis.rounding(),
+    )

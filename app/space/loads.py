@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from app.parallel import greatest, least, summed
+from app.parallel import greatest, summed
 from app.problem.fields import Field, UflExpression
 from app.problem.problem import Problem
 from app.problem.times import Array
@@ -23,11 +23,10 @@ class Loads:
         self._elements, self._comm = operators.elements, operators.comm
         self._regions = operators.coefficients.regions
         self._region_loads: dict[int, NodalLoad] = {}
-        self._norm_of_one = self._reach = 1.0
+        self._norm_of_one = 1.0
         if problem.case.solver.norm == "l2":
             one = np.ones((1, self._elements.size))
             self._norm_of_one = math.sqrt(summed(self._comm, operators.whole_mass(one).sum(axis=1))[0])
-            self._reach = 3 / math.sqrt(least(self._comm, operators.mass_diagonal))
         self.forcing = Forcing(self._comm, self._elements.size, problem.final_time, self._norm_of_one)
         for index, (material, cells) in enumerate(self._regions):
             project = partial(self._projection, cells=cells)
@@ -55,10 +54,8 @@ class Loads:
         for index, (material, _) in enumerate(self._regions):
             assert not isinstance(material.nonlinear, UflExpression)
             parts.append((material.nonlinear, self._region_load(index)))
-            self.forcing.watched.add_field(*parts[-1], u=1.0)
-        return Nonlinearity(
-            self._comm, parts, self._problem.case.solver.tolerance, self._norm_of_one, self._reach
-        )
+            self.forcing.watched.add_time_parts(material.nonlinear)
+        return Nonlinearity(self._comm, parts, self._problem.final_time, self._norm_of_one)
 
     def _projection(self, field: Field, cells: Indices) -> Array:
         return self._operators.as_functions(self._operators.load(field, cells)[None])[0]

@@ -36,6 +36,8 @@ class _PointSpace:
     def quick_norms(self, rows: Array) -> Array:
         return np.fmin(np.abs(rows[:, 0]), np.inf)
 
+    sizes = quick_norms
+
 
 def _plain(field: Field | None) -> TimeField:
     assert field is not None and not isinstance(field, UflExpression)  # UFL needs a mesh
@@ -61,8 +63,8 @@ def discretise_point(problem: Problem, comm: Comm) -> Discretisation:
     nonlinearity = None
     if not material.nonlinear.is_zero:
         nonlinear = _plain(material.nonlinear)
-        nonlinearity = Nonlinearity(comm, [(nonlinear, load)], problem.case.solver.tolerance, 1.0, 1.0)
-        forcing.watched.add_field(nonlinear, load, u=1.0)
+        nonlinearity = Nonlinearity(comm, [(nonlinear, load)], problem.final_time, 1.0)
+        forcing.watched.add_time_parts(nonlinear)
     reaction, initial = float(_values(material.reaction)[0]), _values(material.initial)
     return Discretisation(
         System(_PointSpace(reaction), forcing, nonlinearity, initial, reaction * initial, reaction),

@@ -1,6 +1,7 @@
 """(shift + M^-1 A)^-1 for a short geometric ladder of shifts, so that no trial factorises."""
 
 import math
+from collections.abc import Iterator
 from contextlib import ExitStack
 
 import numpy as np
@@ -33,12 +34,7 @@ class Resolvents:
     def __call__(self, shift: float, functions: Array, powers: int) -> tuple[Array, Array]:
         """Powers 1, 2, ... of a resolvent near that shift, applied to the functions, and L times those."""
         operators = self._operators
-        shift = max(min(shift, operators.largest_eigenvalue), self._lowest)
-        rung = round(math.log(shift / self._lowest, self._ratio))
-        shift = self._lowest * self._ratio**rung
-        solver, _ = self._solvers[rung] = (
-            self._solvers.pop(rung) if rung in self._solvers else self._build(shift)
-        )
+        shift, solver = self._on_rung(self._rung(shift))
         chain = [functions]
         # The powers of an inexact solve are poor directions.
         for _ in range(powers if solver.is_direct else 1):
@@ -47,6 +43,10 @@ class Resolvents:
         vectors = np.concatenate(chain[1:])
         return vectors, shift * (np.concatenate(chain[:-1]) - vectors)
 
+    def ladder(self, lowest: float = 0.0) -> Iterator[tuple[float, LinearSolver]]:
+        """Each shift from about that one up, with its solver, which lasts until the next is drawn."""
+        return map(self._on_rung, range(self._rung(lowest), self._rung(math.inf) + 1))
+
     def solver(self, shift: float, resources: ExitStack) -> LinearSolver:
         """For shift * M + A."""
         operators = self._operators
@@ -54,6 +54,15 @@ class Resolvents:
         resources.callback(mat.destroy)
         mat.axpy(shift, operators.mass.mat, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
         return step_solver(mat, operators.elements, operators.is_symmetric, self._options, resources)
+
+    def _rung(self, shift: float) -> int:
+        shift = max(min(shift, self._operators.largest_eigenvalue), self._lowest)
+        return round(math.log(shift / self._lowest, self._ratio))
+
+    def _on_rung(self, rung: int) -> tuple[float, LinearSolver]:
+        shift = self._lowest * self._ratio**rung
+        self._solvers[rung] = self._solvers.pop(rung) if rung in self._solvers else self._build(shift)
+        return shift, self._solvers[rung][0]
 
     def _build(self, shift: float) -> tuple[LinearSolver, ExitStack]:
         if len(self._solvers) >= self._most_kept:
@@ -65,3 +74,13 @@ class Resolvents:
         for _, resources in self._solvers.values():
             resources.close()
         self._solvers.clear()
+
+
+def accurately(solver: LinearSolver, loads: Array) -> Array:
+    """The solutions to many digits, where a step's solver stops at a few."""
+    usual = solver.ksp.rtol
+    solver.ksp.rtol = min(usual, 1e-10)
+    try:
+        return solver(loads)
+    finally:
+        solver.ksp.rtol = usual

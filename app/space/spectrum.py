@@ -1,5 +1,6 @@
-"""The least eigenvalue of the symmetric part of A against M: lambda for the L2 norm."""
+"""The lower end of the spectrum of A against M."""
 
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
 from typing import Any
 
@@ -8,16 +9,19 @@ from petsc4py import PETSc
 
 from app.errors import ToleranceError
 from app.parallel import Resources, greatest, summed
+from app.problem.times import Array
 from app.space.linear_solvers import LinearSolver, prefers_direct
 from app.space.operators import Operators
+from app.space.resolvents import accurately
 
-_LANCZOS_STEPS = 60
+_KRYLOV_STEPS = 60
 _LANCZOS_RESTARTS = 30
 _FEW_UNKNOWNS = 3000
+_CONVERGED = 1e-6  # the relative residual of a Ritz value that counts as an eigenvalue
 
 
 def least_eigenvalue(operators: Operators) -> float:
-    """From below."""
+    """Of the symmetric part of A, from below: lambda for the L2 norm."""
     certain = operators.least_reaction - operators.drift_rate
     elements = operators.elements
     if elements.dofs == operators.comm.allreduce(len(operators.boundaries.fixed)):
@@ -84,35 +88,60 @@ def _shifted(operators: Operators, shift: float, resources: ExitStack) -> Any:
     return mat
 
 
+def least_real_part(operators: Operators, resolvents: Iterable[tuple[float, LinearSolver]]) -> float:
+    """Among the eigenvalues of (A, M) that Arnoldi's method converges to, for solvers of shift * M + A.
+
+    An eigenvalue to the left of the others is the outermost of some resolvent, and so is found first.
+    """
+    start = np.random.default_rng(operators.comm.rank).normal(size=operators.elements.size)
+    start /= np.sqrt(operators.mass_diagonal)
+    lowest = np.inf
+    has_unknowns = operators.elements.dofs > operators.comm.allreduce(len(operators.boundaries.fixed))
+    for shift, solver in resolvents if has_unknowns else ():
+        *_, (_, projected, length) = _arnoldi(operators, solver, start)
+        values, vectors = np.linalg.eig(projected)
+        errors = length * np.abs(vectors[-1]) / np.abs(values) + 1e-13
+        rates = (1 / values).real - shift + errors / np.abs(values)
+        lowest = min(lowest, rates[errors < _CONVERGED].min(initial=np.inf))
+    return float(lowest)
+
+
 def _largest_ritz_value(operators: Operators, inverse: LinearSolver) -> tuple[float, float]:
-    """Lanczos in the M inner product: the value, and the distance within which an eigenvalue lies."""
-    comm, mass = operators.comm, operators.mass
+    """For a symmetric matrix: the value, and the distance within which an eigenvalue lies."""
     # The lowest mode has one sign, so a positive start cannot miss it.
     vector = 1 + 0.1 * np.sin(1e3 * operators.elements.nodes.sum(axis=0) / operators.elements.domain.diameter)
-    vector[operators.boundaries.fixed] = 0
     for _ in range(_LANCZOS_RESTARTS):
-        basis: list[Any] = []
-        projected = np.zeros((_LANCZOS_STEPS, _LANCZOS_STEPS))
-        length = _length(operators, vector)
-        for k in range(_LANCZOS_STEPS):
-            basis.append(vector / length)
-            rows = np.array(basis)
-            vector = inverse(mass(rows[-1:]))[0]
-            vector[operators.boundaries.fixed] = 0
-            for _ in range(2):
-                parts = summed(comm, rows @ mass(vector[None])[0])
-                vector -= parts @ rows
-                projected[k, : k + 1] += parts
-            length = _length(operators, vector)
-            values, vectors = np.linalg.eigh(projected[: k + 1, : k + 1])
+        for basis, projected, length in _arnoldi(operators, inverse, vector):  # noqa: B007
+            values, vectors = np.linalg.eigh(projected, UPLO="U")
             if (error := length * abs(vectors[-1, -1])) <= 1e-8 * values[-1]:
                 return float(values[-1]), float(error)
-        vector = vectors[:, -1] @ rows
+        vector = vectors[:, -1] @ basis
     if error <= 1e-3 * values[-1]:
         return float(values[-1]), float(error)
-    raise ToleranceError(
-        "the least eigenvalue of the operator did not converge; refine the mesh, or try the other solver.norm"
-    )
+    raise ToleranceError('the least eigenvalue of the operator did not converge; set solver.norm = "max"')
+
+
+def _arnoldi(
+    operators: Operators, inverse: LinearSolver, start: Array
+) -> Iterator[tuple[Array, Array, float]]:
+    """After each step in the M inner product: the basis, the projected inverse, and the length left over."""
+    comm, mass, fixed = operators.comm, operators.mass, operators.boundaries.fixed
+    basis, projected = np.empty((_KRYLOV_STEPS, len(start))), np.zeros((_KRYLOV_STEPS + 1, _KRYLOV_STEPS))
+    vector = start.copy()
+    vector[fixed] = 0
+    length = _length(operators, vector)
+    for k in range(_KRYLOV_STEPS):
+        basis[k] = vector / length
+        vector = accurately(inverse, mass(basis[k : k + 1]))[0]
+        vector[fixed] = 0
+        for _ in range(2):
+            parts = summed(comm, basis[: k + 1] @ mass(vector[None])[0])
+            vector -= parts @ basis[: k + 1]
+            projected[: k + 1, k] += parts
+        length = projected[k + 1, k] = _length(operators, vector)
+        yield basis[: k + 1], projected[: k + 1, : k + 1], length
+        if length <= 1e-13 * np.abs(projected[: k + 1, k]).max():  # the space is complete
+            return
 
 
 def _length(operators: Operators, vector: Any) -> float:

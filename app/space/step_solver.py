@@ -25,6 +25,7 @@ class StepSolver:
         self._search = SearchSpace(operators)
         self.dofs = operators.elements.dofs
         self.norms, self.quick_norms, self.quick_norm_slack = norm.sharp, norm.quick, norm.slack
+        self.sizes = norm.sizes
 
     def solve(
         self, method: Collocation, scale: float, load: Array, targets: Array, slope: Array | None

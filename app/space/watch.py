@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -12,10 +13,10 @@ from app.space.nodal import NodalLoad
 
 # The fine scan puts four points across a pulse of width 1e-4 T. It is affordable for formulas at a few
 # thousand nodes; the coarse scan covers every node, and callables.
-_FINE_SCAN, _COARSE_SCAN = 40_000, 2_000
-_FINE_NODES = 2500
+FINE_SCAN, COARSE_SCAN = 40_000, 2_000
+FINE_NODES = 2500
 _SUMS = 8
-_VALUES_AT_ONCE = 500_000
+VALUES_AT_ONCE = 500_000
 
 type View = Callable[[Times], Array]
 
@@ -34,28 +35,31 @@ class Watch:
 class Watches:
     def __init__(self, comm: Comm, final_time: float) -> None:
         self._comm, self._final_time = comm, final_time
-        self._fine, self._coarse = Watch(_FINE_SCAN), Watch(_COARSE_SCAN)
+        self._fine, self._coarse = Watch(FINE_SCAN), Watch(COARSE_SCAN)
+        self._parts: list[Watch] = []
 
     @property
     def active(self) -> list[Watch]:
-        return [watch for watch in (self._fine, self._coarse) if watch.views]
+        return [watch for watch in (self._fine, self._coarse, *self._parts) if watch.views]
 
     def add_factor(self, factor: Formula, gain: float) -> None:
         if not factor.is_piecewise_constant:
             self._fine.views.append(lambda times: gain * factor.values(ORIGIN, times))
 
-    def add_field(self, field: TimeField, load: NodalLoad, u: float | None = None) -> None:
-        """A nonlinear term is watched at that value of u."""
+    def add_time_parts(self, nonlinear: TimeField) -> None:
+        """What a part in t adds to g depends on the solution, so any departure of it is worth a sample."""
+        for part in nonlinear.time_parts():
+            if not part.is_piecewise_constant:
+                watch = Watch(FINE_SCAN)
+                watch.views.append(partial(_magnified, part))
+                self._parts.append(watch)
+
+    def add_field(self, field: TimeField, load: NodalLoad) -> None:
         if not field.varies_in_time or field.is_piecewise_constant:
             return
-
-        def values(x: Array, times: Times) -> Array:
-            if u is None:
-                return field.values(x, times)
-            return np.nan_to_num(field.values(x, times, np.full((len(times.offsets), x.shape[1]), u)))
-
+        values = field.values
         count = load.x.shape[1]
-        stride = math.ceil(self._comm.allreduce(count) / _FINE_NODES) or 1
+        stride = math.ceil(self._comm.allreduce(count) / FINE_NODES) or 1
         if not isinstance(field, Formula) or stride > 1:
             self._coarse.views.append(self._random_sums(values, load.x, load.gain))
         if isinstance(field, Formula):
@@ -71,7 +75,7 @@ class Watches:
         weights = np.zeros((count, _SUMS))
         sizes = gain * random.uniform(0.5, 1.5, count) * random.choice([-1, 1], count)
         weights[np.arange(count), np.arange(count) % _SUMS] = sizes
-        rows = max(_VALUES_AT_ONCE // max(count, 1), 8)
+        rows = max(VALUES_AT_ONCE // max(count, 1), 8)
 
         def view(times: Times) -> Array:
             chunks = (
@@ -84,13 +88,17 @@ class Watches:
         return view
 
     def _add_part(self, part: Formula, values: Callable[[Array, Times], Array], load: NodalLoad) -> None:
-        grid = spread_times(self._final_time, _FINE_SCAN)
+        grid = spread_times(self._final_time, FINE_SCAN)
         series = np.nan_to_num(part.values(ORIGIN, grid)[:, 0], posinf=0, neginf=0)
         extremes = Times(0.0, grid.offsets[[series.argmin(), series.argmax()]])
         size = greatest(self._comm, np.abs(np.nan_to_num(values(load.x, extremes), posinf=0, neginf=0)))
         gain = load.gain
         if size > 0 and np.ptp(series) > 0:
             self.add_factor(part, gain * size / float(np.ptp(series)))
+
+
+def _magnified(part: Formula, times: Times) -> Array:
+    return 1e100 * part.values(ORIGIN, times)
 
 
 def spread_times(final_time: float, count: int) -> Times:

@@ -2,19 +2,19 @@
 
 import math
 from bisect import bisect_left, insort
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
 
 from app.errors import ToleranceError
-from app.problem.schema import Solver
 from app.problem.times import Array, Times
 from app.stepping import failures
-from app.stepping.barrier import Barrier
-from app.stepping.collocation import Collocation
+from app.stepping.barriers.estimating import EstimatingBarrier
+from app.stepping.barriers.restarting import RestartingBarrier
+from app.stepping.collocation import value_weights
 from app.stepping.controllers import Controller, Predictive, Search
+from app.stepping.course import Course
 from app.stepping.detection import locate_jump
 from app.stepping.protocols import System
 from app.stepping.scan import Scanner
@@ -28,35 +28,9 @@ _MOST_RESTARTS = 2000
 # Of the residual, relative to L u. Steps crawl once that is as large as the barrier.
 _NOISE = 2e-15
 _NO_OFFSETS = np.empty(0)
-
-
-@dataclass(frozen=True)
-class Course:
-    """What one run of the engine is to do."""
-
-    method: Collocation
-    options: Solver
-    final_time: float
-    breakpoints: Sequence[float]  # the first is the start
-    weights: str | Sequence[float]
-    # What the barrier assumes.
-    lam: float
-    stiffness: float
-    amplification: float
-    switches: Sequence[float] = ()  # of formulas, if they are not among the breakpoints
-    hides_jumps: bool = False
-
-    def barrier(self) -> Barrier:
-        tolerance, growth = self.options.tolerance, self.options.growth
-        return Barrier(
-            self.method.alpha,
-            self.final_time,
-            tolerance,
-            self.lam,
-            growth,
-            self.stiffness,
-            self.amplification,
-        )
+# Of the bound, for rounding errors in the solution.
+ROUNDING_SHARE = 0.05
+_SIZE_SAMPLES = np.linspace(0, 1, 4)
 
 
 class _PieceChanged(Exception):
@@ -64,12 +38,14 @@ class _PieceChanged(Exception):
 
 
 class Engine:
+    """Chooses steps whose residual is under the barrier of the course."""
+
     def __init__(self, system: System, course: Course) -> None:
         self._system, self._course = system, course
         options, method = course.options, course.method
         self._options = options
         self._barrier, weights = course.barrier(), course.weights
-        if self._barrier.restarts and weights in ("normalized", "unit"):
+        if isinstance(self._barrier, RestartingBarrier) and weights in ("normalized", "unit"):
             count = count_restart_terms(
                 course.barrier(), [*course.breakpoints, course.final_time], _MOST_RESTARTS
             )
@@ -88,6 +64,8 @@ class Engine:
         self._origin, self._offset, self._last_width = course.breakpoints[0], 0.0, 0.0
         self._steps = self._trials = self._restarts = 0
         self._is_certified = True
+        self._may_estimate = course.is_nonlinear and not course.premises.is_estimate
+        self._size_weights = value_weights(_SIZE_SAMPLES, method.order)
         self._watchdog = Watchdog(method.alpha, method.order)
 
     def replay(self, step: Step, vectors: Array) -> None:
@@ -97,6 +75,7 @@ class Engine:
                 self._ahead.pop()
             self._begin(step.term)
         self._is_certified = step.is_certified
+        self._barrier.advance(step.width, step.breakpoint + step.end, step.lam, step.size)
         self._move(step, self._system.forcing.without_lift(vectors[1:-1]), vectors[-1].copy())
 
     def run(self) -> Iterator[Accepted]:
@@ -116,6 +95,11 @@ class Engine:
             self._detected.discard(time)
             weight = self._weights.next(len(self._ahead) - len(self._detected), is_detected)
             self._begin(self._barrier.term(time, weight, is_detected))
+
+    @property
+    def level(self) -> float:
+        """The error that the barrier now allows where nothing grows."""
+        return self._barrier.level
 
     @property
     def _piece(self) -> Times:
@@ -143,6 +127,8 @@ class Engine:
         limit = min(self._piece.end - self._origin - self._offset, self._options.max_step or math.inf)
         # An overflow in a trial that is far too long only rejects it.
         with np.errstate(all="ignore"):
+            if isinstance(self._barrier, EstimatingBarrier):
+                self._barrier.note_movement(*self._front.movement(self._piece, self._offset))
             if self._offset == 0:
                 guess = partial(self._front.first_step_guess, self._piece)
                 return self._controller.first_step(self._attempt, limit, guess)
@@ -158,7 +144,7 @@ class Engine:
             end = (piece.origin + end) - piece.origin
         if end > length * (1 - 1e-15):
             end = length
-        trial = self._front.attempt(piece, start, end, self._radius(end))
+        trial = self._front.attempt(piece, start, end)
         self._trials += 1
         if trial.ratio <= 1:
             return trial
@@ -169,11 +155,6 @@ class Engine:
                 raise self._stuck(trial, is_absolute)
             trial.is_forced = True
         return trial
-
-    def _radius(self, end: float) -> float:
-        if self._system.nonlinearity and self._options.growth == "relative":
-            return self._barrier.bound(end)
-        return self._options.tolerance * self._weights.total
 
     def _look_for_breakpoint(self, rejected: Trial) -> None:
         options, piece, final_time = self._options, self._piece, self._course.final_time
@@ -214,8 +195,9 @@ class Engine:
         if is_absolute and self._time > 0:
             return failures.precision_limit(self._time, self._options.strategy)
         if trial.start == 0:
-            return failures.underflow(self._time, self._course.method.alpha, trial.ratio)
-        return failures.collapse(self._time, self._system.nonlinearity is not None)
+            needed = 2 * trial.ratio * self._course.premises.tolerance
+            return failures.underflow(self._time, self._course.method.alpha, min(needed, 1e200))
+        return failures.collapse(self._time, self._may_estimate)
 
     def _blow_up(self) -> ToleranceError | None:
         if self._offset > 0 and self._watchdog.is_explosive(self._time):
@@ -224,16 +206,16 @@ class Engine:
 
     def _accept(self, trial: Trial) -> Accepted:
         if self._steps >= self._options.max_steps:
-            raise failures.too_many_steps(self._time, self._options.max_steps)
-        self._is_certified &= not trial.is_forced and trial.lam >= self._course.lam
-        step = Step(
-            self._barrier.terms[-1], trial.start, trial.end, self._trials, trial.lam, self._is_certified
-        )
-        self._trials = 0
+            raise self._too_many_steps()
         operated_end = self._front.operated + trial.operated[0]
         vectors = np.concatenate([self._front.u[None], trial.increments, operated_end[None]])
         if trial.lift is not None:
             vectors[:-1] += trial.lift
+        size = float(self._system.space.sizes(self._size_weights @ vectors[:-1]).max())
+        bound = self._barrier.advance(trial.width, self._origin + trial.end, trial.lam, size)
+        self._is_certified &= self._barrier.holds and not trial.is_forced
+        term, trials, self._trials = self._barrier.terms[-1], self._trials, 0
+        step = Step(term, trial.start, trial.end, trials, trial.lam, self._is_certified, bound, size)
         self._move(step, trial.increments, operated_end)
         self._check_rounding()
         if self._steps % PACE_WINDOW == 0:
@@ -244,23 +226,27 @@ class Engine:
         self._offset, self._last_width = step.end, step.width
         self._steps += 1
         elapsed = (self._origin - self._course.breakpoints[0]) + step.end
-        self._watchdog.note(self._time, self._front.advance(increments, operated_end, step.width, elapsed))
+        size = self._front.advance(increments, operated_end, step.width, elapsed, step.lam)
+        self._watchdog.note(self._time, size)
 
     def _check_rounding(self) -> None:
-        noise = self._system.rounding * self._watchdog.size
-        if noise > 0.05 * self._barrier.level and noise > (
-            allowed := 0.05 * self._barrier.bound(self._offset)
-        ):
-            raise self._below_rounding(noise / allowed)
+        system, size = self._system, self._watchdog.size
+        if system.rounding * size <= ROUNDING_SHARE * self._barrier.level:
+            return
+        allowed = ROUNDING_SHARE * self._barrier.bound(self._offset)
+        if system.rounding * size > allowed and system.sharp_rounding() * size > allowed:
+            raise self._below_rounding()
 
     def _check_pace(self, barrier: float) -> None:
         to_go = self._watchdog.steps_to_go(self._piece, self._offset, self._steps)
         noise = _NOISE * float(self._system.space.quick_norms(self._front.operated[None])[0])
         if noise > barrier and to_go > PACE_WINDOW:
-            raise self._below_rounding(noise / barrier)
+            raise self._below_rounding()
         if self._steps + to_go > self._options.max_steps:
-            raise self._blow_up() or failures.too_many_steps(self._time, self._options.max_steps)
+            raise self._blow_up() or self._too_many_steps()
 
-    def _below_rounding(self, factor: float) -> ToleranceError:
-        may_relax = self._barrier.rate > 0 and self._options.growth == "mittag-leffler"
-        return self._blow_up() or failures.below_rounding(self._time, self._watchdog.size, factor, may_relax)
+    def _too_many_steps(self) -> ToleranceError:
+        return failures.too_many_steps(self._time, self._options.max_steps, self._may_estimate)
+
+    def _below_rounding(self) -> ToleranceError:
+        return self._blow_up() or failures.below_rounding(self._time, self._watchdog.size)

@@ -1,89 +1,150 @@
 """Why the stepping cannot go on, and what to do about it."""
 
+import math
+
 from app.errors import ToleranceError
+from app.stepping.growth import MOST_RELATIVE_GROWTH, growth_factor, time_of_modest_growth
+
+ESTIMATE = 'set solver.guarantee = "estimate"'
+
+
+class GrowthError(ToleranceError):
+    """The bound grows beyond reach, which the true error need not do."""
+
+
+class OutgrownError(GrowthError):
+    """Ends a pass whose bound has run away. It never reaches the user."""
+
+
+class BlowUpError(ToleranceError):
+    """The computed solution grows without limit."""
+
+
+class PrecisionError(ToleranceError):
+    """The steps stall, as they do when the tolerance is too small for the solution's size."""
+
+
+class RoundingError(PrecisionError):
+    """The tolerance is below rounding errors. The remedy depends on the size that the solution reaches."""
+
+
+def two_digits(value: float, upwards: bool) -> str:
+    """The value rounded in that direction, so that advice can be copied as it stands."""
+    unit = 10.0 ** (math.floor(math.log10(value)) - 1)
+    return f"{(math.ceil if upwards else math.floor)(value / unit) * unit:.2g}"
 
 
 def blow_up(time: float, size: float, is_nonlinear: bool) -> ToleranceError:
     cause = "the solution blows up" if is_nonlinear else "the source seems to be unbounded"
-    return ToleranceError(
-        f"{cause} near t = {time:.9g}, where |u| has reached {size:.3g}; end final_time before that"
+    return BlowUpError(
+        f"{cause} near t = {time:.9g}, where |u| has reached {size:.3g}; "
+        f"shorten final_time to {two_digits(0.8 * time, False)}"
     )
 
 
 def precision_limit(time: float, strategy: str) -> ToleranceError:
     return ToleranceError(
         f"the steps have shrunk to the limit of double precision at t = {time:.9g} "
-        f'under strategy "{strategy}"; '
-        'use solver.strategy = "shift"'
+        f'under strategy "{strategy}"; set solver.strategy = "shift"'
     )
 
 
-def underflow(time: float, alpha: float, ratio: float) -> ToleranceError:
-    return ToleranceError(
-        f"the first step after t = {time:.9g} would underflow, "
-        f"being about tolerance^(1/alpha) with alpha = {alpha:g} "
-        f"(or the source is unbounded there); raise solver.tolerance by a factor of {2 * ratio:.2g} or more, "
-        "raise alpha, or bound the source"
+def underflow(time: float, alpha: float, needed_tolerance: float) -> ToleranceError:
+    return PrecisionError(
+        f"the first step after t = {time:.9g} would underflow, being about tolerance^(1/alpha) with "
+        f"alpha = {alpha:g} (or the source is unbounded there); set solver.tolerance = "
+        f"{two_digits(needed_tolerance, True)}, raise alpha, or limit the source"
     )
 
 
 def not_finite(time: float) -> ToleranceError:
     return ToleranceError(
-        f"the residual is not finite (NaN) after t = {time:.9g}; "
-        "the solution blows up or has left the domain of the "
-        "nonlinear term, so end final_time earlier or guard the term, as in sqrt(max(u, 0))"
+        f"the residual is not finite (NaN) after t = {time:.9g}; the solution blows up or has left the "
+        "domain of the nonlinear term, so end final_time earlier or guard the term, as in sqrt(max(u, 0))"
     )
 
 
-def collapse(time: float, is_nonlinear: bool) -> ToleranceError:
-    other = "the nonlinear term jumps in u, " if is_nonlinear else ""
-    return ToleranceError(
-        f"the steps collapse at t = {time:.9g}: {other}the source is unbounded or noisy there, "
-        "or the tolerance is below "
-        "rounding error; bound or smooth the data, or raise solver.tolerance"
+def collapse(time: float, may_estimate: bool) -> ToleranceError:
+    other = f"; if the nonlinear term jumps or is infinitely steep in u, {ESTIMATE}" if may_estimate else ""
+    return PrecisionError(
+        f"the steps collapse at t = {time:.9g}: the source is unbounded or noisy there, or the tolerance "
+        f"is below rounding error; limit or smooth the data, or raise solver.tolerance{other}"
     )
 
 
-def below_rounding(time: float, size: float, factor: float, has_growth: bool) -> ToleranceError:
-    remedy = (
-        ', shorten final_time or set solver.growth = "relative" (lambda is negative)' if has_growth else ""
-    )
-    return ToleranceError(
+def below_rounding(time: float, size: float) -> ToleranceError:
+    return RoundingError(
         f"the tolerance is below the rounding error of double precision at t = {time:.9g}, "
-        f"where |u| = {size:.3g}; "
-        "keep solver.tolerance above 1e-12 of the largest |u| (more on a fine mesh), "
-        f"and raise it {10 * factor:.0f} times or more{remedy}"
+        f"where |u| = {size:.3g}"
     )
 
 
-def too_many_steps(time: float, limit: int) -> ToleranceError:
-    return ToleranceError(
-        f"the run would need more than {limit:,} steps (t = {time:.9g} so far), "
-        "as it does when the tolerance nears "
-        "rounding error; raise solver.tolerance, solver.order or solver.max_steps"
+def too_many_steps(time: float, limit: int, may_estimate: bool) -> ToleranceError:
+    other = f"; if the nonlinear term is infinitely steep in u, {ESTIMATE}" if may_estimate else ""
+    return PrecisionError(
+        f"the run would need more than {limit:,} steps (t = {time:.9g} so far); "
+        f"raise solver.tolerance, solver.order or solver.max_steps{other}"
     )
 
 
 def restarts_exhausted(time: float) -> ToleranceError:
-    return ToleranceError(
+    return GrowthError(
         f'growth = "restart" needs ever more barrier terms at t = {time:.9g}; '
-        'use solver.growth = "mittag-leffler"'
+        'set solver.growth = "mittag-leffler"'
     )
 
 
 def forced_step(time: float, strategy: str) -> ToleranceError:
-    remedy = "" if strategy == "shift" else ' and use solver.strategy = "shift"'
+    remedy = "" if strategy == "shift" else ' and set solver.strategy = "shift"'
     return ToleranceError(
         f"a step was forced at solver.min_step near t = {time:.9g}, which voids the bound; "
         f"remove min_step{remedy}"
     )
 
 
-def nonlinear_growth(lam: float) -> ToleranceError:
+def linear_growth(alpha: float, rate: float, final_time: float) -> ToleranceError:
+    growth = float(growth_factor(alpha, rate, final_time))
+    size = f"{growth:.1e}" if math.isfinite(growth) else "over 1e260"
+    shorten = f"shorten final_time to {two_digits(time_of_modest_growth(alpha, rate), False)}"
+    if growth <= MOST_RELATIVE_GROWTH:
+        remedy = f'{ESTIMATE}, set solver.growth = "relative" for a bound that grows too, or {shorten}'
+    else:
+        remedy = f"{shorten}, or, if the solution itself grows far less, {ESTIMATE}"
+    return GrowthError(
+        f"lambda = {-rate:.4g} lets errors grow by a factor of {size} by final_time, which is beyond "
+        f"double precision; {remedy}"
+    )
+
+
+def nonlinear_growth(lam: float, modest_until: float, is_sudden: bool) -> ToleranceError:
+    """Up to `modest_until` the growth was harmless. `is_sudden`: it then became hopeless within one step."""
+    if is_sudden:
+        other = (
+            ", and guard any pole that the elements' overshoot at a jump can reach, "
+            "as in max(u, 0) / (K + max(u, 0))"
+        )
+    else:
+        other = f", or shorten final_time to {two_digits(modest_until, False)}" if modest_until else ""
+    return GrowthError(
+        f"no bound is within reach: the slope of the nonlinear term falls to lambda = {lam:.4g} near the "
+        f"solution, which could let errors grow beyond double precision; {ESTIMATE} to solve it with an "
+        f"estimated error{other}"
+    )
+
+
+def growth_below_rounding(growth: float) -> ToleranceError:
+    return GrowthError(
+        f"errors may grow by a factor of {growth:.1e}, so a bound would need steps more accurate than "
+        f"double precision allows; {ESTIMATE}, or shorten final_time"
+    )
+
+
+def passes_exhausted() -> ToleranceError:
+    return GrowthError(f"errors grow further on every pass; {ESTIMATE}, or shorten final_time")
+
+
+def no_agreement(difference: float) -> ToleranceError:
     return ToleranceError(
-        f"the slope of the nonlinear term falls to lambda = {lam:.4g} near the solution, "
-        "which lets errors grow "
-        "beyond double precision by final_time; shorten final_time, "
-        "or guard a pole that the elements' overshoot "
-        "at a jump can reach, as in max(u, 0) / (K + max(u, 0))"
+        f"ever tighter runs still differ by {difference:.2g}, so the solution is too sensitive to be "
+        "computed in double precision; shorten final_time"
     )

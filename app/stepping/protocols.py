@@ -4,12 +4,17 @@ Arrays hold a row per time and a column per locally owned coefficient. A row sta
 M^-1 A u, and never for a load vector. Every method is collective and returns the same scalars on all ranks.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple, Protocol
+
+import numpy as np
 
 from app.problem.times import Array, Times
+from app.stepping.barriers.premises import Comparison
 from app.stepping.collocation import Collocation
+
+ROUNDING = 4e-15
 
 
 class Space(Protocol):
@@ -28,6 +33,10 @@ class Space(Protocol):
         ...
 
     def quick_norms(self, rows: Array) -> Array: ...
+
+    def sizes(self, rows: Array) -> Array:
+        """The size of each row in the user's norm, which `norms` may overstate."""
+        ...
 
 
 class Watch(Protocol):
@@ -56,17 +65,38 @@ class Forcing(Protocol):
     def without_lift(self, rows: Array) -> Array: ...
 
 
+class Path(NamedTuple):
+    """The solution on one step, Dirichlet data included."""
+
+    method: Collocation
+    piece: Times
+    start: float
+    width: float
+    rows: Array  # U at the start, then the increments
+
+    def times(self, theta: Array) -> Times:
+        return self.piece._replace(offsets=self.start + np.maximum(self.width * theta, 1e-307))
+
+
 class Nonlinearity(Protocol):
+    # Of the features of g that the solution has met: the least width, as a norm. Infinite if there is none.
+    @property
+    def narrowest(self) -> float: ...
+
     def values(self, times: Times, u: Array, accuracy: Array) -> Array: ...
 
     def require_finite(self, times: Times, u: Array) -> None: ...
 
-    def slope(self, times: Times, u: Array) -> Array:
-        """dg/du at one time."""
+    def slopes(self, times: Times, u: Array, radius: float) -> Array:
+        """dg/du, by differences over a small share of the radius."""
         ...
 
     def least_slope(self, times: Times, u: Array, radius: float) -> float:
         """The least difference quotient of g between u and anything within the radius of it."""
+        ...
+
+    def between_samples(self, path: Path, radius: float, barrier: float) -> tuple[Array, float]:
+        """What the regular samples miss of g: fractions of the step to sample too, and a least slope."""
         ...
 
 
@@ -80,9 +110,10 @@ class System:
     initial: Array
     operated_initial: Array  # L u(0)
     lam: float  # of L alone
-    # A constant residual r gives an error of at most r / stiffness; 0 if that is not known.
-    stiffness: float = 0.0
+    # The best comparison function, given the least slope of g.
+    comparison: Callable[[float], Comparison] = lambda slope: Comparison()
     # By this factor the discrete problem may magnify a residual, where the continuous one cannot.
     amplification: float = 1.0
-    # Rounding changes u by up to this fraction of its size.
-    rounding: float = 4e-15
+    # Rounding changes u by up to this fraction of its size: a quick figure, and a sharper one that costs.
+    rounding: float = ROUNDING
+    sharp_rounding: Callable[[], float] = lambda: ROUNDING

@@ -14,7 +14,7 @@ from app.stepping.protocols import Forcing, Watch
 
 _WORTH_A_SAMPLE = 0.02  # of the barrier
 _MOST_SWITCHES = 4
-_POINTS_FOR_A_CUSP = 64
+POINTS_FOR_A_CUSP = 64
 
 
 @lru_cache(maxsize=32)
@@ -23,7 +23,36 @@ def _smooth_fit(method: Collocation) -> tuple[int, Array]:
     return degree, np.linalg.pinv(chebvander(2 * method.regular.theta - 1, degree))
 
 
+class ScanGrid:
+    """Fractions of a step: its regular samples, then `count` equally spaced ones."""
+
+    def __init__(self, method: Collocation, count: int) -> None:
+        self._method = method
+        # An irrational phase keeps the grid off the zeros of round frequencies.
+        self._dense = (np.arange(count) + 0.381966) / count
+        self.theta = np.concatenate([method.regular.theta, self._dense])
+        degree, self._fit = _smooth_fit(method)
+        self._polynomials = chebvander(2 * self._dense - 1, degree)
+
+    def departures(self, values: Array) -> Array:
+        """How far any column strays from a smooth fit to its regular samples: a row up, and a row down."""
+        regular = self._fit.shape[1]
+        strays = values[regular:] - self._polynomials @ (self._fit @ values[:regular])
+        return np.array([strays.max(axis=1, initial=0.0), -strays.min(axis=1, initial=0.0)])
+
+    def worst(self, departures: Array, least_barrier: float) -> Array:
+        """In each gap between collocation points, the fractions with the largest departures that matter."""
+        edges = np.searchsorted(self._dense, [0, *self._method.points])
+        chosen = []
+        for departure in departures:
+            worst = [low + int(departure[low:high].argmax()) for low, high in pairwise(edges) if high > low]
+            chosen += [index for index in worst if departure[index] > _WORTH_A_SAMPLE * least_barrier]
+        return self._dense[chosen]
+
+
 class Scanner:
+    """Finds the instants in a step at which the data call for more samples of the residual."""
+
     def __init__(
         self,
         method: Collocation,
@@ -36,7 +65,7 @@ class Scanner:
         self._method, self._watches, self._final_time = method, forcing.watches, final_time
         self._switches = np.array([*switches, math.inf])
         # A kink that nobody has announced gives the residual a cusp, however short the step.
-        self._least_points = _POINTS_FOR_A_CUSP if hides_jumps else 0
+        self._least_points = POINTS_FOR_A_CUSP if hides_jumps else 0
         self.is_idle = not (self._watches or switches)
 
     def suspects(self, piece: Times, start: float, width: float, least_barrier: float) -> Array:
@@ -55,23 +84,6 @@ class Scanner:
     def _departures(
         self, watch: Watch, piece: Times, start: float, width: float, count: int, least_barrier: float
     ) -> Array:
-        """In each gap between collocation points, where the data stray most from a smooth fit, up
-        and down.
-        """
-        method = self._method
-        # An irrational phase keeps the grid off the zeros of round frequencies.
-        theta = (np.arange(count) + 0.381966) / count
-        regular = method.regular.theta
-        values = watch(piece._replace(offsets=start + width * np.concatenate([regular, theta])))
-        degree, fit = _smooth_fit(method)
-        departures = values[len(regular) :] - chebvander(2 * theta - 1, degree) @ (
-            fit @ values[: len(regular)]
-        )
-        gaps = [
-            (low, high) for low, high in pairwise(np.searchsorted(theta, [0, *method.points])) if high > low
-        ]
-        chosen = []
-        for departure in (departures.max(axis=1), -departures.min(axis=1)):
-            worst = [low + int(departure[low:high].argmax()) for low, high in gaps]
-            chosen += [index for index in worst if departure[index] > _WORTH_A_SAMPLE * least_barrier]
-        return theta[chosen]
+        grid = ScanGrid(self._method, count)
+        departures = grid.departures(watch(piece._replace(offsets=start + width * grid.theta)))
+        return grid.worst(departures, least_barrier)

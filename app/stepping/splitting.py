@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from app.problem.times import Array, Times
-from app.stepping.engine import Course
+from app.stepping.course import Course
 from app.stepping.protocols import Forcing, System, Watch
 from app.stepping.weights import Weights
 
@@ -81,8 +81,7 @@ def sub_courses(course: Course, weights: list[float]) -> list[Course]:
     """
     return [
         replace(
-            course,
-            options=course.options.model_copy(update={"tolerance": weight * course.options.tolerance}),
+            course.assuming(tolerance=weight * course.premises.tolerance),
             breakpoints=course.breakpoints[index : index + 2],
             weights="normalized",
         )

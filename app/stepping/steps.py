@@ -31,6 +31,9 @@ class Step:
     trials: int
     lam: float
     is_certified: bool
+    # The bound on this step where lambda changes; None where the terms give it.
+    bound: float | None = None
+    size: float = 0.0  # the solution's largest norm on it
 
     @property
     def breakpoint(self) -> float:

@@ -8,10 +8,10 @@ import numpy as np
 
 from app.linear_algebra import accumulate
 from app.problem.times import Array, Times
-from app.stepping.barrier import Barrier
+from app.stepping.barriers.steady import Barrier
 from app.stepping.collocation import Collocation, Sampling
 from app.stepping.history import History
-from app.stepping.protocols import System
+from app.stepping.protocols import Path, System
 from app.stepping.scan import Scanner
 from app.stepping.steps import Residuals
 
@@ -25,6 +25,10 @@ _ALGEBRAIC_SHARE = 0.25
 _NEWTON_ITERATIONS = 25
 # A step this much longer than its offset looks like a first step.
 _LEAP = 20
+# Keeps the slope at a pole finite.
+_LEAST_LAMBDA = -1e100
+# Fractions of a piece at which the data show how far they will drive the solution.
+_DRIVE_SAMPLES = np.array([1e-9, 1e-3, 0.1, 0.38, 0.71, 0.99])
 
 
 @dataclass(slots=True)
@@ -56,50 +60,82 @@ class Front:
         self.u, self.operated = system.initial.copy(), system.operated_initial.copy()
         # Merging is overhead for short vectors. The choice must be the same on all ranks.
         self.history = History(method.kernel, len(self.u), 3 if system.space.dofs > 2000 else 10)
+        # lambda on the latest accepted step, and on the latest trial.
+        self._accepted_lam = self._tried_lam = barrier.neutral_lambda if system.nonlinearity else system.lam
 
-    def attempt(self, piece: Times, start: float, end: float, radius: float) -> Trial:
-        """`radius` bounds the error on this step, if the step is certified."""
-        system, order, width = self._system, self._method.order, end - start
+    def attempt(self, piece: Times, start: float, end: float) -> Trial:
         sampling = self._sampling(piece, start, end)
+        trial = self._measured(piece, start, end, sampling)
+        if self._system.nonlinearity and trial.ratio <= 1:
+            rows = np.concatenate([self.u[None], trial.increments])
+            path = Path(
+                self._method, piece, start, end - start, rows if trial.lift is None else rows + trial.lift
+            )
+            suspects, slope = self._system.nonlinearity.between_samples(
+                path, self._barrier.radius, float(trial.residuals.barrier.min())
+            )
+            if len(suspects) or self._system.lam + slope < trial.lam:
+                trial.lam = min(trial.lam, self._system.lam + slope)
+                sampling = sampling.joined(self._method.sampling(suspects)) if len(suspects) else sampling
+                trial = self._measured(piece, start, end, sampling, trial)
+        self._tried_lam = trial.lam
+        return trial
+
+    def _measured(
+        self, piece: Times, start: float, end: float, sampling: Sampling, solved: Trial | None = None
+    ) -> Trial:
+        """The step with its residual at those samples. It is solved here, unless it has been already."""
+        system, order, width = self._system, self._method.order, end - start
         ahead = np.maximum(width * sampling.theta, 1e-307)
         offsets = np.minimum(start + ahead, end)
         offsets[order - 1] = end
         times = Times(piece.origin, offsets, piece.end)
-        barrier = self._barrier.at(offsets, 0.0 if system.nonlinearity else system.lam)
+        barrier = self._expected_barrier(offsets)
         accuracy, scale = _DATA_SHARE * barrier, width**-self._method.alpha
         residual = system.forcing.source(times, accuracy)
         lift = system.forcing.lift(times)
         history_error = self.history.subtract_from(residual, ahead)
-        load, targets = residual[:order] - self.operated, _ALGEBRAIC_SHARE * barrier[:order]
-        lam = system.lam
-        increments, operated = self._solve(times, lift, scale, load, targets)
+        if solved:
+            increments, operated = solved.increments, solved.operated
+        else:
+            load, targets = residual[:order] - self.operated, _ALGEBRAIC_SHARE * barrier[:order]
+            increments, operated = self._solve(times, lift, scale, load, targets)
+        lam, strain = system.lam, 0.0
         if system.nonlinearity:
             u = self._held(lift, times)
             accumulate(u, sampling.value[:, 1:], increments)
-            residual -= system.nonlinearity.values(times, u, accuracy)
-            lam += system.nonlinearity.least_slope(times, u, radius)
-            barrier = self._barrier.at(offsets, lam)
+            lam += system.nonlinearity.least_slope(times, u, self._barrier.radius)
+            lam = max(min(lam, solved.lam) if solved else lam, _LEAST_LAMBDA)
+            barrier, strain = self._barrier.at(offsets, lam), self._barrier.strain(width, lam)
+            residual -= system.nonlinearity.values(times, u, np.minimum(accuracy, _DATA_SHARE * barrier))
         weights = np.concatenate([scale * sampling.derivative, sampling.value], axis=1)
         accumulate(residual, weights, np.concatenate([increments, self.operated[None], operated]), -1.0)
         norms = system.space.norms(residual, barrier) + history_error
-        ratio = float((norms / barrier).max()) / SAMPLED_SHARE if barrier.min() > 0 else math.inf
+        ratio = max(float((norms / barrier).max()) / SAMPLED_SHARE, strain) if barrier.min() > 0 else math.inf
         if lift is not None:
             lift, misfit = self._fitted(lift, sampling)
             ratio = max(ratio, misfit / (_LIFT_SHARE * self._barrier.level))
         return Trial(start, end, ratio, increments, operated, lift, Residuals(offsets, norms, barrier), lam)
+
+    def _expected_barrier(self, offsets: Array) -> Array:
+        """B before this step's lambda is known: the lower of its values for the two latest."""
+        barrier = self._barrier.at(offsets, self._accepted_lam)
+        if self._tried_lam == self._accepted_lam:
+            return barrier
+        return np.minimum(barrier, self._barrier.at(offsets, self._tried_lam))
 
     def follow(self, piece: Times, start: float, end: float, share: float) -> Array:
         """Takes a prescribed step unchecked, solved to that share of the barrier, and returns (U(0), Y)."""
         system, method, width = self._system, self._method, end - start
         times = piece._replace(offsets=np.minimum(start + width * method.regular.theta, end))
         stages = times.select(slice(method.order))
-        targets = share * self._barrier.at(stages.offsets, 0.0 if system.nonlinearity else system.lam)
+        targets = share * self._expected_barrier(stages.offsets)
         load = system.forcing.source(stages, targets / 4) - self.operated
         self.history.subtract_from(load, width * method.points)
         lift, scale = system.forcing.lift(times), width**-method.alpha
         increments, operated = self._solve(times, lift, scale, load, targets)
         polynomial = np.concatenate([self.u[None], increments])
-        self.advance(increments, self.operated + operated[0], width, piece.origin + end)
+        self.advance(increments, self.operated + operated[0], width, piece.origin + end, self._accepted_lam)
         return polynomial if lift is None else polynomial + self._fitted(lift, method.regular)[0]
 
     def _data(self, times: Times, accuracy: float) -> Array:
@@ -125,7 +161,7 @@ class Front:
         """The residual starts at the size of the jump, and the barrier falls like offset^-alpha."""
         method, length = self._method, piece.end - piece.origin
         ahead = np.array([max(1e-100 * length, 1e-300)])
-        accuracy = _DATA_SHARE * float(self._barrier.at(np.array([length]), 0.0)[0])
+        accuracy = _DATA_SHARE * float(self._expected_barrier(np.array([length]))[0])
         residual = self._data(piece._replace(offsets=ahead), abs(accuracy)) - self.operated
         self.history.subtract_from(residual, ahead)
         jump = float(self._system.space.quick_norms(residual)[0]) * method.jump_response
@@ -134,11 +170,27 @@ class Front:
             return math.inf
         return (allowed / jump) ** (1 / method.alpha)
 
-    def advance(self, increments: Array, operated_end: Array, width: float, elapsed: float) -> float:
+    def movement(self, piece: Times, offset: float) -> tuple[float, float]:
+        """How far the solution has moved from its start, or a new piece's data will move it; and its size."""
+        system = self._system
+        moved, size = system.space.quick_norms(np.array([self.u - system.initial, self.u])).tolist()
+        if offset > 0:
+            return moved, size
+        times = piece._replace(offsets=(piece.end - piece.origin) * _DRIVE_SAMPLES)
+        drives = system.space.quick_norms(self._data(times, 0.0) - self.operated)
+        rate = piece.end**-self._method.alpha + abs(system.lam)
+        if system.nonlinearity:
+            held = self._held(system.forcing.lift(times), times)
+            rate += abs(system.nonlinearity.least_slope(times, held, self._barrier.radius))
+        return max(moved, float(drives[np.isfinite(drives)].max(initial=0.0)) / rate), size
+
+    def advance(
+        self, increments: Array, operated_end: Array, width: float, elapsed: float, lam: float
+    ) -> float:
         """Moves past an accepted step, and returns the size of the solution."""
         space = self._system.space
         self.u = self.u + increments[0]  # the other polynomials have zero mean
-        self.operated = operated_end
+        self.operated, self._accepted_lam, self._tried_lam = operated_end, lam, lam
         sizes = space.quick_norms(np.concatenate([self.u[None], increments])).tolist()
         variation = space.quick_norm_slack * sum(sizes[1:])
         self.history.append(increments, width, variation, partial(self._barrier.allowed_in_history, elapsed))
@@ -149,7 +201,7 @@ class Front:
         sampling = method.first if end > _LEAP * start else method.regular
         if self._scanner.is_idle:
             return sampling
-        least_barrier = float(self._barrier.at(np.array([end]), 0.0)[0])
+        least_barrier = float(self._expected_barrier(np.array([end]))[0])
         suspects = self._scanner.suspects(piece, start, end - start, least_barrier)
         return sampling.joined(method.sampling(suspects)) if len(suspects) else sampling
 
@@ -189,7 +241,7 @@ class Front:
             if excess <= 1 or excess == math.inf or (iteration > 2 and excess >= previous):
                 break
             previous = excess
-            slope = reaction.slope(middle, u.mean(axis=0, keepdims=True))
+            slope = reaction.slopes(middle, u.mean(axis=0, keepdims=True), self._barrier.radius)[0]
             goals = np.maximum(targets / 2, 0.01 * sizes.max())
             correction, operated_correction = space.solve(method, scale, defect, goals, slope)
             increments += correction

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from itertools import pairwise
 
-from app.stepping.barrier import Barrier
+from app.stepping.barriers.steady import Barrier
 
 # Normalized weights keep this share for breakpoints that are found on the way.
 _RESERVE, _RESERVE_FOR_BLACK_BOX = 0.1, 0.5

@@ -1,0 +1,57 @@
+"""Estimates a run's time error by a tighter run that keeps pace with it."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from app.problem.times import Array
+from app.stepping.collocation import collocation, value_weights
+from app.stepping.course import Course
+from app.stepping.engine import Engine
+from app.stepping.protocols import System
+from app.stepping.steps import Accepted, Step
+
+_TIGHTER = 30.0
+# For the companion's own error, and for peaks between the instants compared.
+_MARGIN = 1.3
+# The very end may be a breakpoint, where either side could be meant.
+_FRACTIONS = np.array([0.02, 0.1, 0.25, 0.45, 0.65, 0.85, 0.999])
+# A first step errs most far to the left, at these fractions to the power 1 / alpha.
+_FIRST_FRACTIONS = np.array([0.005, 0.02, 0.05, 0.1, 0.2, 0.35, 0.5, 0.7])
+
+
+class Companion:
+    """It has another order as well, so that the two runs cannot err alike."""
+
+    def __init__(self, system: System, course: Course) -> None:
+        self._space, self._method = system.space, course.method
+        self._order = 7 if course.method.order == 8 else max(course.method.order + 1, 6)
+        tighter = replace(
+            course.assuming(tightening=course.premises.tightening / _TIGHTER),
+            method=collocation(course.method.alpha, self._order),
+            options=course.options.model_copy(update={"controller": "predictive"}),
+        )
+        self._steps = Engine(system, tighter).run()
+        self._current: Accepted | None = None
+        self.estimate = 0.0
+
+    def compare(self, step: Step, vectors: Array) -> None:
+        """Takes the run's steps in order."""
+        theta = _FRACTIONS
+        if step.start == 0:
+            theta = np.union1d(theta, _FIRST_FRACTIONS ** (1 / self._method.alpha))
+        differences = value_weights(theta, self._method.order) @ vectors[:-1]
+        for row, offset in zip(differences, step.start + step.width * theta, strict=True):
+            row -= self._at(step.breakpoint, max(offset, 1e-305))
+        largest = float(self._space.norms(differences, np.ones(len(theta))).max())
+        self.estimate = max(self.estimate, _MARGIN * largest)
+
+    def _at(self, origin: float, offset: float) -> Array:
+        current = self._current or next(self._steps)
+        while (origin - current.step.breakpoint) + offset > current.step.end:
+            if (later := next(self._steps, None)) is None:
+                break
+            current = later
+        self._current, step = current, current.step
+        theta = np.clip(((origin - step.breakpoint) + offset - step.start) / step.width, 0, 1)
+        return value_weights(np.array([theta]), self._order)[0] @ current.vectors[:-1]

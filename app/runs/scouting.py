@@ -1,0 +1,62 @@
+"""A quick run at a loose relative accuracy, which shows the solution's size and lambda along it."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+from app.errors import ToleranceError
+from app.problem.schema import Solver
+from app.runs.planning import best_order
+from app.stepping.collocation import collocation
+from app.stepping.course import Course
+from app.stepping.engine import Engine
+from app.stepping.protocols import System
+from app.stepping.steps import Step
+
+# So large that only the relative accuracy of the estimating barrier acts.
+_NO_TOLERANCE = 1e100
+# Data such as a rough initial value overstate the solution, and the run is then repeated more tightly.
+_SIZE_ACCURACY, _MOST_RUNS = 0.03, 12
+
+
+class Survey(NamedTuple):
+    """The steps of a scouting run, and why it ended early if it did."""
+
+    steps: list[Step]
+    failure: ToleranceError | None
+
+    @property
+    def size(self) -> float:
+        return max((step.size for step in self.steps), default=0.0)
+
+    @property
+    def reached_time(self) -> float:
+        return self.steps[-1].breakpoint + self.steps[-1].end if self.steps else 0.0
+
+
+def scout(
+    system: System, course: Course, between_steps: Callable[[], None], tightening: float = 1.0
+) -> Survey:
+    """Nothing is recorded. The user's choices of method do not apply, as they might fail or be slow."""
+    course = replace(
+        course.assuming(tolerance=_NO_TOLERANCE, tightening=tightening, is_estimate=True, cost=1.0),
+        method=collocation(course.method.alpha, best_order(system)),
+        options=Solver().model_copy(update={"max_step": course.options.max_step}),
+        weights="normalized",
+        hides_jumps=course.hides_jumps or bool(course.switches),
+    )
+    for _ in range(_MOST_RUNS):
+        engine, steps, has_residual = Engine(system, course), list[Step](), False
+        try:
+            for accepted in engine.run():
+                steps.append(accepted.step)
+                has_residual |= bool(accepted.residuals.norms.any())
+                between_steps()
+        except ToleranceError as failure:
+            return Survey(steps, failure)
+        survey = Survey(steps, None)
+        if not has_residual or engine.level <= _SIZE_ACCURACY * survey.size:
+            break
+        wanted = max(_SIZE_ACCURACY / 3 * survey.size, 1e-4 * engine.level)
+        course = course.assuming(tolerance=wanted / tightening)
+    return survey

@@ -1,0 +1,54 @@
+"""The barrier for runs that claim no bound."""
+
+from app.problem.times import Array
+from app.stepping.barriers.premises import Premises
+from app.stepping.barriers.steady import Barrier
+
+# Of how far the solution has moved from its start, or is being driven to.
+_RELATIVE_ACCURACY = 1e-2
+# Of the solution's size: what is left of a movement, and of the level, above rounding errors.
+_LEAST_MOVEMENT, _LEAST_LEVEL = 1e-7, 1e-13
+_TINY = 1e-150
+
+
+class EstimatingBarrier(Barrier):
+    """The barrier of max(lambda, 0), lowered while the solution has moved little.
+
+    Under a fixed barrier, a small seed of an instability would not be stepped at all, however it grows.
+    """
+
+    def __init__(self, alpha: float, final_time: float, premises: Premises) -> None:
+        super().__init__(alpha, final_time, premises)
+        self._movement, self._size = _TINY, 0.0
+
+    @property
+    def level(self) -> float:
+        return self._share * super().level
+
+    @property
+    def radius(self) -> float:
+        return max(self.level, _TINY)
+
+    @property
+    def holds(self) -> bool:
+        return False
+
+    def note_movement(self, movement: float, size: float) -> None:
+        """The solution, of that size, has moved or is about to move that far."""
+        self._size = max(self._size, size)
+        self._movement = max(self._movement, movement, _LEAST_MOVEMENT * size)
+
+    def at(self, offsets: Array, lam: float) -> Array:
+        return self._share * super().at(offsets, lam)
+
+    def bound(self, offset: float) -> float:
+        """The tolerance's share, which is all that rounding errors have to stay under."""
+        return self._total
+
+    def first_step_scale(self) -> float:
+        return self._share * super().first_step_scale()
+
+    @property
+    def _share(self) -> float:
+        wanted = _RELATIVE_ACCURACY * self._premises.tightening * self._movement
+        return min(max(wanted, _LEAST_LEVEL * self._size) / self._tolerance, 1.0)

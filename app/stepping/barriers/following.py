@@ -1,0 +1,99 @@
+"""The barrier for a lambda that changes along the solution of a nonlinear problem."""
+
+import math
+
+from app.problem.times import Array
+from app.stepping.barriers.excess import Excess
+from app.stepping.barriers.growing import SURPLUS_SHARE_OF_SIZE
+from app.stepping.barriers.premises import Premises
+from app.stepping.barriers.steady import Barrier
+from app.stepping.growth import growth_factor
+from app.stepping.steps import Term
+
+# Of |lambda| W and of W / T^alpha, times alpha. A growth G then becomes about 1.1 G^1.02.
+_SURPLUS_OF_LAMBDA, _SURPLUS_OF_TIME = 0.02, 0.1
+# Once growth is over, W is held at this share of its peak, which buys back most of the tolerance.
+_HELD_SHARE = 0.7
+# A bound that may pass the tolerance is assumed to stay within this factor of its peak so far.
+_REACH = 8.0
+
+
+class FollowingBarrier(Barrier):
+    """With S = sum_k a_k, B = D^alpha S + max(lambda, 0) S + surplus, which buys E = S + W, where
+
+        D^alpha W + lambda W = max(-lambda, 0) S + surplus,  W(0) = 0.
+
+    The a_k are scaled down by the growth that the premises foresee. lambda holds only within `radius` of
+    the computed solution, so the steps have a bound as long as E stays within that.
+    """
+
+    def __init__(
+        self,
+        alpha: float,
+        final_time: float,
+        premises: Premises,
+        amplification: float,
+        is_relative: bool,
+        is_normalized: bool,
+    ) -> None:
+        super().__init__(alpha, final_time, premises, amplification)
+        self._is_relative, self._is_normalized = is_relative, is_normalized
+        self._may_pass_tolerance = is_relative
+        self._excess = Excess(alpha)
+        self._weights = self._time = self._size = 0.0
+        self._held: float | None = None
+        self._holds = True
+
+    @property
+    def radius(self) -> float:
+        allowed = self._tolerance * (1.0 if self._is_normalized else self._weights)
+        if self._may_pass_tolerance and self._holds:
+            return max(allowed, _REACH * (self.level + self._excess.peak))
+        return allowed
+
+    @property
+    def holds(self) -> bool:
+        return self._holds
+
+    def add(self, term: Term) -> None:
+        super().add(term)
+        self._weights += term.weight
+        # Terms that were scaled for the growth up to an earlier final time grow on after it.
+        self._may_pass_tolerance |= term.horizon < self._final_time and self._premises.growth > 1
+
+    def bound(self, offset: float) -> float:
+        return self.level + self._excess.value
+
+    def strain(self, width: float, lam: float) -> float:
+        if not (self._may_pass_tolerance and self._holds):
+            return 0.0
+        rate = -(1 + _SURPLUS_OF_LAMBDA) * (lam + self._premises.gain)
+        return min(float(growth_factor(self._alpha, rate, width)) / (_REACH / 2), 1e6)
+
+    def advance(self, width: float, end_time: float, lam: float, size: float) -> float:
+        lam, radius = lam + self._premises.gain, self.radius
+        source = self.level * max(-lam, 0.0) + self._surplus(lam, math.inf)
+        bound = self.level + self._excess.advance(width, lam, source)
+        self._holds &= bound <= radius * (1 + 1e-12)
+        self._time, self._size = end_time, max(self._size, size)
+        if self._held is None and self._is_calm(end_time):
+            self._held = _HELD_SHARE * self._excess.peak
+        return bound
+
+    def _is_calm(self, time: float) -> bool:
+        return self._premises.growth_ends is not None and time >= self._premises.growth_ends
+
+    def _growth_after(self, time: float) -> float:
+        return 1.0 if self._is_relative or self._is_calm(time) else self._premises.growth
+
+    def _steady_part(self, offsets: Array, lam: float) -> float:
+        # A barrier that followed a runaway W would let through any solution at all.
+        most = max(self._tolerance, SURPLUS_SHARE_OF_SIZE * self._size)
+        return super()._steady_part(offsets, lam) + self._surplus(lam, most)
+
+    def _surplus(self, lam: float, most: float) -> float:
+        """Lets B grow with W at the step's start, to stay above the rounding errors of a growing solution."""
+        rate = self._alpha * (
+            _SURPLUS_OF_LAMBDA * abs(lam) + _SURPLUS_OF_TIME * self._final_time**-self._alpha
+        )
+        return rate * min(self._excess.value, most) + max(lam, 0.0) * min(self._held or 0.0, most)

@@ -1,0 +1,32 @@
+"""What a barrier rests on."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+
+class Comparison(NamedTuple):
+    """What a function psi >= 1 with L psi >= (lambda + gain) psi offers. The default is psi = 1."""
+
+    gain: float = 0.0
+    cost: float = 1.0  # max psi, by which the barrier is lowered
+
+
+@dataclass(frozen=True)
+class Premises:
+    """They are stored with the steps, because a resumed run has to go on under the same barrier."""
+
+    tolerance: float
+    lam: float  # of L alone, without `gain`
+    gain: float = 0.0
+    cost: float = 1.0
+    # For a nonlinear term: by what factor errors are expected to grow, and until when (None: to the end).
+    growth: float = 1.0
+    growth_ends: float | None = None
+    # The share of the tolerance that the steps aim at.
+    tightening: float = 1.0
+    is_estimate: bool = False
+
+    @property
+    def rate(self) -> float:
+        """lambda of L, with what diffusion adds."""
+        return self.lam + self.gain

@@ -1,0 +1,119 @@
+"""The generalized barrier for a constant lambda >= 0, on which the other kinds build."""
+
+import math
+
+import numpy as np
+
+from app.problem.times import Array
+from app.stepping.barriers.premises import Premises
+from app.stepping.steps import Term
+
+_HISTORY_SHARE = 2e-3
+_TERMS_BEFORE_MERGING = 48
+# Terms whose ages are within this factor are merged.
+_AGE_RATIO = 1.3
+
+
+class Barrier:
+    """B = sum_k a_k ((t - s_k)^-alpha / Gamma(1 - alpha) + lambda), which buys E = sum_k a_k.
+
+    B is lowered by `amplification`, the factor by which the discrete problem may magnify a residual.
+    Methods take lambda without the premises' gain, as steps report it.
+    """
+
+    rate = 0.0  # at which the bound of each term grows
+
+    def __init__(
+        self, alpha: float, final_time: float, premises: Premises, amplification: float = 1.0
+    ) -> None:
+        self._alpha, self._final_time, self._premises = alpha, final_time, premises
+        self._tolerance = premises.tolerance * premises.tightening
+        self._lowering = amplification * premises.cost
+        self._factor = 1 / math.gamma(1 - alpha)
+        self.terms: list[Term] = []
+        self._total = 0.0  # sum_k a_k
+        self._ages, self._amplitudes = np.empty(0), np.empty(0)
+        self._merge_at = _TERMS_BEFORE_MERGING
+
+    @property
+    def level(self) -> float:
+        """The error that the barrier allows where nothing grows."""
+        return self._total
+
+    @property
+    def radius(self) -> float:
+        """How far from the computed solution the true one is taken to be, for the slope of g."""
+        return self.level
+
+    @property
+    def neutral_lambda(self) -> float:
+        """The lambda for which nothing grows or decays, and B is least."""
+        return -self._premises.gain
+
+    @property
+    def holds(self) -> bool:
+        """Whether the steps so far have a bound, given that their residuals are under the barrier."""
+        return True
+
+    def term(self, time: float, weight: float, is_detected: bool) -> Term:
+        """The term for a new breakpoint, which `add` then begins."""
+        amplitude = self._tolerance * weight / self._growth_after(time)
+        return Term(time, weight, amplitude, self.rate, self._final_time, is_detected)
+
+    def add(self, term: Term) -> None:
+        self._add(term, term.amplitude)
+
+    def at(self, offsets: Array, lam: float) -> Array:
+        """B at offsets from the latest breakpoint, on a step where lambda is at least `lam`."""
+        decaying = self._factor * ((offsets[:, None] + self._ages) ** -self._alpha @ self._amplitudes)
+        return (decaying + self._steady_part(offsets, lam + self._premises.gain)) / self._lowering
+
+    def first_step_scale(self) -> float:
+        """B(offset) * offset^alpha, just after the latest breakpoint."""
+        return float(self._factor * self._amplitudes[-1] / self._lowering)
+
+    def bound(self, offset: float) -> float:
+        """E at the front, which is at that offset from the latest breakpoint."""
+        return self.level
+
+    def allowed_in_history(self, elapsed: float, age: float) -> float:
+        """What a panel of that age may add to the residual, times age^alpha: a small share of any later B."""
+        return _HISTORY_SHARE * self.level / self._lowering * (age / (elapsed + age)) ** self._alpha
+
+    def strain(self, width: float, lam: float) -> float:
+        """Above 1 if a step is too long for the barrier, whatever its residual."""
+        return 0.0
+
+    def advance(self, width: float, end_time: float, lam: float, size: float) -> float | None:
+        """Moves past an accepted step, and returns its bound if the terms alone do not give that."""
+        return None
+
+    def runs_out(self, length: float) -> float | None:
+        """The offset below `length`, if any, at which a new term is needed."""
+        return None
+
+    def _growth_after(self, time: float) -> float:
+        """The factor by which a term that begins then is scaled down, to leave room for its growth."""
+        return 1.0
+
+    def _steady_part(self, offsets: Array, lam: float) -> float:
+        return self._total * max(lam, 0.0)
+
+    def _add(self, term: Term, decaying_amplitude: float) -> None:
+        if self.terms:
+            self._ages = self._ages + (term.time - self.terms[-1].time)
+        self.terms.append(term)
+        self._total += term.amplitude
+        self._ages = np.append(self._ages, 0.0)
+        self._amplitudes = np.append(self._amplitudes, decaying_amplitude)
+        if len(self._ages) > self._merge_at:
+            self._merge_old_terms()
+
+    def _merge_old_terms(self) -> None:
+        """Moves neighbouring terms to their centre of mass. The kernel is convex, so B can only fall."""
+        bins = np.floor(np.log(np.maximum(self._ages, 1e-320)) / math.log(_AGE_RATIO))
+        starts = np.flatnonzero(np.diff(bins, prepend=np.inf))
+        amplitudes = np.add.reduceat(self._amplitudes, starts)
+        self._ages = np.add.reduceat(self._amplitudes * self._ages, starts) / np.maximum(amplitudes, 1e-320)
+        self._amplitudes = amplitudes
+        self._merge_at = len(amplitudes) + _TERMS_BEFORE_MERGING // 3

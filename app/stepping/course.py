@@ -1,0 +1,48 @@
+"""What one run of the engine is to do."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+from app.problem.schema import Solver
+from app.stepping.barriers.estimating import EstimatingBarrier
+from app.stepping.barriers.following import FollowingBarrier
+from app.stepping.barriers.growing import GrowingBarrier
+from app.stepping.barriers.premises import Premises
+from app.stepping.barriers.restarting import RestartingBarrier
+from app.stepping.barriers.steady import Barrier
+from app.stepping.collocation import Collocation
+
+
+@dataclass(frozen=True)
+class Course:
+    """The method, the times to pass, and what the barrier rests on."""
+
+    method: Collocation
+    options: Solver
+    final_time: float
+    breakpoints: Sequence[float]  # the first is the start
+    weights: str | Sequence[float]
+    premises: Premises
+    amplification: float
+    is_nonlinear: bool
+    switches: Sequence[float] = ()  # of formulas, if they are not among the breakpoints
+    hides_jumps: bool = False
+
+    def assuming(self, **premises: Any) -> "Course":
+        """A copy with those premises changed."""
+        return replace(self, premises=replace(self.premises, **premises))
+
+    def barrier(self) -> Barrier:
+        """A new barrier of the kind that the premises call for, with no term yet."""
+        setting = self.method.alpha, self.final_time, self.premises
+        is_relative = self.options.growth == "relative"
+        if self.premises.is_estimate:
+            return EstimatingBarrier(*setting)
+        if self.is_nonlinear:
+            return FollowingBarrier(*setting, self.amplification, is_relative, self.weights == "normalized")
+        if self.premises.rate >= 0:
+            return Barrier(*setting, self.amplification)
+        if self.options.growth == "restart":
+            return RestartingBarrier(*setting, self.amplification)
+        return GrowingBarrier(*setting, self.amplification, is_relative)

@@ -1,0 +1,40 @@
+"""How much the bound of a nonlinear problem will grow, from lambda along an earlier pass."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from app.stepping.barriers.following import FollowingBarrier
+from app.stepping.barriers.premises import Comparison, Premises
+from app.stepping.growth import MODEST_GROWTH, MOST_GROWTH
+from app.stepping.steps import Step
+
+# Of T^-alpha: a lambda above minus this lets nothing grow to speak of.
+_HARMLESS = 0.01
+# The next pass has other steps, so its growth may end a little later.
+_LATER = 1.2
+
+
+class Foresight(NamedTuple):
+    """The bound's growth, when the growth is over (None: never), and until when it is modest."""
+
+    growth: float
+    ends: float | None
+    modest_until: float
+    is_sudden: bool  # whether one step took it from modest to hopeless
+
+
+def foresee(steps: Sequence[Step], alpha: float, final_time: float, comparison: Comparison) -> Foresight:
+    premises = Premises(1.0, 0.0, comparison.gain)
+    barrier = FollowingBarrier(alpha, final_time, premises, 1.0, is_relative=False, is_normalized=False)
+    growth, modest_until, last_growing = 1.0, 0.0, 0.0
+    for step in steps:
+        if step.start == 0:
+            barrier.add(barrier.term(step.breakpoint, step.term.weight, False))
+        end, was_modest = step.breakpoint + step.end, growth <= MODEST_GROWTH
+        growth = max(growth, barrier.advance(step.width, end, step.lam, 0.0) / barrier.level)
+        if growth > MOST_GROWTH:
+            return Foresight(growth, None, modest_until, was_modest and end < 1e-3 * final_time)
+        modest_until = end if growth <= MODEST_GROWTH else modest_until
+        last_growing = end if step.lam + comparison.gain < -_HARMLESS * final_time**-alpha else last_growing
+    ends = _LATER * last_growing
+    return Foresight(growth, ends if 0 < ends < final_time else None, modest_until, False)
