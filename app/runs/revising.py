@@ -31,6 +31,7 @@ _GROWTH_MARGIN = 2.0
 # The bound has to stay this far inside a narrow feature of g, or the slope beyond it would count.
 _FEATURE_SHARE = 0.25
 _FIRST_TIGHTENING, _LEAST_TIGHTENING = 0.5, 1e-8
+_SENSITIVE = 1e-2
 # A blow-up is real if a run this much tighter meets it at the same time, to this share.
 _CONFIRMING_TIGHTENING, _SAME_TIME = 1e-5, 0.05
 
@@ -170,8 +171,14 @@ class Reviser:
             raise otherwise
         return course.assuming(is_estimate=True, tightening=_FIRST_TIGHTENING, cost=1.0)
 
-    @staticmethod
-    def _tightened(course: Course, factor: float, done: Pass) -> Course:
+    def _tightened(self, course: Course, factor: float, done: Pass) -> Course:
+        space = self._system.space
+        may_solve_better = space.allows_stage_solves and not (
+            space.prefers_stage_solves or course.premises.is_exacting
+        )
+        # So sensitive a solution feeds on the errors of its solves, as the tail of a travelling front does.
+        if course.is_nonlinear and may_solve_better and factor <= _SENSITIVE:
+            return course.assuming(is_exacting=True)
         if course.premises.tightening <= _LEAST_TIGHTENING:
             raise failures.no_agreement(done.estimate or done.size)
         return course.assuming(tightening=max(factor * course.premises.tightening, _LEAST_TIGHTENING))
@@ -180,7 +187,7 @@ class Reviser:
         course, failure = done.course, done.failure
         if isinstance(failure, failures.BlowUpError) and course.is_nonlinear and not self._blows_up(done):
             if course.premises.is_estimate:
-                return self._tightened(course, 1e-2, done)
+                return self._tightened(course, _SENSITIVE, done)
             return self._for_growth(course, done)
         if isinstance(failure, failures.PrecisionError) and self._is_default_too_tight(done):
             return course.assuming(tolerance=DEFAULT_TOLERANCE * _SIZE_MARGIN * self._survey.size)
@@ -189,7 +196,7 @@ class Reviser:
         explained = self._with_remedy(done)
         is_steep = course.is_nonlinear and isinstance(explained, failures.PrecisionError)
         if not course.premises.is_estimate and (is_steep or isinstance(explained, failures.GrowthError)):
-            return self._estimating(course, explained)
+            return self._estimating(course, explained).assuming(is_exacting=is_steep)
         raise explained
 
     def _blows_up(self, done: Pass) -> bool:

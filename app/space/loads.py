@@ -55,7 +55,9 @@ class Loads:
             assert not isinstance(material.nonlinear, UflExpression)
             parts.append((material.nonlinear, self._region_load(index)))
             self.forcing.watched.add_time_parts(material.nonlinear)
-        return Nonlinearity(self._comm, parts, self._problem.final_time, self._norm_of_one)
+        return Nonlinearity(
+            self._comm, parts, self._elements.size, self._problem.final_time, self._norm_of_one
+        )
 
     def _projection(self, field: Field, cells: Indices) -> Array:
         return self._operators.as_functions(self._operators.load(field, cells)[None])[0]

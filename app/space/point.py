@@ -19,15 +19,21 @@ from app.stepping.protocols import System
 class _PointSpace:
     dofs = 1
     quick_norm_slack = 1.0
+    prefers_stage_solves = allows_stage_solves = True
 
     def __init__(self, reaction: float) -> None:
         self._reaction = reaction
+        self.local_rates = np.array([abs(reaction)])
 
     def solve(
         self, method: Collocation, scale: float, load: Array, targets: Array, slope: Array | None
     ) -> tuple[Array, Array]:
-        reaction = self._reaction + (0.0 if slope is None else slope[0])
-        increments = dgesv(scale * method.derivative + reaction * method.value, load)[2]
+        return self.solve_stages(method, scale, load, np.zeros(1) if slope is None else slope)
+
+    def solve_stages(
+        self, method: Collocation, scale: float, load: Array, slopes: Array
+    ) -> tuple[Array, Array]:
+        increments = dgesv(scale * method.derivative + (self._reaction + slopes) * method.value, load)[2]
         return increments, self._reaction * increments
 
     def norms(self, rows: Array, scales: Array) -> Array:
@@ -63,7 +69,7 @@ def discretise_point(problem: Problem, comm: Comm) -> Discretisation:
     nonlinearity = None
     if not material.nonlinear.is_zero:
         nonlinear = _plain(material.nonlinear)
-        nonlinearity = Nonlinearity(comm, [(nonlinear, load)], problem.final_time, 1.0)
+        nonlinearity = Nonlinearity(comm, [(nonlinear, load)], 1, problem.final_time, 1.0)
         forcing.watched.add_time_parts(nonlinear)
     reaction, initial = float(_values(material.reaction)[0]), _values(material.initial)
     return Discretisation(

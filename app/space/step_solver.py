@@ -1,5 +1,7 @@
 """Solves a step's coupled system in the search space, and enlarges that space where the residual asks."""
 
+from functools import cached_property
+
 import numpy as np
 
 from app.linear_algebra import accumulate
@@ -9,6 +11,7 @@ from app.space.norms import Norm
 from app.space.operators import Operators
 from app.space.resolvents import Resolvents
 from app.space.search_space import SearchSpace
+from app.space.stage_solver import AFFORDABLE, CHEAP, StageSolver
 from app.stepping.collocation import Collocation
 
 _MOST_ITERATIONS = 120
@@ -26,6 +29,22 @@ class StepSolver:
         self.dofs = operators.elements.dofs
         self.norms, self.quick_norms, self.quick_norm_slack = norm.sharp, norm.quick, norm.slack
         self.sizes = norm.sizes
+        self._operators, dimension = operators, operators.elements.domain.dimension
+        self.prefers_stage_solves = self.dofs <= CHEAP[dimension]
+        self.allows_stage_solves = self.dofs <= AFFORDABLE[dimension]
+
+    @cached_property
+    def local_rates(self) -> Array:
+        return np.abs(self._operators.stiffness.diagonal()) / self._operators.mass_diagonal
+
+    @cached_property
+    def _stage_solver(self) -> StageSolver:
+        return StageSolver(self._operators)
+
+    def solve_stages(
+        self, method: Collocation, scale: float, load: Array, slopes: Array
+    ) -> tuple[Array, Array]:
+        return self._stage_solver(method, scale, load, slopes)
 
     def solve(
         self, method: Collocation, scale: float, load: Array, targets: Array, slope: Array | None

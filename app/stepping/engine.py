@@ -30,6 +30,8 @@ _NOISE = 2e-15
 _NO_OFFSETS = np.empty(0)
 # Of the bound, for rounding errors in the solution.
 ROUNDING_SHARE = 0.05
+# So many steps, for less than this factor in the time since the breakpoint, are a crawl.
+_STEEPNESS_WINDOW, _CRAWLING = 50, 10.0
 _SIZE_SAMPLES = np.linspace(0, 1, 4)
 
 
@@ -65,6 +67,7 @@ class Engine:
         self._steps = self._trials = self._restarts = 0
         self._is_certified = True
         self._may_estimate = course.is_nonlinear and not course.premises.is_estimate
+        self._steepness_mark = (math.nan, 0.0)
         self._size_weights = value_weights(_SIZE_SAMPLES, method.order)
         self._watchdog = Watchdog(method.alpha, method.order)
 
@@ -218,6 +221,8 @@ class Engine:
         step = Step(term, trial.start, trial.end, trials, trial.lam, self._is_certified, bound, size)
         self._move(step, trial.increments, operated_end)
         self._check_rounding()
+        if self._may_estimate and self._steps % _STEEPNESS_WINDOW == 0:
+            self._check_steepness()
         if self._steps % PACE_WINDOW == 0:
             self._check_pace(float(trial.residuals.barrier.min()))
         return Accepted(step, vectors, trial.residuals)
@@ -237,6 +242,14 @@ class Engine:
         if system.rounding * size > allowed and system.sharp_rounding() * size > allowed:
             raise self._below_rounding()
 
+    def _check_steepness(self) -> None:
+        """Where g is infinitely steep, rounding in u is magnified without limit, and the steps crawl."""
+        origin, earlier = self._steepness_mark
+        self._steepness_mark = self._origin, self._offset
+        crawls = origin == self._origin and self._offset < _CRAWLING * earlier
+        if crawls and self._front.is_steep(self._piece, self._offset):
+            raise failures.steep(self._time)
+
     def _check_pace(self, barrier: float) -> None:
         to_go = self._watchdog.steps_to_go(self._piece, self._offset, self._steps)
         noise = _NOISE * float(self._system.space.quick_norms(self._front.operated[None])[0])
@@ -246,7 +259,7 @@ class Engine:
             raise self._blow_up() or self._too_many_steps()
 
     def _too_many_steps(self) -> ToleranceError:
-        return failures.too_many_steps(self._time, self._options.max_steps, self._may_estimate)
+        return failures.too_many_steps(self._time, self._options.max_steps)
 
     def _below_rounding(self) -> ToleranceError:
         return self._blow_up() or failures.below_rounding(self._time, self._watchdog.size)

@@ -72,6 +72,13 @@ def collapse(time: float, may_estimate: bool) -> ToleranceError:
     )
 
 
+def steep(time: float) -> ToleranceError:
+    return PrecisionError(
+        f"no bound is within reach after t = {time:.9g}: the nonlinear term jumps or is infinitely steep in u "
+        f"there, as sqrt(u) is at 0; {ESTIMATE} to solve it with an estimated error"
+    )
+
+
 def below_rounding(time: float, size: float) -> ToleranceError:
     return RoundingError(
         f"the tolerance is below the rounding error of double precision at t = {time:.9g}, "
@@ -79,11 +86,10 @@ def below_rounding(time: float, size: float) -> ToleranceError:
     )
 
 
-def too_many_steps(time: float, limit: int, may_estimate: bool) -> ToleranceError:
-    other = f"; if the nonlinear term is infinitely steep in u, {ESTIMATE}" if may_estimate else ""
+def too_many_steps(time: float, limit: int) -> ToleranceError:
     return PrecisionError(
         f"the run would need more than {limit:,} steps (t = {time:.9g} so far); "
-        f"raise solver.tolerance, solver.order or solver.max_steps{other}"
+        f"raise solver.tolerance, solver.order or solver.max_steps"
     )
 
 

@@ -21,11 +21,25 @@ class Space(Protocol):
     dofs: int
     # The norm of a row is at most this times its quick norm.
     quick_norm_slack: float
+    # Whether `solve_stages` is faster than `solve` with a slope, and whether it fits at all.
+    prefers_stage_solves: bool
+    allows_stage_solves: bool
+
+    @property
+    def local_rates(self) -> Array:
+        """About the diagonal of L."""
+        ...
 
     def solve(
         self, method: Collocation, scale: float, load: Array, targets: Array, slope: Array | None
     ) -> tuple[Array, Array]:
         """Y and L Y, where scale * D Y + V (L + slope) Y = load, to within a target per row if it can."""
+        ...
+
+    def solve_stages(
+        self, method: Collocation, scale: float, load: Array, slopes: Array
+    ) -> tuple[Array, Array]:
+        """Y and L Y, where scale * D Y + (L + slopes) V Y = load to rounding, with a row of slopes per point."""
         ...
 
     def norms(self, rows: Array, scales: Array) -> Array:
@@ -83,13 +97,15 @@ class Nonlinearity(Protocol):
     @property
     def narrowest(self) -> float: ...
 
+    norm_of_one: float  # turns a nodal value into a norm
+
     def values(self, times: Times, u: Array, accuracy: Array) -> Array: ...
 
-    def require_finite(self, times: Times, u: Array) -> None: ...
-
-    def slopes(self, times: Times, u: Array, radius: float) -> Array:
-        """dg/du, by differences over a small share of the radius."""
+    def at_nodes(self, times: Times, u: Array) -> Array:
+        """g at each node by itself, which `values` differs from near boundaries and interfaces."""
         ...
+
+    def require_finite(self, times: Times, u: Array) -> None: ...
 
     def least_slope(self, times: Times, u: Array, radius: float) -> float:
         """The least difference quotient of g between u and anything within the radius of it."""

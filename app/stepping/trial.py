@@ -11,6 +11,7 @@ from app.problem.times import Array, Times
 from app.stepping.barriers.steady import Barrier
 from app.stepping.collocation import Collocation, Sampling
 from app.stepping.history import History
+from app.stepping.newton import Equations, Newton
 from app.stepping.protocols import Path, System
 from app.stepping.scan import Scanner
 from app.stepping.steps import Residuals
@@ -22,7 +23,6 @@ _DATA_SHARE = 0.003
 _LIFT_SHARE = 0.03
 # What the step's equations are solved to. That error is part of the residual that is measured.
 _ALGEBRAIC_SHARE = 0.25
-_NEWTON_ITERATIONS = 25
 # A step this much longer than its offset looks like a first step.
 _LEAP = 20
 # Keeps the slope at a pole finite.
@@ -60,6 +60,8 @@ class Front:
         self.u, self.operated = system.initial.copy(), system.operated_initial.copy()
         # Merging is overhead for short vectors. The choice must be the same on all ranks.
         self.history = History(method.kernel, len(self.u), 3 if system.space.dofs > 2000 else 10)
+        reaction = system.nonlinearity
+        self._newton = Newton(system.space, reaction, method, barrier.premises) if reaction else None
         # lambda on the latest accepted step, and on the latest trial.
         self._accepted_lam = self._tried_lam = barrier.neutral_lambda if system.nonlinearity else system.lam
 
@@ -110,6 +112,8 @@ class Front:
             residual -= system.nonlinearity.values(times, u, np.minimum(accuracy, _DATA_SHARE * barrier))
         weights = np.concatenate([scale * sampling.derivative, sampling.value], axis=1)
         accumulate(residual, weights, np.concatenate([increments, self.operated[None], operated]), -1.0)
+        if self._newton and self._barrier.premises.is_estimate:
+            residual = self._newton.beyond_steepness(residual, times, u, self._barrier.radius)
         norms = system.space.norms(residual, barrier) + history_error
         ratio = max(float((norms / barrier).max()) / SAMPLED_SHARE, strain) if barrier.min() > 0 else math.inf
         if lift is not None:
@@ -170,6 +174,12 @@ class Front:
             return math.inf
         return (allowed / jump) ** (1 / method.alpha)
 
+    def is_steep(self, piece: Times, offset: float) -> bool:
+        """Whether g jumps, or is infinitely steep, at the solution."""
+        times = piece._replace(offsets=np.array([offset]))
+        u = self._held(self._system.forcing.lift(times), times)
+        return bool(self._newton and self._newton.is_steep(times, u, self._barrier.radius))
+
     def movement(self, piece: Times, offset: float) -> tuple[float, float]:
         """How far the solution has moved from its start, or a new piece's data will move it; and its size."""
         system = self._system
@@ -220,30 +230,10 @@ class Front:
     def _solve(
         self, times: Times, lift: Array | None, scale: float, load: Array, targets: Array
     ) -> tuple[Array, Array]:
-        """Y and L Y. The times and the lift start with the collocation points.
-
-        Newton's method has one Jacobian for all of those, so that they still decouple.
-        """
-        space, reaction, method = self._system.space, self._system.nonlinearity, self._method
-        if reaction is None:
-            return space.solve(method, scale, load, targets, None)
+        """Y and L Y. The times and the lift start with the collocation points."""
+        method = self._method
+        if self._newton is None:
+            return self._system.space.solve(method, scale, load, targets, None)
         times = times.select(slice(method.order))
         held = self._held(None if lift is None else lift[: method.order], times)
-        increments, operated = np.zeros_like(load), np.zeros_like(load)
-        middle = times.select(slice(method.order // 2, method.order // 2 + 1))
-        previous = math.inf
-        for iteration in range(_NEWTON_ITERATIONS):
-            u = held + method.value @ increments
-            defect = load - reaction.values(times, u, targets * (_DATA_SHARE / _ALGEBRAIC_SHARE))
-            defect -= scale * method.derivative @ increments + method.value @ operated
-            sizes = space.quick_norms(defect)
-            excess = float((sizes / targets).max())
-            if excess <= 1 or excess == math.inf or (iteration > 2 and excess >= previous):
-                break
-            previous = excess
-            slope = reaction.slopes(middle, u.mean(axis=0, keepdims=True), self._barrier.radius)[0]
-            goals = np.maximum(targets / 2, 0.01 * sizes.max())
-            correction, operated_correction = space.solve(method, scale, defect, goals, slope)
-            increments += correction
-            operated += operated_correction
-        return increments, operated
+        return self._newton.solve(Equations(times, held, scale, load), targets, self._barrier.radius)

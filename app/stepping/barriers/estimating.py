@@ -50,5 +50,5 @@ class EstimatingBarrier(Barrier):
 
     @property
     def _share(self) -> float:
-        wanted = _RELATIVE_ACCURACY * self._premises.tightening * self._movement
+        wanted = _RELATIVE_ACCURACY * self.premises.tightening * self._movement
         return min(max(wanted, _LEAST_LEVEL * self._size) / self._tolerance, 1.0)

@@ -59,7 +59,7 @@ class FollowingBarrier(Barrier):
         super().add(term)
         self._weights += term.weight
         # Terms that were scaled for the growth up to an earlier final time grow on after it.
-        self._may_pass_tolerance |= term.horizon < self._final_time and self._premises.growth > 1
+        self._may_pass_tolerance |= term.horizon < self._final_time and self.premises.growth > 1
 
     def bound(self, offset: float) -> float:
         return self.level + self._excess.value
@@ -67,11 +67,11 @@ class FollowingBarrier(Barrier):
     def strain(self, width: float, lam: float) -> float:
         if not (self._may_pass_tolerance and self._holds):
             return 0.0
-        rate = -(1 + _SURPLUS_OF_LAMBDA) * (lam + self._premises.gain)
+        rate = -(1 + _SURPLUS_OF_LAMBDA) * (lam + self.premises.gain)
         return min(float(growth_factor(self._alpha, rate, width)) / (_REACH / 2), 1e6)
 
     def advance(self, width: float, end_time: float, lam: float, size: float) -> float:
-        lam, radius = lam + self._premises.gain, self.radius
+        lam, radius = lam + self.premises.gain, self.radius
         source = self.level * max(-lam, 0.0) + self._surplus(lam, math.inf)
         bound = self.level + self._excess.advance(width, lam, source)
         self._holds &= bound <= radius * (1 + 1e-12)
@@ -81,10 +81,10 @@ class FollowingBarrier(Barrier):
         return bound
 
     def _is_calm(self, time: float) -> bool:
-        return self._premises.growth_ends is not None and time >= self._premises.growth_ends
+        return self.premises.growth_ends is not None and time >= self.premises.growth_ends
 
     def _growth_after(self, time: float) -> float:
-        return 1.0 if self._is_relative or self._is_calm(time) else self._premises.growth
+        return 1.0 if self._is_relative or self._is_calm(time) else self.premises.growth
 
     def _steady_part(self, offsets: Array, lam: float) -> float:
         # A barrier that followed a runaway W would let through any solution at all.

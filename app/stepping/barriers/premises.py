@@ -25,6 +25,8 @@ class Premises:
     # The share of the tolerance that the steps aim at.
     tightening: float = 1.0
     is_estimate: bool = False
+    # Whether nonlinear steps are solved to rounding even where that is costly.
+    is_exacting: bool = False
 
     @property
     def rate(self) -> float:

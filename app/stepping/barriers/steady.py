@@ -26,7 +26,7 @@ class Barrier:
     def __init__(
         self, alpha: float, final_time: float, premises: Premises, amplification: float = 1.0
     ) -> None:
-        self._alpha, self._final_time, self._premises = alpha, final_time, premises
+        self._alpha, self._final_time, self.premises = alpha, final_time, premises
         self._tolerance = premises.tolerance * premises.tightening
         self._lowering = amplification * premises.cost
         self._factor = 1 / math.gamma(1 - alpha)
@@ -48,7 +48,7 @@ class Barrier:
     @property
     def neutral_lambda(self) -> float:
         """The lambda for which nothing grows or decays, and B is least."""
-        return -self._premises.gain
+        return -self.premises.gain
 
     @property
     def holds(self) -> bool:
@@ -66,7 +66,7 @@ class Barrier:
     def at(self, offsets: Array, lam: float) -> Array:
         """B at offsets from the latest breakpoint, on a step where lambda is at least `lam`."""
         decaying = self._factor * ((offsets[:, None] + self._ages) ** -self._alpha @ self._amplitudes)
-        return (decaying + self._steady_part(offsets, lam + self._premises.gain)) / self._lowering
+        return (decaying + self._steady_part(offsets, lam + self.premises.gain)) / self._lowering
 
     def first_step_scale(self) -> float:
         """B(offset) * offset^alpha, just after the latest breakpoint."""

@@ -1,0 +1,120 @@
+"""Newton's method for the equations of a step with a nonlinear term."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from app.problem.times import Array, Times
+from app.stepping.barriers.premises import Premises
+from app.stepping.collocation import Collocation
+from app.stepping.protocols import Nonlinearity, Space
+
+# A difference step below this share of u would be lost in rounding.
+LEAST_DIFFERENCE = 1e-7
+_DIFFERENCE_SHARE = 1e-3  # of the radius
+_ITERATIONS = 25
+_DATA_SHARE = 0.012  # of the targets, for the error in evaluating g
+# Of the radius: how far u may be moved to account for a residual, in a run that claims no bound.
+_SHIFT_SHARE = 0.3
+_BISECTIONS = 24
+# With exact linear solves, one more iteration is cheap. It leaves errors far below those of the collocation.
+_POLISH = 1e-3
+# g counts as infinitely steep if its difference quotients grow this much over a step that much shorter.
+_STEEPENING, _SHORTER = 10.0, 1e-3
+
+
+class Equations(NamedTuple):
+    """scale * D Y + V L Y + g(times, held + V Y) = load."""
+
+    times: Times
+    held: Array
+    scale: float
+    load: Array
+
+
+class Newton:
+    """With a Jacobian per collocation point where the space can solve for that, and else with one for all."""
+
+    def __init__(self, space: Space, reaction: Nonlinearity, method: Collocation, premises: Premises) -> None:
+        self._space, self._reaction, self._method = space, reaction, method
+        self._is_exact = space.prefers_stage_solves or (premises.is_exacting and space.allows_stage_solves)
+        self._may_shift = premises.is_estimate
+
+    def solve(self, equations: Equations, targets: Array, radius: float) -> tuple[Array, Array]:
+        """Y and L Y, to within a target per row if it can."""
+        method, (times, held, scale, load) = self._method, equations
+        increments, operated = np.zeros_like(load), np.zeros_like(load)
+        best, stalls, is_slow = math.inf, 0, False
+        for iteration in range(_ITERATIONS):
+            u = held + method.value @ increments
+            defect = load - self._reaction.values(times, u, _DATA_SHARE * targets)
+            defect -= scale * method.derivative @ increments + method.value @ operated
+            counted = self.beyond_steepness(defect, times, u, radius / 4) if self._may_shift else defect
+            sizes = self._space.quick_norms(counted)
+            excess = float((sizes / targets).max())
+            stalls, is_slow = stalls + (excess >= best), is_slow or (iteration > 1 and excess > best / 2)
+            if self._has_converged(iteration, excess, best) or excess == math.inf:
+                break
+            if iteration > 2 and stalls > (3 if self._is_exact else 0):
+                break
+            best = min(best, excess)
+            if not self._is_exact:
+                middle = times.select(slice(method.order // 2, method.order // 2 + 1))
+                slope = self._slopes(middle, u.mean(axis=0, keepdims=True), radius)[0]
+                goals = np.maximum(targets / 2, 0.01 * sizes.max())
+                correction = self._space.solve(method, scale, defect, goals, slope)
+            elif is_slow:
+                correction = self._anchored_correction(equations, u, defect)
+            else:
+                correction = self._space.solve_stages(method, scale, defect, self._slopes(times, u, radius))
+            increments += correction[0]
+            operated += correction[1]
+        return increments, operated
+
+    def beyond_steepness(self, residual: Array, times: Times, u: Array, radius: float) -> Array:
+        """What is left of a residual if g may be taken at any value within a share of the radius from u."""
+        shift = _SHIFT_SHARE * radius / self._reaction.norm_of_one
+        below, here, above = (self._reaction.at_nodes(times, u + side * shift) for side in (-1, 0, 1))
+        return residual - np.clip(residual, np.fmin(below - here, 0.0), np.fmax(above - here, 0.0))
+
+    def is_steep(self, times: Times, u: Array, radius: float) -> bool:
+        def largest_quotient(step: float) -> float:
+            rise = self._reaction.at_nodes(times, u + step) - self._reaction.at_nodes(times, u - step)
+            return float(self._space.quick_norms(np.nan_to_num(rise))[0]) / step
+
+        step = radius / self._reaction.norm_of_one
+        return largest_quotient(_SHORTER * step) > _STEEPENING * largest_quotient(step)
+
+    def _has_converged(self, iteration: int, excess: float, best: float) -> bool:
+        if not self._is_exact:
+            return excess <= 1
+        # A solution far below the tolerance may yet grow, so even a small load is solved for.
+        return iteration > 0 and (excess <= _POLISH or (excess <= 1 and (best <= 1 or excess > best / 10)))
+
+    def _slopes(self, times: Times, u: Array, radius: float) -> Array:
+        step = LEAST_DIFFERENCE * np.abs(u) + _DIFFERENCE_SHARE * radius / self._reaction.norm_of_one
+        return self._quotients(times, u, u + step)
+
+    def _quotients(self, times: Times, first: Array, second: Array) -> Array:
+        rise = self._reaction.at_nodes(times, second) - self._reaction.at_nodes(times, first)
+        return np.nan_to_num(rise / (second - first), posinf=0, neginf=0)
+
+    def _anchored_correction(self, equations: Equations, u: Array, defect: Array) -> tuple[Array, Array]:
+        """Linearises g where each node's own equation would be met, and not at u.
+
+        That is Newton's method in rate * u + g(u), of which both u and g are Lipschitz functions for any
+        rising g. The plain method cycles where g is steep.
+        """
+        method, (times, _, scale, _) = self._method, equations
+        rate = scale * method.typical_shift + self._space.local_rates
+        wanted = self._reaction.at_nodes(times, u) + defect
+        near, width = u.copy(), defect / rate
+        for _ in range(_BISECTIONS):
+            width /= 2
+            middle = near + width
+            falls_short = (wanted - rate * (middle - u) - self._reaction.at_nodes(times, middle)) * defect > 0
+            near = np.where(falls_short, middle, near)
+        width = np.copysign(np.maximum(np.abs(width), LEAST_DIFFERENCE * np.abs(near) + 1e-300), defect)
+        slopes = np.maximum(self._quotients(times, near, near + width), -rate / 2)
+        return self._space.solve_stages(method, scale, (rate + slopes) * (near - u), slopes)
