@@ -19,7 +19,15 @@ from app.space.matrix import Matrix
 
 # Beyond these numbers of unknowns, by dimension, a factorisation costs more than it saves.
 _MOST_DIRECT = {1: np.inf, 2: 2_000_000, 3: 30_000}
+# The same for PETSc's own LU, which is slower, and which every rank has to repeat whole.
+_MOST_DIRECT_UNAIDED = {1: np.inf, 2: 200_000, 3: 10_000}
 _SMALL = 3000
+# PETSc's test for a zero pivot is absolute, and micrometres make small entries. These are the prefixes of the
+# factorisations that it may make, alone or inside other methods.
+_PIVOT_OPTIONS = {
+    f"{prefix}pc_factor_zeropivot": 1e-300
+    for prefix in ("", "redundant_", "sub_", "mg_coarse_sub_", "mg_coarse_mg_coarse_sub_")
+}
 # The diagonal is strong, so no permutation (6) or scaling (8) is needed; 14 is room for pivoting, in percent.
 _MUMPS = {6: 0, 8: 0, 14: 50}
 # In 2D the QAMD ordering (7) is four times faster to compute than nested dissection and fills in alike, and
@@ -29,11 +37,19 @@ _MUMPS_IN_2D = {7: 6, 13: 1}
 type _Solve = Callable[[Any, Any], None]
 
 
+def _direct_package() -> str | None:
+    """The best parallel direct solver that this PETSc was built with."""
+    return next((name for name in ("mumps", "superlu_dist") if PETSc.Sys.hasExternalPackage(name)), None)
+
+
 def prefers_direct(elements: Elements) -> bool:
-    return bool(elements.dofs <= _MOST_DIRECT[elements.domain.dimension])
+    most = _MOST_DIRECT if _direct_package() else _MOST_DIRECT_UNAIDED
+    return bool(elements.dofs <= most[elements.domain.dimension])
 
 
 class LinearSolver:
+    """Solves with one matrix, for rows of loads. `resources` destroys it."""
+
     def __init__(self, mat: Any, resources: ExitStack) -> None:
         self.ksp = PETSc.KSP().create(mat.comm)
         resources.callback(self.ksp.destroy)
@@ -47,6 +63,8 @@ class LinearSolver:
         # A method that cannot apply its transpose is set up again, on the transposed matrix.
         self.applies_transpose = True
         self._holds_transpose = False
+        self._is_set_up = False
+        self._own_options: dict[str, str] = {}
         self._resources = resources
 
     @cached_property
@@ -60,20 +78,30 @@ class LinearSolver:
         return bool(self.ksp.getType() == "preonly")
 
     def use_direct(self, elements: Elements, is_symmetric: bool) -> None:
+        """Factorises with MUMPS, or else SuperLU_DIST, or else PETSc's own LU."""
         self.ksp.setType("preonly")
-        pc = self.ksp.getPC()
-        if self._comm.size == 1 and (elements.dofs < _SMALL or elements.domain.dimension == 1):
+        pc, package = self.ksp.getPC(), _direct_package()
+        is_easy = elements.dofs < _SMALL or elements.domain.dimension == 1
+        if self._comm.size == 1 and (is_easy or not package):
             pc.setType("lu")  # PETSc's own has far less overhead per solve
-            pc.setFactorPivot(zeropivot=1e-300)  # its test is absolute, and micrometres make small entries
-            return
-        pc.setType("cholesky" if is_symmetric else "lu")
-        if PETSc.Sys.hasExternalPackage("mumps"):
+            pc.setFactorPivot(zeropivot=_PIVOT_OPTIONS["pc_factor_zeropivot"])
+        elif package == "mumps":
+            pc.setType("cholesky" if is_symmetric else "lu")
             pc.setFactorSolverType("mumps")
             pc.setFactorSetUpSolverType()
             factor = pc.getFactorMatrix()
             for number, value in (_MUMPS | (_MUMPS_IN_2D if elements.domain.dimension < 3 else {})).items():
                 factor.setMumpsIcntl(number, value)
             factor.destroy()
+        elif package:
+            pc.setType("lu")
+            pc.setFactorSolverType(package)
+            self.applies_transpose = False
+        else:
+            pc.setType("redundant")  # each rank factorises the whole matrix
+            with _in_database({"pc_type": "redundant"}):
+                pc.setFromOptions()  # or its inner solver would not read the option for pivots
+            self._own_options = {"redundant_ksp_type": "preonly", "redundant_pc_type": "lu"}
 
     def use_multigrid(self, elements: Elements, resources: ExitStack) -> None:
         """From our degree down to degree 1, and algebraically from there."""
@@ -103,12 +131,20 @@ class LinearSolver:
         resources.callback(half.destroy)
         self.ksp.setOperators(half)
 
+    def set_up(self) -> None:
+        """Factorises, or builds the preconditioner, unless that is done."""
+        if not self._is_set_up:
+            with _in_database(_unless_given(_PIVOT_OPTIONS) | self._own_options):
+                self.ksp.setUp()
+            self._is_set_up = True
+
     def __call__(self, loads: Array, reductions: Array | None = None, transposed: bool = False) -> Array:
         """The solution for each row of loads, with the matrix or with its transpose.
 
         An iteration stops at the relative residuals `reductions`, or else at its own tolerance.
         """
         try:
+            self.set_up()
             if transposed and self.applies_transpose:
                 return self._solve_rows(loads, reductions, self.ksp.solveTranspose)
             if transposed != self._holds_transpose:
@@ -190,10 +226,15 @@ def step_solver(
     solver = LinearSolver(mat, resources)
     solver.must_converge = False
     ksp = solver.ksp
-    with _in_database(options) as database:
+    with _in_database(_unless_given(_PIVOT_OPTIONS)), _in_database(options) as database:
         pc_type = database.getString("pc_type", "")
         if pc_type in ("lu", "cholesky") or (not pc_type and prefers_direct(elements)):
-            solver.use_direct(elements, is_symmetric and pc_type != "lu")
+            if database.hasName("pc_factor_mat_solver_type"):
+                ksp.setType("preonly")
+                pc_type = pc_type or "lu"
+            else:
+                solver.use_direct(elements, is_symmetric and pc_type != "lu")
+                pc_type = ksp.getPC().getType()  # this PETSc may have no plain "lu" for several ranks
         else:
             ksp.setType("cg" if is_symmetric else "gmres")
             ksp.setTolerances(rtol=1e-3, atol=0, max_it=200)
@@ -201,19 +242,26 @@ def step_solver(
                 solver.use_multigrid(elements, resources)
                 if is_symmetric and elements.degree > 1:
                     solver.use_half_storage(resources)
-        if any("pc_" in name or name.endswith("ksp_type") for name in database.getAll()):
+        chosen = database.getAll().keys() - _PIVOT_OPTIONS.keys()
+        if any("pc_" in name or name.endswith("ksp_type") for name in chosen):
             solver.applies_transpose = False  # not every method that a user may choose does
         try:
-            ksp.setFromOptions()
+            with _in_database({"pc_type": pc_type} if pc_type else {}):
+                ksp.setFromOptions()
         except PETSc.Error as error:
             raise InputError(
                 "solver.petsc: PETSc rejects these options, or those in PETSC_OPTIONS; check their values"
             ) from error
         try:
-            ksp.setUp()
+            solver.set_up()
         except PETSc.Error as error:
             raise _failure(f"PETSc error {error.ierr}") from error
     return solver
+
+
+def _unless_given(defaults: Mapping[str, Any]) -> dict[str, Any]:
+    database = PETSc.Options()
+    return {name: value for name, value in defaults.items() if not database.hasName(name)}
 
 
 @contextmanager

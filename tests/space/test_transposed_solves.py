@@ -42,7 +42,11 @@ SOLVES = """
     }
     if PETSc.Sys.hasExternalPackage("superlu_dist"):
         kinds["superlu"] = (1e9, 1e9, {"pc_type": "lu", "pc_factor_mat_solver_type": "superlu_dist"})
+        kinds["superlu_dist"] = kinds["direct"]
+    kinds["unaided"] = kinds["direct"]
     for name, (linear_solvers._SMALL, linear_solvers._MOST_DIRECT[2], options) in kinds.items():
+        if name in ("superlu_dist", "unaided"):
+            linear_solvers._direct_package = lambda: None if name == "unaided" else name
         for form, is_symmetric in ((symmetric, True), (symmetric + 3 * u.dx(0) * v * ufl.dx, False)):
             with Resources() as resources:
                 matrix = Matrix.assemble(form, resources)
