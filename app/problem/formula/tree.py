@@ -13,19 +13,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-
-def mittag_leffler(z: Any, a: Any, b: Any = 1.0) -> Any:
-    """E_{a,b}(z) for real z."""
-    from pymittagleffler import mittag_leffler as complex_valued
-
-    points = np.atleast_1d(np.asarray(z, dtype=np.complex128))
-    if not (float(a) > 0 and math.isfinite(b)):
-        return np.full(np.shape(z), np.nan)
-    finite = np.isfinite(points)
-    values = np.full(points.shape, np.nan)
-    values[finite] = np.real(complex_valued(points[finite], float(a), float(b)))
-    return values.reshape(np.shape(z))
-
+from app.problem.formula.mittag_leffler import mittag_leffler
 
 SMOOTH: dict[str, Callable[..., Any]] = {
     "sin": np.sin,
