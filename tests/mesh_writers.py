@@ -45,6 +45,7 @@ class Entity:
     kind: str
     nodes: np.ndarray
     groups: tuple = ()
+    partitions: tuple = ()  # its owner, then with a minus those in which it is a ghost
 
     @property
     def dimension(self):
@@ -81,6 +82,15 @@ def unit_box(kind, divisions=2):
     ]
     labels = zip(entities, ("near", "far", "left", "right"), strict=True)
     return Model(points, entities, {(entity.dimension, entity.groups[0]): name for entity, name in labels})
+
+
+def side_by_side(kind, divisions=(2, 2), shift=(1, 0, 0), scale=1):
+    """Two unit boxes that share no node. The second is scaled, then shifted."""
+    first, second = (unit_box(kind, count) for count in divisions)
+    moved = [Entity(kind, entity.nodes + len(first.points)) for entity in second.entities[:2]]
+    kept = [Entity(kind, entity.nodes) for entity in first.entities[:2]]
+    offset = np.where(np.arange(3) < first.dimension, shift, 0)
+    return Model(np.vstack([first.points, scale * second.points + offset]), kept + moved)
 
 
 def _fill(kind, grid, group):
@@ -125,8 +135,10 @@ def _sections_2(model, tags, record, parametric, binary):
         code = KINDS[entity.kind][1]
         for row, group in itertools.product(tags[entity.nodes].tolist(), entity.groups or (0,)):
             number = len(elements) + 1
-            header = (code, 1, 2, number) if binary else (number, code, 2)
-            values = (*header, group, entity_tag, *row)
+            labels = (group, entity_tag)
+            labels += (len(entity.partitions), *entity.partitions) if entity.partitions else ()
+            header = (code, 1, len(labels), number) if binary else (number, code, len(labels))
+            values = (*header, *labels, *row)
             elements.append(record(f"{len(values)}i", *values))
     return {
         "ParametricNodes" if parametric else "Nodes": b"%d\n" % len(nodes) + b"".join(nodes),
@@ -139,11 +151,17 @@ def _sections_4(model, tags, record, parametric):
     total = sum(len(entity.nodes) for entity in model.entities)
     elements = [record("4Q", len(model.entities), total, 1, total)]
     numbers = itertools.count(1)
+    partition_count = max((*entity.partitions, 0)[0] for entity in model.entities)
+    partitioned = [record("2Q", partition_count, 0), entities[0]]
     for dimension in range(4):
         box, bounding = ([0.0] * 6, [0]) if dimension else ([0.0] * 3, [])
         for tag, entity in enumerate(model.of_dimension(dimension), 1):
             layout = f"i{len(box)}dQ{len(entity.groups)}i{len(bounding)}Q"
             entities.append(record(layout, tag, *box, len(entity.groups), *entity.groups, *bounding))
+            if partition_count:
+                description = (*box, len(entity.groups), *entity.groups, *bounding)
+                place = (tag, dimension, tag, 1, (*entity.partitions, 1)[0])
+                partitioned.append(record(f"iiiQ{layout}", *place, *description))
             elements.append(record("iiiQ", dimension, tag, KINDS[entity.kind][1], len(entity.nodes)))
             elements += [
                 record(f"{len(row) + 1}Q", next(numbers), *row) for row in tags[entity.nodes].tolist()
@@ -155,7 +173,10 @@ def _sections_4(model, tags, record, parametric):
         *(record("Q", tag) for tag in tags),
         *(record(f"{3 + len(extra)}d", *point, *extra) for point in model.points),
     ]
-    return {"Entities": b"".join(entities), "Nodes": b"".join(nodes), "Elements": b"".join(elements)}
+    sections = {"Entities": entities} | ({"PartitionedEntities": partitioned} if partition_count else {})
+    return {
+        name: b"".join(rows) for name, rows in (sections | {"Nodes": nodes, "Elements": elements}).items()
+    }
 
 
 def write_with_meshio(path, model, dimensions=(0, 1, 2, 3), attribute="gmsh:physical", **options):
@@ -215,4 +236,32 @@ def write_dolfinx_xdmf(path, model, inline=False):
     if datasets:
         with h5py.File(path.with_suffix(".h5"), "w") as file:
             file.update(datasets)
+    return path
+
+
+def write_xdmf_sets(path, model, grids=(), fields=()):
+    """Inline XDMF. `grids` are (name, entity, values), as DOLFINx's tags; `fields` are (name, values) on the
+    mesh's own grid, with their type, as meshio's cell data."""
+
+    def item(values, typed=True):
+        kind = f'DataType="{"Float" if values.dtype.kind == "f" else "Int"}"' if typed else ""
+        return f'<DataItem {kind} Format="XML">{" ".join(map(str, values.ravel()))}</DataItem>'
+
+    def topology(kind, nodes):
+        return f'<Topology TopologyType="{KINDS[kind][2]}">{item(nodes)}</Topology>'
+
+    def attribute(name, values, count, typed):
+        return f'<Attribute Name="{name}" Center="Cell">{item(np.resize(values, count), typed)}</Attribute>'
+
+    cells = model.of_dimension(model.dimension)
+    nodes = _nodes_and_tags(cells)[0]
+    mesh = topology(cells[0].kind, nodes) + f'<Geometry GeometryType="XYZ">{item(model.points)}</Geometry>'
+    bodies = [mesh + "".join(attribute(name, values, len(nodes), True) for name, values in fields)]
+    bodies += [
+        topology(entity.kind, entity.nodes) + attribute(name, values, len(entity.nodes), False)
+        for name, entity, values in grids
+    ]
+    path.write_text(
+        "<Xdmf><Domain>" + "".join(f"<Grid>{body}</Grid>" for body in bodies) + "</Domain></Xdmf>"
+    )
     return path

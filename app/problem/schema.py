@@ -141,8 +141,9 @@ class Mesh(Table):
     cells: Annotated[list[Count], BeforeValidator(_listed)] | None = None
     file: Path | None = None
     degree: Annotated[Count, Field(le=4)] = 3
-    # From Python only: the user's DOLFINx mesh and its MeshTags.
+    # From Python only: the user's DOLFINx mesh.
     domain: Any = None
+    # With `domain`, its MeshTags. With an XDMF file, the name of a set of tags in it.
     cell_tags: Any = None
     facet_tags: Any = None
 

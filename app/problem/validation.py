@@ -70,8 +70,12 @@ def _check_mesh(case: schema.Case) -> None:
     mesh = case.mesh
     if sum(source is not None for source in (mesh.shape, mesh.file, mesh.domain)) != 1:
         raise InputError("mesh: give either shape (with cells) or file")
-    if mesh.domain is None and (mesh.cell_tags is not None or mesh.facet_tags is not None):
-        raise InputError("mesh: cell_tags and facet_tags go with domain, a DOLFINx mesh; remove them")
+    for key, tags in (("cell_tags", mesh.cell_tags), ("facet_tags", mesh.facet_tags)):
+        if tags is not None and mesh.domain is None and not (mesh.file and isinstance(tags, str)):
+            raise InputError(
+                f"mesh.{key}: it is the name of a set of tags in an XDMF file, in quotes, or MeshTags beside "
+                "mesh.domain; give one of those, or remove it"
+            )
     dimension = DIMENSIONS[mesh.shape] if mesh.shape else 0
     for key in ("lower", "upper", "cells"):
         values = getattr(mesh, key)

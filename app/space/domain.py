@@ -1,6 +1,7 @@
 """The distributed mesh, with its named regions and boundaries."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,16 +13,21 @@ from dolfinx import mesh as meshes
 from numpy.typing import NDArray
 
 from app.errors import InputError, suggestion
-from app.parallel import Comm, maximum, together
+from app.parallel import Comm, maximum, summed, together
 from app.problem.mesh_files import Group, MeshData, read_mesh
 from app.problem.problem import Problem
 from app.problem.times import Array
 from app.space.memory import require_room
+from app.space.seams import seam_warnings
 
 type Indices = NDArray[np.int32]
 
 _SIDES = (("left", "right"), ("bottom", "top"), ("back", "front"))
 _CELLS_PER_VERTEX = {"triangle": 2, "tetrahedron": 6}
+_FILL_GROUPS = (
+    "save the mesh as Gmsh 4.1, since version 2.2 loses its groups under Mesh.SaveAll, "
+    "and check that each group has meshed entities"
+)
 
 
 @dataclass(frozen=True)
@@ -41,8 +47,23 @@ class Tag:
 
 
 class Domain:
-    def __init__(self, mesh: Any, regions: list[Tag], facet_tags: list[Tag]) -> None:
+    """A mesh with its regions, tagged boundaries and sides.
+
+    `empty_regions` and `empty_boundaries` are groups that a file names but gives no elements.
+    """
+
+    def __init__(
+        self,
+        mesh: Any,
+        regions: list[Tag],
+        facet_tags: list[Tag],
+        empty_regions: Sequence[Tag] = (),
+        empty_boundaries: Sequence[Tag] = (),
+    ) -> None:
         self.mesh, self.regions = mesh, regions
+        self._empty_regions, self._empty_boundaries = empty_regions, empty_boundaries
+        # What is doubtful about the mesh, in whole sentences, the same on all ranks.
+        self.warnings: list[str] = []
         self.comm: Comm = mesh.comm
         self.dimension: int = mesh.topology.dim
         self.exterior = _exterior_facets(mesh)
@@ -55,6 +76,7 @@ class Domain:
         self.tagged_boundaries = self._nonempty(on_boundary)
         taken = {tag.label for tag in facet_tags}
         self._interior = taken - {tag.label for tag in self.tagged_boundaries}
+        taken |= {tag.label for tag in empty_boundaries}
         self.sides = self._nonempty([side for side in self._sides() if side.label not in taken])
 
     @property
@@ -67,11 +89,13 @@ class Domain:
 
     def facets(self, key: str, word: str) -> Indices:
         tags = [*self.tagged_boundaries, *self.sides, Tag("all", None, self.exterior)]
+        _refuse_empty(key, word, self._empty_boundaries)
         if word in self._interior:
             raise InputError(f"{key}: {word!r} lies inside the mesh; use one of {', '.join(map(str, tags))}")
         return _find(key, word, tags, "side or boundary tag").members
 
     def cells(self, key: str, word: str) -> Indices:
+        _refuse_empty(key, word, self._empty_regions)
         if not self.regions:
             raise InputError(
                 f"{key}: the mesh has no cell tags; use a mesh file with physical groups, or where(...)"
@@ -92,6 +116,13 @@ class Domain:
                     Tag(name, None, self.exterior[(np.abs(x[..., axis] - position) <= near).all(axis=1)])
                 )
         return sides
+
+
+def _refuse_empty(key: str, word: str, empty: Sequence[Tag]) -> None:
+    if any(word in (tag.name, str(tag.number)) for tag in empty):
+        raise InputError(
+            f"{key}: the mesh file names the group {word!r}, but it holds no elements; {_FILL_GROUPS}"
+        )
 
 
 def _find(key: str, word: str, tags: list[Tag], kind: str) -> Tag:
@@ -160,7 +191,9 @@ def _file_domain(problem: Problem, comm: Comm) -> Domain:
     spec = problem.case.mesh
     assert spec.file is not None
     with together(comm):
-        data = read_mesh(problem.folder / spec.file) if comm.rank == 0 else None
+        data = (
+            read_mesh(problem.folder / spec.file, spec.cell_tags, spec.facet_tags) if comm.rank == 0 else None
+        )
     outline, count = comm.bcast(
         data and (replace(data, points=data.points[:0], cells=data.cells[:0]), len(data.cells))
     )
@@ -180,11 +213,39 @@ def _file_domain(problem: Problem, comm: Comm) -> Domain:
     def tag(group: Group, members: NDArray[Any]) -> Tag:
         return Tag(group.name, group.number, members.astype(np.int32))
 
-    return Domain(
+    boundaries = [
+        tag(group, exterior[np.isin(corners, _as_keys(group.members))]) for group in mine.boundaries
+    ]
+    domain = Domain(
         mesh,
         [tag(group, np.flatnonzero(np.isin(original, group.members))) for group in mine.regions],
-        [tag(group, exterior[np.isin(corners, _as_keys(group.members))]) for group in mine.boundaries],
+        boundaries,
+        [tag(group, group.members) for group in mine.empty_regions],
+        [tag(group, group.members) for group in mine.empty_boundaries],
     )
+    warnings = [
+        *mine.warnings,
+        *_group_warnings(problem, mine, boundaries, comm),
+        *seam_warnings(mesh, exterior),
+    ]
+    domain.warnings += [f"mesh.file: {warning}" for warning in warnings]
+    return domain
+
+
+def _group_warnings(problem: Problem, data: MeshData, boundaries: list[Tag], comm: Comm) -> list[str]:
+    """On groups without elements, and on those that a condition can cover only in part."""
+    warnings = []
+    if empty := [repr(group.name) for group in data.empty_regions + data.empty_boundaries]:
+        warnings.append(f"these named groups hold no elements: {', '.join(empty)}; {_FILL_GROUPS}.")
+    used = {word for condition in problem.conditions for word in condition.on}
+    counts = summed(comm, np.array([float(len(tag.members)) for tag in boundaries]))
+    for group, tag, count in zip(data.boundaries, boundaries, counts, strict=True):
+        if used & {tag.name, str(tag.number)} and 0 < count < len(group.members):
+            warnings.append(
+                f"{len(group.members) - count:.0f} of the {len(group.members)} facets of {tag} are not "
+                "on the boundary of the mesh, and no condition holds on them; take them out of the group."
+            )
+    return warnings
 
 
 def _as_keys(rows: NDArray[np.int64]) -> NDArray[np.void]:
@@ -215,7 +276,9 @@ def _users_domain(problem: Problem) -> Domain:
         owned = mesh.topology.index_map(entity_dimension).size_local
         return [Tag(None, number, (found := marks.find(number))[found < owned]) for number in numbers]
 
-    _exterior_facets(mesh)
-    return Domain(
+    exterior = _exterior_facets(mesh)
+    domain = Domain(
         mesh, tags("cell_tags", spec.cell_tags, dimension), tags("facet_tags", spec.facet_tags, dimension - 1)
     )
+    domain.warnings += [f"mesh.domain: {warning}" for warning in seam_warnings(mesh, exterior)]
+    return domain

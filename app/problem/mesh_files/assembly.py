@@ -47,7 +47,17 @@ def assemble(points: NDArray[np.float64], blocks: list[Block], names: Names, nod
     facets = [block for block in blocks if block.element.shape == FACET_SHAPES[element.shape]]
     boundaries = _boundaries(facets, new_index, names)
     assert element.degree is not None
-    return MeshData(element.shape, element.degree, node_order, points, cells, regions, boundaries)
+    empty = _empty_groups(names, dimension, regions), _empty_groups(names, dimension - 1, boundaries)
+    return MeshData(element.shape, element.degree, node_order, points, cells, regions, boundaries, *empty)
+
+
+def _empty_groups(names: Names, dimension: int, filled: tuple[Group, ...]) -> tuple[Group, ...]:
+    numbers, labels = {group.number for group in filled}, {group.name for group in filled}
+    return tuple(
+        Group(number, name, np.empty(0, np.int64))
+        for (its_dimension, number), name in names.items()
+        if its_dimension == dimension and number not in numbers and name not in labels
+    )
 
 
 def _distinct_cells(

@@ -7,9 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from app.problem.mesh_files.arrays import leading_run
-from app.problem.mesh_files.assembly import assemble
+from app.problem.mesh_files.assembly import assemble, cell_dimension
 from app.problem.mesh_files.checks import MeshError, damaged, missing_node
 from app.problem.mesh_files.elements import UNTAGGED, Block, Element
+from app.problem.mesh_files.gmsh_partitions import Partitions
 from app.problem.mesh_files.gmsh_sections import GmshFile, Numbers, unsupported_version
 from app.problem.mesh_files.mesh_data import MeshData
 
@@ -41,6 +42,7 @@ class _Contents:
     blocks: list[Block] = field(default_factory=list)
     names: dict[tuple[int, int], str] = field(default_factory=dict)
     entity_groups: dict[tuple[int, int], list[int]] = field(default_factory=dict)
+    partitions: Partitions = field(default_factory=Partitions)
 
 
 def read_gmsh(content: bytes) -> MeshData:
@@ -52,7 +54,8 @@ def read_gmsh(content: bytes) -> MeshData:
     if (node_tags[1:] == node_tags[:-1]).any():
         raise damaged("two nodes have the same number")
     blocks = [replace(block, nodes=_positions(block.nodes, node_tags)) for block in contents.blocks]
-    return assemble(points[order], blocks, contents.names, "gmsh")
+    warnings = contents.partitions.check_whole(cell_dimension(blocks))
+    return replace(assemble(points[order], blocks, contents.names, "gmsh"), warnings=warnings)
 
 
 def _positions(nodes: NDArray[np.int64], sorted_tags: NDArray[np.int64]) -> NDArray[np.int64]:
@@ -161,6 +164,10 @@ def _read_elements_2(numbers: Numbers, contents: _Contents) -> None:
         physical = np.abs(rows[:, int(numbers.is_binary)]) if tag_count else np.zeros(len(rows), np.int64)
         tags = np.where(physical == 0, UNTAGGED, physical)
         contents.blocks.append(Block(element, rows[:, -element.node_count :], tags))
+        # After the group and the entity come a count of partitions, the owner, and negative ones for ghosts.
+        if tag_count > 3:
+            listed = rows[:, int(numbers.is_binary) + 2 : -element.node_count]
+            contents.partitions.add_elements(element.dimension, listed[listed[:, 0] > 0, 1:])
         remaining -= len(rows)
 
 
@@ -172,15 +179,17 @@ def _read_entities(numbers: Numbers, contents: _Contents) -> None:
 
 
 def _read_partitioned_entities(numbers: Numbers, contents: _Contents) -> None:
-    _partition_count, ghost_count = numbers.sizes(2).tolist()
+    contents.partitions.count, ghost_count = numbers.sizes(2).tolist()
     numbers.integers(2 * ghost_count)
     for dimension, count in enumerate(numbers.sizes(4).tolist()):
         for _ in range(count):
             tag, parent_dimension, _parent = numbers.integers(3).tolist()
-            numbers.integers(numbers.size())  # its partitions
+            partitions = numbers.integers(numbers.size()).tolist()
             groups = _read_entity_groups(numbers, dimension)
             # A cut between partitions carries the groups of the region that it runs through.
             contents.entity_groups[dimension, tag] = groups if parent_dimension == dimension else []
+            if parent_dimension == dimension:
+                contents.partitions.add_entity(dimension, tag, partitions, is_grouped=bool(groups))
 
 
 def _read_entity_groups(numbers: Numbers, dimension: int) -> list[int]:
@@ -214,6 +223,8 @@ def _read_elements_4(numbers: Numbers, contents: _Contents) -> None:
         count = numbers.size()
         width = 1 + element.node_count
         nodes = numbers.sizes(count * width).reshape(count, width)[:, 1:]
+        if count:
+            contents.partitions.fill_entity(dimension, entity)
         for group in contents.entity_groups.get((dimension, entity)) or [UNTAGGED]:
             contents.blocks.append(Block(element, nodes, np.full(count, group, dtype=np.int64)))
         remaining -= count

@@ -26,3 +26,7 @@ class MeshData:
     cells: NDArray[np.int64]
     regions: tuple[Group, ...] = ()
     boundaries: tuple[Group, ...] = ()
+    # Groups that the file names but gives no elements.
+    empty_regions: tuple[Group, ...] = ()
+    empty_boundaries: tuple[Group, ...] = ()
+    warnings: tuple[str, ...] = ()  # whole sentences, without the key

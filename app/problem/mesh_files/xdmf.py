@@ -9,12 +9,13 @@ from xml.etree.ElementTree import Element as XmlNode
 import numpy as np
 from numpy.typing import NDArray
 
-from app.problem.mesh_files.arrays import are_whole, as_integers, first_equal_rows, leading_run
+from app.problem.mesh_files.arrays import as_integers, first_equal_rows, leading_run
 from app.problem.mesh_files.assembly import assemble, cell_dimension
 from app.problem.mesh_files.checks import MeshError, check_references, damaged, read_content
 from app.problem.mesh_files.elements import NODE_COUNTS, UNTAGGED, Block, Element
 from app.problem.mesh_files.mesh_data import MeshData
 from app.problem.mesh_files.xdmf_arrays import read_array
+from app.problem.mesh_files.xdmf_tags import TagSet, choose_tags, read_tag_sets
 
 # By the TopologyType, in lower case and without the node count that may follow an underscore.
 SHAPES = {
@@ -49,24 +50,27 @@ MIXED_ELEMENTS = {
     for code, count in counts.items()
 }
 GEOMETRY_WIDTHS = {"X": 1, "XY": 2, "XYZ": 3}
-# Among several cell attributes, these are the tags.
-TAG_ATTRIBUTES = ("gmsh:physical", "name_to_read", "cell_tags", "facet_tags", "medit:ref")
 
 
-def read_xdmf(content: bytes, path: Path) -> MeshData:
-    points, blocks = _read_grids(content, path.parent)
+def read_xdmf(content: bytes, path: Path, cell_tags: str | None, facet_tags: str | None) -> MeshData:
+    points, blocks, sets = _read_grids(content, path.parent)
     if points is None:
         raise MeshError("it has no grid with a Geometry and a Topology", "give the file that holds the mesh")
+    dimension = cell_dimension(blocks)
     facet_path = path.with_name(f"{path.stem}_facets.xdmf")
-    if facet_path.exists() and cell_dimension(blocks):
+    if facet_path.exists() and dimension:
         try:
-            blocks += _read_facet_file(facet_path, points, cell_dimension(blocks) - 1)
+            sets += _read_facet_file(facet_path, points, dimension - 1)
         except MeshError as error:
             raise error.within(facet_path) from None
-    return assemble(points, blocks, {}, "vtk")
+    regions, cell_warnings = choose_tags(sets, dimension, "cell", cell_tags)
+    boundaries, facet_warnings = choose_tags(sets, dimension - 1, "facet", facet_tags)
+    mesh = assemble(points, blocks + regions + boundaries, {}, "vtk")
+    return replace(mesh, warnings=cell_warnings + facet_warnings)
 
 
-def _read_grids(content: bytes, folder: Path) -> tuple[NDArray[np.float64] | None, list[Block]]:
+def _read_grids(content: bytes, folder: Path) -> tuple[NDArray[np.float64] | None, list[Block], list[TagSet]]:
+    """The points, the mesh's elements without tags, and whatever may be a set of tags."""
     try:
         root = ElementTree.fromstring(content)
     except (ElementTree.ParseError, ValueError, LookupError) as error:
@@ -75,6 +79,7 @@ def _read_grids(content: bytes, folder: Path) -> tuple[NDArray[np.float64] | Non
         raise MeshError("it is XML but not XDMF", "export the mesh as Gmsh 4.1, Gmsh 2.2 or XDMF")
     points = None
     blocks: list[Block] = []
+    sets: list[TagSet] = []
     for grid in root.iterfind("Domain/Grid"):
         topology, geometry = grid.find("Topology"), grid.find("Geometry")
         if topology is None:
@@ -85,12 +90,14 @@ def _read_grids(content: bytes, folder: Path) -> tuple[NDArray[np.float64] | Non
             if points is not None:
                 raise MeshError("it holds more than one mesh", "write each mesh to a file of its own")
             points, only_tags = _read_points(geometry, folder), False
-        runs = _read_topology(topology, folder)
-        tags = _read_tags(grid, folder, sum(len(nodes) for _, nodes in runs))
-        for element, nodes in runs:
-            blocks.append(Block(element, nodes, tags[: len(nodes)], only_tags))
-            tags = tags[len(nodes) :]
-    return points, blocks
+        elements = [
+            Block(element, nodes, np.full(len(nodes), UNTAGGED, dtype=np.int64), only_tags)
+            for element, nodes in _read_topology(topology, folder)
+        ]
+        sets += read_tag_sets(grid, folder, elements)
+        if not only_tags:
+            blocks += elements
+    return points, blocks, sets
 
 
 def _read_points(geometry: XmlNode, folder: Path) -> NDArray[np.float64]:
@@ -152,39 +159,20 @@ def _unsupported(what: str) -> MeshError:
     )
 
 
-def _read_tags(grid: XmlNode, folder: Path, count: int) -> NDArray[np.int64]:
-    """The cell attribute that has a usual name for tags, or else the first one of whole numbers."""
-    attributes = [
-        attribute
-        for attribute in grid.iterfind("Attribute")
-        if attribute.get("Center") == "Cell"
-        and attribute.get("AttributeType", "Scalar") == "Scalar"
-        and attribute.get("Name") != "gmsh:geometrical"  # Gmsh's entities, which nobody chose as groups
-    ]
-    for attribute in sorted(attributes, key=lambda node: node.get("Name") not in TAG_ATTRIBUTES):
-        values = read_array(attribute, folder)
-        if len(values) != count:
-            raise damaged("a cell Attribute does not have one value for each element")
-        if are_whole(values):
-            tags = as_integers(values)
-            return np.where(tags == 0, UNTAGGED, tags) if attribute.get("Name") == "gmsh:physical" else tags
-    return np.full(count, UNTAGGED, dtype=np.int64)
-
-
-def _read_facet_file(path: Path, mesh_points: NDArray[np.float64], dimension: int) -> list[Block]:
-    points, blocks = _read_grids(read_content(path), path.parent)
-    facets = [b for b in blocks if b.element.dimension == dimension and (b.tags != UNTAGGED).any()]
-    if not facets:
+def _read_facet_file(path: Path, mesh_points: NDArray[np.float64], dimension: int) -> list[TagSet]:
+    points, _, sets = _read_grids(read_content(path), path.parent)
+    sets = [facets for tags in sets if (facets := tags.of_dimension(dimension)).blocks]
+    if all(tags.is_passed_over for tags in sets):
         raise MeshError("there are no tagged facets", "write their tags as whole numbers, or remove the file")
-    for block in facets:
+    for block in (block for tags in sets for block in tags.blocks):
         check_references(block.nodes, len(mesh_points if points is None else points))
     if points is None:
-        return facets
+        return sets
     in_mesh = _match_points(points, mesh_points)
-    facets = [replace(block, nodes=in_mesh[block.nodes]) for block in facets]
-    if any((block.nodes >= len(mesh_points)).any() for block in facets):
+    sets = [replace(tags, blocks=[replace(b, nodes=in_mesh[b.nodes]) for b in tags.blocks]) for tags in sets]
+    if any((block.nodes >= len(mesh_points)).any() for tags in sets for block in tags.blocks):
         raise MeshError("the facets use points that the mesh lacks", "write both files from the same mesh")
-    return facets
+    return sets
 
 
 def _match_points(points: NDArray[np.float64], mesh_points: NDArray[np.float64]) -> NDArray[np.int64]:
