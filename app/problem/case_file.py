@@ -48,12 +48,18 @@ def _hint(text: str, error: str) -> str:
     line = text.split("\n")[int(found[1]) - 1].strip() if found else ""
     if re.search("[“”‘’„]", line):
         remedy = 'replace the typographic quotes with straight ones (")'
+    elif line.startswith("```"):
+        remedy = "remove the lines with ```"
+    elif re.search(r"=\s*(True|False|TRUE|FALSE)\b", line):
+        remedy = "write true and false in lower case"
+    elif re.match(r"[\w.]+\s*:", line):
+        remedy = "write key = value"
     elif re.search(r"=\s*-?\d+,\d", line):
         remedy = "write decimals with a point"
     elif "\\" in line:
         remedy = "write paths with / or in single quotes"
     elif "twice" in error or "overwrite" in error:
-        remedy = "give each key and table once"
+        remedy = "give each key and table once, and head each boundary entry with [[boundary]],"
     else:
         remedy = "put formulas and words in quotes, write .5 as 0.5, and close each bracket"
     return f"{remedy} in {line[:60]!r}" if line else remedy

@@ -33,7 +33,10 @@ def with_overrides(tables: Mapping[str, Any], overrides: Mapping[str, Any]) -> d
         *path, last = re.sub(r"\[(\d+)\]", r".\1", key).split(".")
         table = result
         for part in path:
-            table = table.setdefault(part, {}) if isinstance(table, dict) else table[_index(key, table, part)]
+            if isinstance(table, dict):
+                table = table.setdefault(part, [] if table is result and part == "boundary" else {})
+            else:
+                table = table[_index(key, table, part)]
         table[last if isinstance(table, dict) else _index(key, table, last)] = _copied(value)
     return result
 
@@ -41,6 +44,9 @@ def with_overrides(tables: Mapping[str, Any], overrides: Mapping[str, Any]) -> d
 def _index(key: str, entries: Any, part: str) -> int:
     if not isinstance(entries, list):
         raise InputError(f"{key}: what comes before {part!r} is a value, not a table; set it as a whole")
+    if not entries:
+        example = ', as in boundary=[{on="left", value=1}]' if key.startswith("boundary") else ""
+        raise InputError(f"{key}: the case has no entries in that list; set it as a whole{example}")
     if not (part.isdecimal() and 1 <= int(part) <= len(entries)):
         raise InputError(f"{key}: {part!r} is no entry of that list; number them from 1 to {len(entries)}")
     return int(part) - 1

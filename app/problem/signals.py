@@ -35,5 +35,6 @@ class Signal:
         index, verb, side = (0, "starts", "before") if t < times[0] else (-1, "ends", "after")
         return (
             f"signals.{self.name}: {self.file} is too short: it {verb} at row {rows[index]} with time "
-            f"{times[index]:g}, but a value is needed {side} that; add rows to cover 0 to final_time"
+            f"{times[index]:g}, but a value is needed {side} that; add rows for every time that is used "
+            f"({self.name}(t) uses 0 to final_time), or switch it off elsewhere with H or where"
         )

@@ -29,9 +29,13 @@ _DATE = re.compile(r"\d+([-/.])\w+\1\d+|\d+:\d\d")
 _STARTS_WITH_NUMBER = re.compile(r"\W*\d")
 _GROUPED_BESIDE_TAB = re.compile(r"(?=.*\t).*\d\s(?<!\t)\d{3}(?!\d)")
 _TIME_UNIT = re.compile(
-    r"[(\[].*[)\]]|-|(in )?([mµμunp]?s|h|d|a|y|(sec|second|min|minute|hr|hour|day|week|yr|year)s?)", re.I
+    r"[(\[].*[)\]]|-|(in )?([mµμunpf]?s|h|d|[km]?(a|y|yr)|tage?|std|jahre?|jours?"
+    r"|((milli|micro)?sec(ond)?|min|minute|hr|hour|day|wk|week|month|yr|year)s?)\.?",
+    re.IGNORECASE,
 )
 _TIME_NAME = re.compile(r"(t|time|zeit|temps|tiempo|tempo)(\b|_)", re.IGNORECASE)
+# A whole name, unlike the above. A capital T is as often a temperature.
+_ONLY_TIME = re.compile(r"(t|(?i:time|zeit|temps|tiempo))\s*([(\[].*[)\]])?")
 # Keyed by the decimal mark. Thousands may be grouped by the other mark, a space or an apostrophe.
 _NUMBER = {
     mark: re.compile(
@@ -211,17 +215,26 @@ def _split_header(
                 separator.join(row.cells), "may be damaged data; correct it, or put # before it"
             )
     body = rows[at + 1 :]
-    if body and _is_units(body[0]):
+    if body and _is_units(body[0], body[1:2]):
         body = body[1:]
     if not body:
         raise InputError(f"no rows of numbers under the header in row {rows[at].line}; add the data")
     return rows[at], body
 
 
-def _is_units(row: _Row) -> bool:
-    if any(map(_is_number, row.cells)) or all(map(_MISSING.fullmatch, row.cells)):
+def _is_units(row: _Row, below: list[_Row]) -> bool:
+    if _STARTS_WITH_NUMBER.match(row.cells[0]):
         return False
-    return not _STARTS_WITH_NUMBER.match(row.cells[0]) and any(map(_TIME_UNIT.fullmatch, row.cells))
+    numbers = set(filter(_is_number, row.cells))
+    if not numbers:
+        is_gap = all(map(_MISSING.fullmatch, row.cells)) and set(row.cells) - {"-", ""}
+        return not is_gap and any(map(_TIME_UNIT.fullmatch, row.cells))
+    # 1 is the unit of a pure number. A unit of time above a number tells such a row from data.
+    return numbers == {"1"} and any(
+        cell != "-" and _TIME_UNIT.fullmatch(cell) and _is_number(data.cell(column))
+        for data in below
+        for column, cell in enumerate(row.cells)
+    )
 
 
 def _commented_header(lines: list[str], body: list[_Row], separator: str) -> _Row | None:
@@ -263,6 +276,8 @@ def _column(header: _Row | None, name: str | None, default: int) -> int:
         if header and header.cells[2:] and not header.cells[0]:
             problem = f"starts with an unnamed column, perhaps row numbers; set {key} to a column's name"
             raise header.refusal(",".join(header.cells), problem)
+        if header and key == "time":
+            _check_time_is_first(header)
         return default
     if header is None or not header.cells:
         raise InputError(f"no header with one name per column to find {name!r} in; add one, or remove {key}")
@@ -275,6 +290,14 @@ def _column(header: _Row | None, name: str | None, default: int) -> int:
         known = [" ".join(cell.split()) for cell in header.cells if cell]
         raise header.refusal(name, f"is not a column; {suggestion(name, known)}")
     return matches[0]
+
+
+def _check_time_is_first(header: _Row) -> None:
+    first, *others = header.cells or [""]
+    named = next(filter(_ONLY_TIME.fullmatch, others), None)
+    if named and not (_TIME_NAME.match(first) or _TIME_UNIT.fullmatch(first)):
+        problem = f'is not the first column; set time = "{named}" and value to a column\'s name'
+        raise header.refusal(named, f'{problem}, or time = "{first}" if that is meant')
 
 
 def _decimal_mark(body: list[_Row], columns: list[int], separator: str) -> str:

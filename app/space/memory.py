@@ -32,9 +32,10 @@ def _available(comm: Comm) -> float:
 def require_room(comm: Comm, unknowns: int, dimension: int) -> None:
     needed, available = min(unknowns, 10**30) * _BYTES_PER_UNKNOWN[dimension], _available(comm)
     if needed > available or unknowns > _MOST_UNKNOWNS:
+        most = min(available / _BYTES_PER_UNKNOWN[dimension], _MOST_UNKNOWNS)
+        nodes = ", since 2^31 is the limit on any machine" if unknowns > _MOST_UNKNOWNS else ", or more nodes"
         raise InputError(
-            f"mesh: about {min(unknowns, 10**30):.2g} unknowns need {needed / 1e9:.3g} "
-            "GB of memory or more, and "
-            f"{available / 1e9:.3g} GB are available (the limit is also 2^31 unknowns); "
-            "use fewer cells, a lower degree or more nodes"
+            f"mesh: about {min(unknowns, 10**30):.2g} unknowns need {needed / 1e9:.3g} GB of memory or more, "
+            f"and {available / 1e9:.3g} GB are available; use fewer cells or a lower degree, "
+            f"for well under {most:.2g} unknowns{nodes}"
         )

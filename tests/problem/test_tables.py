@@ -136,11 +136,27 @@ def test_refusals(read, text, options, message):
 @pytest.mark.parametrize("above", ["", "Title\n", "t,v\n", "t,v\ns,mg\n"])
 @pytest.mark.parametrize(
     "row",
-    ["0,abc", "O,1", "0", ",1", "0;1", "O;1", "0 1", "0s,1mg", "nan,nan", "-,-", "#N/A,1", "~0,~1", "s,1"],
+    ["0,abc", "O,1", "0", ",1", "0;1", "O;1", "0 1", "0s,1mg", "nan,nan", "-,1", "#N/A,1", "~0,~1", "s,2"],
 )
 def test_a_damaged_first_row_is_never_skipped(read, above, row):
     with pytest.raises(InputError, match=rf"row {above.count('\n') + 1}\b"):
         read(f"{above}{row}\n1,2\n2,3\n")
+
+
+@pytest.mark.parametrize("units", ["s,1,", "s,1", "s,1,1", "-,-,-", "[h],1,%", "kyr,1,-", "sec.,1/s,1"])
+@pytest.mark.parametrize("value", [None, "v"])
+def test_rows_of_units_with_pure_numbers_are_skipped(read, units, value):
+    assert pairs(read(f"t,v,w\n{units}\n0,5,6\n1,7,8\n", value=value)) == [(0, 5), (1, 7)]
+
+
+def test_a_row_of_ones_with_a_label_is_data(read):
+    assert pairs(read("id,t,v\na,1,1\nb,2,3\n", "t", "v")) == [(1, 1), (2, 3)]
+
+
+def test_a_later_column_of_times_is_not_read_as_the_values(read):
+    with pytest.raises(InputError, match="is not the first column"):
+        read("dose,Time (s)\n1,0\n2,5\n")
+    assert pairs(read("n,T\n1,0\n2,5\n")) == [(1, 0), (2, 5)]
 
 
 def test_text_under_the_header_is_not_taken_for_units(read):

@@ -11,7 +11,7 @@ from typing import Any
 
 from app.errors import InputError, suggestion
 from app.problem import limits
-from app.problem.formula import tree
+from app.problem.formula import advice, tree
 from app.problem.formula.tree import ONE, Node, add, call, constant, divide, multiply, negate, subtract
 
 _PASTED = str.maketrans(
@@ -100,7 +100,8 @@ class Scope:
         node = self._parse(value)
         if stray := sorted(node.variables - set(variables)):
             allowed = f"only on {', '.join(variables)}" if variables else "on no variable"
-            raise InputError(f"{_short(value)} uses {stray[0]}, but may depend {allowed} here")
+            remedy = advice.on_variable(str(value), stray[0], variables)
+            raise InputError(f"{_short(value)} uses {stray[0]}, but may depend {allowed} here; {remedy}")
         for part in node.walk():
             if part.op == "undefined":
                 raise InputError(
@@ -124,7 +125,9 @@ class Scope:
         if name in self._resolving:
             raise InputError(f"{name} is defined in terms of itself; give one of the names a number")
         if name not in self._definitions:
-            if name in _CALLS or name in self._signals:
+            if name in self._signals:
+                raise InputError(f"{name} is a signal; write {name}(t)")
+            if name in _CALLS:
                 raise InputError(f"{name} is a function; write {name}(...), or define it in [parameters]")
             hint = suggestion(name, [*self._resolved, *self._definitions])
             raise InputError(f"unknown name {name!r} (define names in [parameters]); {hint}")
@@ -173,10 +176,12 @@ class Scope:
             case ast.Call(func=ast.Name(id=name), keywords=[]):
                 return self._call(name, [convert(arg) for arg in syntax.args])
             case ast.Tuple():
-                raise InputError("a comma stands outside a function call; write decimals with a point")
+                raise InputError(
+                    "a comma stands outside a function call; write decimals with a point, "
+                    'and a list outside the quotes, as in ["y", "-x"]'
+                )
         raise InputError(
-            f"{_short(ast.unparse(syntax))} is not allowed in a formula; "
-            "use numbers, names, + - * / ^, comparisons and functions"
+            f"{_short(ast.unparse(syntax))} is not allowed in a formula; {advice.on_construct(syntax)}"
         )
 
     def _call(self, name: str, args: list[Node]) -> Node:
@@ -185,13 +190,15 @@ class Scope:
         elif name in _CALLS:
             least, most, build = _CALLS[name]  # type: ignore[assignment]
         elif name in self._definitions or name in self._resolved:
-            raise InputError(f"{name} is not a function; write {name} * (...) for a product")
+            raise InputError(f"{name} is not a function; write {name} alone, or {name} * (...) for a product")
         else:
-            hint = "write log" if name == "ln" else suggestion(name, [*_CALLS, *self._signals])
+            instead = advice.FUNCTION_ADVICE.get(name.lower())
+            hint = f"write {instead}" if instead else suggestion(name, [*_CALLS, *self._signals])
             raise InputError(f"unknown function {name!r}; {hint}")
         if not least <= len(args) <= most:
             count = str(least) if least == most else f"{least} to {most}"
-            raise InputError(f"{name} takes {count} argument(s), not {len(args)}")
+            hint = "; write log(s) / log(base)" if (name, len(args)) == ("log", 2) else ""
+            raise InputError(f"{name} takes {count} argument(s), not {len(args)}{hint}")
         return build(*args)
 
 
@@ -225,7 +232,7 @@ def _syntax(text: str) -> ast.expr:
     except (SyntaxError, ValueError) as error:
         reason = getattr(error, "msg", str(error)).partition(". ")[0]
         raise InputError(
-            f"cannot read the formula {_short(text)}: {reason}; check the brackets, and write products with *"
+            f"cannot read the formula {_short(text)}: {reason}; {advice.on_syntax_error(cleaned)}"
         ) from None
 
 
