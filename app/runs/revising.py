@@ -171,13 +171,14 @@ class Reviser:
             raise otherwise
         return course.assuming(is_estimate=True, tightening=_FIRST_TIGHTENING, cost=1.0)
 
-    def _tightened(self, course: Course, factor: float, done: Pass) -> Course:
+    def _may_solve_better(self, course: Course) -> bool:
         space = self._system.space
-        may_solve_better = space.allows_stage_solves and not (
-            space.prefers_stage_solves or course.premises.is_exacting
-        )
+        is_exact = space.prefers_stage_solves or course.premises.is_exacting
+        return course.is_nonlinear and space.allows_stage_solves and not is_exact
+
+    def _tightened(self, course: Course, factor: float, done: Pass) -> Course:
         # So sensitive a solution feeds on the errors of its solves, as the tail of a travelling front does.
-        if course.is_nonlinear and may_solve_better and factor <= _SENSITIVE:
+        if factor <= _SENSITIVE and self._may_solve_better(course):
             return course.assuming(is_exacting=True)
         if course.premises.tightening <= _LEAST_TIGHTENING:
             raise failures.no_agreement(done.estimate or done.size)
@@ -196,7 +197,9 @@ class Reviser:
         explained = self._with_remedy(done)
         is_steep = course.is_nonlinear and isinstance(explained, failures.PrecisionError)
         if not course.premises.is_estimate and (is_steep or isinstance(explained, failures.GrowthError)):
-            return self._estimating(course, explained).assuming(is_exacting=is_steep)
+            return self._estimating(course, explained)
+        if is_steep and self._may_solve_better(course):
+            return course.assuming(is_exacting=True)
         raise explained
 
     def _blows_up(self, done: Pass) -> bool:

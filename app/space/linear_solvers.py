@@ -81,7 +81,7 @@ class LinearSolver:
         """Factorises with MUMPS, or else SuperLU_DIST, or else PETSc's own LU."""
         self.ksp.setType("preonly")
         pc, package = self.ksp.getPC(), _direct_package()
-        is_easy = elements.dofs < _SMALL or elements.domain.dimension == 1
+        is_easy = self._mat.getSize()[0] < _SMALL or elements.domain.dimension == 1
         if self._comm.size == 1 and (is_easy or not package):
             pc.setType("lu")  # PETSc's own has far less overhead per solve
             pc.setFactorPivot(zeropivot=_PIVOT_OPTIONS["pc_factor_zeropivot"])

@@ -15,7 +15,7 @@ from app.space.operators import Operators
 from app.stepping.collocation import Collocation
 
 # By dimension, the most unknowns for which this is faster than the search space, and for which it fits.
-CHEAP = {1: 20_000, 2: 300, 3: 150}
+CHEAP = {1: 20_000, 2: 100, 3: 50}
 AFFORDABLE = {1: 1_000_000, 2: 60_000, 3: 5_000}
 
 

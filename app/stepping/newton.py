@@ -13,7 +13,7 @@ from app.stepping.protocols import Nonlinearity, Space
 # A difference step below this share of u would be lost in rounding.
 LEAST_DIFFERENCE = 1e-7
 _DIFFERENCE_SHARE = 1e-3  # of the radius
-_ITERATIONS = 25
+_ITERATIONS, _PATIENCE = 25, 4
 _DATA_SHARE = 0.012  # of the targets, for the error in evaluating g
 # Of the radius: how far u may be moved to account for a residual, in a run that claims no bound.
 _SHIFT_SHARE = 0.3
@@ -53,12 +53,12 @@ class Newton:
             counted = self.beyond_steepness(defect, times, u, radius / 4) if self._may_shift else defect
             sizes = self._space.quick_norms(counted)
             excess = float((sizes / targets).max())
-            stalls, is_slow = stalls + (excess >= best), is_slow or (iteration > 1 and excess > best / 2)
+            stalls = 0 if excess < best else stalls + 1
             if self._has_converged(iteration, excess, best) or excess == math.inf:
                 break
-            if iteration > 2 and stalls > (3 if self._is_exact else 0):
+            if iteration > 2 and stalls > (_PATIENCE if self._is_exact else 0):
                 break
-            best = min(best, excess)
+            best, is_slow = min(best, excess), is_slow or (iteration > 1 and excess > best / 2)
             if not self._is_exact:
                 middle = times.select(slice(method.order // 2, method.order // 2 + 1))
                 slope = self._slopes(middle, u.mean(axis=0, keepdims=True), radius)[0]
@@ -73,10 +73,11 @@ class Newton:
         return increments, operated
 
     def beyond_steepness(self, residual: Array, times: Times, u: Array, radius: float) -> Array:
-        """What is left of a residual if g may be taken at any value within a share of the radius from u."""
+        """What is left of a residual beyond the rise of g over a share of the radius, on either side of u."""
         shift = _SHIFT_SHARE * radius / self._reaction.norm_of_one
         below, here, above = (self._reaction.at_nodes(times, u + side * shift) for side in (-1, 0, 1))
-        return residual - np.clip(residual, np.fmin(below - here, 0.0), np.fmax(above - here, 0.0))
+        allowed = np.fmax(np.fmax(above - here, here - below), 0.0)
+        return residual - np.clip(residual, -allowed, allowed)
 
     def is_steep(self, times: Times, u: Array, radius: float) -> bool:
         def largest_quotient(step: float) -> float:

@@ -23,6 +23,7 @@ _DATA_SHARE = 0.003
 _LIFT_SHARE = 0.03
 # What the step's equations are solved to. That error is part of the residual that is measured.
 _ALGEBRAIC_SHARE = 0.25
+_LOCAL_SHARE = 2.0
 # A step this much longer than its offset looks like a first step.
 _LEAP = 20
 # Keeps the slope at a pole finite.
@@ -114,6 +115,8 @@ class Front:
         accumulate(residual, weights, np.concatenate([increments, self.operated[None], operated]), -1.0)
         if self._newton and self._barrier.premises.is_estimate:
             residual = self._newton.beyond_steepness(residual, times, u, self._barrier.radius)
+            # The residual vanishes at the collocation points, so its effect is that of one step's length.
+            barrier = barrier + _LOCAL_SHARE * self._barrier.level * scale
         norms = system.space.norms(residual, barrier) + history_error
         ratio = max(float((norms / barrier).max()) / SAMPLED_SHARE, strain) if barrier.min() > 0 else math.inf
         if lift is not None:
