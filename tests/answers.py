@@ -2,6 +2,7 @@
 
 import math
 from functools import cache
+from pathlib import Path
 
 import mpmath
 import numpy as np
@@ -73,3 +74,9 @@ def on_mesh(equation, cells=(8,), degree=3, solver=None, probes=(), **tables):
         solver={"space_check": False} | (solver or {}),
         **{"mesh": {"shape": shape, "cells": cells, "degree": degree}, "output": {"probes": probes}} | tables,
     )
+
+
+def fault(name, overrides=None):
+    """A case that once went wrong, without the space check."""
+    path = Path(__file__).with_name("faults") / f"{name}.toml"
+    return app.read_case(path, {"solver.space_check": False} | (overrides or {}))

@@ -36,8 +36,7 @@ def on_plain_grid(operators: Operators) -> float:
     """The factor for a uniform grid of simplices with even coefficients."""
     elements = operators.elements
     by_degree = _ON_PLAIN_GRIDS[elements.domain.dimension]
-    wiggles = 1 + 0.5 * math.log(max(operators.cell_peclet / RESOLVED_PECLET, 1))
-    return by_degree[min(elements.degree, len(by_degree)) - 1] * wiggles
+    return by_degree[min(elements.degree, len(by_degree)) - 1] * _wiggles(operators)
 
 
 def is_plain(operators: Operators, sides: Array) -> bool:
@@ -95,4 +94,9 @@ def measured(operators: Operators, norm: MaxNorm, resolvents: Iterable[tuple[flo
         signs = np.sign(pulled_back(solver, rows**_SHARPENING))
         weights = pulled_back(solver, norm.peak_functionals(response(solver, signs)))
         largest = max(largest, scale * float(summed(operators.comm, np.abs(weights).sum(axis=1)).max()))
-    return _SAFETY * largest
+    return _SAFETY * largest * math.sqrt(_wiggles(operators))
+
+
+def _wiggles(operators: Operators) -> float:
+    """For the waves that an unresolved drift sheds, which pile up over time as no one resolvent shows."""
+    return 1 + 0.5 * math.log(max(operators.cell_peclet / RESOLVED_PECLET, 1))

@@ -10,6 +10,7 @@ from app.stepping.kernel import Kernel
 # The L1 method falls short most on one step from rest, by Gamma(1 + alpha) Gamma(2 - alpha) >= pi / 4.
 _SAFETY = 4 / math.pi
 _LEAST_SUBSTEPS, _MOST_SUBSTEPS = 4, 1000
+_MOST_HALVINGS = 40
 # Errors grow like exp(|lambda|^(1 / alpha) t). A substep covers at most this much of that exponent.
 _EXPONENT_PER_SUBSTEP = 0.05
 _HISTORY_ACCURACY = 1e-6
@@ -27,7 +28,7 @@ class Excess:
         self._alpha = alpha
         self._history = History(Kernel(alpha, 1), 1, merge_every=16)
         self._elapsed = 0.0  # since W left 0
-        self.value = self.peak = 0.0
+        self.value = self.peak = self._last_substep = 0.0
 
     def advance(self, width: float, lam: float, source: float) -> float:
         """Moves past a step, and returns the most that W is on it, with room for the method's error."""
@@ -37,17 +38,15 @@ class Excess:
         if count > _MOST_SUBSTEPS or not self.value < RUNAWAY:
             self.value = self.peak = RUNAWAY
             return RUNAWAY
-        ahead = np.array([width / count])
-        weight = float(ahead[0]) ** -self._alpha / math.gamma(2 - self._alpha)
         largest = self.value
-        for _ in range(count):
+        for substep in self._graded(width, count):
             load = np.array([[source - lam * self.value]])
-            self._history.subtract_from(load, ahead)
-            increment = float(load[0, 0]) / (weight + lam)
+            self._history.subtract_from(load, np.array([substep]))
+            increment = float(load[0, 0]) / (substep**-self._alpha / math.gamma(2 - self._alpha) + lam)
             self.value += increment
             largest = max(largest, self.value)
-            self._elapsed += float(ahead[0])
-            self._history.append(np.array([[increment]]), float(ahead[0]), abs(increment), self._allowed)
+            self._elapsed += substep
+            self._history.append(np.array([[increment]]), substep, abs(increment), self._allowed)
         self.peak = max(self.peak, largest)
         return min(_SAFETY * largest, RUNAWAY)
 
@@ -56,6 +55,19 @@ class Excess:
             return _LEAST_SUBSTEPS
         exponent = math.exp(min(math.log(width) + math.log(-lam) / self._alpha, 100))
         return max(math.ceil(exponent / _EXPONENT_PER_SUBSTEP), _LEAST_SUBSTEPS)
+
+    def _graded(self, width: float, count: int) -> list[float]:
+        """Equal substeps, the first of them halved again and again: W's memory can lift it briefly there."""
+        substep = width / count
+        halvings = (
+            max(math.ceil(math.log2(substep) - math.log2(self._last_substep)) + 1, 0) if self.peak else 0
+        )
+        halvings, self._last_substep = min(halvings, _MOST_HALVINGS), substep
+        return [
+            substep / 2**halvings,
+            *(substep / 2**k for k in range(halvings, 0, -1)),
+            *[substep] * (count - 1),
+        ]
 
     def _allowed(self, age: float) -> float:
         return _HISTORY_ACCURACY * self.value * (age / (self._elapsed + age)) ** self._alpha
