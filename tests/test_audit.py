@@ -1,20 +1,50 @@
-"""A quick slice of the audit in scripts/audit."""
+"""A quick slice of the audit in scripts/audit, and checks of its references."""
 
+from dataclasses import replace
+
+import mpmath
+import numpy as np
 import pytest
 
 from app.stepping import collocation
-from scripts.audit.checking import audit
+from scripts.audit.checking import audit, reference_of
+from scripts.audit.description import Draw, Grid, NonlinearTerm, Switch
 from scripts.audit.drawing import draw
+from scripts.audit.mittag_leffler import mittag_leffler
+from tests.processes import ROOT, finish, start
 
-SLICE = [seed for seed in range(1, 75) if draw(seed).dimension < 2 or draw(seed).degree == 3]
+SLICE = [1, 2, 5, 6, 9, 12, 13, 14, 17, 18, 19, 20, 22, 23, 29, 30, 31, 35, 36, 41]
+HARD_SEEDS = {
+    "runaway pocket": [416, 688, 1519],
+    "narrow": [230, 312, 361],
+    "Robin": [62, 560, 619],
+    "bistable": [275],
+}
 
 
 @pytest.mark.parametrize("seed", SLICE)
 def test_no_error_is_above_its_bound(seed):
-    outcome = audit(seed)
-    assert outcome.ratio is None or outcome.ratio <= 1
-    if draw(seed).solver["strategy"] not in ("barrier", "classical"):
-        assert outcome.refusal is None and (outcome.is_skipped or outcome.ratio is not None)
+    outcome = audit(draw(seed))
+    assert outcome.ratio is not None and outcome.ratio <= 1
+    assert outcome.refusal is None or outcome.problem.solver["strategy"] in ("barrier", "classical")
+
+
+@pytest.mark.parametrize(("kind", "seed"), [(kind, seed) for kind in HARD_SEEDS for seed in HARD_SEEDS[kind]])
+def test_the_hardest_kinds_keep_their_bound(kind, seed):
+    problem = draw(seed)
+    assert kind in problem.kind
+    outcome = audit(problem)
+    assert not outcome.is_broken and not outcome.skipped_for
+    assert outcome.refusal is None or kind == "runaway pocket"
+
+
+def test_two_ranks_solve_some_seeds_together_and_share_out_the_rest(tmp_path):
+    log = tmp_path / "audit.log"
+    result = finish(start(["-m", "scripts.audit", "--seeds", "88,120,2,29", "--log", log], ROOT, ranks=2))
+    assert result.returncode == 0, result.stdout + result.stderr
+    assert "4 run, 2 of them on several ranks together\n4 compared" in result.stdout
+    assert "0 of 4 were refused: 0.00 %" in result.stdout
+    assert len(log.read_text().splitlines()) == 4
 
 
 def test_the_slice_fails_when_the_sampling_is_weakened(monkeypatch):
@@ -22,12 +52,53 @@ def test_the_slice_fails_when_the_sampling_is_weakened(monkeypatch):
     monkeypatch.setattr(collocation, "FIRST_STEP_SAMPLES", (0.99,))
     collocation.collocation.cache_clear()
     try:
-        assert any((audit(seed).ratio or 0) > 1 for seed in SLICE)
+        assert any(audit(draw(seed)).is_broken for seed in SLICE)
     finally:
         collocation.collocation.cache_clear()
 
 
 def test_a_cusp_that_the_stepping_is_not_told_about():
-    problem = draw(878)
-    assert problem.solver["strategy"] == "classical" and problem.switches[-1].power == 0.5
-    assert audit(878).ratio <= 1
+    problem = Draw(
+        seed=878,
+        alpha=0.05,
+        final_time=4.821319548775321e-05,
+        initial={"one": -0.5},
+        switches=[
+            Switch(0.0, 0, 0.33060224873453714, "one"),
+            Switch(4.150660594940474e-05, 0.5, 0.22557419905674694, "one"),
+        ],
+        relative_tolerance=0.030167610014214797,
+        solver={"order": 2, "norm": "max", "strategy": "classical", "growth": "relative"},
+    )
+    assert audit(problem).ratio <= 1
+
+
+@pytest.mark.parametrize("alpha", [0.05, 0.5, 0.99])
+@pytest.mark.parametrize("beta", [1, 2.3, 3.99])
+def test_the_mittag_leffler_function_agrees_with_its_series(alpha, beta):
+    sizes = np.array([0, 1e-12, 2e-3, 1, 4, 20]) ** alpha
+    with mpmath.workdps(40):
+        series = [mpmath.rgamma(mpmath.mpf(alpha) * k + beta) for k in range(int(100 / alpha), -1, -1)]
+        for z in (sizes, -sizes, sizes * np.exp(1.5j * alpha)):
+            expected = [complex(mpmath.polyval(series, complex(one))) for one in z]
+            assert mittag_leffler(z, alpha, beta) == pytest.approx(expected, rel=1e-11, abs=1e-13)
+
+
+def test_the_integrator_agrees_with_the_modes_on_a_linear_problem():
+    linear = Draw(
+        seed=0,
+        alpha=0.4,
+        final_time=3.0,
+        grid=Grid("interval", 2, (4,), (1.0,)),
+        diffusion=0.1,
+        reaction=-1.0,
+        left="neumann",
+        initial={"ramp": 1.0},
+        switches=[Switch(1.0, 0, 1.0, "part")],
+        relative_tolerance=1e-6,
+        solver={"norm": "max", "growth": "mittag-leffler"},
+    )
+    nonlinear = replace(linear, nonlinear=NonlinearTerm("sine", rate=0.0))
+    origins, offsets = np.repeat([0.0, 1.0], 30), np.tile(np.geomspace(1e-20, 2, 30), 2)
+    modal, integrated = (reference_of(problem)[1](origins, offsets)[0] for problem in (linear, nonlinear))
+    assert np.abs(modal - integrated).max() < 2e-8

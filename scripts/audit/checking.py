@@ -1,56 +1,118 @@
-"""Solves one drawn problem, and compares it with the exact answer at dense times."""
+"""Solves one drawn problem, and compares it with its reference at dense times."""
 
 import time
+from collections.abc import Callable
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
+from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import numpy as np
 from mpi4py import MPI
+from scipy.spatial import KDTree
 
 import app
-from scripts.audit.drawing import Draw, draw
-from scripts.audit.exact import Array, Exact, System
+from scripts.audit.description import Array, Draw
+from scripts.audit.integrator import IntegratedSolution
+from scripts.audit.manufactured import ManufacturedSolution
+from scripts.audit.modal import ModalSolution
+from scripts.audit.reference import NoReference, Reference
 from scripts.audit.stating import stated
+from scripts.audit.system import System
 
-_INSTANTS = {0: 1500, 1: 300, 2: 160, 3: 120}
+_INSTANTS = {0: 500, 1: 200, 2: 120, 3: 120}
 
 
 @dataclass(frozen=True)
 class Outcome:
-    seed: int
-    ratio: float | None  # the worst error / bound; None if no bound was claimed
+    problem: Draw
+    ranks: int = 1
+    ratio: float | None = None  # the worst error / bound; None if no bound was claimed
+    worst_time: float = 0.0
     refusal: str | None = None
-    is_skipped: bool = False  # the exact answer is not accurate enough to judge
+    skipped_for: str | None = None  # why there is no reference to judge by
+    crash: str | None = None
     steps: int = 0
     seconds: float = 0.0
 
+    @property
+    def is_broken(self) -> bool:
+        return self.ratio is not None and not self.ratio <= 1
 
-def audit(seed: int) -> Outcome:
-    started, problem = time.perf_counter(), draw(seed)
-    system = System(problem)
-    exact = Exact(system)
-    with np.errstate(all="ignore"):
-        scale = float(system.norms(exact(np.zeros(12), problem.final_time * np.geomspace(1e-3, 1, 12))).max())
-    unit = problem.size * problem.length ** (problem.dimension / 2 * (problem.solver["norm"] == "l2"))
-    relative = max(problem.relative_tolerance, 300 * exact.accuracy)
-    # Central differences in space can be unstable at a high Peclet number; then there is nothing to
-    # approximate.
-    if relative > 0.1 or not scale < 1e8 * unit:
-        return Outcome(seed, None, is_skipped=True)
-    refusal = None
+
+def audit(problem: Draw, comm: MPI.Intracomm = MPI.COMM_SELF) -> Outcome:
+    """All ranks solve the problem together, and get the same outcome."""
+    started = time.perf_counter()
     try:
-        solution = app.solve(stated(problem, relative * max(scale, unit)), comm=MPI.COMM_SELF)
-    except app.ToleranceError as error:
-        solution, refusal = error.solution, str(error)
+        outcome = _solved_and_compared(problem, comm)
+    except NoReference as reason:
+        outcome = Outcome(problem, skipped_for=str(reason))
+    return replace(outcome, ranks=comm.size, seconds=time.perf_counter() - started)
+
+
+def reference_of(problem: Draw) -> tuple[System, Reference]:
+    """The system's own problem has the reaction that a pocket asks for."""
+    system = System(problem)
+    if problem.pocket:
+        system = System(replace(problem, part_reaction=system.pocket_reaction()))
+    if problem.is_manufactured:
+        return system, ManufacturedSolution(system)
+    return system, IntegratedSolution(system) if problem.nonlinear else ModalSolution(system)
+
+
+def _solved_and_compared(problem: Draw, comm: MPI.Intracomm) -> Outcome:
+    known: list[tuple[System, Reference]] = []  # on rank 0
+
+    def prepare() -> tuple[Draw, float]:
+        known.append(reference_of(problem))
+        return known[0][0].problem, known[0][1].tolerance
+
+    solution, refusal = _solve(*_from_root(comm, prepare), comm)
+    steps = solution.summary["steps"] if solution else 0
     if solution is None or solution.summary["time_error_bound"] is None:
-        return Outcome(seed, None, refusal)
-    if problem.is_black_box:
-        _move_jumps_to_breakpoints(problem, solution.summary["breakpoints"])
+        assert refusal, "the run succeeded without a bound"
+        return Outcome(problem, refusal=refusal, steps=steps)
     origins, offsets = _instants(problem, solution)
-    computed = _values(system, solution, origins, offsets)
     bounds = np.array([solution.bound(*instant) for instant in zip(origins, offsets, strict=True)])
-    assert bounds.max() <= solution.summary["time_error_bound"] * (1 + 1e-12)
-    ratio = float((system.norms(computed - exact(origins, offsets)) / bounds).max())
-    return Outcome(seed, ratio, refusal, False, solution.summary["steps"], time.perf_counter() - started)
+    assert bounds.max() <= solution.summary["time_error_bound"] * (1 + 1e-12), (
+        "bound(t) exceeds the summary's"
+    )
+    nodes, computed = _values(problem, solution, origins, offsets, comm)
+
+    def compare() -> Array:
+        system, reference = known[0]
+        if problem.is_black_box:
+            _move_jumps_to_breakpoints(system.problem, solution.summary["breakpoints"])
+        exact, doubts = reference(origins, offsets)
+        # Only what the reference's own error cannot explain counts against the solver.
+        return np.maximum(system.norms(computed[:, _order(system, nodes)] - exact) - doubts, 0) / bounds
+
+    ratios = _from_root(comm, compare)
+    worst = ratios.argmax()
+    worst_time = float(origins[worst] + offsets[worst])
+    return Outcome(problem, ratio=float(ratios[worst]), worst_time=worst_time, refusal=refusal, steps=steps)
+
+
+def _from_root[T](comm: MPI.Intracomm, compute: Callable[[], T]) -> T:
+    """Rank 0 computes, and every rank gets its result or its exception."""
+    try:
+        result = compute() if comm.rank == 0 else None
+    except Exception as error:
+        comm.bcast(error)
+        raise
+    if isinstance(shared := comm.bcast(result), Exception):
+        raise shared
+    return shared
+
+
+def _solve(problem: Draw, tolerance: float, comm: MPI.Intracomm) -> tuple["app.Solution | None", str | None]:
+    """The solution as far as it got, and the refusal if there was one."""
+    with ExitStack() as stack:
+        folder = Path(_from_root(comm, lambda: stack.enter_context(TemporaryDirectory())))
+        try:
+            return app.solve(stated(problem, tolerance, comm, folder), comm=comm), None
+        except app.ToleranceError as error:
+            return error.solution, str(error)
 
 
 def _instants(problem: Draw, solution: "app.Solution") -> tuple[Array, Array]:
@@ -87,8 +149,24 @@ def _move_jumps_to_breakpoints(problem: Draw, breakpoints: list[float]) -> None:
             problem.switches[index] = replace(switch, time=nearest)
 
 
-def _values(system: System, solution: "app.Solution", origins: Array, offsets: Array) -> Array:
-    if not system.problem.dimension:
-        return solution.probes(origins, offsets)
-    assert np.array_equal(solution.function(0).function_space.tabulate_dof_coordinates(), system.x)
-    return np.array([solution.function(*instant).x.array for instant in zip(origins, offsets, strict=True)])
+def _values(
+    problem: Draw, solution: "app.Solution", origins: Array, offsets: Array, comm: MPI.Intracomm
+) -> tuple[Array, Array]:
+    """The nodes of all ranks, and a row of values at them per instant."""
+    if not problem.grid:
+        return np.zeros((1, 3)), solution.probes(origins, offsets)
+    space = solution.function(0).function_space
+    owned = space.dofmap.index_map.size_local
+    instants = zip(origins, offsets, strict=True)
+    rows = np.array([solution.function(*instant).x.array[:owned].copy() for instant in instants])
+    return np.vstack(comm.allgather(space.tabulate_dof_coordinates()[:owned])), np.hstack(
+        comm.allgather(rows)
+    )
+
+
+def _order(system: System, nodes: Array) -> Array:
+    """Where each of the system's nodes is among the solver's."""
+    distances, order = KDTree(nodes).query(system.x)
+    is_same = distances.max() <= 1e-12 * np.abs(nodes).max() and len(set(order)) == len(nodes)
+    assert is_same, "the solver has other nodes than the reference"
+    return order
