@@ -4,11 +4,12 @@ import math
 from typing import Any
 
 from app.results.description import FORMAT, Description
+from app.results.space_verdict import space_verdict
 from app.results.tracks import Track
 
 type Summary = dict[str, Any]
 
-# Every key but the list of breakpoints.
+# Every key but the lists.
 SCALARS = (
     *("format", "status", "reached_time", "final_time", "tolerance", "norm", "time_error_bound"),
     *(
@@ -21,6 +22,7 @@ SCALARS = (
         "order",
     ),
     *("lambda", "dofs", "ranks", "seconds", "message"),
+    *("space_error_rate", "geometry_error_estimate"),
 )
 
 
@@ -43,6 +45,9 @@ def summarise(
         "time_error_estimate": None,
         "space_error_estimate": None,
         "space_error_at_outputs": None,
+        "space_error_rate": None,
+        "space_error_place": None,
+        "geometry_error_estimate": None,
         "max_error": None,
         "steps": len(steps),
         "trials": sum(step.trials for step in steps),
@@ -97,7 +102,7 @@ def verdict(summary: Summary, description: Description) -> list[str]:
         if bound > summary["tolerance"]:
             lines.append(f"The bound is above the tolerance because {_why_above(summary, description)}.")
         lines.append(_scope(description, summary["norm"]))
-    lines += _space_error(summary, description)
+    lines += space_verdict(summary, description)
     if summary["max_error"] is not None:
         lines.append(f"The largest error against the exact solution is {summary['max_error']:.3g}.")
     return lines + [f"Warning: {warning}" for warning in summary["warnings"]]
@@ -122,28 +127,3 @@ def _scope(description: Description, norm: str) -> str:
         return "The bound covers time, not space (this problem has none), and rests on a sampled residual."
     principle = "; for finite elements the maximum norm is tested, not proved" if norm == "max" else ""
     return f"The bound covers time, not space. It rests on a sampled residual{principle}."
-
-
-def _space_error(summary: Summary, description: Description) -> list[str]:
-    estimate, at_outputs = summary["space_error_estimate"], summary["space_error_at_outputs"]
-    if estimate is None:
-        is_missing = description.dimension and summary["status"] == "ok"
-        return (
-            ["The space error was not estimated; solver.space_check = true does that."] if is_missing else []
-        )
-    lines = [f"The space error is about {estimate:.2g} (an estimate, not a bound)."]
-    is_transient = at_outputs is not None and at_outputs < estimate / 10
-    if is_transient:
-        lines.append(
-            "It peaks briefly, as after a jump in the data; "
-            f"at the output times it is about {at_outputs:.2g}."
-        )
-    if estimate > summary["tolerance"]:
-        relevant = at_outputs if is_transient and at_outputs > summary["tolerance"] else estimate
-        mesh = description.case["mesh"]
-        factor = 1.1 * (relevant / summary["tolerance"]) ** (1 / (mesh["degree"] + 1))
-        finer = f"a mesh {factor:.2g} times finer"
-        if "cells" in mesh:
-            finer = f"mesh.cells = {[math.ceil(factor * count) for count in mesh['cells']]}"
-        lines.append(f"That exceeds the tolerance: try {finer}, or finer still at corners and layers.")
-    return lines

@@ -94,8 +94,7 @@ def _measure(problem: Problem, discretisation: Discretisation, course: Course, s
         summary["max_error"] = max_error(problem, discretisation, course.method, solution)
     if summary["status"] == "ok" and space_check.is_wanted(problem, discretisation):
         try:
-            estimates = space_check.estimate(problem, discretisation, course, solution.steps)
-            summary["space_error_estimate"], summary["space_error_at_outputs"] = estimates
+            summary |= space_check.estimate(problem, discretisation, course, solution.steps).as_summary()
         except (InputError, ToleranceError) as error:  # the solution itself stands
             summary["message"] = f"the space check failed: {error}"
 

@@ -1,12 +1,14 @@
 """Estimates the space error, by comparison with elements one degree higher."""
 
+from dataclasses import dataclass
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
 from app.parallel import Resources
 from app.problem.problem import Problem
-from app.problem.times import Times
+from app.problem.times import Array, Times
 from app.space.discretisation import Discretisation
 from app.stepping.collocation import value_weights
 from app.stepping.course import Course
@@ -17,6 +19,30 @@ from app.stepping.trial import Front
 
 AUTO_LIMIT = 20_000
 _INSIDE_A_STEP = (0.0, 0.5, 1.0)
+# Output times are compared in batches of this size, to keep the arrays small.
+_OUTPUTS_AT_ONCE = 8
+# JSON has no infinity.
+_LARGEST = 1e300
+
+
+@dataclass(frozen=True)
+class SpaceError:
+    """The rate and the place are those at the output times, if there are any after 0."""
+
+    at_any_time: float
+    at_outputs: float | None
+    rate: float  # the power of the cell size with which it falls
+    place: list[float]  # where it is largest
+    of_geometry: float | None  # what straight cells on a curved boundary add
+
+    def as_summary(self) -> dict[str, Any]:
+        return {
+            "space_error_estimate": self.at_any_time,
+            "space_error_at_outputs": self.at_outputs,
+            "space_error_rate": self.rate,
+            "space_error_place": self.place,
+            "geometry_error_estimate": self.of_geometry,
+        }
 
 
 def is_wanted(problem: Problem, discretisation: Discretisation) -> bool:
@@ -27,8 +53,8 @@ def is_wanted(problem: Problem, discretisation: Discretisation) -> bool:
 
 def estimate(
     problem: Problem, discretisation: Discretisation, course: Course, steps: list[Step]
-) -> tuple[float, float | None]:
-    """The largest difference at any time, and at the output times after 0.
+) -> SpaceError:
+    """From the largest difference at any time, and at the output times after 0.
 
     Both spaces take the same steps, so their time errors cancel, and a space error far below the tolerance
     still shows.
@@ -38,6 +64,7 @@ def estimate(
     from app.space.gauge import Gauge
     from app.space.memory import require_room
     from app.space.operators import Operators
+    from app.space.space_error import Assessor, Worst
 
     coarse = discretisation.elements
     if course.options.strategy == "split":  # its sub-problems have a time mesh each
@@ -46,7 +73,7 @@ def estimate(
     require_room(coarse.comm, int(coarse.dofs * (1 + 1 / coarse.degree) ** size), size)
     with Resources() as resources:
         rich = Elements(coarse.domain, coarse.degree + 1)
-        operators = Operators(problem, rich, resources)
+        operators = Operators(problem, rich, resources, warns=False)
         gauge, barrier = Gauge(operators, course.options.norm), course.barrier()
         systems = discretisation.system, build_system(problem, operators, like=discretisation.system)
         fronts = [
@@ -60,20 +87,42 @@ def estimate(
         ]
         ends = dict(pairwise([*sorted({step.breakpoint for step in steps}), course.final_time]))
         outputs = np.array(problem.output_times)
-        worst = 0.0
-        at_outputs: list[float] = []
-        for step in steps:
+        assert discretisation.operators
+        assessor = Assessor(discretisation.operators, gauge, course.options.norm)
+        anywhen, at_outputs = Worst(assessor), Worst(assessor)
+        for step, following in zip(steps, [*steps[1:], None], strict=True):
             if step.start == 0:
                 barrier.add(step.term)
             piece = Times(step.breakpoint, np.empty(0), ends[step.breakpoint])
             # The steps' equations need solving only to well below the difference seen so far.
-            share = min(max(0.05 * min(at_outputs, default=worst) / barrier.level, 1e-4), 0.15)
-            theta = (outputs - step.breakpoint - step.start) / step.width
-            theta = np.concatenate([_INSIDE_A_STEP, theta[(theta > 0) & (theta <= 1)][:4]])
-            weights = value_weights(theta, course.method.order)
+            share = min(max(0.05 * (at_outputs.least or anywhen.error) / barrier.level, 1e-4), 0.15)
             with np.errstate(all="ignore"):
-                low, high = (weights @ front.follow(piece, step.start, step.end, share) for front in fronts)
-            differences = gauge.norms(gauge.values(rich, high) - gauge.values(coarse, low)).tolist()
-            worst = max(worst, *differences)
-            at_outputs += differences[len(_INSIDE_A_STEP) :]
-    return min(worst, 1e300), min(max(at_outputs), 1e300) if at_outputs else None
+                low, high = (front.follow(piece, step.start, step.end, share) for front in fronts)
+            is_last = following is None or following.start == 0
+            fractions = _output_fractions(outputs, step, piece.end, is_last)
+            batches = [(anywhen, np.array(_INSIDE_A_STEP))] + [
+                (at_outputs, fractions[first : first + _OUTPUTS_AT_ONCE])
+                for first in range(0, len(fractions), _OUTPUTS_AT_ONCE)
+            ]
+            for worst, theta in batches:
+                weights = value_weights(theta, course.method.order)
+                with np.errstate(all="ignore"):
+                    values = gauge.values(rich, weights @ high)
+                    differences = values - gauge.values(coarse, weights @ low)
+                    worst.add(piece._replace(offsets=step.start + theta * step.width), values, differences)
+        has_outputs = bool((outputs > 0).any())
+        peak, judged = anywhen.conclusion(), (at_outputs if has_outputs else anywhen).conclusion()
+    return SpaceError(
+        min(max(peak.error, judged.error), _LARGEST),
+        min(judged.error, _LARGEST) if has_outputs else None,
+        judged.rate,
+        judged.place,
+        None if judged.of_geometry is None else min(judged.of_geometry, _LARGEST),
+    )
+
+
+def _output_fractions(outputs: Array, step: Step, piece_end: float, is_last: bool) -> Array:
+    """Where the output times lie in the step. One on a breakpoint belongs to the step before."""
+    offsets = outputs - step.breakpoint
+    is_inside = (offsets > step.start) & (outputs <= piece_end) & ((offsets <= step.end) | is_last)
+    return np.minimum((offsets[is_inside] - step.start) / step.width, 1.0)

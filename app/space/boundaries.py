@@ -30,11 +30,17 @@ class Boundaries:
                 node_owner[elements.nodes_on(facets)] = index
             else:
                 self.natural.append((condition, facets))
+        self.uncovered: Indices = domain.exterior[owner < 0]
         self.fixed: Indices = np.flatnonzero(node_owner > -2).astype(np.int32)
         self.dirichlet: list[tuple[Condition, Indices]] = [
             (condition, np.flatnonzero(node_owner == index).astype(np.int32))
             for index, condition in enumerate(problem.conditions)
             if condition.type == "dirichlet" and not condition.value.is_zero
+        ]
+        self.dirichlet_facets: list[tuple[Condition, Indices]] = [
+            (condition, domain.exterior[owner == index])
+            for index, condition in enumerate(problem.conditions)
+            if condition.type == "dirichlet"
         ]
         self.has_fixed_nodes = bool(elements.comm.allreduce(len(self.fixed)))
 

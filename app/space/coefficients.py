@@ -14,7 +14,7 @@ from dolfinx import fem
 
 from app.errors import InputError
 from app.parallel import least, together
-from app.problem.fields import PythonFunction
+from app.problem.fields import Field, PythonFunction
 from app.problem.problem import Coefficient, Material, Problem
 from app.problem.times import Array
 from app.space.domain import Indices
@@ -32,6 +32,7 @@ class Coefficients:
         rule = quadrature(
             elements.mesh.basix_cell(), 2 * elements.degree + _EXTRA_QUADRATURE[self._dimension]
         )
+        self.rule = rule
         self.points, self._weights = rule
         self._spaces: dict[tuple[int, ...], Any] = {}
         materials = [problem.material, *problem.regions.values()]
@@ -134,15 +135,23 @@ class Coefficients:
         elements = self._elements
         if coefficient.shape is not None:
             return np.array([elements.sample_scalar(entry, points, cells) for entry in coefficient.entries])
-        (field,) = coefficient.entries
-        values = elements.sample(
-            replace(field, shape=shape) if isinstance(field, PythonFunction) else field, points, cells
-        )
+        (field,) = entries(coefficient, shape)
+        values = elements.sample(field, points, cells)
         # A rank without cells has not called the function, and learns its shape from the others.
         components = max(elements.comm.allgather(len(values)))
         if components != np.prod(shape) and not (components == 1 and len(shape) == 2):
             raise InputError(f"{coefficient.key}: has {components} component(s); give it the shape {shape}")
         return np.broadcast_to(values, (components, *values.shape[1:]))
+
+
+def entries(coefficient: Coefficient | None, shape: tuple[int, ...]) -> tuple[Field, ...]:
+    """Its fields. A callable that gives the whole coefficient may return that shape."""
+    if coefficient is None:
+        return ()
+    first = coefficient.entries[0]
+    if coefficient.shape is None and isinstance(first, PythonFunction):
+        return (replace(first, shape=shape),)
+    return coefficient.entries
 
 
 def cellwise_function(space: Any, values: Array) -> Any:

@@ -44,7 +44,7 @@ class Elements:
     @cached_property
     def nodes(self) -> Array:
         """The coordinates of the owned nodes, with shape (3, n)."""
-        return self._snapped(np.ascontiguousarray(self.space.tabulate_dof_coordinates()[: self.size].T))
+        return self.snapped(np.ascontiguousarray(self.space.tabulate_dof_coordinates()[: self.size].T))
 
     @property
     def cell_sizes(self) -> Array:
@@ -62,13 +62,13 @@ class Elements:
         """The images of the reference points, cell by cell, with shape (3, n)."""
         shape_functions = self.geometry_basis(0, reference)[0].T
         corners = self.mesh.geometry.dofmaps[0][cells]
-        return self._snapped(
+        return self.snapped(
             np.array([(x[corners] @ shape_functions).ravel() for x in self.mesh.geometry.x.T])
         )
 
-    def volumes(self, reference: Array, weights: Array) -> Array:
-        """Quadrature weights on each owned cell."""
-        x = self.mesh.geometry.x[self.mesh.geometry.dofmaps[0][self.cells], : self.domain.dimension]
+    def volumes(self, reference: Array, weights: Array, cells: Indices) -> Array:
+        """Quadrature weights on each of the cells."""
+        x = self.mesh.geometry.x[self.mesh.geometry.dofmaps[0][cells], : self.domain.dimension]
         jacobians = np.einsum("cni,jpn->cpij", x, self.geometry_basis(1, reference)[1:], optimize=True)
         return np.abs(np.linalg.det(jacobians)) * weights
 
@@ -135,7 +135,7 @@ class Elements:
         element = self.mesh.ufl_domain().ufl_coordinate_element().basix_element
         return element.tabulate(derivatives, reference)[..., 0]
 
-    def _snapped(self, x: Array) -> Array:
+    def snapped(self, x: Array) -> Array:
         """Rounding must not push a point on a side of the box out of it, where sqrt(x) is undefined."""
         for values, low, high in zip(x, self.domain.lower, self.domain.upper, strict=False):
             near = 2e-15 * max(abs(low), abs(high))

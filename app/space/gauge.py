@@ -7,6 +7,7 @@ from app.linear_algebra import row_maxima
 from app.parallel import maximum, summed, together
 from app.problem.fields import UflExpression, finite_values
 from app.problem.times import Array, Times
+from app.space.domain import Indices
 from app.space.elements import Elements, quadrature
 from app.space.operators import Operators
 
@@ -20,7 +21,7 @@ class Gauge:
         self._volumes = None
         if norm == "l2":
             self._points, weights = quadrature(elements.mesh.basix_cell(), 2 * elements.degree + 3)
-            self._volumes = elements.volumes(self._points, weights)
+            self._volumes = elements.volumes(self._points, weights, elements.cells)
         else:
             self._points = elements.lattice((4 if elements.domain.dimension == 1 else 2) * elements.degree)
         self._positions: list[Array] = []
@@ -34,11 +35,19 @@ class Gauge:
             return maximum(comm, row_maxima(values.reshape(len(values), -1)))
         return np.sqrt(summed(comm, (values**2 * self._volumes).sum(axis=(1, 2))))
 
+    def cell_norms(self, values: Array) -> Array:
+        """With the axes (time, cell)."""
+        if self._volumes is None:
+            return np.abs(values).max(axis=2)
+        return np.sqrt((values**2 * self._volumes).sum(axis=2))
+
+    def positions(self, cells: Indices) -> Array:
+        """Of the points in those cells, with shape (3, n)."""
+        return self._elements.positions(self._points, cells)
+
     def errors(self, rows: Array, times: Times) -> Array:
         elements = self._elements
-        self._positions = self._positions or [
-            elements.positions(self._points, cells) for _, cells in self._regions
-        ]
+        self._positions = self._positions or [self.positions(cells) for _, cells in self._regions]
         errors = self.values(elements, rows)
         for (material, cells), x in zip(self._regions, self._positions, strict=True):
             exact = material.exact

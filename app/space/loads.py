@@ -8,13 +8,15 @@ import numpy as np
 
 from app.parallel import greatest, summed
 from app.problem.fields import Field, UflExpression
-from app.problem.problem import Problem
+from app.problem.problem import Condition, Problem
 from app.problem.times import Array
 from app.space.domain import Indices
 from app.space.forcing import Forcing
 from app.space.nodal import NodalLoad, RememberedMap
 from app.space.nonlinearity import Nonlinearity
 from app.space.operators import Operators
+from app.space.resolution import AT_NODES
+from app.space.sampling import is_featureless
 
 
 class Loads:
@@ -33,19 +35,19 @@ class Loads:
             self._add_source(material.source, project, partial(self._region_load, index))
         for condition, facets in operators.boundaries.natural:
             if not condition.value.is_zero:
-                nodes = self._elements.nodes_on(facets)
-                self._add_boundary_source(condition.value, nodes, operators.surface_mass(facets))
+                self._add_flux(condition, facets)
         for condition, nodes in operators.boundaries.dirichlet:
             self._add_dirichlet(condition.value, nodes)
-
-    def initial(self) -> Array:
-        """The L2 projection, which keeps the mass of a discontinuous value."""
-        parts = [
+        self._initial_parts = [
             self._projection(material.initial, cells)
             for material, cells in self._regions
             if not material.initial.is_zero
         ]
-        return sum(parts, np.zeros(self._elements.size))
+        self._inspect_nodal_data()
+
+    def initial(self) -> Array:
+        """The L2 projection, which keeps the mass of a discontinuous value."""
+        return sum(self._initial_parts, np.zeros(self._elements.size))
 
     def nonlinearity(self) -> Nonlinearity | None:
         if all(material.nonlinear.is_zero for material, _ in self._regions):
@@ -58,6 +60,18 @@ class Loads:
         return Nonlinearity(
             self._comm, parts, self._elements.size, self._problem.final_time, self._norm_of_one
         )
+
+    def _inspect_nodal_data(self) -> None:
+        checks, boundaries = self._operators.data_checks, self._operators.boundaries
+        for material, cells in self._regions:
+            if (remainder := material.source.separated()[1]) is not None:
+                checks.inspect_cells(remainder, cells, AT_NODES)
+            checks.inspect_cells(material.nonlinear, cells, AT_NODES, has_state=True)
+        for condition, facets in (*boundaries.natural, *boundaries.dirichlet_facets):
+            products, remainder = condition.value.separated()
+            shapes = [shape for shape, _ in products if not self._is_integrated(condition, shape)]
+            for field in shapes + ([remainder] if remainder else []):
+                checks.inspect_facets(field, facets)
 
     def _projection(self, field: Field, cells: Indices) -> Array:
         return self._operators.as_functions(self._operators.load(field, cells)[None])[0]
@@ -75,21 +89,38 @@ class Loads:
             self.forcing.sources.add_field(remainder, load)
             self.forcing.watched.add_field(remainder, load)
 
-    def _add_boundary_source(self, field: Field, nodes: Indices, to_load: Callable[[Array], Array]) -> None:
+    def _is_integrated(self, condition: Condition, shape: Field) -> bool:
+        """A Robin value stays at the nodes with its coefficient, which keeps the ratio of the two."""
+        is_plain = is_featureless(shape) or isinstance(shape, UflExpression)
+        return condition.type == "neumann" and self._elements.domain.dimension > 1 and not is_plain
+
+    def _add_flux(self, condition: Condition, facets: Indices) -> None:
+        operators, nodes = self._operators, self._elements.nodes_on(facets)
+        mass = operators.surface_mass(facets)
+
         def apply(values: Array) -> Array:
-            return self._operators.as_functions(to_load(values))
+            return operators.as_functions(mass(values))
+
+        def project(shape: Field) -> Array:
+            values = self._elements.at_nodes(shape, nodes)  # which refuses what is not finite
+            if not self._is_integrated(condition, shape):
+                return apply(values[None])[0]
+            assert not isinstance(shape, UflExpression)
+            return operators.as_functions(operators.surface_load(shape, facets)[None])[0]
+
+        self._add_source(condition.value, project, lambda: self._boundary_load(nodes, apply))
+
+    def _add_dirichlet(self, field: Field, nodes: Indices) -> None:
+        """The data become the source -A lift, jumps included."""
+        operators, forcing = self._operators, self.forcing
+
+        def apply(values: Array) -> Array:
+            return operators.as_functions(-operators.whole_stiffness(operators.lifted(values)))
 
         self._add_source(
             field,
             lambda shape: apply(self._elements.at_nodes(shape, nodes)[None])[0],
             lambda: self._boundary_load(nodes, apply),
-        )
-
-    def _add_dirichlet(self, field: Field, nodes: Indices) -> None:
-        """The data become the source -A lift, jumps included."""
-        operators, forcing = self._operators, self.forcing
-        self._add_boundary_source(
-            field, nodes, lambda values: -operators.whole_stiffness(operators.lifted(values))
         )
         products, remainder = field.separated()
         for shape, factor in products:

@@ -11,32 +11,44 @@ from petsc4py import PETSc
 
 from app.errors import InputError
 from app.parallel import greatest, least, summed
-from app.problem.fields import Field
+from app.problem.fields import Field, Formula, PythonFunction
 from app.problem.problem import Problem
 from app.problem.times import Array
 from app.space.boundaries import Boundaries, surface_measure
-from app.space.coefficients import Coefficients
+from app.space.coefficients import Coefficients, entries
 from app.space.compilation import compiled_form
+from app.space.data_checks import DataChecks
 from app.space.domain import Indices
 from app.space.elements import Elements
+from app.space.integration import Integrals
 from app.space.linear_solvers import LinearSolver, mass_solver
 from app.space.matrix import Matrix
+from app.space.resolution import COEFFICIENT, CONDUCTANCE
 
 _SUBSET = PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN
 
 
 class Operators:
-    """`mass` and `stiffness` act on functions that vanish at the Dirichlet nodes; `whole_*` on any."""
+    """`mass` and `stiffness` act on functions that vanish at the Dirichlet nodes; `whole_*` on any.
 
-    def __init__(self, problem: Problem, elements: Elements, resources: ExitStack) -> None:
+    `warnings` says what the mesh misses of the data. It is complete once the `Loads` are built too. Without
+    `warns`, the search for such data is skipped.
+    """
+
+    def __init__(
+        self, problem: Problem, elements: Elements, resources: ExitStack, warns: bool = True
+    ) -> None:
         self.elements, self.resources, self.comm = elements, resources, elements.comm
         self.coefficients = Coefficients(problem, elements)
         self.boundaries = Boundaries(problem, elements)
+        self.data_checks = DataChecks(elements, problem.final_time, warns)
+        self.warnings = self.data_checks.warnings
         self._trial, self._test = ufl.TrialFunction(elements.space), ufl.TestFunction(elements.space)
         form = self._volume_form()
         self.whole_mass = self.region_mass(elements.cells)
         self.whole_stiffness = Matrix.assemble(form, resources)
         self._add_robin_terms()
+        self._inspect_coefficients()
         self.mass_diagonal = self.whole_mass.diagonal()
         self.mass = self.whole_mass.copy()
         self.mass.decouple(self.boundaries.fixed, greatest(self.comm, self.mass_diagonal))
@@ -87,6 +99,19 @@ class Operators:
                     )
                 self.whole_stiffness.mat.axpy(1.0, self.surface_mass(facets, weight).mat, _SUBSET)
 
+    def _inspect_coefficients(self) -> None:
+        size = self.elements.domain.dimension
+        for material, cells in self.coefficients.regions:
+            for index, field in enumerate(entries(material.diffusion, (size, size))):
+                self.data_checks.inspect_cells(
+                    field, cells, COEFFICIENT if index % (size + 1) else CONDUCTANCE
+                )
+            for field in (*entries(material.advection, (size,)), material.reaction):
+                self.data_checks.inspect_cells(field, cells, COEFFICIENT)
+        for condition, facets in self.boundaries.natural:
+            if condition.coefficient is not None:
+                self.data_checks.inspect_facets(condition.coefficient, facets)
+
     def region_mass(self, cells: Indices) -> Matrix:
         form = self.coefficients.on_cells(cells, 1.0) * self._trial * self._test * ufl.dx
         return Matrix.assemble(form, self.resources)
@@ -100,7 +125,19 @@ class Operators:
     def load(self, field: Field, cells: Indices) -> Array:
         """The integral of the steady field over the cells, against each basis function."""
         values = self.elements.sample_scalar(field, self.coefficients.points, cells)
-        load = self.local_load(cells, values)
+        careful = self.data_checks.careful_loads(field, cells, values, self.coefficients.rule)
+        is_usual = ~np.isin(cells, careful.cells)
+        load = self.local_load(cells[is_usual], values[is_usual])
+        return self._with_integrals(load, careful)
+
+    def surface_load(self, field: Formula | PythonFunction, facets: Indices) -> Array:
+        """The same over boundary facets."""
+        return self._with_integrals(
+            la.vector(self.elements.index_map), self.data_checks.facet_loads(field, facets)
+        )
+
+    def _with_integrals(self, load: Any, integrals: Integrals) -> Array:
+        np.add.at(load.array, self.elements.cell_dofs[integrals.cells], integrals.loads)
         load.scatter_reverse(la.InsertMode.add)
         return np.array(load.array[: self.elements.size])
 

@@ -92,7 +92,7 @@ def test_a_discontinuous_initial_value():
 
 @pytest.mark.parametrize("norm", ["max", "l2"])
 @pytest.mark.parametrize("cells", [[6], [20], [4, 4], [8, 8]])
-def test_the_space_estimate_is_within_a_factor_of_three(cells, norm):
+def test_the_space_estimate_is_close_for_a_smooth_solution(cells, norm):
     w = SINES[len(cells)]
     equation = manufactured(w, f"{len(cells)} * pi**2 * {w}")
     true = app.solve(on_mesh(equation, cells, solver={"tolerance": 1e-8, "norm": norm})).summary["max_error"]

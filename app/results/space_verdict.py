@@ -1,0 +1,82 @@
+"""The space error in words, with advice on the mesh."""
+
+import math
+from typing import Any
+
+from app.results.description import Description
+
+# The advice aims this far below the tolerance, since the rate is reached only in the limit.
+_AIM = 0.7
+# A mesh of more unknowns than this is beyond most machines.
+_AFFORDABLE = 1e7
+_HIGHEST_DEGREE = 4
+# Keeps a hopeless factor from overflowing.
+_MOST_DIGITS = 15
+# The gap between a curve and its chords falls with this power of their length.
+_CHORD_RATE = 2
+# The error at the output times is told apart from the peak once it is this share of it.
+_TRANSIENT = 0.5
+
+
+def space_verdict(summary: dict[str, Any], description: Description) -> list[str]:
+    """Summaries of earlier releases lack the rate, the place and the geometry's error."""
+    estimate, at_outputs = summary["space_error_estimate"], summary["space_error_at_outputs"]
+    if estimate is None:
+        is_missing = description.dimension and summary["status"] == "ok"
+        return (
+            ["The space error was not estimated; solver.space_check = true does that."] if is_missing else []
+        )
+    judged, tolerance = estimate if at_outputs is None else at_outputs, summary["tolerance"]
+    when = "" if at_outputs is None else " at the output times"
+    lines = [f"The space error is about {judged:.2g}{when} (an estimate)."]
+    if judged > tolerance:
+        lines.append(_advice(summary, description, judged / tolerance))
+    if judged < _TRANSIENT * estimate:
+        lines.append(f"At other times it peaks at about {estimate:.2g}, as after a jump in the data.")
+    if (of_geometry := summary.get("geometry_error_estimate")) is not None:
+        lines.append(
+            "The boundary looks curved but is meshed with straight cells. The estimate leaves out the "
+            f"error of that geometry, which may be roughly {of_geometry:.1g}."
+        )
+        if of_geometry > tolerance:
+            lines.append(
+                "That is above the tolerance: use curved cells (Mesh.ElementOrder = 2 in Gmsh), or mesh "
+                f"the curve anew, {_factor(of_geometry / tolerance, _CHORD_RATE):,} times finer."
+            )
+    return lines
+
+
+def _factor(excess: float, rate: float) -> int:
+    """A whole number, so that what lies on cell faces stays there."""
+    return math.ceil(10 ** min(math.log10(excess / _AIM) / rate, _MOST_DIGITS))
+
+
+def _advice(summary: dict[str, Any], description: Description, excess: float) -> str:
+    mesh = description.case["mesh"]
+    smooth_rate, rate = mesh["degree"] + 1, summary.get("space_error_rate")
+    rate = smooth_rate if rate is None else rate
+    place = ", ".join(f"{coordinate:.4g}" for coordinate in summary.get("space_error_place") or ())
+    if rate == 0:
+        return (
+            "That exceeds the tolerance, and refining cannot help: the Dirichlet values jump at "
+            f"x = ({place}). Away from there the error is smaller. Make the values meet, or judge it with "
+            'solver.norm = "l2".'
+        )
+    factor = _factor(excess, rate)
+    finer = f"a mesh {factor:,} times finer"
+    if "cells" in mesh:
+        finer = f"mesh.cells = {[factor * count for count in mesh['cells']]}"
+    unknowns = summary["dofs"] * float(factor) ** description.dimension
+    advice = f"That exceeds the tolerance: try {finer}."
+    if rate >= smooth_rate:
+        is_dear = unknowns > _AFFORDABLE and mesh["degree"] < _HIGHEST_DEGREE
+        return advice + " A higher mesh.degree would need far fewer unknowns." * is_dear
+    if unknowns > _AFFORDABLE:
+        advice = (
+            f"That exceeds the tolerance. Refining everywhere would take about {unknowns:.1g} unknowns, so "
+            f"use a graded mesh file, whose cells are {factor:,} times smaller at the worst places."
+        )
+    return (
+        f"{advice} The solution is not smooth near x = ({place}), where the error falls only like the cell "
+        f"size to the power {rate:.2g}."
+    )
