@@ -77,6 +77,6 @@ def _advice(summary: dict[str, Any], description: Description, excess: float) ->
             f"use a graded mesh file, whose cells are {factor:,} times smaller at the worst places."
         )
     return (
-        f"{advice} The solution is not smooth near x = ({place}), where the error falls only like the cell "
-        f"size to the power {rate:.2g}."
+        f"{advice} The solution has a corner, a kink or a thin layer near x = ({place}), where the error "
+        f"falls only like the cell size to the power {rate:.2g}."
     )

@@ -49,7 +49,7 @@ class DataChecks:
         simplices = Simplices.on_facets(self._elements, facets)
         integrals = facet_loads(field, simplices)
         if isinstance(field, Formula):
-            look = FormulaShape(field.tree, simplices).look(simplices.whole())
+            look = FormulaShape(field, simplices).look(simplices.whole())
             self._limit_rate(simplices.cells[look.roughness > look.variation / 2], _AT_A_KINK)
         self._warn(field.key, integrals.warning)
         return integrals

@@ -61,7 +61,7 @@ def improved_loads(field: Field, simplices: Simplices, rule: tuple[Array, Array]
     masses: Array = np.abs(values - level) @ rule[1] / rule[1].sum() * cells.sums(simplices.volumes)
     shape: Shape
     if isinstance(field, Formula):
-        shape, halvings = FormulaShape(field.tree, simplices), 0
+        shape, halvings = FormulaShape(field, simplices), 0
         doubts = cells.sums(shape.look(simplices.whole()).roughness * simplices.volumes)
     else:
         halvings = dense_halvings(field, simplices)
@@ -93,9 +93,7 @@ def improved_loads(field: Field, simplices: Simplices, rule: tuple[Array, Array]
 def facet_loads(field: Formula | PythonFunction, simplices: Simplices) -> Integrals:
     """The integrals over all the facets. Collective."""
     if isinstance(field, Formula):
-        return _subdivided(
-            field.key, FormulaShape(field.tree, simplices), simplices, simplices.whole(), 0.0, 0.0
-        )
+        return _subdivided(field.key, FormulaShape(field, simplices), simplices, simplices.whole(), 0.0, 0.0)
     pieces = simplices.whole(dense_halvings(field, simplices))
     return _subdivided(field.key, CallableShape(field.values, simplices), simplices, pieces, 0.0, 0.0)
 

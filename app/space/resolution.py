@@ -146,7 +146,7 @@ class _Inspection:
         if isinstance(field, Formula):
             trees = dict.fromkeys(frozen(field.tree, t or 0.0, u or 0.0) for t in instants)
             margin = _ON_A_FACE * self._simplices.elements.domain.diameter
-            shapes = [FormulaShape(tree, self._simplices, margin) for tree in trees]
+            shapes = [FormulaShape(Formula(field.key, tree, 1.0), self._simplices, margin) for tree in trees]
             suspects = [self._suspects(shape) for shape in shapes]
             if comm.allreduce(sum(map(len, suspects))):
                 misfits = [

@@ -11,9 +11,7 @@ import ufl
 
 from app.parallel import together
 from app.problem.fields import Field, Formula, PythonFunction, UflExpression
-from app.problem.formula.evaluate import evaluate
 from app.problem.formula.intervals import MODEST_POWER, enclose
-from app.problem.formula.tree import Node
 from app.problem.times import Array, Times
 from app.space.simplices import Pieces, Simplices, barycentric, halved, in_space, longest_edges, simplex_rule
 
@@ -43,17 +41,17 @@ class FormulaShape:
 
     is_sampled = False
 
-    def __init__(self, tree: Node, simplices: Simplices, margin: float = 0.0) -> None:
-        self._tree, self._simplices, self._margin = tree, simplices, margin
+    def __init__(self, formula: Formula, simplices: Simplices, margin: float = 0.0) -> None:
+        self._formula, self._simplices, self._margin = formula, simplices, margin
 
     def values(self, x: Array) -> Array:
-        return np.broadcast_to(evaluate(self._tree, None, dict(zip("xyz", x, strict=False))), x.shape[1:])
+        return self._formula.values(in_space(x)).reshape(x.shape[1:])
 
     def look(self, pieces: Pieces) -> Look:
         hulls, corners = self._simplices.hulls(pieces), self._simplices.dimension + 1
         inset = insets(self._simplices, pieces, hulls[:, :corners], self._margin)
         hulls += inset * (hulls[:, :corners].mean(axis=1, keepdims=True) - hulls)
-        enclosure, cuts = enclose(self._tree, hulls)
+        enclosure, cuts = enclose(self._formula.tree, hulls)
         cuts = (cuts[:corners] - inset * cuts[:corners].mean(axis=0)) / (1 - inset)
         with np.errstate(invalid="ignore"):
             variation = enclosure.high - enclosure.low

@@ -29,6 +29,9 @@ _MILD = 3.0
 _EXPONENT_STEP = 1 / 30
 # A singularity sets the rate if it has this share of the error.
 _DECISIVE = 0.5
+# While the difference is this share of the solution's range, a layer is not resolved, and on the way to
+# resolving it the error falls at only about that share of the full rate.
+_UNRESOLVED, _EARLY_RATE = 0.05, 0.6
 # In L2, a singularity spreads an error that is this many times that in its own cells.
 _POLLUTION = 4.0
 
@@ -41,7 +44,10 @@ class Conclusion(NamedTuple):
 
 
 class Assessor:
-    """`operators` are those of the lower degree. Every method is collective."""
+    """`operators` are those of the lower degree. Every method is collective.
+
+    Values and differences are at the gauge's points, with the axes (time, cell, point).
+    """
 
     def __init__(self, operators: Operators, gauge: Gauge, norm: str) -> None:
         self._operators, self._gauge, self._is_l2 = operators, gauge, norm == "l2"
@@ -53,10 +59,12 @@ class Assessor:
         mine = set(self._exponents[self._exponents < self._smooth_rate].tolist())
         self._classes = sorted(set().union(*self._comm.allgather(mine)))
 
-    def errors(self, differences: Array) -> tuple[Array, Array]:
-        """The error and its rate at each time, from differences with the axes (time, cell, point)."""
+    def errors(self, values: Array, differences: Array) -> tuple[Array, Array]:
+        """The error and its rate at each time, from the solution and the differences."""
         plain = self._gauge.norms(differences)
-        rates = np.full(len(plain), self._smooth_rate)
+        peaks = maximum(self._comm, np.abs(differences).max(axis=(1, 2), initial=0))
+        early_rate = max(_EARLY_RATE * self._smooth_rate, 2.0)
+        rates = np.where(peaks > _UNRESOLVED * self._ranges(values), early_rate, self._smooth_rate)
         if not self._classes:
             return plain, rates
         sizes, variations = self._gauge.cell_norms(differences), np.ptp(differences, axis=2)
@@ -83,6 +91,10 @@ class Assessor:
         for exponent, part in zip(self._classes, parts, strict=True):
             rates = np.where(part > _DECISIVE * errors, np.minimum(rates, self._rate(exponent)), rates)
         return errors, rates
+
+    def _ranges(self, values: Array) -> Array:
+        extremes = np.array([(sign * values).max(axis=(1, 2), initial=-np.inf) for sign in (1, -1)])
+        return maximum(self._comm, extremes).sum(axis=0)
 
     def _rate(self, exponent: float) -> float:
         if not self._is_l2:
@@ -124,10 +136,7 @@ class Assessor:
         shifts = np.ptp(beside, axis=2) * (corners.gaps / elements.cell_sizes)[cells]
         shifts += np.abs(beside).max(axis=2) * corners.flux_defects[cells]
         # At an insulated boundary the slope is 0, but the volume that it holds is wrong all the same.
-        highest, lowest = (
-            maximum(comm, (sign * values).max(axis=(1, 2), initial=-np.inf)) for sign in (1, -1)
-        )
-        spread = (highest + lowest) * greatest(comm, corners.gaps) / elements.domain.diameter
+        spread = self._ranges(values) * greatest(comm, corners.gaps) / elements.domain.diameter
         errors = np.maximum(maximum(comm, shifts.max(axis=1, initial=0)), spread)
         return errors * self._gauge.norms(np.ones((1, *values.shape[1:])))
 
@@ -144,7 +153,7 @@ class Worst:
 
     def add(self, times: Times, values: Array, differences: Array) -> None:
         """The solution and the differences have the axes (time, cell, point)."""
-        errors, rates = self._assessor.errors(differences)
+        errors, rates = self._assessor.errors(values, differences)
         errors = np.nan_to_num(errors, nan=np.inf)
         self.least = min(float(errors.min()), np.inf if self.least is None else self.least)
         index = int(errors.argmax())

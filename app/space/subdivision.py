@@ -17,6 +17,9 @@ _SHARE_PER_ROUND = 0.5
 _BUDGET_PER_PIECE = 16
 # A cut along a plane is exact, so it pays even for this share of the mass.
 _WORTH_A_CUT = 1e-13
+# A piece is nearly smooth if only this share of its range is rough. The errors of such pieces add up where
+# those at a jump cancel, and they fall fast, so they are held to that share of the accuracy.
+_NEARLY_SMOOTH, _SMOOTH_ACCURACY = 0.05, 0.02
 # Samples have seen a piece's feature if they differ by this share of its roughness.
 _SEEN = 0.01
 # Ranges are loose, so some pieces beside a feature that was found never see it: up to this share of them.
@@ -54,6 +57,7 @@ class _Survey(NamedTuple):
     cuts: Array
     is_tiny: Any
     is_seen: Any
+    is_smooth: Any
     integrals: Array
     masses: Array
     changes: Array  # its half of what the last split did to the integral
@@ -106,6 +110,7 @@ def _surveyed(shape: Shape, simplices: Simplices, pieces: Pieces, baseline: floa
         cuts=look.cuts,
         is_tiny=look.is_tiny,
         is_seen=np.ptp(values, axis=0) > _SEEN * height,
+        is_smooth=look.roughness < _NEARLY_SMOOTH * look.variation,
         integrals=weights @ values * volumes,
         masses=weights @ np.abs(values) * volumes,
         changes=np.zeros(len(volumes)),
@@ -117,7 +122,8 @@ def _has_cut(survey: _Survey) -> Any:
 
 
 def _is_open(survey: _Survey, aim: Aim, mass: float) -> Any:
-    allowed = np.where(np.isnan(survey.cuts[0]), aim.accuracy, min(_WORTH_A_CUT, aim.accuracy))
+    allowed = aim.accuracy * np.where(survey.is_smooth, _SMOOTH_ACCURACY, 1.0)
+    allowed = np.where(np.isnan(survey.cuts[0]), allowed, np.minimum(allowed, _WORTH_A_CUT))
     return (survey.doubts > allowed * mass) & ~survey.is_tiny
 
 
@@ -151,7 +157,7 @@ def _split(shape: Shape, simplices: Simplices, survey: _Survey, baseline: float)
 def _concluded(survey: _Survey, aim: Aim, mass: float, comm: Comm) -> Subdivision:
     is_open = (survey.doubts > aim.accuracy * mass) & ~survey.is_tiny
     is_blind = is_open & ~np.isin(survey.roots, survey.roots[survey.is_seen & (survey.doubts > 0)])
-    changes = np.where(is_open, survey.changes, 0.0)
+    changes = np.clip(survey.changes, -survey.doubts, survey.doubts)
     singular = np.where(survey.is_tiny & (survey.doubts > 0), survey.masses, 0.0)
     blind_doubts = np.where(is_blind, survey.doubts, 0.0)
     totals = [changes.sum(), changes @ changes, singular.sum(), is_open.sum(), is_blind.sum()]

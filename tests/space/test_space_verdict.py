@@ -126,6 +126,7 @@ def advised_cells(solution):
         ({"source": "100 * (x > 0.53)"}, [7], [], 1e-5),
         ({"source": "10 * sin(9*x)", "diffusion": "where(x < 1/3, 0.01, 1)"}, [3], [], 1e-5),
         ({"source": 1, "diffusion": 1e-4}, [5], [], 1e-4),
+        ({"source": 1, "diffusion": 0.002, "advection": [1]}, [10], [], 1e-4),
         ({"source": 10}, [3, 3], [], 1e-4),
         ({}, [2, 2], [{"on": "top", "type": "neumann", "value": 1}], 3e-3),
         ({}, [4, 4], [{"on": "top", "type": "neumann", "value": "abs(x - 0.5) < 0.25"}], 1e-3),
@@ -154,7 +155,7 @@ def test_advice_to_grade_the_mesh_meets_the_tolerance():
     solver = {"tolerance": 4e-4}
     words = str(app.solve(growing(CORNER, l_shape(1), solver=solver)))
     factor = int(re.search(r"graded mesh file, whose cells are ([\d,]+) times", words)[1].replace(",", ""))
-    assert "not smooth near" in words
+    assert "has a corner" in words
     graded = l_shape(10, grading=math.log10(factor))
     assert (
         app.solve(growing(CORNER, graded, solver=solver | {"space_check": False})).summary["max_error"] < 4e-4
@@ -244,10 +245,13 @@ def test_several_ranks_agree_with_one(tmp_path):
         from mpi4py import MPI
         from tests.space.test_space_verdict import *
 
-        clash = on_mesh({}, [1, 1], solver=CHECKED | {"tolerance": 0.01}, boundary=[{"on": "top", "value": 1}])
-        alone = mesh_of(np.array([[0.0, 0], [1, 0], [0, 1]]), np.array([[0, 1, 2]]))  # a rank owns no cell
-        solutions = [app.solve(growing(CORNER, l_shape(2))), on_ball(ball(6)), app.solve(clash)]
-        solutions.append(app.solve(growing("x^4", alone, "-12 * x^2")))
+        loose = {"tolerance": 0.01}
+        clash = on_mesh({}, [1, 1], solver=CHECKED | loose, boundary=[{"on": "top", "value": 1}])
+        # One cell, so that a rank owns none.
+        alone = mesh_of(np.array([[0.0, 0], [1, 0], [0, 1]]), np.array([[0, 1, 2]]))
+        problems = [clash, growing(CORNER, l_shape(2), solver=loose)]
+        problems.append(growing("x^4", alone, "-12*x^2", solver=loose))
+        solutions = [*map(app.solve, problems), on_ball(ball(6), degree=1, solver=loose)]
         keys = "space_error_at_outputs", "space_error_rate", "geometry_error_estimate"
         if MPI.COMM_WORLD.rank == 0:
             print(json.dumps([solution.summary[key] or 0 for solution in solutions for key in keys]))

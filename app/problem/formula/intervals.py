@@ -25,6 +25,8 @@ MODEST_POWER = 8
 _LARGEST_EXPONENT = 300.0
 # Functions with no rule of their own are sampled at so many points of their argument's range.
 _SAMPLES = 9
+# Sets per block, so that a long sum needs little memory.
+_BLOCK = 8192
 
 
 class Enclosure(NamedTuple):
@@ -43,11 +45,14 @@ def enclose(formula: Node, hulls: Array) -> tuple[Enclosure, Array]:
     A cut is a linear function, given at those points, on whose zeros a switch flips. It is NaN for a set
     that has none.
     """
-    walk = _Walk(hulls)
-    with np.errstate(all="ignore"):
-        low, high, roughness, _ = walk.enclosure(formula)
-    shape = hulls.shape[2:]
-    return Enclosure(*(np.broadcast_to(part, shape) for part in (low, high, roughness))), walk.cuts
+    parts, cuts = np.empty((3, hulls.shape[2])), np.empty(hulls.shape[1:])
+    for first in range(0, hulls.shape[2], _BLOCK):
+        block = slice(first, first + _BLOCK)
+        walk = _Walk(hulls[..., block])
+        with np.errstate(all="ignore"):
+            parts[0, block], parts[1, block], parts[2, block], _ = walk.enclosure(formula)
+        cuts[:, block] = walk.cuts
+    return Enclosure(*parts), cuts
 
 
 def frozen(formula: Node, t: float, u: float) -> Node:
@@ -65,15 +70,10 @@ def frozen(formula: Node, t: float, u: float) -> Node:
 class _Walk:
     def __init__(self, hulls: Array) -> None:
         self._hulls = hulls
-        self._known: dict[int, Enclosure] = {}
         self.cuts = np.full(hulls.shape[1:], np.nan)
 
     def enclosure(self, node: Node) -> Enclosure:
-        if id(node) not in self._known:
-            self._known[id(node)] = self._computed(node, [self.enclosure(arg) for arg in node.args])
-        return self._known[id(node)]
-
-    def _computed(self, node: Node, args: list[Enclosure]) -> Enclosure:
+        args = [self.enclosure(arg) for arg in node.args]
         match node.op:
             case "const" | "undefined":
                 value = np.float64(node.value if node.op == "const" else 0)
