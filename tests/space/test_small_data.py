@@ -143,6 +143,8 @@ def test_callables_and_ufl_are_sampled_densely():
     assert warnings == [] and found == pytest.approx(math.pi / 1e4, rel=1e-5)
     disc = on_own_mesh(mesh, initial=ufl.conditional(squares < 0.003**2, 1, 0))
     assert only_warning(disc, "equation.initial") == pytest.approx([0.53, 0.41], abs=1 / 8)
+    warnings, found, _ = assembled(on_own_mesh(mesh, initial=f"{squared_distance(2)} < 0.003**2"))
+    assert warnings == [] and found == pytest.approx(math.pi * 0.003**2, rel=1e-4)
 
 
 @pytest.mark.parametrize("kind", KINDS)

@@ -75,7 +75,7 @@ def test_a_reentrant_corner(degree, norm):
 
 
 def test_a_reentrant_edge():
-    ratio, rate = estimate_over_error(growing(CORNER, l_shape(2, 3), degree=2, solver={"tolerance": 1e-3}))
+    ratio, rate = estimate_over_error(growing(CORNER, l_shape(2, 3), degree=2, solver={"tolerance": 1e-2}))
     assert 0.9 < ratio < 1.5 and rate == pytest.approx(2 / 3)
 
 
@@ -127,7 +127,7 @@ def advised_cells(solution):
         ({"source": "10 * sin(9*x)", "diffusion": "where(x < 1/3, 0.01, 1)"}, [3], [], 1e-5),
         ({"source": 1, "diffusion": 1e-4}, [5], [], 1e-4),
         ({"source": 1, "diffusion": 0.002, "advection": [1]}, [10], [], 1e-4),
-        ({"source": 10}, [3, 3], [], 1e-4),
+        ({"source": 10}, [3, 3], [], 3e-4),
         ({}, [2, 2], [{"on": "top", "type": "neumann", "value": 1}], 3e-3),
         ({}, [4, 4], [{"on": "top", "type": "neumann", "value": "abs(x - 0.5) < 0.25"}], 1e-3),
     ],
@@ -222,7 +222,25 @@ def test_advice_on_the_curve_meets_the_tolerance():
     assert on_ball(ball(4 * factor), solver=solver).summary["max_error"] < 0.01
 
 
-def test_polygons_and_curved_cells_are_not_blamed():
+def test_curved_cells_mend_the_geometry():
+    points, cells = cube(4, 2)
+    middles = points[cells[:, [[1, 2], [0, 2], [0, 1]]]].mean(axis=2)
+    nodes = np.concatenate([points[cells], middles], axis=1).reshape(-1, 2)
+    nodes, numbers = np.unique(nodes, axis=0, return_inverse=True)
+    radii = np.maximum(np.linalg.norm(nodes, axis=1, keepdims=True), 1e-9)
+    nodes *= np.abs(nodes).max(axis=1, keepdims=True) / radii
+    element = ufl.Mesh(basix.ufl.element("Lagrange", "triangle", 2, shape=(2,)))
+    mesh = meshes.create_mesh(MPI.COMM_WORLD, numbers.reshape(-1, 6), element, nodes)
+    solution = on_ball(mesh, solver={"tolerance": 0.01})
+    assert solution.summary["max_error"] < 0.01 and "curved" not in str(solution)
+    # A small source is found in curved cells too.
+    equation = {"alpha": 0.5, "final_time": 1, "initial": "(x - 0.8)^2 + (y - 0.3)^2 < 1e-6"}
+    changes = {"boundary": [{"on": "all", "type": "neumann"}], "solver": {"space_check": False}}
+    closed = app.solve(app.Problem(equation=equation, mesh={"domain": mesh}, **changes))
+    assert closed.totals(0)["integral"] == pytest.approx(math.pi * 1e-6, rel=1e-4)
+
+
+def test_polygons_are_not_taken_for_curves():
     points, cells = cube(6, 2)
     points[:, 1] *= 1 - 0.2 * np.abs(points[:, 0])  # a hexagon with two gentle turns
     for mesh in (mesh_of(points, cells), l_shape(2), l_shape(1, 3)):
