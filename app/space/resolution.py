@@ -52,7 +52,7 @@ _BUDGET, _ACCURACY, _BARRIER_ACCURACY = 20_000, 1e-5, 1e-13
 # Data in t are looked at so many times across the run, and in at most so many of its pieces.
 _TIMES, _PIECES_OF_TIME, _PEAK_SCAN = 6, 16, 2000
 # Values of u at which a nonlinear term is looked at: away from the roots 0 and 1, and of several sizes.
-_FORMULA_STATES, _CALLABLE_STATES = (0.37, -1.3, 410.0), (0.37,)
+_STATES = (0.37, -1.3, 410.0)
 
 
 @dataclass(frozen=True)
@@ -100,12 +100,19 @@ def inspect(
     field: Field, simplices: Simplices, use: Use, final_time: float, has_state: bool = False
 ) -> Finding:
     """`has_state` says that the field takes u. Collective."""
-    states = _FORMULA_STATES if isinstance(field, Formula) else _CALLABLE_STATES
-    for u in states if has_state else (None,):
+    for u in _states(field) if has_state else (None,):
         finding = _Inspection(field, simplices, use).over(_instants(field, final_time), u)
         if finding.warning:
             break
     return finding
+
+
+def _states(field: Field) -> tuple[float, ...]:
+    """Where u and x meet inside a function, a large u would make a feature that no solution need have."""
+    if not isinstance(field, Formula):
+        return _STATES[:1]
+    mixed = (node for node in field.tree.walk() if "u" in node.variables and node.variables & set("xyz"))
+    return _STATES if all(node.op in ("add", "mul") for node in mixed) else _STATES[:1]
 
 
 def _instants(field: Field, final_time: float) -> list[float | None]:
@@ -145,8 +152,14 @@ class _Inspection:
         misfits = []
         if isinstance(field, Formula):
             trees = dict.fromkeys(frozen(field.tree, t or 0.0, u or 0.0) for t in instants)
+            # A table in u need not cover the values that are tried here.
+            defined = [
+                tree for tree in trees if not any(n.op == "undefined" and n.value for n in tree.walk())
+            ]
             margin = _ON_A_FACE * self._simplices.elements.domain.diameter
-            shapes = [FormulaShape(Formula(field.key, tree, 1.0), self._simplices, margin) for tree in trees]
+            shapes = [
+                FormulaShape(Formula(field.key, tree, 1.0), self._simplices, margin) for tree in defined
+            ]
             suspects = [self._suspects(shape) for shape in shapes]
             if comm.allreduce(sum(map(len, suspects))):
                 misfits = [
@@ -236,13 +249,12 @@ class _Inspection:
         level = baseline(lowest, highest)
         masses = np.abs(lattice - level).mean(axis=0) * self._simplices.volumes
         masses[roots] = np.bincount(roots, (np.abs(values - level) * weights).sum(axis=0), count)[roots]
-        # The place to name in each root is where the data stray most, or else where the search gave up.
-        strays = np.abs(values - np.median(lattice, axis=0)[roots]) + misfits
-        scores = strays.max(axis=0) if not unseen or doubts is None else doubts
+        # The place to name in each root is where the misfit peaks, or else where the search gave up.
+        scores = misfits.max(axis=0) if not unseen or doubts is None else doubts
         order = np.argsort(scores)
         spots = np.zeros((len(local), count))
         points = np.broadcast_to(local, (len(local), *values.shape))
-        spots[:, roots[order]] = points[:, strays.argmax(axis=0)[order], order]
+        spots[:, roots[order]] = points[:, misfits.argmax(axis=0)[order], order]
         return _Misfit(
             peaks=peaks,
             amounts=np.bincount(roots, (misfits * weights).sum(axis=0), count),

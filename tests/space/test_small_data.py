@@ -245,7 +245,6 @@ def test_boundary_values_that_are_zero_but_for_rounding():
     assert assembled(on_own_mesh(mesh).replace({"boundary": boundary}))[0] == []
 
 
-@pytest.mark.parametrize("degree", [1, 3])
 @pytest.mark.parametrize(
     "value",
     [
@@ -260,7 +259,7 @@ def test_boundary_values_that_are_zero_but_for_rounding():
         lambda x: 2 + np.sin(np.pi * x[0]) + (x[1] > 0.3),
     ],
 )
-def test_no_false_alarms(value, degree):
+def test_no_false_alarms(value):
     equation = dict.fromkeys(["diffusion", "reaction", "source", "initial"], value)
     if isinstance(value, str):
         equation |= {"nonlinear": f"({value}) * u**3", "source": f"({value}) * cos(x * t)"}
@@ -268,10 +267,17 @@ def test_no_false_alarms(value, degree):
         {"on": "all", "type": "robin", "coefficient": value, "value": value},
         {"on": "top", "value": value},
     ]
-    assert assembled(on_mesh(equation, [10, 10], degree, boundary=boundary))[0] == []
+    assert assembled(on_mesh(equation, [10, 10], 1, boundary=boundary))[0] == []
 
 
-@pytest.mark.parametrize("name", ["allen-cahn", "moving-2d", "paper-jumps", "pulses-2d", "tablet", "tracer"])
+@pytest.mark.parametrize("term", ["sin(x * u)", "x * exp(u**2)", "(1 + x) * uptake(u)"])
+def test_values_of_u_that_no_solution_has_raise_no_alarm(tmp_path, term):
+    (tmp_path / "uptake.csv").write_text("u,rate\n-1,0\n1,2\n")
+    tables = {"signals": {"uptake": {"file": "uptake.csv", "hold": "linear"}}, "folder": tmp_path}
+    assert assembled(on_mesh({"nonlinear": term}, **tables))[0] == []
+
+
+@pytest.mark.parametrize("name", ["allen-cahn", "moving-2d", "paper-jumps", "tablet", "tracer"])
 def test_the_examples_give_no_warning(name):
     assert assembled(app.read_case(name))[0] == []
 

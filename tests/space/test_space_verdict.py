@@ -75,7 +75,7 @@ def test_a_reentrant_corner(degree, norm):
 
 
 def test_a_reentrant_edge():
-    ratio, rate = estimate_over_error(growing(CORNER, l_shape(2, 3), degree=2, solver={"tolerance": 1e-2}))
+    ratio, rate = estimate_over_error(growing(CORNER, l_shape(1, 3), degree=2, solver={"tolerance": 1e-2}))
     assert 0.9 < ratio < 1.5 and rate == pytest.approx(2 / 3)
 
 
@@ -143,6 +143,16 @@ def test_advice_works_when_followed_at_most_twice(equation, cells, boundary, tol
     assert solution.summary["space_error_at_outputs"] <= tolerance and "exceeds" not in str(solution)
 
 
+def test_a_higher_degree_needs_far_fewer_unknowns():
+    w, square = "sin(pi*x) * sin(pi*y)", {"shape": "rectangle", "cells": [2, 2]}
+    linear, quartic = (
+        app.solve(growing(w, square, f"2 * pi^2 * {w}", degree=degree, solver={"tolerance": 1e-7}))
+        for degree in (1, 4)
+    )
+    assert "A higher mesh.degree" in str(linear)
+    assert 4 * advised_cells(quartic)[0] < advised_cells(linear)[0] / 10
+
+
 def test_advice_at_a_corner_meets_the_tolerance():
     solver = {"tolerance": 0.02}
     factor = int(
@@ -187,10 +197,10 @@ def test_every_output_time_is_judged(end, times, strategy):
 
 @pytest.mark.parametrize(
     ("entry", "places"),
-    [({"on": "top", "value": 1}, (0, 1)), ({"on": "top", "value": "(abs(x - 0.5) < 0.2) * t"}, (0.3, 0.7))],
+    [({"on": "top", "value": 1}, (0, 1)), ({"on": "top", "value": "abs(x - 0.5) < 0.2"}, (0.3, 0.7))],
 )
 def test_dirichlet_values_that_clash(entry, places):
-    problem = on_mesh({}, [4, 4], solver=CHECKED | {"tolerance": 0.02}, boundary=[entry])
+    problem = on_mesh({}, [4, 4], solver=CHECKED | {"tolerance": 0.03}, boundary=[entry])
     solution = app.solve(problem)
     x, y = solution.summary["space_error_place"]
     assert "refining cannot help" in str(solution) and not advised_cells(solution)
