@@ -19,6 +19,7 @@ _TABLES: dict[str, type[schema.Table]] = {
     "solver": schema.Solver,
     "output": schema.Output,
 }
+_HEADINGS = {"boundary": "[boundary]", "regions": "regions.NAME", "signals": "signals.NAME"}
 DIMENSIONS = {"point": 0, "interval": 1, "rectangle": 2, "box": 3}
 
 
@@ -50,7 +51,11 @@ def _describe(error: Any) -> str:
         case "extra_forbidden":
             table = _TABLES[location[0]] if len(location) > 1 else schema.Case
             homes = [name for name, other in _TABLES.items() if location[-1] in other.model_fields]
-            hint = f"it belongs in [{homes[0]}]" if homes else suggestion(location[-1], table.model_fields)
+            hint = (
+                f"it belongs in [{_HEADINGS.get(homes[0], homes[0])}]"
+                if homes
+                else suggestion(location[-1], table.model_fields)
+            )
             return f"{key}: unknown key; {hint}"
         case "missing":
             return f"{key}: missing; add it to the case"

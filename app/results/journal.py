@@ -102,8 +102,9 @@ def _records(path: Path) -> Iterator[tuple[dict[str, Any] | None, int]]:
     with path.open("rb") as file:
         for line in file:
             if line.endswith(b"\n"):
-                checksum, _, text = line[1:-2].partition(b",")
-                yield json.loads(text) if checksum == b"%d" % zlib.crc32(text) else None, len(line)
+                text = line[1:-2].partition(b",")[2]
+                is_whole = line == b"[%d,%s]\n" % (zlib.crc32(text), text)
+                yield json.loads(text) if is_whole else None, len(line)
 
 
 def _description(record: dict[str, Any]) -> Description:

@@ -3,6 +3,7 @@
 from dataclasses import asdict
 from typing import Any
 
+from app.results.summary import LATER_SCALARS
 from app.stepping.barriers.premises import Premises
 
 
@@ -18,5 +19,5 @@ def run_of_format_1(run: dict[str, Any]) -> dict[str, Any]:
 
 def completed_summary(summary: dict[str, Any]) -> dict[str, Any]:
     """With the keys that were added since it was written."""
-    added: dict[str, Any] = {"time_error_estimate": None, "total_error_estimate": None, "warnings": []}
+    added: dict[str, Any] = dict.fromkeys((*LATER_SCALARS, "space_error_place")) | {"warnings": []}
     return summary | {key: value for key, value in added.items() if key not in summary}

@@ -19,7 +19,7 @@ _TRANSIENT = 0.5
 
 
 def space_verdict(summary: dict[str, Any], description: Description) -> list[str]:
-    """Summaries of earlier releases lack the rate, the place and the geometry's error."""
+    """In summaries of the first release, the rate, the place and the geometry's error are None."""
     estimate, at_outputs = summary["space_error_estimate"], summary["space_error_at_outputs"]
     if estimate is None:
         is_missing = description.dimension and summary["status"] == "ok"

@@ -9,7 +9,7 @@ from app.results.tracks import Track
 
 type Summary = dict[str, Any]
 
-# Every key but the lists.
+# The keys that are no lists: those of the first release, and later ones.
 SCALARS = (
     *("format", "status", "reached_time", "final_time", "tolerance", "norm", "time_error_bound"),
     *(
@@ -22,8 +22,8 @@ SCALARS = (
         "order",
     ),
     *("lambda", "dofs", "ranks", "seconds", "message"),
-    *("space_error_rate", "geometry_error_estimate"),
 )
+LATER_SCALARS = ("time_error_estimate", "total_error_estimate", "space_error_rate", "geometry_error_estimate")
 
 
 def summarise(
@@ -48,6 +48,7 @@ def summarise(
         "space_error_rate": None,
         "space_error_place": None,
         "geometry_error_estimate": None,
+        "total_error_estimate": None,
         "max_error": None,
         "steps": len(steps),
         "trials": sum(step.trials for step in steps),
@@ -72,6 +73,13 @@ def largest_bound(description: Description, tracks: list[Track]) -> float | None
     bound = sum(track.bound(description.alpha, *at) for track in tracks)
     bound = max([bound, *(entry.step.bound or 0.0 for entry in steps)])
     return bound if math.isfinite(bound) else None
+
+
+def total_error_estimate(summary: Summary, dimension: int) -> float | None:
+    """The time error's bound or estimate, plus the space estimate at the output times; None if one is missing."""
+    in_time = summary["time_error_bound"] or summary["time_error_estimate"]
+    in_space = summary["space_error_at_outputs"] if dimension else 0.0
+    return None if in_time is None or in_space is None else in_time + in_space
 
 
 def verdict(summary: Summary, description: Description) -> list[str]:

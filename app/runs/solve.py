@@ -14,7 +14,7 @@ from app.results import exports
 from app.results.folder import claim
 from app.results.report import write_report
 from app.results.solution import Solution
-from app.results.summary import summarise
+from app.results.summary import summarise, total_error_estimate
 from app.runs import space_check
 from app.runs.exact_error import max_error
 from app.runs.marching import Findings, march
@@ -97,6 +97,8 @@ def _measure(problem: Problem, discretisation: Discretisation, course: Course, s
             summary |= space_check.estimate(problem, discretisation, course, solution.steps).as_summary()
         except (InputError, ToleranceError) as error:  # the solution itself stands
             summary["message"] = f"the space check failed: {error}"
+    if summary["status"] == "ok":
+        summary["total_error_estimate"] = total_error_estimate(summary, solution._description.dimension)
 
 
 def _publish(problem: Problem, recorder: Recorder, solution: Solution) -> None:

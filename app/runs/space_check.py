@@ -10,6 +10,7 @@ from app.parallel import Resources
 from app.problem.problem import Problem
 from app.problem.times import Array, Times
 from app.space.discretisation import Discretisation
+from app.stepping.barriers.steady import Barrier
 from app.stepping.collocation import value_weights
 from app.stepping.course import Course
 from app.stepping.engine import Engine
@@ -74,7 +75,7 @@ def estimate(
     with Resources() as resources:
         rich = Elements(coarse.domain, coarse.degree + 1)
         operators = Operators(problem, rich, resources, warns=False)
-        gauge, barrier = Gauge(operators, course.options.norm), course.barrier()
+        gauge, barrier = Gauge(operators, course.options.norm), _barrier(course)
         systems = discretisation.system, build_system(problem, operators, like=discretisation.system)
         fronts = [
             Front(
@@ -97,7 +98,8 @@ def estimate(
             # The steps' equations need solving only to well below the difference seen so far.
             share = min(max(0.05 * (at_outputs.least or anywhen.error) / barrier.level, 1e-4), 0.15)
             with np.errstate(all="ignore"):
-                low, high = (front.follow(piece, step.start, step.end, share) for front in fronts)
+                low, high = (front.follow(piece, step, share) for front in fronts)
+            barrier.advance(step.width, step.breakpoint + step.end, step.lam, step.size)
             is_last = following is None or following.start == 0
             fractions = _output_fractions(outputs, step, piece.end, is_last)
             batches = [(anywhen, np.array(_INSIDE_A_STEP))] + [
@@ -119,6 +121,13 @@ def estimate(
         judged.place,
         None if judged.of_geometry is None else min(judged.of_geometry, _LARGEST),
     )
+
+
+def _barrier(course: Course) -> Barrier:
+    """What the steps' equations are solved to. An estimate's own barrier would need the engine."""
+    if course.premises.is_estimate:
+        return Barrier(course.method.alpha, course.final_time, course.premises)
+    return course.barrier()
 
 
 def _output_fractions(outputs: Array, step: Step, piece_end: float, is_last: bool) -> Array:

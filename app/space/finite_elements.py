@@ -31,8 +31,9 @@ def discretise_mesh(problem: Problem, comm: Comm, resources: ExitStack) -> Discr
     operators = Operators(problem, elements, resources)
     observables = Observables(operators, problem.case.output.probes)
     gauge = cache(partial(Gauge, operators, problem.case.solver.norm))
+    system = build_system(problem, operators)
     return Discretisation(
-        build_system(problem, operators),
+        system,
         mesh_layout(elements),
         observables,
         observables.prescribed,
@@ -40,6 +41,7 @@ def discretise_mesh(problem: Problem, comm: Comm, resources: ExitStack) -> Discr
         observables.total_names,
         lambda rows, times: gauge().errors(rows, times),
         operators,
+        [*elements.domain.warnings, *operators.warnings],
     )
 
 

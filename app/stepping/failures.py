@@ -6,6 +6,7 @@ from app.errors import ToleranceError
 from app.stepping.growth import MOST_RELATIVE_GROWTH, growth_factor, time_of_modest_growth
 
 ESTIMATE = 'set solver.guarantee = "estimate"'
+_GUARD = "guard a pole that the elements' overshoot at a jump can reach, as in max(u, 0) / (K + max(u, 0))"
 
 
 class GrowthError(ToleranceError):
@@ -64,11 +65,13 @@ def not_finite(time: float) -> ToleranceError:
     )
 
 
-def collapse(time: float, may_estimate: bool) -> ToleranceError:
-    other = f"; if the nonlinear term jumps or is infinitely steep in u, {ESTIMATE}" if may_estimate else ""
+def collapse(time: float, is_nonlinear: bool, may_estimate: bool) -> ToleranceError:
+    remedy = "limit or smooth the data, or raise solver.tolerance"
+    remedy += f"; in the nonlinear term, {_GUARD}" * is_nonlinear
+    remedy += f", or, where that term jumps in u, {ESTIMATE}" * may_estimate
     return PrecisionError(
-        f"the steps collapse at t = {time:.9g}: the source is unbounded or noisy there, or the tolerance "
-        f"is below rounding error; limit or smooth the data, or raise solver.tolerance{other}"
+        f"the steps collapse at t = {time:.9g}: the data are unbounded or noisy there, or the tolerance "
+        f"is below rounding error; {remedy}"
     )
 
 
@@ -124,17 +127,14 @@ def linear_growth(alpha: float, rate: float, final_time: float) -> ToleranceErro
 
 def nonlinear_growth(lam: float, modest_until: float, is_sudden: bool) -> ToleranceError:
     """Up to `modest_until` the growth was harmless. `is_sudden`: it then became hopeless within one step."""
+    remedy = f"{ESTIMATE} to solve it with an estimated error"
     if is_sudden:
-        other = (
-            ", and guard any pole that the elements' overshoot at a jump can reach, "
-            "as in max(u, 0) / (K + max(u, 0))"
-        )
-    else:
-        other = f", or shorten final_time to {two_digits(modest_until, False)}" if modest_until else ""
+        remedy = f"{_GUARD}, or, if there is none, {remedy}"
+    elif modest_until:
+        remedy += f", or shorten final_time to {two_digits(modest_until, False)}"
     return GrowthError(
         f"no bound is within reach: the slope of the nonlinear term falls to lambda = {lam:.4g} near the "
-        f"solution, which could let errors grow beyond double precision; {ESTIMATE} to solve it with an "
-        f"estimated error{other}"
+        f"solution, which could let errors grow beyond double precision; {remedy}"
     )
 
 

@@ -14,7 +14,7 @@ from app.stepping.history import History
 from app.stepping.newton import Equations, Newton
 from app.stepping.protocols import Path, System
 from app.stepping.scan import Scanner
-from app.stepping.steps import Residuals
+from app.stepping.steps import Residuals, Step
 
 # Shares of the barrier. What the sampled residual may not use is left for its peaks between samples,
 # for the error in evaluating the data, and for the polynomial that stands for Dirichlet data.
@@ -131,18 +131,18 @@ class Front:
             return barrier
         return np.minimum(barrier, self._barrier.at(offsets, self._tried_lam))
 
-    def follow(self, piece: Times, start: float, end: float, share: float) -> Array:
+    def follow(self, piece: Times, step: Step, share: float) -> Array:
         """Takes a prescribed step unchecked, solved to that share of the barrier, and returns (U(0), Y)."""
-        system, method, width = self._system, self._method, end - start
-        times = piece._replace(offsets=np.minimum(start + width * method.regular.theta, end))
+        system, method, width = self._system, self._method, step.width
+        times = piece._replace(offsets=np.minimum(step.start + width * method.regular.theta, step.end))
         stages = times.select(slice(method.order))
-        targets = share * self._expected_barrier(stages.offsets)
+        targets = share * self._barrier.at(stages.offsets, step.lam)
         load = system.forcing.source(stages, targets / 4) - self.operated
         self.history.subtract_from(load, width * method.points)
         lift, scale = system.forcing.lift(times), width**-method.alpha
         increments, operated = self._solve(times, lift, scale, load, targets)
         polynomial = np.concatenate([self.u[None], increments])
-        self.advance(increments, self.operated + operated[0], width, piece.origin + end, self._accepted_lam)
+        self.advance(increments, self.operated + operated[0], width, piece.origin + step.end, step.lam)
         return polynomial if lift is None else polynomial + self._fitted(lift, method.regular)[0]
 
     def _data(self, times: Times, accuracy: float) -> Array:

@@ -22,7 +22,7 @@ from app.problem.problem import Problem
 from app.results.description import resolved_case
 from app.results.exports import write_csv
 from app.results.folder import claim
-from app.results.summary import SCALARS, Summary
+from app.results.summary import LATER_SCALARS, SCALARS, Summary
 from app.runs.solve import solve
 
 
@@ -55,6 +55,7 @@ def run_sweep(
                 mine[index] = row = _run(case, overrides, combinations[index], folder)
                 announce(
                     f"run {index + 1} of {len(combinations)}: {label(row.values)}: {row.summary['status']}"
+                    + "".join(f"\n  Warning: {warning}" for warning in row.summary.get("warnings", ()))
                 )
         except Interrupted as interruption:
             stop = interruption
@@ -170,7 +171,8 @@ def _write(folder: Path, keys: list[str], rows: list[Row]) -> None:
 
     def cells(row: Row) -> list[Any]:
         values = [value if type(value) in (int, float) else _text(value) for value in row.values.values()]
-        return [*values, *(row.summary.get(name) for name in SCALARS), row.folder]
+        first, later = ([row.summary.get(name) for name in names] for names in (SCALARS, LATER_SCALARS))
+        return [*values, *first, row.folder, *later, " ".join(row.summary.get("warnings", ()))]
 
-    write_csv(folder / "sweep.csv", [*keys, *SCALARS, "folder"], map(cells, rows))
+    write_csv(folder / "sweep.csv", [*keys, *SCALARS, "folder", *LATER_SCALARS, "warnings"], map(cells, rows))
     plot_sweep(folder, [(label(row.values), row.folder, row.summary) for row in rows])

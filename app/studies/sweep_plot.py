@@ -12,7 +12,7 @@ from app.results.plots import as_png, literal, new_figure
 from app.results.summary import Summary
 
 _MOST_LABELLED = 24
-_ERRORS = {"time_error_bound": "_", "max_error": "x", "space_error_estimate": "+"}
+_ERRORS = {"time_error_bound": "_", "time_error_estimate": "1", "max_error": "x", "space_error_estimate": "+"}
 
 
 def plot_sweep(study: Path, runs: list[tuple[str, str, Summary]]) -> None:

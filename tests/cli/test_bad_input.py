@@ -133,7 +133,7 @@ FAILURES = {
     "barrier": (["solver.strategy=barrier", "equation.alpha=0.1"], 'strategy = "shift"'),
     "classical": (["solver.strategy=classical"], 'strategy = "shift"'),
     "forced": (["solver.min_step=1e-6"], "voids the bound"),
-    "growth": (["equation.reaction=-50"], 'growth = "relative"'),
+    "growth": (["equation.reaction=-6"], 'growth = "relative"'),
     "restarts": (["equation.reaction=-50", "solver.growth=restart"], "mittag-leffler"),
 }
 

@@ -77,9 +77,11 @@ REFUSALS = {
 }
 
 
-def stated_remedies(message, problem):
+def stated_remedies(kind, message, problem):
     """Those with a key and a value. One that stands after an "if" is for another case."""
-    plain = message.partition(", if the solution itself")[0]
+    plain = (
+        re.split(r", or, if |in the nonlinear term, guard", message)[0] if "jump in" not in kind else message
+    )
     remedies = [
         {key: parse_value(value)}
         for key, value in re.findall(r'set (solver\.\w+) = ("[^"]*"|[\d.e+-]+)', plain)
@@ -97,7 +99,7 @@ def test_every_remedy_works(kind):
     build, words, in_words = REFUSALS[kind]
     with pytest.raises(app.ToleranceError, match=re.escape(words)) as refusal:
         app.solve(problem := build())
-    remedies = stated_remedies(str(refusal.value), problem) + in_words
+    remedies = stated_remedies(kind, str(refusal.value), problem) + in_words
     assert remedies
     for remedy in remedies:
         solution = app.solve(problem.replace(remedy))
