@@ -1,4 +1,4 @@
-"""A plain reference for nonlinear problems: the trapezoidal product rule on a graded mesh, and linear elements."""
+"""References for nonlinear problems: the trapezoidal product rule, and linear elements."""
 
 import math
 

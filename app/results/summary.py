@@ -76,7 +76,7 @@ def largest_bound(description: Description, tracks: list[Track]) -> float | None
 
 
 def total_error_estimate(summary: Summary, dimension: int) -> float | None:
-    """The time error's bound or estimate, plus the space estimate at the output times; None if one is missing."""
+    """The time bound or estimate, plus the space estimate at the output times; None if one is missing."""
     in_time = summary["time_error_bound"] or summary["time_error_estimate"]
     in_space = summary["space_error_at_outputs"] if dimension else 0.0
     return None if in_time is None or in_space is None else in_time + in_space

@@ -139,6 +139,8 @@ class Reviser:
         assert nonlinearity is not None
         comparison, foresight = self._foreseen(course, done.steps)
         if foresight.growth > MOST_GROWTH and course.options.growth != "relative":
+            if premises.tolerance < done.course.premises.tolerance / 2:
+                return course  # whose smaller radius may keep clear of the steep slopes
             inside = _FEATURE_SHARE * nonlinearity.narrowest / premises.tolerance
             if _LEAST_TIGHTENING < inside < premises.tightening / 2 and not foresight.is_sudden:
                 return course.assuming(tightening=inside)
@@ -192,7 +194,8 @@ class Reviser:
             return self._for_growth(course, done)
         if isinstance(failure, failures.PrecisionError) and self._is_default_too_tight(done):
             return course.assuming(tolerance=DEFAULT_TOLERANCE * _SIZE_MARGIN * self._survey.size)
-        if isinstance(failure, failures.OutgrownError):
+        is_hopeless = course.is_nonlinear and done.bound > MOST_GROWTH * course.premises.tolerance
+        if is_hopeless and isinstance(failure, failures.OutgrownError | failures.PrecisionError):
             return self._for_growth(course, done)
         explained = self._with_remedy(done)
         is_steep = course.is_nonlinear and isinstance(explained, failures.PrecisionError)

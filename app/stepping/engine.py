@@ -64,7 +64,7 @@ class Engine:
         self._ahead = sorted(-time for time in course.breakpoints)
         self._detected: set[float] = set()
         self._origin, self._offset, self._last_width = course.breakpoints[0], 0.0, 0.0
-        self._steps = self._trials = self._restarts = 0
+        self._steps = self._trials = self._undefined_trials = self._restarts = 0
         self._is_certified = True
         self._may_estimate = course.is_nonlinear and not course.premises.is_estimate
         self._steepness_mark = (math.nan, 0.0)
@@ -149,6 +149,7 @@ class Engine:
             end = length
         trial = self._front.attempt(piece, start, end)
         self._trials += 1
+        self._undefined_trials += not math.isfinite(trial.ratio)
         if trial.ratio <= 1:
             return trial
         if options.strategy != "classical":
@@ -221,7 +222,7 @@ class Engine:
         step = Step(term, trial.start, trial.end, trials, trial.lam, self._is_certified, bound, size)
         self._move(step, trial.increments, operated_end)
         self._check_rounding()
-        if self._may_estimate and self._steps % _STEEPNESS_WINDOW == 0:
+        if self._course.is_nonlinear and self._steps % _STEEPNESS_WINDOW == 0:
             self._check_steepness()
         if self._steps % PACE_WINDOW == 0:
             self._check_pace(float(trial.residuals.barrier.min()))
@@ -243,11 +244,14 @@ class Engine:
             raise self._below_rounding()
 
     def _check_steepness(self) -> None:
-        """Where g is infinitely steep, rounding in u is magnified without limit, and the steps crawl."""
+        """The steps crawl along the edge of g's domain, or where g magnifies rounding in u without limit."""
         origin, earlier = self._steepness_mark
         self._steepness_mark = self._origin, self._offset
         crawls = origin == self._origin and self._offset < _CRAWLING * earlier
-        if crawls and self._front.is_steep(self._piece, self._offset):
+        has_left_domain, self._undefined_trials = self._undefined_trials > _STEEPNESS_WINDOW / 4, 0
+        if crawls and has_left_domain:
+            raise failures.not_finite(self._time)
+        if crawls and self._may_estimate and self._front.is_steep(self._piece, self._offset):
             raise failures.steep(self._time)
 
     def _check_pace(self, barrier: float) -> None:

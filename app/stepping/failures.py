@@ -77,8 +77,8 @@ def collapse(time: float, is_nonlinear: bool, may_estimate: bool) -> ToleranceEr
 
 def steep(time: float) -> ToleranceError:
     return PrecisionError(
-        f"no bound is within reach after t = {time:.9g}: the nonlinear term jumps or is infinitely steep in u "
-        f"there, as sqrt(u) is at 0; {ESTIMATE} to solve it with an estimated error"
+        f"no bound is within reach after t = {time:.9g}: the nonlinear term jumps or is infinitely steep "
+        f"in u there, as sqrt(u) is at 0; {ESTIMATE} to solve it with an estimated error"
     )
 
 

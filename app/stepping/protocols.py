@@ -39,7 +39,7 @@ class Space(Protocol):
     def solve_stages(
         self, method: Collocation, scale: float, load: Array, slopes: Array
     ) -> tuple[Array, Array]:
-        """Y and L Y, where scale * D Y + (L + slopes) V Y = load to rounding, with a row of slopes per point."""
+        """Y and L Y, where scale * D Y + (L + slopes) V Y = load, with a row of slopes per point."""
         ...
 
     def norms(self, rows: Array, scales: Array) -> Array:

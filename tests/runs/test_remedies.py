@@ -39,7 +39,7 @@ REFUSALS = {
     "growth": (lambda: without_mesh(final_time=60, **GROWING), "lets errors grow", []),
     "growth beyond all": (lambda: without_mesh(reaction=-50), "over 1e260", []),
     "growth that rounding spoils": (
-        lambda: without_mesh(final_time=26, reaction=-1, source=-1, initial=1, alpha=0.9),
+        lambda: app.read_case("paper-growth", {"solver": {}, "equation.final_time": 26}),
         "more accurate than double precision",
         [{"equation.final_time": 13}],
     ),
@@ -59,7 +59,7 @@ REFUSALS = {
     ),
     "dead core": (
         lambda: on_mesh(
-            {"alpha": 0.9, "nonlinear": "50 * sqrt(max(u, 0))"}, [40], boundary=[{"on": "left", "value": 1}]
+            {"alpha": 0.9, "nonlinear": "50 * sqrt(max(u, 0))"}, [60], boundary=[{"on": "left", "value": 1}]
         ),
         "infinitely steep",
         [],

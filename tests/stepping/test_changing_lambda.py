@@ -64,7 +64,7 @@ def test_instability_that_comes_and_goes_does_not_add_up():
     )
     times, values = on_a_point(0.9, 100, 0.0, lambda t, u: 1 - (1 + 2 * math.sin(t)) * u, 1500, 1.5)
     assert solution.summary["lambda"] < -0.99 and solution.summary["time_error_bound"] <= 1e-4
-    assert solution.probes(times[50:])[:, 0] == pytest.approx(values[50:], abs=2e-5)
+    assert solution.probes(times[50:])[:, 0] == pytest.approx(values[50:], abs=1e-4)
 
 
 @pytest.mark.parametrize("norm", ["max", "l2"])

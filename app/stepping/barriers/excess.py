@@ -10,7 +10,7 @@ from app.stepping.kernel import Kernel
 # The L1 method falls short most on one step from rest, by Gamma(1 + alpha) Gamma(2 - alpha) >= pi / 4.
 _SAFETY = 4 / math.pi
 _LEAST_SUBSTEPS, _MOST_SUBSTEPS = 4, 1000
-_MOST_HALVINGS = 40
+_MOST_CUTS = 80
 # Errors grow like exp(|lambda|^(1 / alpha) t). A substep covers at most this much of that exponent.
 _EXPONENT_PER_SUBSTEP = 0.05
 _HISTORY_ACCURACY = 1e-6
@@ -28,7 +28,8 @@ class Excess:
         self._alpha = alpha
         self._history = History(Kernel(alpha, 1), 1, merge_every=16)
         self._elapsed = 0.0  # since W left 0
-        self.value = self.peak = self._last_substep = 0.0
+        self._last = 0.0, 0.0  # substep and lambda
+        self.value = self.peak = 0.0
 
     def advance(self, width: float, lam: float, source: float) -> float:
         """Moves past a step, and returns the most that W is on it, with room for the method's error."""
@@ -39,7 +40,7 @@ class Excess:
             self.value = self.peak = RUNAWAY
             return RUNAWAY
         largest = self.value
-        for substep in self._graded(width, count):
+        for substep in self._graded(width, count, lam):
             load = np.array([[source - lam * self.value]])
             self._history.subtract_from(load, np.array([substep]))
             increment = float(load[0, 0]) / (substep**-self._alpha / math.gamma(2 - self._alpha) + lam)
@@ -56,18 +57,18 @@ class Excess:
         exponent = math.exp(min(math.log(width) + math.log(-lam) / self._alpha, 100))
         return max(math.ceil(exponent / _EXPONENT_PER_SUBSTEP), _LEAST_SUBSTEPS)
 
-    def _graded(self, width: float, count: int) -> list[float]:
-        """Equal substeps, the first of them halved again and again: W's memory can lift it briefly there."""
-        substep = width / count
-        halvings = (
-            max(math.ceil(math.log2(substep) - math.log2(self._last_substep)) + 1, 0) if self.peak else 0
-        )
-        halvings, self._last_substep = min(halvings, _MOST_HALVINGS), substep
-        return [
-            substep / 2**halvings,
-            *(substep / 2**k for k in range(halvings, 0, -1)),
-            *[substep] * (count - 1),
-        ]
+    def _graded(self, width: float, count: int, lam: float) -> list[float]:
+        """Equal substeps, the first of them cut ever finer: W's memory can lift it briefly there."""
+        substep, (last_substep, last_lam) = width / count, self._last
+        self._last = substep, lam
+        if not self.peak:
+            return [substep] * count
+        # That rebound follows a stiff decay, and takes a small part of the decay's own length.
+        is_released = last_lam * last_substep**self._alpha > 1 and lam < last_lam / 2
+        ratio, finest = (1.3, last_substep / 16) if is_released else (2.0, last_substep / 2)
+        cuts = min(max(math.ceil((math.log(substep) - math.log(finest)) / math.log(ratio)), 0), _MOST_CUTS)
+        ends = substep * ratio ** np.arange(-cuts, 1.0)
+        return [*np.diff(ends, prepend=0.0).tolist(), *[substep] * (count - 1)]
 
     def _allowed(self, age: float) -> float:
         return _HISTORY_ACCURACY * self.value * (age / (self._elapsed + age)) ** self._alpha
