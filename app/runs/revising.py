@@ -9,13 +9,13 @@ import numpy as np
 
 from app.errors import ToleranceError
 from app.problem.schema import DEFAULT_TOLERANCE
-from app.runs.scouting import Survey, scout
-from app.runs.tolerances import USEFUL_SHARE, Tolerances, loose_bound, loose_tolerance
+from app.runs.scouting import Survey, scout, survey
+from app.runs.tolerances import Tolerances, loose_bound, loose_tolerance
 from app.stepping import failures
 from app.stepping.barriers.premises import Comparison
 from app.stepping.course import Course
 from app.stepping.foresight import Foresight, foresee
-from app.stepping.growth import MOST_GROWTH, growth_factor
+from app.stepping.growth import MOST_GROWTH, USEFUL_SHARE, growth_factor
 from app.stepping.protocols import System
 from app.stepping.steps import Step
 
@@ -23,6 +23,8 @@ from app.stepping.steps import Step
 _RESOLVING = 0.02
 # Of a size that was measured loosely, so that the next pass finds no smaller one.
 _SIZE_MARGIN = 0.97
+# Sizes are sampled, so a true one may be this much larger.
+_SIZE_SLACK = 2.0
 # Sizes from which 1e-4 is held to be the cause of rounding trouble, and of any other stall.
 _LARGE, _HUGE = 1e4, 1e7
 # A tolerance of this share of the solution is clear of rounding on any usual mesh.
@@ -48,6 +50,19 @@ class Pass:
     @property
     def size(self) -> float:
         return max((step.size for step in self.steps), default=0.0)
+
+    @property
+    def has_outgrown(self) -> bool:
+        """Whether the steps lost their certificate to the bound's growth, and not to a forced step."""
+        premises, first = (
+            self.course.premises,
+            next((step for step in self.steps if not step.is_certified), None),
+        )
+        if first is None or first.bound is None:
+            return False
+        terms = {step.term for step in self.steps if step.breakpoint <= first.breakpoint}
+        weight = 1.0 if self.course.weights == "normalized" else sum(term.weight for term in terms)
+        return first.bound > premises.tolerance * premises.tightening * weight
 
     @property
     def bound(self) -> float:
@@ -80,15 +95,17 @@ class Reviser:
         course = done.course
         if self._tolerances.depends_on_size:
             size = self._size(done)
-            if self._tolerances.at_most(size) < course.premises.tolerance and not self._is_large(course):
-                course = course.assuming(tolerance=self._tolerances.at_most(_SIZE_MARGIN * size))
+            is_large = self._tolerances.is_default and course.premises.tolerance > DEFAULT_TOLERANCE
+            tolerances = Tolerances(None, DEFAULT_TOLERANCE) if is_large else self._tolerances
+            if tolerances.at_most(size) < course.premises.tolerance:
+                course = course.assuming(tolerance=tolerances.at_most(_SIZE_MARGIN * size))
         is_changed = course is not done.course
         if course.premises.is_estimate:
             assert done.estimate is not None
             if is_changed or done.estimate <= course.premises.tolerance:
                 return course if is_changed else None
-            return self._tightened(course, max(0.3 * course.premises.tolerance / done.estimate, 1e-3), done)
-        if course.is_nonlinear and self._has_outgrown(done):
+            return self._tightened(course, max(0.3 * course.premises.tolerance / done.estimate, 1e-3))
+        if done.has_outgrown:
             return self._for_growth(course, done)
         return course if is_changed else None
 
@@ -105,7 +122,7 @@ class Reviser:
 
     @cached_property
     def _survey(self) -> Survey:
-        return scout(self._system, self._first_course, self._between_steps)
+        return survey(self._system, self._first_course, self._between_steps)
 
     @staticmethod
     def _is_split(done: Pass) -> bool:
@@ -113,32 +130,22 @@ class Reviser:
 
     def _size(self, done: Pass) -> float:
         """The solution's largest size. The steps of `split` know only that of their own sub-problem."""
-        is_resolved = done.course.premises.tolerance <= _RESOLVING * done.size and not self._is_split(done)
-        return done.size if is_resolved or self._survey.failure else self._survey.size
-
-    def _is_large(self, course: Course) -> bool:
-        """Whether the default has been raised for a large solution."""
-        return self._tolerances.is_default and course.premises.tolerance > DEFAULT_TOLERANCE
-
-    def _has_outgrown(self, done: Pass) -> bool:
-        if not done.steps[-1].is_certified:
-            return done.bound > self._allowed(done)
-        is_extended = done.course.options.growth != "relative" and done.bound > self._allowed(done)
-        return is_extended and done.bound > USEFUL_SHARE * done.size
-
-    @staticmethod
-    def _allowed(done: Pass) -> float:
-        """The least radius that the pass had."""
-        premises, is_normalized = done.course.premises, done.course.weights == "normalized"
-        weight = 1.0 if is_normalized else done.steps[0].term.weight
-        return premises.tolerance * premises.tightening * weight * (1 + 1e-12)
+        tolerance, is_split = done.course.premises.tolerance, self._is_split(done)
+        if (tolerance <= _RESOLVING * done.size and not is_split) or self._survey.failure:
+            return done.size
+        # The pass has the last word: under its bound, no solution is larger than this.
+        is_bounded = done.steps[-1].is_certified and done.course.options.growth != "relative" and not is_split
+        most = (
+            _SIZE_SLACK * (done.size + tolerance * len(done.course.breakpoints)) if is_bounded else math.inf
+        )
+        return min(self._survey.size, most)
 
     def _for_growth(self, course: Course, done: Pass) -> Course:
         """The next course after a pass whose bound has outgrown its radius."""
         premises, nonlinearity = course.premises, self._system.nonlinearity
         assert nonlinearity is not None
         comparison, foresight = self._foreseen(course, done.steps)
-        if foresight.growth > MOST_GROWTH and course.options.growth != "relative":
+        if foresight.growth > MOST_GROWTH:
             if premises.tolerance < done.course.premises.tolerance / 2:
                 return course  # whose smaller radius may keep clear of the steep slopes
             inside = _FEATURE_SHARE * nonlinearity.narrowest / premises.tolerance
@@ -149,8 +156,8 @@ class Reviser:
                 scouted = self._foreseen(course, self._survey.steps)
                 if premises.growth < scouted[1].growth <= MOST_GROWTH:
                     comparison, foresight = scouted
-        if foresight.growth > MOST_GROWTH or course.options.growth == "relative":
-            return self._estimating(course, self._growth_error(done, foresight))
+        if foresight.growth > MOST_GROWTH or premises.is_unscaled:
+            return self._out_of_reach(course, self._growth_error(done, foresight))
         least = premises.growth if comparison.gain == premises.gain else 1.0
         growth = _GROWTH_MARGIN * max(foresight.growth, least)
         return course.assuming(**comparison._asdict(), growth=growth, growth_ends=foresight.ends)
@@ -168,7 +175,11 @@ class Reviser:
         lowest = min(step.lam for step in done.steps)
         return failures.nonlinear_growth(lowest, foresight.modest_until, foresight.is_sudden)
 
-    def _estimating(self, course: Course, otherwise: ToleranceError) -> Course:
+    def _out_of_reach(self, course: Course, otherwise: ToleranceError) -> Course:
+        """What the user allows where no bound within the tolerance can be had."""
+        may_grow = course.options.growth == "relative" and isinstance(otherwise, failures.GrowthError)
+        if may_grow and course.is_nonlinear and not course.premises.is_unscaled:
+            return course.assuming(is_unscaled=True, growth=1.0, growth_ends=None)
         if not self._may_estimate:
             raise otherwise
         return course.assuming(is_estimate=True, tightening=_FIRST_TIGHTENING, cost=1.0)
@@ -178,19 +189,19 @@ class Reviser:
         is_exact = space.prefers_stage_solves or course.premises.is_exacting
         return course.is_nonlinear and space.allows_stage_solves and not is_exact
 
-    def _tightened(self, course: Course, factor: float, done: Pass) -> Course:
+    def _tightened(self, course: Course, factor: float) -> Course:
         # So sensitive a solution feeds on the errors of its solves, as the tail of a travelling front does.
         if factor <= _SENSITIVE and self._may_solve_better(course):
             return course.assuming(is_exacting=True)
         if course.premises.tightening <= _LEAST_TIGHTENING:
-            raise failures.no_agreement(done.estimate or done.size)
+            raise failures.no_agreement()
         return course.assuming(tightening=max(factor * course.premises.tightening, _LEAST_TIGHTENING))
 
     def _after_failure(self, done: Pass) -> Course:
         course, failure = done.course, done.failure
         if isinstance(failure, failures.BlowUpError) and course.is_nonlinear and not self._blows_up(done):
             if course.premises.is_estimate:
-                return self._tightened(course, _SENSITIVE, done)
+                return self._tightened(course, _SENSITIVE)
             return self._for_growth(course, done)
         if isinstance(failure, failures.PrecisionError) and self._is_default_too_tight(done):
             return course.assuming(tolerance=DEFAULT_TOLERANCE * _SIZE_MARGIN * self._survey.size)
@@ -200,7 +211,7 @@ class Reviser:
         explained = self._with_remedy(done)
         is_steep = course.is_nonlinear and isinstance(explained, failures.PrecisionError)
         if not course.premises.is_estimate and (is_steep or isinstance(explained, failures.GrowthError)):
-            return self._estimating(course, explained)
+            return self._out_of_reach(course, explained)
         if is_steep and self._may_solve_better(course):
             return course.assuming(is_exacting=True)
         raise explained
@@ -237,9 +248,9 @@ class Reviser:
             )
             needed = self._least_tolerance(size)
             if premises.tolerance >= needed and premises.is_estimate:
-                return failures.no_agreement(done.estimate or premises.tolerance)
+                return failures.no_agreement()
             if premises.tolerance >= needed and growth / premises.tightening > 10:
-                return failures.growth_below_rounding(growth)
+                return failures.growth_below_rounding(growth, done.course.final_time)
             needed = max(needed * premises.cost, 10 * premises.tolerance)
             failure = failures.RoundingError(
                 f"{failure}; set solver.tolerance = {failures.two_digits(needed, True)}"

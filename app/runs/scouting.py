@@ -1,5 +1,6 @@
 """A quick run at a loose relative accuracy, which shows the solution's size and lambda along it."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
@@ -7,9 +8,11 @@ from typing import NamedTuple
 from app.errors import ToleranceError
 from app.problem.schema import Solver
 from app.runs.planning import best_order
+from app.stepping.barriers.premises import Comparison
 from app.stepping.collocation import collocation
 from app.stepping.course import Course
 from app.stepping.engine import Engine
+from app.stepping.foresight import foresee
 from app.stepping.protocols import System
 from app.stepping.steps import Step
 
@@ -17,6 +20,8 @@ from app.stepping.steps import Step
 _NO_TOLERANCE = 1e100
 # Data such as a rough initial value overstate the solution, and the run is then repeated more tightly.
 _SIZE_ACCURACY, _MOST_RUNS = 0.03, 12
+_HARMLESS_GROWTH = 30.0
+_TIGHTENINGS = (1e-3, 1e-6, 1e-9)
 
 
 class Survey(NamedTuple):
@@ -32,6 +37,20 @@ class Survey(NamedTuple):
     @property
     def reached_time(self) -> float:
         return self.steps[-1].breakpoint + self.steps[-1].end if self.steps else 0.0
+
+
+def survey(system: System, course: Course, between_steps: Callable[[], None]) -> Survey:
+    """A scouting run whose size can be trusted. Where errors grow, that takes two runs that agree."""
+    found = scout(system, course, between_steps)
+    comparison = Comparison(course.premises.gain)
+    if foresee(found.steps, course.method.alpha, course.final_time, comparison).growth < _HARMLESS_GROWTH:
+        return found
+    for tightening in _TIGHTENINGS:
+        looser, found = found, scout(system, course, between_steps, tightening)
+        has_same_end = math.isclose(looser.reached_time, found.reached_time, rel_tol=_SIZE_ACCURACY)
+        if has_same_end and (found.failure or math.isclose(looser.size, found.size, rel_tol=_SIZE_ACCURACY)):
+            break
+    return found
 
 
 def scout(
@@ -54,9 +73,9 @@ def scout(
                 between_steps()
         except ToleranceError as failure:
             return Survey(steps, failure)
-        survey = Survey(steps, None)
-        if not has_residual or engine.level <= _SIZE_ACCURACY * survey.size:
+        found = Survey(steps, None)
+        if not has_residual or engine.level <= _SIZE_ACCURACY * tightening * found.size:
             break
-        wanted = max(_SIZE_ACCURACY / 3 * survey.size, 1e-4 * engine.level)
+        wanted = max(_SIZE_ACCURACY / 3 * tightening * found.size, 1e-4 * engine.level)
         course = course.assuming(tolerance=wanted / tightening)
-    return survey
+    return found

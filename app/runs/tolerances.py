@@ -6,8 +6,6 @@ from app.problem.schema import DEFAULT_TOLERANCE
 
 # Below this size the default is relative.
 _SMALL = 0.1
-# A tolerance or a bound above this share of the solution says little about it.
-USEFUL_SHARE = 0.1
 
 
 @dataclass(frozen=True)

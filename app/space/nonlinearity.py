@@ -1,6 +1,7 @@
 """The term g(x, t, u), taken at the nodes. Difference quotients serve formulas and callables alike."""
 
 import math
+from itertools import pairwise
 
 import numpy as np
 
@@ -11,6 +12,11 @@ from app.space.nodal import NodalLoad
 from app.space.reaction_scan import ReactionScan
 from app.stepping.newton import LEAST_DIFFERENCE
 from app.stepping.protocols import Path
+
+# Shares of the radius at which g is compared. A radius that is wide beside u may hold several turns of g.
+_PROBES = (-1, -0.25, 0, 0.25, 1)
+_WIDE_PROBES = (-1, -0.6, -0.25, -0.1, -0.02, 0, 0.02, 0.1, 0.25, 0.6, 1)
+_WIDE = 0.05
 
 
 class Nonlinearity:
@@ -63,10 +69,10 @@ class Nonlinearity:
             for field, load in self._parts:
                 here = u[:, load.nodes]
                 step = np.maximum(LEAST_DIFFERENCE * np.abs(here), radius / self.norm_of_one)
-                values = [
-                    field.values(load.x, times, here + share * step) for share in (-1, -0.25, 0, 0.25, 1)
-                ]
-                for before, after, share in zip(values, values[1:], (0.75, 0.25, 0.25, 0.75), strict=False):
+                is_wide = step.max(initial=0.0) > _WIDE * np.abs(here).max(initial=0.0)
+                shares = _WIDE_PROBES if is_wide else _PROBES
+                values = (field.values(load.x, times, here + share * step) for share in shares)
+                for (before, after), share in zip(pairwise(values), np.diff(shares), strict=True):
                     # Outside its domain g is NaN, and no solution goes there.
                     lowest.append(np.fmin.reduce((after - before) / step, axis=None, initial=np.inf) / share)
         found = least(self._comm, np.array(lowest))

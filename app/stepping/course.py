@@ -36,13 +36,12 @@ class Course:
     def barrier(self) -> Barrier:
         """A new barrier of the kind that the premises call for, with no term yet."""
         setting = self.method.alpha, self.final_time, self.premises
-        is_relative = self.options.growth == "relative"
         if self.premises.is_estimate:
             return EstimatingBarrier(*setting)
         if self.is_nonlinear:
-            return FollowingBarrier(*setting, self.amplification, is_relative, self.weights == "normalized")
+            return FollowingBarrier(*setting, self.amplification, self.weights == "normalized")
         if self.premises.rate >= 0:
             return Barrier(*setting, self.amplification)
         if self.options.growth == "restart":
             return RestartingBarrier(*setting, self.amplification)
-        return GrowingBarrier(*setting, self.amplification, is_relative)
+        return GrowingBarrier(*setting, self.amplification, self.options.growth == "relative")

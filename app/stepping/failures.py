@@ -3,7 +3,7 @@
 import math
 
 from app.errors import ToleranceError
-from app.stepping.growth import MOST_RELATIVE_GROWTH, growth_factor, time_of_modest_growth
+from app.stepping.growth import MODEST_GROWTH, MOST_RELATIVE_GROWTH, growth_factor, time_of_modest_growth
 
 ESTIMATE = 'set solver.guarantee = "estimate"'
 _GUARD = "guard a pole that the elements' overshoot at a jump can reach, as in max(u, 0) / (K + max(u, 0))"
@@ -138,10 +138,11 @@ def nonlinear_growth(lam: float, modest_until: float, is_sudden: bool) -> Tolera
     )
 
 
-def growth_below_rounding(growth: float) -> ToleranceError:
+def growth_below_rounding(growth: float, final_time: float) -> ToleranceError:
+    shorter = final_time * min(math.log(MODEST_GROWTH) / math.log(growth), 0.5)
     return GrowthError(
         f"errors may grow by a factor of {growth:.1e}, so a bound would need steps more accurate than "
-        f"double precision allows; {ESTIMATE}, or shorten final_time"
+        f"double precision allows; {ESTIMATE}, or shorten final_time to {two_digits(shorter, False)}"
     )
 
 
@@ -149,8 +150,8 @@ def passes_exhausted() -> ToleranceError:
     return GrowthError(f"errors grow further on every pass; {ESTIMATE}, or shorten final_time")
 
 
-def no_agreement(difference: float) -> ToleranceError:
+def no_agreement() -> ToleranceError:
     return ToleranceError(
-        f"ever tighter runs still differ by {difference:.2g}, so the solution is too sensitive to be "
+        "ever tighter runs still differ by more than the tolerance, so the solution is too sensitive to be "
         "computed in double precision; shorten final_time"
     )

@@ -25,7 +25,7 @@ class Foresight(NamedTuple):
 
 def foresee(steps: Sequence[Step], alpha: float, final_time: float, comparison: Comparison) -> Foresight:
     premises = Premises(1.0, 0.0, comparison.gain)
-    barrier = FollowingBarrier(alpha, final_time, premises, 1.0, is_relative=False, is_normalized=False)
+    barrier = FollowingBarrier(alpha, final_time, premises, 1.0, is_normalized=False)
     growth, modest_until, last_growing = 1.0, 0.0, 0.0
     for step in steps:
         if step.start == 0:

@@ -15,6 +15,8 @@ MOST_GROWTH = 1e12
 MOST_RELATIVE_GROWTH = 1e100
 # A growth that costs few steps, and seldom meets rounding errors.
 MODEST_GROWTH = 1e4
+# A tolerance or a bound above this share of the solution says little about it.
+USEFUL_SHARE = 0.1
 _LARGEST_EXPONENT = 600
 
 

@@ -39,9 +39,9 @@ REFUSALS = {
     "growth": (lambda: without_mesh(final_time=60, **GROWING), "lets errors grow", []),
     "growth beyond all": (lambda: without_mesh(reaction=-50), "over 1e260", []),
     "growth that rounding spoils": (
-        lambda: app.read_case("paper-growth", {"solver": {}, "equation.final_time": 26}),
+        lambda: fault("allen-cahn-long", {"equation.final_time": 22}),
         "more accurate than double precision",
-        [{"equation.final_time": 13}],
+        [],
     ),
     "pocket": (lambda: fault("unstable-pocket"), "lets errors grow", []),
     "Allen-Cahn": (lambda: fault("allen-cahn-long"), "no bound is within reach", []),
@@ -107,10 +107,7 @@ def test_every_remedy_works(kind):
 
 
 def test_the_warning_about_a_bound_that_says_little():
-    problem = fault("allen-cahn-long", {"solver.growth": "relative"})
-    loose = app.solve(problem)
-    assert "says little" in loose.summary["warnings"][0]
-    advised = app.solve(problem.replace({"solver.growth": "mittag-leffler", "solver.guarantee": "estimate"}))
-    assert advised.summary["warnings"] == [] and advised.probes(40) == pytest.approx(
-        loose.probes(40), abs=1e-3
-    )
+    problem = app.read_case("paper-growth", {"solver": {"growth": "relative"}, "equation.final_time": 14})
+    assert "says little" in app.solve(problem).summary["warnings"][0]
+    advised = app.solve(problem.replace({"solver": {"guarantee": "estimate"}})).summary
+    assert advised["warnings"] == [] and advised["max_error"] <= 1e-4

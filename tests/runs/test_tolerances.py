@@ -101,3 +101,15 @@ def test_a_run_that_is_stopped_before_its_size_is_known(tmp_path):
     with pytest.raises(app.InputError, match="stopped"):
         app.solve(problem, tmp_path, progress=stop)
     assert app.solve(problem, tmp_path, resume=True).probes(1)[0] == pytest.approx(1e-6 * SIZE, rel=1e-4)
+
+
+@pytest.mark.parametrize("solver", [{}, {"relative_tolerance": 1e-4}])
+@pytest.mark.parametrize("final_time", [18, 26])
+def test_a_size_that_only_grown_errors_have_sets_no_tolerance(solver, final_time):
+    problem = app.read_case("paper-growth", {"solver": solver, "equation.final_time": final_time})
+    try:
+        outcome = app.solve(problem).summary
+    except app.ToleranceError as refusal:
+        assert final_time == 26 and "errors may grow" in str(refusal)
+    else:
+        assert outcome["max_error"] <= outcome["tolerance"] <= 1e-4 * final_time**0.6

@@ -137,3 +137,14 @@ def test_a_callable_that_refuses_values_far_from_the_solution():
 
     solution = app.solve(without_mesh(alpha=0.5, reaction=0, source=1, nonlinear=table))
     assert solution.probes(1)[0] == pytest.approx(1 - ml(-1.0, 0.5), abs=1e-4)
+
+
+def test_a_relative_bound_grows_with_a_solution_and_is_refused_without_one():
+    problem = without_mesh(
+        {"growth": "relative"}, final_time=60, reaction=0, source=0, initial=1, nonlinear="-u"
+    )
+    solution, times = app.solve(problem), np.linspace(0, 60, 300)
+    assert worst_ratio(solution, times, ml(times**0.4, 0.4)) <= 1
+    assert solution.bound(60) < 0.02 * solution.probes(60)[0]
+    with pytest.raises(app.ToleranceError, match="estimate"):
+        app.solve(fault("allen-cahn-long", {"solver.growth": "relative"}))

@@ -7,7 +7,7 @@ from app.stepping.barriers.excess import Excess
 from app.stepping.barriers.growing import SURPLUS_SHARE_OF_SIZE
 from app.stepping.barriers.premises import Premises
 from app.stepping.barriers.steady import Barrier
-from app.stepping.growth import growth_factor
+from app.stepping.growth import USEFUL_SHARE, growth_factor
 from app.stepping.steps import Term
 
 # Of |lambda| W and of W / T^alpha, times alpha. A growth G then becomes about 1.1 G^1.02.
@@ -24,7 +24,7 @@ class FollowingBarrier(Barrier):
         D^alpha W + lambda W = max(-lambda, 0) S + surplus,  W(0) = 0.
 
     The a_k are scaled down by the growth that the premises foresee. lambda holds only within `radius` of
-    the computed solution, so the steps have a bound as long as E stays within that.
+    the computed solution, so the steps have a bound as long as E stays within that, and stays useful.
     """
 
     def __init__(
@@ -33,23 +33,21 @@ class FollowingBarrier(Barrier):
         final_time: float,
         premises: Premises,
         amplification: float,
-        is_relative: bool,
         is_normalized: bool,
     ) -> None:
         super().__init__(alpha, final_time, premises, amplification)
-        self._is_relative, self._is_normalized = is_relative, is_normalized
-        self._may_pass_tolerance = is_relative
+        self._is_normalized = is_normalized
+        self._may_pass_tolerance = premises.is_unscaled
         self._excess = Excess(alpha)
-        self._weights = self._time = self._size = 0.0
+        self._weights = self._size = 0.0
         self._held: float | None = None
         self._holds = True
 
     @property
     def radius(self) -> float:
-        allowed = self._tolerance * (1.0 if self._is_normalized else self._weights)
         if self._may_pass_tolerance and self._holds:
-            return max(allowed, _REACH * (self.level + self._excess.peak))
-        return allowed
+            return max(self._allowed, _REACH * (self.level + self._excess.peak))
+        return self._allowed
 
     @property
     def holds(self) -> bool:
@@ -74,17 +72,21 @@ class FollowingBarrier(Barrier):
         lam, radius = lam + self.premises.gain, self.radius
         source = self.level * max(-lam, 0.0) + self._surplus(lam, math.inf)
         bound = self.level + self._excess.advance(width, lam, source)
-        self._holds &= bound <= radius * (1 + 1e-12)
-        self._time, self._size = end_time, max(self._size, size)
+        self._size = max(self._size, size)
+        self._holds &= bound <= min(radius, max(self._allowed, USEFUL_SHARE * self._size)) * (1 + 1e-12)
         if self._held is None and self._is_calm(end_time):
             self._held = _HELD_SHARE * self._excess.peak
         return bound
+
+    @property
+    def _allowed(self) -> float:
+        return self._tolerance * (1.0 if self._is_normalized else self._weights)
 
     def _is_calm(self, time: float) -> bool:
         return self.premises.growth_ends is not None and time >= self.premises.growth_ends
 
     def _growth_after(self, time: float) -> float:
-        return 1.0 if self._is_relative or self._is_calm(time) else self.premises.growth
+        return 1.0 if self._is_calm(time) else self.premises.growth
 
     def _steady_part(self, offsets: Array, lam: float) -> float:
         # A barrier that followed a runaway W would let through any solution at all.

@@ -22,6 +22,8 @@ class Premises:
     # For a nonlinear term: by what factor errors are expected to grow, and until when (None: to the end).
     growth: float = 1.0
     growth_ends: float | None = None
+    # Whether a nonlinear problem's bound is left to grow, as growth = "relative" allows.
+    is_unscaled: bool = False
     # The share of the tolerance that the steps aim at.
     tightening: float = 1.0
     is_estimate: bool = False
