@@ -57,7 +57,7 @@ def test_every_key_is_in_the_reference():
     manual = (ROOT / "docs/case-file.md").read_text()
     tables = schema.Equation, schema.Mesh, schema.Boundary, schema.SignalTable, schema.Solver, schema.Output
     undocumented = {key for table in tables for key in table.model_fields if f"`{key}`" not in manual}
-    assert undocumented == {"domain", "cell_tags", "facet_tags"}  # from Python only
+    assert undocumented == {"domain", "cell_tags", "facet_tags"}  # given in a sentence, or from Python only
     manual = (ROOT / "docs/results.md").read_text()
     assert all(f"`{key}`" in manual for key in app.solve(app.read_case("paper-growth")).summary)
 

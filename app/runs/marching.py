@@ -9,16 +9,14 @@ from app.problem.problem import Problem
 from app.results.summary import largest_bound
 from app.runs.companion import Companion
 from app.runs.interrupts import Interrupts
+from app.runs.passes import Pass, is_hopeless
 from app.runs.progress import Meter, Progress
 from app.runs.rank_groups import is_worth_sharing, solve_on_rank_groups
 from app.runs.recorder import Recorder
-from app.runs.revising import Pass, Reviser
-from app.runs.tolerances import Tolerances
+from app.runs.revising import Reviser
 from app.space.discretisation import Discretisation
 from app.stepping import failures
-from app.stepping.course import Course
 from app.stepping.engine import Engine
-from app.stepping.growth import MOST_GROWTH
 from app.stepping.splitting import sub_courses, sub_system
 from app.stepping.steps import Accepted
 
@@ -39,12 +37,11 @@ def march(
     progress: Callable[[Progress], None] | None,
 ) -> Findings:
     """Returns only if every step up to the final time is certified, or the error has been estimated."""
-    options, comm = problem.case.solver, discretisation.layout.comm
-    tolerances = Tolerances(recorder.description.given_tolerance, options.relative_tolerance)
     with Interrupts() as interrupts:
-        reviser = Reviser(discretisation.system, recorder.course, tolerances, partial(interrupts.check, comm))
-        if not recorder.steps and (course := reviser.prepared(recorder.course)) != recorder.course:
-            recorder.start(course)
+        check = partial(interrupts.check, discretisation.layout.comm)
+        reviser = Reviser(discretisation.system, recorder.course, recorder.description.given_tolerance, check)
+        if not recorder.steps and recorder.course.options.relative_tolerance:
+            recorder.start(recorder.course.assuming(tolerance=reviser.tolerances.before_any_pass()))
         for _ in range(_MOST_PASSES):
             failure = estimate = None
             try:
@@ -58,9 +55,8 @@ def march(
         else:
             raise failures.passes_exhausted()
         _require_certified(done, recorder)
-        return Findings(
-            estimate, reviser.warnings(done, largest_bound(recorder.description, recorder.tracks))
-        )
+        bound = largest_bound(recorder.description, recorder.tracks) or 0.0
+        return Findings(estimate, reviser.tolerances.warnings(done, bound))
 
 
 def _require_certified(done: Pass, recorder: Recorder) -> None:
@@ -91,7 +87,9 @@ def _one_pass(
         recorder.record(track, accepted)
         if progress:
             progress(meter.after(track, accepted.step))
-        _give_up_early(course, accepted)
+        # Without an estimate to turn to, a hopeless pass goes on: it may yet show a blow-up, and is kept.
+        if course.options.guarantee == "estimate" and is_hopeless(course, accepted.step):
+            raise failures.OutgrownError
 
     is_shareable = is_split and not (is_estimate or recorder.steps)
     if is_shareable and is_worth_sharing(problem, discretisation, len(courses)):
@@ -116,11 +114,3 @@ def _one_pass(
             interrupts.check(comm)
         estimate += companion.estimate if companion else 0.0
     return estimate if is_estimate else None
-
-
-def _give_up_early(course: Course, accepted: Accepted) -> None:
-    """Without an estimate to turn to, a hopeless pass goes on: it may yet show a blow-up, and is kept."""
-    step = accepted.step
-    is_hopeless = not step.is_certified and (step.bound or 0.0) > MOST_GROWTH * course.premises.tolerance
-    if is_hopeless and course.options.guarantee == "estimate":
-        raise failures.OutgrownError

@@ -3,10 +3,10 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
 
 from app.errors import ToleranceError
 from app.problem.schema import Solver
+from app.runs.passes import Pass
 from app.runs.planning import best_order
 from app.stepping.barriers.premises import Comparison
 from app.stepping.collocation import collocation
@@ -24,22 +24,7 @@ _HARMLESS_GROWTH = 30.0
 _TIGHTENINGS = (1e-3, 1e-6, 1e-9)
 
 
-class Survey(NamedTuple):
-    """The steps of a scouting run, and why it ended early if it did."""
-
-    steps: list[Step]
-    failure: ToleranceError | None
-
-    @property
-    def size(self) -> float:
-        return max((step.size for step in self.steps), default=0.0)
-
-    @property
-    def reached_time(self) -> float:
-        return self.steps[-1].breakpoint + self.steps[-1].end if self.steps else 0.0
-
-
-def survey(system: System, course: Course, between_steps: Callable[[], None]) -> Survey:
+def survey(system: System, course: Course, between_steps: Callable[[], None]) -> Pass:
     """A scouting run whose size can be trusted. Where errors grow, that takes two runs that agree."""
     found = scout(system, course, between_steps)
     comparison = Comparison(course.premises.gain)
@@ -53,9 +38,7 @@ def survey(system: System, course: Course, between_steps: Callable[[], None]) ->
     return found
 
 
-def scout(
-    system: System, course: Course, between_steps: Callable[[], None], tightening: float = 1.0
-) -> Survey:
+def scout(system: System, course: Course, between_steps: Callable[[], None], tightening: float = 1.0) -> Pass:
     """Nothing is recorded. The user's choices of method do not apply, as they might fail or be slow."""
     course = replace(
         course.assuming(tolerance=_NO_TOLERANCE, tightening=tightening, is_estimate=True, cost=1.0),
@@ -72,8 +55,8 @@ def scout(
                 has_residual |= bool(accepted.residuals.norms.any())
                 between_steps()
         except ToleranceError as failure:
-            return Survey(steps, failure)
-        found = Survey(steps, None)
+            return Pass(course, steps, failure)
+        found = Pass(course, steps, None)
         if not has_residual or engine.level <= _SIZE_ACCURACY * tightening * found.size:
             break
         wanted = max(_SIZE_ACCURACY / 3 * tightening * found.size, 1e-4 * engine.level)

@@ -1,46 +1,127 @@
 """The tolerance in force, which may depend on the solution's size, and what to say about it."""
 
-from dataclasses import dataclass
+import math
+from collections.abc import Callable
 
+from app.errors import ToleranceError
 from app.problem.schema import DEFAULT_TOLERANCE
+from app.runs.passes import Pass
+from app.stepping import failures
+from app.stepping.growth import USEFUL_SHARE, growth_factor
 
 # Below this size the default is relative.
 _SMALL = 0.1
+# Sizes from which 1e-4 is held to be the cause of rounding trouble, and of any other stall.
+_LARGE, _HUGE = 1e4, 1e7
+# A pass shows the solution's size if its tolerance is below this share of it.
+_RESOLVING = 0.02
+# Of a size that was measured loosely, so that the next pass finds no smaller one.
+_SIZE_MARGIN = 0.97
+# Sizes are sampled, so a true one may be this much larger.
+_SIZE_SLACK = 2.0
+# A tolerance of this share of the solution is clear of rounding on any usual mesh.
+_CLEAR_OF_ROUNDING = 1e-9
 
 
-@dataclass(frozen=True)
 class Tolerances:
-    """As the user gave them."""
+    """The user's `absolute` and `relative` tolerance. All methods are collective."""
 
-    absolute: float | None
-    relative: float | None
+    def __init__(
+        self,
+        absolute: float | None,
+        relative: float | None,
+        survey: Callable[[], Pass],
+        rounding: Callable[[], float],
+    ) -> None:
+        """`survey` gives a scouting run, and `rounding` the share of u that rounding can change."""
+        self._absolute, self._relative = absolute, relative
+        self._is_default = absolute is None and relative is None
+        self._survey, self._rounding = survey, rounding
 
-    @property
-    def is_default(self) -> bool:
-        return self.absolute is None and self.relative is None
+    def before_any_pass(self) -> float:
+        """A relative tolerance needs the solution's size first. The default is tried as it is."""
+        if self._relative is None:
+            return self._absolute or DEFAULT_TOLERANCE
+        if self._survey().failure:
+            raise self.with_remedy(self._survey())
+        return self._at_most(_SIZE_MARGIN * self._survey().size, is_large=False)
 
-    @property
-    def depends_on_size(self) -> bool:
-        return self.absolute is None or self.relative is not None
+    def after(self, done: Pass) -> float:
+        """That of a finished pass, or a tighter one if the solution has turned out too small for it."""
+        tolerance = done.course.premises.tolerance
+        if self._absolute and not self._relative:
+            return tolerance
+        size, is_large = self._size(done), self._is_default and tolerance > DEFAULT_TOLERANCE
+        is_kept = size == 0 or tolerance <= self._at_most(size, is_large)
+        return tolerance if is_kept else self._at_most(_SIZE_MARGIN * size, is_large)
 
-    def at_most(self, size: float) -> float:
-        """The loosest tolerance for a solution of that size, unless rounding forbids the default."""
-        if not (self.depends_on_size and size > 0):
-            return self.absolute or DEFAULT_TOLERANCE
-        if self.relative is None:
-            return DEFAULT_TOLERANCE * (size if size < _SMALL else 1.0)
-        return min(max(self.relative * size, 1e-200), self.absolute or 1e200)
+    def raised_after(self, stalled: Pass) -> float | None:
+        """The default for a solution so large that 1e-4 has stalled the steps; None if that is not why."""
+        is_usual = self._is_default and stalled.course.premises.tolerance == DEFAULT_TOLERANCE
+        if not is_usual or self._survey().failure:
+            return None
+        size = self._survey().size
+        if isinstance(stalled.failure, failures.RoundingError):
+            is_large = size > _LARGE or (size > 2 and self._least(size) > DEFAULT_TOLERANCE)
+        else:
+            is_large = size > _HUGE
+        return self._at_most(_SIZE_MARGIN * size, is_large) if is_large else None
 
+    def with_remedy(self, failed: Pass) -> ToleranceError:
+        """Its failure, with the advice that only the size over the whole run can give."""
+        failure, course, premises = failed.failure, failed.course, failed.course.premises
+        assert failure is not None
+        if isinstance(failure, failures.RoundingError):
+            needed = self._least(max(failed.size, 0.0 if self._survey().failure else self._survey().size))
+            linear_growth = float(growth_factor(course.method.alpha, -premises.rate, course.final_time))
+            growth = premises.growth if course.is_nonlinear else linear_growth
+            if premises.tolerance >= needed and premises.is_estimate:
+                return failures.no_agreement()
+            if premises.tolerance >= needed and growth / premises.tightening > 10:
+                return failures.growth_below_rounding(growth, course.final_time)
+            advised = failures.two_digits(max(needed * premises.cost, 10 * premises.tolerance), upwards=True)
+            failure = failures.RoundingError(f"{failure}; set solver.tolerance = {advised}")
+        if self._relative and "solver.tolerance" in str(failure):
+            return type(failure)(f"{failure} (and remove solver.relative_tolerance)")
+        return failure
 
-def loose_tolerance(tolerance: float, size: float) -> str:
-    return (
-        f"solver.tolerance: {tolerance:.3g} is above a tenth of the solution, whose size is about "
-        f"{size:.2g}, so the results may be far off. Solve again with solver.relative_tolerance = 1e-4."
-    )
+    def warnings(self, done: Pass, bound: float) -> list[str]:
+        """About a pass that stands, with that largest bound."""
+        tolerance = done.course.premises.tolerance
+        is_clear = tolerance < (_RESOLVING if done.has_several_tracks else 1.0) * done.size
+        size = done.size if is_clear else self._size(done)
+        how_large = f"above a tenth of the solution, whose size is about {size:.2g}"
+        if tolerance > USEFUL_SHARE * size > 0:
+            return [
+                f"solver.tolerance: {tolerance:.3g} is {how_large}, so the results may be far off. "
+                "Solve again with solver.relative_tolerance = 1e-4."
+            ]
+        if bound > USEFUL_SHARE * size > 0 and done.course.premises.rate < 0:
+            return [
+                f"The bound has grown to {bound:.2g}, {how_large}, so it says little. Solve afresh without "
+                'solver.growth, and with solver.guarantee = "estimate".'
+            ]
+        return []
 
+    def _at_most(self, size: float, is_large: bool) -> float:
+        """The loosest tolerance for a solution of that size."""
+        if size == 0:
+            return self._absolute or DEFAULT_TOLERANCE
+        if self._relative is None:
+            return DEFAULT_TOLERANCE * (size if size < _SMALL or is_large else 1.0)
+        return min(max(self._relative * size, 1e-200), self._absolute or 1e200)
 
-def loose_bound(bound: float, size: float) -> str:
-    return (
-        f"solver.growth: the bound has grown to {bound:.2g}, above a tenth of the solution, whose size is "
-        f'about {size:.2g}, so it says little. Remove solver.growth and set solver.guarantee = "estimate".'
-    )
+    def _least(self, size: float) -> float:
+        return max(_CLEAR_OF_ROUNDING, 100 * self._rounding()) * size
+
+    def _size(self, done: Pass) -> float:
+        """The solution's largest size, from the pass if that has resolved it."""
+        course, tolerance = done.course, done.course.premises.tolerance
+        if done.has_several_tracks:
+            return done.size if self._survey().failure else self._survey().size
+        if tolerance <= _RESOLVING * done.size:
+            return done.size
+        # The pass has the last word: under its bound, no solution is larger than this.
+        is_bounded = done.steps[-1].is_certified and course.options.growth != "relative"
+        most = _SIZE_SLACK * (done.size + tolerance * len(course.breakpoints)) if is_bounded else math.inf
+        return min(self._survey().size, most)

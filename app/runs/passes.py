@@ -1,0 +1,46 @@
+"""One pass of the engine over the whole time, as it is judged afterwards."""
+
+from dataclasses import dataclass
+
+from app.errors import ToleranceError
+from app.stepping.course import Course
+from app.stepping.growth import MOST_GROWTH
+from app.stepping.steps import Step
+
+
+def is_hopeless(course: Course, step: Step) -> bool:
+    """Whether the step's bound has grown beyond what any barrier could be scaled down by."""
+    return not step.is_certified and (step.bound or 0.0) > MOST_GROWTH * course.premises.tolerance
+
+
+@dataclass(frozen=True)
+class Pass:
+    """The steps under one course, why they ended early if they did, and any estimate of their error."""
+
+    course: Course
+    steps: list[Step]
+    failure: ToleranceError | None
+    estimate: float | None = None
+
+    @property
+    def size(self) -> float:
+        """The solution's largest size; with several tracks, that of the largest sub-problem."""
+        return max((step.size for step in self.steps), default=0.0)
+
+    @property
+    def has_several_tracks(self) -> bool:
+        return self.course.options.strategy == "split" and len(self.course.breakpoints) > 1
+
+    @property
+    def reached_time(self) -> float:
+        return self.steps[-1].breakpoint + self.steps[-1].end if self.steps else 0.0
+
+    @property
+    def has_outgrown(self) -> bool:
+        """Whether the steps lost their certificate to the bound's growth, and not to a forced step."""
+        first = next((step for step in self.steps if not step.is_certified), None)
+        if first is None or first.bound is None:
+            return False
+        terms = {step.term for step in self.steps if step.breakpoint <= first.breakpoint}
+        weight = 1.0 if self.course.weights == "normalized" else sum(term.weight for term in terms)
+        return first.bound > self.course.premises.tolerance * self.course.premises.tightening * weight
