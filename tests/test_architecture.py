@@ -4,7 +4,7 @@ import pytest
 
 from tests.processes import ROOT
 
-LAYERS = ["examples", "problem", "stepping", "space", "results", "runs", "studies", "cli"]
+LAYERS = ["examples", "files", "problem", "stepping", "space", "results", "runs", "studies", "cli"]
 
 
 def imported_by(package):

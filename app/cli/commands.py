@@ -132,7 +132,7 @@ def _announce_run(text: str) -> None:
 
 def report(options: Namespace, comm: Comm) -> int:
     from app.results.exports import write_series
-    from app.results.report import write_report
+    from app.results.report.page import write_report
 
     solution = app.load(options.folder, comm)
     on_root(comm, lambda: write_series(solution, options.folder))  # a killed run has written none

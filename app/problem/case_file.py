@@ -8,10 +8,10 @@ from typing import Any
 
 from app.errors import InputError, suggestion
 from app.examples import example_files
+from app.files.text import read_text
 from app.problem import limits
 from app.problem.overrides import with_overrides
 from app.problem.problem import Problem
-from app.problem.text import read_text
 
 # Outside strings and comments: what word processors put in place of a minus sign or a space.
 _STRING_OR_PASTED = re.compile(

@@ -13,12 +13,12 @@ from typing import Any
 import numpy as np
 
 from app.errors import InputError
+from app.files.tables import read_series
 from app.problem import limits, schema
 from app.problem.fields import Field, Formula, PythonFunction, UflExpression
 from app.problem.formula.parse import CALLABLE_NAMES, RESERVED, VARIABLES, Scope
 from app.problem.overrides import with_overrides
 from app.problem.signals import Signal
-from app.problem.tables import read_series
 from app.problem.validation import validated
 
 type Keys = Mapping[str, Any]

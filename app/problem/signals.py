@@ -6,7 +6,7 @@ from typing import Literal
 
 import numpy as np
 
-from app.problem.tables import Series
+from app.files.tables import Series
 from app.problem.times import Array
 
 

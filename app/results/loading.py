@@ -8,13 +8,13 @@ from mpi4py import MPI
 
 from app.errors import InputError
 from app.parallel import Comm, on_root, together
-from app.results import journal
 from app.results.folder import STORE
 from app.results.solution import Solution
-from app.results.store import Store
+from app.results.store import journal
+from app.results.store.store import Store
+from app.results.store.vector_files import load_arrays
 from app.results.summary import Summary, summarise
-from app.results.vector_files import load_arrays
-from app.space.layout import mesh_layout, point_layout
+from app.space.meshes.numbering import mesh_layout, point_layout
 
 
 def load(folder: str | Path, comm: Comm | None = None) -> Solution:
@@ -56,8 +56,8 @@ def _read(folder: Path) -> tuple[journal.Contents, Summary]:
 
 
 def _elements(folder: Path, degree: int, comm: Comm) -> Any:
-    from app.space.domain import Domain, distribute
-    from app.space.elements import Elements
+    from app.space.meshes.domain import Domain, distribute
+    from app.space.meshes.elements import Elements
 
     path = folder / STORE / "mesh.npz"
     with together(comm):

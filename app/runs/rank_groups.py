@@ -9,7 +9,7 @@ from app.parallel import Resources
 from app.problem.problem import Problem
 from app.runs.interrupts import Interrupts
 from app.space.discretisation import Discretisation, discretise
-from app.space.layout import Layout
+from app.space.meshes.numbering import Layout
 from app.stepping.course import Course
 from app.stepping.engine import Engine
 from app.stepping.splitting import sub_system

@@ -9,16 +9,16 @@ from pathlib import Path
 from app.parallel import on_root
 from app.problem.problem import Problem
 from app.problem.times import Array, Times
-from app.results import journal
 from app.results.description import Description, fingerprints, resolved_case, versions
 from app.results.exports import write_json
 from app.results.folder import STORE
-from app.results.store import Store
+from app.results.store import journal
+from app.results.store.store import Store
 from app.results.summary import summarise
 from app.results.tracks import Entry, Track
 from app.runs.resuming import may_keep_steps, require_same_case
 from app.space.discretisation import Discretisation
-from app.space.layout import mesh_arrays
+from app.space.meshes.numbering import mesh_arrays
 from app.stepping.barriers.premises import Premises
 from app.stepping.course import Course
 from app.stepping.splitting import Share, sub_weights

@@ -6,7 +6,7 @@ from typing import Any
 from app.errors import InputError
 from app.problem.schema import DEFAULT_TOLERANCE
 from app.results.description import Description
-from app.results.journal import Contents
+from app.results.store.journal import Contents
 from app.stepping.course import Course
 
 # Parameters, signals and files are compared through the data and the mesh that they give.

@@ -12,7 +12,7 @@ from app.parallel import Comm, Resources, on_root, one_thread_per_rank
 from app.problem.problem import Problem
 from app.results import exports
 from app.results.folder import claim
-from app.results.report import write_report
+from app.results.report.page import write_report
 from app.results.solution import Solution
 from app.results.summary import summarise, total_error_estimate
 from app.runs import space_check

@@ -60,12 +60,12 @@ def estimate(
     Both spaces take the same steps, so their time errors cancel, and a space error far below the tolerance
     still shows.
     """
-    from app.space.elements import Elements
+    from app.space.assembly.operators import Operators
     from app.space.finite_elements import build_system
-    from app.space.gauge import Gauge
-    from app.space.memory import require_room
-    from app.space.operators import Operators
-    from app.space.space_error import Assessor, Worst
+    from app.space.measures.distances import Gauge
+    from app.space.measures.space_error import Assessor, Worst
+    from app.space.meshes.elements import Elements
+    from app.space.meshes.memory import require_room
 
     coarse = discretisation.elements
     if course.options.strategy == "split":  # its sub-problems have a time mesh each

@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Any
 from app.parallel import Comm
 from app.problem.problem import Problem
 from app.problem.times import Array, Times
-from app.space.layout import Layout
+from app.space.meshes.numbering import Layout
 from app.stepping.protocols import System
 
 if TYPE_CHECKING:
-    from app.space.operators import Operators
+    from app.space.assembly.operators import Operators
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,7 @@ class Discretisation:
 def discretise(problem: Problem, comm: Comm, resources: ExitStack) -> Discretisation:
     """Its PETSc objects live until `resources` is closed. Without a mesh, DOLFINx is never imported."""
     if problem.case.mesh.shape == "point":
-        from app.space.point import discretise_point
+        from app.space.without_mesh import discretise_point
 
         return discretise_point(problem, comm)
     from app.space.finite_elements import discretise_mesh

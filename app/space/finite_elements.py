@@ -9,18 +9,18 @@ from petsc4py import PETSc
 from app.errors import InputError
 from app.parallel import Comm
 from app.problem.problem import Problem
+from app.space.assembly.data_assembly import Loads
+from app.space.assembly.operators import Operators
 from app.space.discretisation import Discretisation
-from app.space.domain import build_domain
-from app.space.elements import Elements
-from app.space.gauge import Gauge
-from app.space.layout import mesh_layout
-from app.space.loads import Loads
-from app.space.norms import L2Norm, MaxNorm
-from app.space.observables import Observables
-from app.space.operators import Operators
-from app.space.resolvents import Resolvents
-from app.space.stability import Analysis, Stability
-from app.space.step_solver import StepSolver
+from app.space.measures.distances import Gauge
+from app.space.measures.norms import L2Norm, MaxNorm
+from app.space.measures.observables import Observables
+from app.space.meshes.domain import build_domain
+from app.space.meshes.elements import Elements
+from app.space.meshes.numbering import mesh_layout
+from app.space.solvers.resolvents import Resolvents
+from app.space.solvers.step_solver import StepSolver
+from app.space.stability.analysis import Analysis, Stability
 from app.stepping.protocols import System
 
 

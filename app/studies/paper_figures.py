@@ -5,8 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from matplotlib.figure import Figure
 
-from app.results.pictures import sampled
-from app.results.plots import (
+from app.results.report.plots import (
     BARRIER_COLOUR,
     RESIDUAL_COLOUR,
     as_png,
@@ -14,6 +13,7 @@ from app.results.plots import (
     residual_pieces,
     stacked_figure,
 )
+from app.results.report.rasters import sampled
 from app.results.solution import Solution
 
 

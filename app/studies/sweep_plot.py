@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib import colormaps
 
 from app.results.folder import write_atomically
-from app.results.plots import as_png, literal, new_figure
+from app.results.report.plots import as_png, literal, new_figure
 from app.results.summary import Summary
 
 _MOST_LABELLED = 24

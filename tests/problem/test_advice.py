@@ -9,12 +9,12 @@ import pytest
 from mpi4py import MPI
 
 import app
+from app.files.mesh_files import checks, read_mesh
+from app.files.tables import read_series
 from app.problem import limits
-from app.problem.mesh_files import checks, read_mesh
-from app.problem.tables import read_series
 from app.problem.times import Times
-from app.space import memory
-from app.space.domain import build_domain
+from app.space.meshes import memory
+from app.space.meshes.domain import build_domain
 from tests.mesh_writers import Entity, Model, unit_box, write_dolfinx_xdmf, write_gmsh, write_with_meshio
 from tests.processes import QUIET, only_message
 

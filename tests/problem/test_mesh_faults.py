@@ -7,7 +7,7 @@ import pytest
 from mpi4py import MPI
 
 import app
-from app.space.domain import build_domain
+from app.space.meshes.domain import build_domain
 from tests.mesh_writers import Entity, Model, side_by_side, unit_box, write_gmsh, write_xdmf_sets
 from tests.processes import script
 
@@ -160,7 +160,7 @@ def test_warnings_are_the_same_on_all_ranks(tmp_path):
     code = f"""
         from mpi4py import MPI
         import app
-        from app.space.domain import build_domain
+        from app.space.meshes.domain import build_domain
 
         for i, warnings in enumerate({expected!r}):
             problem = app.Problem(equation=dict(alpha=0.5, final_time=1), mesh=dict(file=f"{{i}}.msh"))

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from app.errors import InputError
-from app.problem.mesh_files import checks, read_mesh
+from app.files.mesh_files import checks, read_mesh
 from tests.mesh_writers import Entity, Model, unit_box, write_dolfinx_xdmf, write_gmsh, write_with_meshio
 
 CELL_TYPES = {

@@ -4,7 +4,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from app.errors import InputError
-from app.problem.tables import read_series
+from app.files.tables import read_series
 
 repeatable = settings(derandomize=True, deadline=None, database=None, max_examples=150)
 

@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from app.errors import InputError
-from app.problem.text import read_text
+from app.files.text import read_text
 
 TEXT = "# Température, µg – €\nalpha = 0.4\n"
 WIDE = ["utf-16-le", "utf-16-be", "utf-32-le", "utf-32-be"]

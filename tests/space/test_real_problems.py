@@ -199,7 +199,7 @@ def test_petsc_options_change_the_solver_and_not_the_bound(options):
 
 
 def test_multigrid_gives_what_the_direct_solver_does(monkeypatch):
-    from app.space import linear_solvers
+    from app.space.algebra import linear_solvers
 
     problem = on_mesh(
         {"source": "H(t - 0.5) * x"},

@@ -11,10 +11,10 @@ from mpi4py import MPI
 
 import app
 from app.parallel import Resources
-from app.space.domain import build_domain
-from app.space.elements import Elements
-from app.space.loads import Loads
-from app.space.operators import Operators
+from app.space.assembly.data_assembly import Loads
+from app.space.assembly.operators import Operators
+from app.space.meshes.domain import build_domain
+from app.space.meshes.elements import Elements
 from tests.answers import on_mesh
 from tests.processes import script
 

@@ -12,10 +12,10 @@ SOLVES = """
 
     import app
     from app.parallel import Resources, greatest
-    from app.space import linear_solvers
-    from app.space.domain import build_domain
-    from app.space.elements import Elements
-    from app.space.matrix import Matrix
+    from app.space.algebra import linear_solvers
+    from app.space.meshes.domain import build_domain
+    from app.space.meshes.elements import Elements
+    from app.space.algebra.matrix import Matrix
 
     comm = MPI.COMM_WORLD
     mesh = {"shape": "rectangle", "cells": [8, 8]}

@@ -10,7 +10,7 @@ SOLVES = """
     from petsc4py import PETSc
 
     import app
-    from app.space import linear_solvers
+    from app.space.algebra import linear_solvers
 
     X, Y = "(1e6*x * (1 - 1e6*x))", "(1e6*y * (1 - 1e6*y))"
     problem = app.Problem(

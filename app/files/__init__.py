@@ -1,0 +1,1 @@
+"""Readers of other people's formats: text, tables, Gmsh and XDMF."""

@@ -1,0 +1,109 @@
+"""report.html: one page with everything in it, and its plots as files."""
+
+import base64
+import json
+from html import escape
+from pathlib import Path
+from typing import Any
+
+from app.parallel import on_root
+from app.results.folder import write_atomically, writing
+from app.results.report.rasters import Raster, rasters
+from app.results.solution import Solution
+from app.results.summary import verdict
+
+_STYLE = """
+body { font: 16px/1.5 system-ui, sans-serif; color: #1d2329;
+  max-width: 62rem; margin: 2rem auto; padding: 0 1rem }
+h2 { margin: 2rem 0 .3rem; border-bottom: 1px solid #d5dae0 }
+img { max-width: 100% }
+.verdict { border-left: .4rem solid #c8372d; background: #fbf0ee; padding: .3rem 1rem }
+.verdict.ok { border-color: #2e8540; background: #eef7ef }
+.verdict.warned { border-color: #c98a00; background: #fdf7e6 }
+.verdict p { margin: .4rem 0 }
+table { border-collapse: collapse; font-size: .9rem }
+th { text-align: left; font-weight: 600; padding-right: 2rem; vertical-align: top }
+td { font-family: ui-monospace, monospace; overflow-wrap: anywhere }
+"""
+_SECTIONS = {
+    "solution": ("Solution", ""),
+    "series": ("Probes and totals", ""),
+    "steps": ("Step sizes", "Steps start tiny after each breakpoint, where the solution is singular."),
+    "residual": (
+        "Residual against barrier",
+        "A step is accepted only if its residual stays under the barrier. Above: the first pieces, each "
+        "against the time since its breakpoint. Below: the worst sample of every step.",
+    ),
+}
+
+
+def write_report(solution: Solution, folder: Path) -> None:
+    """Collective."""
+    pictures = rasters(solution)
+    on_root(solution._comm, lambda: _write(solution, pictures, folder))
+
+
+def _write(solution: Solution, pictures: list[list[Raster]], folder: Path) -> None:
+    images = _images(solution, pictures)
+    with writing(folder / "plots"):
+        (folder / "plots").mkdir(exist_ok=True)
+    for name, image in images.items():
+        write_atomically(folder / "plots" / f"{name}.png", image)
+    write_atomically(folder / "report.html", _page(solution, images))
+
+
+def _images(solution: Solution, pictures: list[list[Raster]]) -> dict[str, bytes]:
+    from app.results.report import plots
+
+    if not solution.summary["steps"]:
+        return {}
+    output = solution._description.case["output"]
+    figures = {
+        "solution": plots.solution_figure(pictures) if pictures else None,
+        "series": plots.series_figure(solution),
+        "steps": plots.steps_figure(solution),
+        "residual": plots.residual_figure(solution) if output["history"] or output["report"] else None,
+    }
+    return {name: plots.as_png(figure) for name, figure in figures.items() if figure}
+
+
+def _page(solution: Solution, images: dict[str, bytes]) -> str:
+    summary, description = solution.summary, solution._description
+    sentences = verdict(summary, description)
+    if summary["message"]:
+        sentences.insert(1, f"Cause: {summary['message']}.")
+    state = "not-ok" if summary["status"] != "ok" else "warned" if summary["warnings"] else "ok"
+    parts = [
+        '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8">',
+        '<meta name="viewport" content="width=device-width, initial-scale=1">',
+        f"<title>subdiffx report</title><style>{_STYLE}</style></head><body><h1>subdiffx report</h1>",
+        f'<div class="verdict {state}">{"".join(f"<p>{escape(line)}</p>" for line in sentences)}</div>',
+    ]
+    for name, image in images.items():
+        title, caption = _SECTIONS[name]
+        source = "data:image/png;base64," + base64.b64encode(image).decode()
+        parts.append(f'<h2>{title}</h2><p>{caption}</p><img alt="{title}" src="{source}">')
+    for title, content in (
+        ("Summary", summary),
+        ("Case", description.case),
+        ("Versions", description.versions),
+    ):
+        rows = "".join(
+            f"<tr><th>{escape(key)}</th><td>{escape(text)}</td></tr>" for key, text in _rows(content, "")
+        )
+        parts.append(f"<h2>{title}</h2><table>{rows}</table>")
+    return "\n".join([*parts, "</body></html>\n"])
+
+
+def _rows(value: Any, key: str) -> list[tuple[str, str]]:
+    if isinstance(value, dict):
+        return [row for name, item in value.items() for row in _rows(item, f"{key}.{name}" if key else name)]
+    if isinstance(value, list) and (key == "warnings" or all(isinstance(item, dict) for item in value)):
+        return [row for number, item in enumerate(value, 1) for row in _rows(item, f"{key}[{number}]")]
+    if isinstance(value, list) and len(value) > 50:
+        return [(key, f"{json.dumps(value[:50])} and {len(value) - 50} more")]
+    return (
+        []
+        if value is None
+        else [(key, value if isinstance(value, str) else json.dumps(value, ensure_ascii=False))]
+    )

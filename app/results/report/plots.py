@@ -1,0 +1,152 @@
+"""Matplotlib figures of a solution. They need no display."""
+
+import io
+from itertools import groupby
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from app.problem.times import Array
+from app.results.report.rasters import Raster, shown_times
+from app.results.solution import Solution
+
+RESIDUAL_COLOUR, BARRIER_COLOUR = "#1f6fb4", "#c8372d"
+_MOST_PIECES, _MOST_LINES = 6, 10
+
+
+def new_figure(rows: int, columns: int, height: float, **sharing: Any) -> tuple[Figure, Any]:
+    figure = Figure(figsize=(10, height), layout="constrained")
+    return figure, figure.subplots(rows, columns, squeeze=False, **sharing)
+
+
+def stacked_figure(top: float, bottom: float) -> tuple[Figure, Any, Any]:
+    """A figure, and its upper and lower parts of those heights."""
+    figure = Figure(figsize=(10, top + bottom), layout="constrained")
+    grid = figure.add_gridspec(2, 1, height_ratios=[top, bottom])
+    return figure, figure.add_subfigure(grid[0]), figure.add_subfigure(grid[1])
+
+
+def as_png(figure: Figure) -> bytes:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=100, metadata={"Software": None})
+    return buffer.getvalue()
+
+
+def literal(text: str) -> str:
+    """Users' names stay text: Matplotlib would read $...$ as mathematics."""
+    return text.replace("$", r"\$")
+
+
+def solution_figure(rows: list[list[Raster]]) -> Figure:
+    first = rows[0][0]
+    is_space_time = first.labels[0] == "t"
+    aspect = 0.3 if is_space_time else float(np.clip(np.ptp(first.up) / np.ptp(first.across), 0.2, 1.2))
+    figure, axes = new_figure(len(rows), len(rows[0]), len(rows) * min(aspect * 7.4 / len(rows[0]) + 0.9, 6))
+    values = np.concatenate([raster.values.ravel() for row in rows for raster in row])
+    values = values[np.isfinite(values)]
+    limits = {"vmin": values.min(), "vmax": values.max()} if len(values) else {}
+    for plot in axes.flat:
+        plot.set_axis_off()
+    for plots, row in zip(axes, rows, strict=True):
+        for plot, raster in zip(plots, row, strict=False):
+            plot.set_axis_on()
+            image = plot.pcolormesh(raster.across, raster.up, raster.values, shading="nearest", **limits)
+            plot.set(xlabel=raster.labels[0], ylabel=raster.labels[1])
+            plot.set_title(raster.title, fontsize=10, pad=14)
+            plot.ticklabel_format(scilimits=(-2, 4))
+            if not is_space_time and 0.05 < np.ptp(raster.up) / np.ptp(raster.across) < 20:
+                plot.set_aspect("equal")
+    figure.colorbar(image, ax=axes, label="u", shrink=0.9)
+    return figure
+
+
+def series_figure(solution: Solution) -> Figure | None:
+    description, times = solution._description, np.array(shown_times(solution, 400))
+    if solution._description.case["output"]["history"] and len(solution.summary["breakpoints"]) < 200:
+        # The solution turns sharply just after a breakpoint.
+        reached = solution.summary["reached_time"]
+        after = np.add.outer(solution.summary["breakpoints"], reached * np.array([0, 1e-7, 1e-5, 1e-4, 1e-3]))
+        times = np.union1d(times, after[after < reached])
+    if not len(times):
+        return None
+    points = description.case["output"]["probes"] if description.dimension else [[]]
+    names = [
+        f"p{n}" + (f" ({', '.join(f'{x:.3g}' for x in point)})" if point else "")
+        for n, point in enumerate(points, 1)
+    ]
+    totals = solution.totals(times)
+    panels: dict[str, dict[str, Array]] = {
+        "u at the probes": dict(zip(names, solution.probes(times).T, strict=True)),
+        "integral of u": {name: values for name, values in totals.items() if name.startswith("integral")},
+        "outward flux": {name: values for name, values in totals.items() if name.startswith("flux")},
+    }
+    panels = {title: lines for title, lines in panels.items() if lines}
+    figure, axes = new_figure(1, len(panels), 3.4)
+    for plot, (title, lines) in zip(axes.flat, panels.items(), strict=True):
+        for name, values in list(lines.items())[:_MOST_LINES]:
+            plot.plot(times, values, "-" if len(times) > 50 else "o-", label=literal(name[:40]))
+        plot.set(xlabel="t", title=title)
+        plot.legend(fontsize=8)
+        if title == "outward flux" and len(times) > 50:
+            _ignore_spikes(plot, np.array(list(lines.values())), times, solution.summary["breakpoints"])
+    return figure
+
+
+def _ignore_spikes(plot: Any, lines: Array, times: Array, breakpoints: list[float]) -> None:
+    """A flux is singular where a boundary value jumps, which would flatten the rest of the curve."""
+    since = times - np.array(breakpoints)[np.searchsorted(breakpoints, times, side="right") - 1]
+    calm = lines[:, since > 2e-3 * times[-1]]
+    if calm.size and np.ptp(lines) > 3 * np.ptp(calm) > 0:
+        plot.set_ylim(calm.min() - 0.2 * np.ptp(calm), calm.max() + 0.2 * np.ptp(calm))
+
+
+def steps_figure(solution: Solution) -> Figure:
+    steps = solution.steps
+    widths = [step.width for step in steps]
+    figure, ((by_time, by_number),) = new_figure(1, 2, 3.2, sharey=True)
+    by_time.semilogy([step.breakpoint + step.end for step in steps], widths, ".", color=RESIDUAL_COLOUR)
+    by_time.set(xlabel="t", ylabel="step length")
+    by_number.semilogy(np.arange(1, len(steps) + 1), widths, ".", color=RESIDUAL_COLOUR)
+    by_number.set(xlabel="step number")
+    return figure
+
+
+def residual_pieces(solution: Solution) -> list[tuple[float, Array]]:
+    """Per piece: its breakpoint, and the rows offset, residual, barrier, sorted by offset."""
+    pieces = []
+    for _, group in groupby(
+        zip(solution.steps, solution.residuals, strict=True), key=lambda pair: pair[0].term
+    ):
+        steps, residuals = zip(*group, strict=True)
+        samples = np.concatenate([np.array(one) for one in residuals], axis=1)
+        # The deepest samples of a first step would take up the whole axis.
+        samples = samples[:, samples[0] >= 1e-3 * steps[0].end]
+        pieces.append((steps[0].breakpoint, samples[:, samples[0].argsort()]))
+    return pieces
+
+
+def draw_residuals(plots: Any, pieces: list[tuple[float, Array]]) -> None:
+    lowest = min(float(np.abs(samples[2]).min()) for _, samples in pieces)
+    for plot, (time, (offsets, norms, barrier)) in zip(plots, pieces, strict=True):
+        plot.loglog(
+            offsets, np.maximum(norms, lowest * 1e-4), color=RESIDUAL_COLOUR, lw=0.7, label="residual"
+        )
+        plot.loglog(offsets, barrier, color=BARRIER_COLOUR, label="barrier")
+        plot.set_xlabel(f"t − {time:.6g}" if time else "t")
+        plot.xaxis.get_major_locator().set_params(numticks=4)
+        plot.minorticks_off()
+    plots[0].set_ylim(bottom=lowest * 1e-3)
+    plots[0].legend(fontsize=8, loc="upper right")
+
+
+def residual_figure(solution: Solution) -> Figure:
+    pieces = residual_pieces(solution)[:_MOST_PIECES]
+    figure, top, bottom = stacked_figure(3.6, 1.8)
+    draw_residuals(top.subplots(1, len(pieces), sharey=True, squeeze=False)[0], pieces)
+    ratios = [float((one.norms / one.barrier).max()) for one in solution.residuals]
+    overview = bottom.subplots()
+    overview.plot(np.arange(1, len(ratios) + 1), ratios, ".", color=RESIDUAL_COLOUR)
+    overview.axhline(1, color=BARRIER_COLOUR)
+    overview.set(xlabel="step number", ylabel="residual / barrier", ylim=(0, None))
+    return figure

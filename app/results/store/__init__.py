@@ -1,0 +1,1 @@
+"""The store: a journal of steps, and their vectors."""

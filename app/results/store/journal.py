@@ -1,0 +1,118 @@
+"""store/journal.jsonl: a checksummed record per line, appended as the run goes. See docs/results.md."""
+
+import json
+import zlib
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from app.errors import InputError
+from app.results.description import FORMAT, Description
+from app.results.store.migrations import completed_summary, run_of_format_1
+from app.results.summary import Summary
+from app.results.tracks import Entry
+from app.stepping.barriers.premises import Premises
+from app.stepping.steps import Residuals, Step, Term
+
+NAME = "journal.jsonl"
+# Segment, index in the segment, checksum.
+type Address = tuple[int, int, int]
+
+
+def damaged(path: Path, cause: str) -> InputError:
+    return InputError(f"{path} is damaged or incomplete ({cause}); restore it, or solve again with --force")
+
+
+def require_known_format(path: Path, number: Any) -> None:
+    if number not in range(1, FORMAT + 1):
+        raise InputError(
+            f"{path} has format {number!r}, and this version reads formats up to {FORMAT}; upgrade subdiffx"
+        )
+
+
+def _line(record: dict[str, Any]) -> bytes:
+    text = json.dumps(record, separators=(",", ":")).encode()
+    return b"[%d,%s]\n" % (zlib.crc32(text), text)
+
+
+def run_line(description: Description) -> bytes:
+    return _line({"format": FORMAT, "run": asdict(description)})
+
+
+def end_line(summary: Summary) -> bytes:
+    return _line({"summary": summary})
+
+
+def step_line(track: int, entry: Entry, address: Address | None) -> bytes:
+    return _line(
+        {
+            "track": track,
+            "step": asdict(entry.step),
+            "residuals": entry.residuals and [series.tolist() for series in entry.residuals],
+            "observed": None if entry.observed is None else entry.observed.tolist(),
+            "vectors": address,
+        }
+    )
+
+
+@dataclass
+class Contents:
+    description: Description
+    # Track, entry without its vectors, where those are, and the journal's length up to here.
+    steps: list[tuple[int, Entry, Address | None, int]] = field(default_factory=list)
+    summary: Summary | None = None  # None if the last run did not get to write one
+    format: int = FORMAT  # of the latest start or resumption
+    header_bytes: int = 0
+    is_intact: bool = True
+
+
+def read(path: Path) -> Contents:
+    """Everything up to the first damaged line. A last line that a kill has cut short is no damage."""
+    contents, length = None, 0
+    try:
+        for record, size in _records(path):
+            length += size
+            if record is None:
+                if contents:
+                    contents.is_intact = False
+                break
+            if "run" in record:
+                require_known_format(path, record["format"])
+                description = _description(record)
+                contents = contents or Contents(description, header_bytes=length)
+                contents.description, contents.format, contents.summary = description, record["format"], None
+            elif contents and "summary" in record:
+                contents.summary = completed_summary(record["summary"])
+            elif contents:
+                address = record["vectors"] and tuple(map(int, record["vectors"]))
+                contents.steps.append((record["track"], _entry(record), address, length))
+    except OSError as error:
+        raise damaged(path, error.strerror or str(error)) from error
+    except (KeyError, TypeError) as error:
+        raise damaged(path, f"a record is malformed: {error}") from error
+    if contents is None:
+        raise damaged(path, "it has no header")
+    return contents
+
+
+def _records(path: Path) -> Iterator[tuple[dict[str, Any] | None, int]]:
+    with path.open("rb") as file:
+        for line in file:
+            if line.endswith(b"\n"):
+                text = line[1:-2].partition(b",")[2]
+                is_whole = line == b"[%d,%s]\n" % (zlib.crc32(text), text)
+                yield json.loads(text) if is_whole else None, len(line)
+
+
+def _description(record: dict[str, Any]) -> Description:
+    run = run_of_format_1(record["run"]) if record["format"] == 1 else record["run"]
+    return Description(**run | {"premises": Premises(**run["premises"])})
+
+
+def _entry(record: dict[str, Any]) -> Entry:
+    step = Step(**record["step"] | {"term": Term(**record["step"]["term"])})
+    residuals = record["residuals"] and Residuals(*map(np.array, record["residuals"]))
+    return Entry(step, residuals, None if record["observed"] is None else np.array(record["observed"]), None)

@@ -1,0 +1,1 @@
+"""PETSc matrices and linear solvers, and the compiling of forms."""

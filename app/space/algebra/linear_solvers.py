@@ -1,0 +1,281 @@
+"""PETSc solvers for M and for shift * M + A, direct or multigrid by the size of the problem."""
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+from dolfinx.fem import petsc
+from petsc4py import PETSc
+
+from app.errors import InputError, ToleranceError
+from app.linear_algebra import row_maxima
+from app.parallel import Resources, maximum
+from app.problem.times import Array
+from app.space.algebra.matrix import Matrix
+from app.space.meshes.elements import Elements
+
+# Beyond these numbers of unknowns, by dimension, a factorisation costs more than it saves.
+_MOST_DIRECT = {1: np.inf, 2: 2_000_000, 3: 30_000}
+# The same for PETSc's own LU, which is slower, and which every rank has to repeat whole.
+_MOST_DIRECT_UNAIDED = {1: np.inf, 2: 200_000, 3: 10_000}
+_SMALL = 3000
+# PETSc's test for a zero pivot is absolute, and micrometres make small entries. These are the prefixes of the
+# factorisations that it may make, alone or inside other methods.
+_PIVOT_OPTIONS = {
+    f"{prefix}pc_factor_zeropivot": 1e-300
+    for prefix in ("", "redundant_", "sub_", "mg_coarse_sub_", "mg_coarse_mg_coarse_sub_")
+}
+# The diagonal is strong, so no permutation (6) or scaling (8) is needed; 14 is room for pivoting, in percent.
+_MUMPS = {6: 0, 8: 0, 14: 50}
+# In 2D the QAMD ordering (7) is four times faster to compute than nested dissection and fills in alike, and
+# its tree is shared between ranks better than AMF's. The root front is too small for ScaLAPACK (13).
+_MUMPS_IN_2D = {7: 6, 13: 1}
+
+type _Solve = Callable[[Any, Any], None]
+
+
+def _direct_package() -> str | None:
+    """The best parallel direct solver that this PETSc was built with."""
+    return next((name for name in ("mumps", "superlu_dist") if PETSc.Sys.hasExternalPackage(name)), None)
+
+
+def prefers_direct(elements: Elements) -> bool:
+    most = _MOST_DIRECT if _direct_package() else _MOST_DIRECT_UNAIDED
+    return bool(elements.dofs <= most[elements.domain.dimension])
+
+
+class LinearSolver:
+    """Solves with one matrix, for rows of loads. `resources` destroys it."""
+
+    def __init__(self, mat: Any, resources: ExitStack) -> None:
+        self.ksp = PETSc.KSP().create(mat.comm)
+        resources.callback(self.ksp.destroy)
+        self.ksp.setOperators(mat)
+        self._mat, self._comm = mat, mat.comm.tompi4py()
+        self._load, self._solution = mat.createVecs()
+        resources.callback(self._load.destroy)
+        resources.callback(self._solution.destroy)
+        # An unconverged step solve only gives a poorer search direction.
+        self.must_converge = True
+        # A method that cannot apply its transpose is set up again, on the transposed matrix.
+        self.applies_transpose = True
+        self._holds_transpose = False
+        self._is_set_up = False
+        self._own_options: dict[str, str] = {}
+        self._resources = resources
+
+    @cached_property
+    def _transpose(self) -> Any:
+        transpose = self._mat.transpose(PETSc.Mat())
+        self._resources.callback(transpose.destroy)
+        return transpose
+
+    @property
+    def is_direct(self) -> bool:
+        return bool(self.ksp.getType() == "preonly")
+
+    def use_direct(self, elements: Elements, is_symmetric: bool) -> None:
+        """Factorises with MUMPS, or else SuperLU_DIST, or else PETSc's own LU."""
+        self.ksp.setType("preonly")
+        pc, package = self.ksp.getPC(), _direct_package()
+        is_easy = self._mat.getSize()[0] < _SMALL or elements.domain.dimension == 1
+        if self._comm.size == 1 and (is_easy or not package):
+            pc.setType("lu")  # PETSc's own has far less overhead per solve
+            pc.setFactorPivot(zeropivot=_PIVOT_OPTIONS["pc_factor_zeropivot"])
+        elif package == "mumps":
+            pc.setType("cholesky" if is_symmetric else "lu")
+            pc.setFactorSolverType("mumps")
+            pc.setFactorSetUpSolverType()
+            factor = pc.getFactorMatrix()
+            for number, value in (_MUMPS | (_MUMPS_IN_2D if elements.domain.dimension < 3 else {})).items():
+                factor.setMumpsIcntl(number, value)
+            factor.destroy()
+        elif package:
+            pc.setType("lu")
+            pc.setFactorSolverType(package)
+            self.applies_transpose = False
+        else:
+            pc.setType("redundant")  # each rank factorises the whole matrix
+            with _in_database({"pc_type": "redundant"}):
+                pc.setFromOptions()  # or its inner solver would not read the option for pivots
+            self._own_options = {"redundant_ksp_type": "preonly", "redundant_pc_type": "lu"}
+
+    def use_multigrid(self, elements: Elements, resources: ExitStack) -> None:
+        """From our degree down to degree 1, and algebraically from there."""
+        pc = self.ksp.getPC()
+        if elements.degree > 1:
+            linear = fem.functionspace(elements.mesh, ("Lagrange", 1))
+            interpolation = petsc.interpolation_matrix(linear, elements.space)
+            resources.callback(interpolation.destroy)
+            interpolation.assemble()
+            pc.setType("mg")
+            pc.setMGLevels(2)
+            pc.setMGInterpolation(1, interpolation)
+            coarse, smoother = pc.getMGCoarseSolve(), pc.getMGSmoother(1)
+            coarse_mat = self._mat.ptap(interpolation)
+            resources.callback(coarse_mat.destroy)
+            coarse.setOperators(coarse_mat)
+            smoother.setType("chebyshev")
+            smoother.getPC().setType("jacobi")
+            smoother.setTolerances(max_it=2)
+            pc = coarse.getPC()
+        pc.setType("gamg")
+
+    def use_half_storage(self, resources: ExitStack) -> None:
+        """Iterations are bound by memory traffic, which symmetric storage halves."""
+        self._mat.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+        half = self._mat.convert("sbaij", PETSc.Mat())
+        resources.callback(half.destroy)
+        self.ksp.setOperators(half)
+
+    def set_up(self) -> None:
+        """Factorises, or builds the preconditioner, unless that is done."""
+        if not self._is_set_up:
+            with _in_database(_unless_given(_PIVOT_OPTIONS) | self._own_options):
+                self.ksp.setUp()
+            self._is_set_up = True
+
+    def __call__(self, loads: Array, reductions: Array | None = None, transposed: bool = False) -> Array:
+        """The solution for each row of loads, with the matrix or with its transpose.
+
+        An iteration stops at the relative residuals `reductions`, or else at its own tolerance.
+        """
+        try:
+            self.set_up()
+            if transposed and self.applies_transpose:
+                return self._solve_rows(loads, reductions, self.ksp.solveTranspose)
+            if transposed != self._holds_transpose:
+                self.ksp.setOperators(self._transpose if transposed else self._mat)
+                self._holds_transpose = transposed
+            # On several ranks a block solve has the overhead of two single ones.
+            if self.is_direct and len(loads) > min(self._comm.size, 2):
+                return self._solve_block(loads)
+            return self._solve_rows(loads, reductions, self.ksp.solve)
+        except PETSc.Error as error:
+            raise _failure(f"PETSc error {error.ierr}") from error
+
+    def _solve_rows(self, loads: Array, reductions: Array | None, solve: _Solve) -> Array:
+        if self.is_direct:
+            return np.array([self._solve(load, solve) for load in loads])
+        # Squared norms must neither overflow nor underflow, whatever the user's units.
+        scales = maximum(self._comm, row_maxima(loads))
+        solutions, usual = np.zeros_like(loads), self.ksp.rtol
+        try:
+            for row in np.flatnonzero(scales):
+                self.ksp.rtol = usual if reductions is None else max(min(reductions[row], 0.5), usual)
+                solutions[row] = scales[row] * self._solve(loads[row] / scales[row], solve)
+        finally:
+            self.ksp.rtol = usual
+        return solutions
+
+    def _solve(self, load: Array, solve: _Solve) -> Array:
+        self._load.array[:] = load
+        solve(self._load, self._solution)
+        self._check()
+        return np.array(self._solution.array_r)
+
+    def _solve_block(self, loads: Array) -> Array:
+        solutions = np.empty_like(loads)
+        sizes = (self._load.getSizes(), (None, len(loads)))
+        with Resources() as stack:
+            blocks = [
+                PETSc.Mat().createDense(sizes, array=rows.ravel(), comm=self._mat.comm)
+                for rows in (loads, solutions)
+            ]
+            for block in blocks:
+                stack.callback(block.destroy)
+            self.ksp.matSolve(*blocks)
+        self._check()
+        return solutions
+
+    def _check(self) -> None:
+        reasons, reason = PETSc.KSP.ConvergedReason, self.ksp.getConvergedReason()
+        if reason < 0 and (self.must_converge or reason != reasons.DIVERGED_MAX_IT):
+            raise _failure(
+                next((name for name in dir(reasons) if getattr(reasons, name) == reason), str(reason))
+            )
+
+
+def _failure(reason: str) -> ToleranceError:
+    return ToleranceError(
+        f"a linear solve failed ({reason}); remove any PETSc options, or set solver.petsc = "
+        '{ksp_type = "preonly", pc_type = "lu"}, and check the coefficients and the mesh'
+    )
+
+
+def mass_solver(mass: Matrix, elements: Elements, resources: ExitStack) -> LinearSolver:
+    """Takes no options from the user: the residual, and so the bound, rests on its accuracy."""
+    solver = LinearSolver(mass.mat, resources)
+    # M is well conditioned, and most solves with it only polish a good guess.
+    if elements.dofs < _SMALL or elements.domain.dimension == 1:
+        solver.use_direct(elements, is_symmetric=True)
+    else:
+        solver.use_half_storage(resources)
+        solver.ksp.setType("cg")
+        solver.ksp.getPC().setType("jacobi")
+        solver.ksp.setTolerances(rtol=1e-14, atol=0, max_it=2000)
+    return solver
+
+
+def step_solver(
+    mat: Any, elements: Elements, is_symmetric: bool, options: Mapping[str, Any], resources: ExitStack
+) -> LinearSolver:
+    solver = LinearSolver(mat, resources)
+    solver.must_converge = False
+    ksp = solver.ksp
+    with _in_database(_unless_given(_PIVOT_OPTIONS)), _in_database(options) as database:
+        pc_type = database.getString("pc_type", "")
+        if pc_type in ("lu", "cholesky") or (not pc_type and prefers_direct(elements)):
+            if database.hasName("pc_factor_mat_solver_type"):
+                ksp.setType("preonly")
+                pc_type = pc_type or "lu"
+            else:
+                solver.use_direct(elements, is_symmetric and pc_type != "lu")
+                pc_type = ksp.getPC().getType()  # this PETSc may have no plain "lu" for several ranks
+        else:
+            ksp.setType("cg" if is_symmetric else "gmres")
+            ksp.setTolerances(rtol=1e-3, atol=0, max_it=200)
+            if not pc_type:
+                solver.use_multigrid(elements, resources)
+                if is_symmetric and elements.degree > 1:
+                    solver.use_half_storage(resources)
+        chosen = database.getAll().keys() - _PIVOT_OPTIONS.keys()
+        if any("pc_" in name or name.endswith("ksp_type") for name in chosen):
+            solver.applies_transpose = False  # not every method that a user may choose does
+        try:
+            with _in_database({"pc_type": pc_type} if pc_type else {}):
+                ksp.setFromOptions()
+        except PETSc.Error as error:
+            raise InputError(
+                "solver.petsc: PETSc rejects these options, or those in PETSC_OPTIONS; check their values"
+            ) from error
+        try:
+            solver.set_up()
+        except PETSc.Error as error:
+            raise _failure(f"PETSc error {error.ierr}") from error
+    return solver
+
+
+def _unless_given(defaults: Mapping[str, Any]) -> dict[str, Any]:
+    database = PETSc.Options()
+    return {name: value for name, value in defaults.items() if not database.hasName(name)}
+
+
+@contextmanager
+def _in_database(options: Mapping[str, Any]) -> Iterator[Any]:
+    """Adds the case's options to those from PETSC_OPTIONS for a while."""
+    database = PETSc.Options()
+    options = {name.lstrip("-"): value for name, value in options.items()}
+    previous = {name: database.getString(name) for name in options if database.hasName(name)}
+    try:
+        for name, value in options.items():
+            database[name] = value
+        yield database
+    finally:
+        for name in options:
+            del database[name]
+        for name, value in previous.items():
+            database[name] = value

@@ -1,0 +1,52 @@
+"""PETSc matrices that act on rows of NumPy arrays."""
+
+from contextlib import ExitStack
+from typing import Any
+
+import numpy as np
+from dolfinx.fem import petsc
+
+from app.problem.times import Array
+from app.space.algebra.compilation import compiled_form
+from app.space.meshes.domain import Indices
+
+
+class Matrix:
+    """`resources` destroys it.
+
+    PETSc objects are collective, so they cannot wait for the garbage collector.
+    """
+
+    def __init__(self, mat: Any, resources: ExitStack) -> None:
+        self.mat, self._resources = mat, resources
+        self._input, self._output = mat.createVecs()
+        for owned in (mat, self._input, self._output):
+            resources.callback(owned.destroy)
+
+    @classmethod
+    def assemble(cls, form: Any, resources: ExitStack) -> "Matrix":
+        mat = petsc.assemble_matrix(compiled_form(form))
+        mat.assemble()
+        return cls(mat, resources)
+
+    def __call__(self, rows: Array, transposed: bool = False) -> Array:
+        products = np.empty(rows.shape)
+        multiply = self.mat.multTranspose if transposed else self.mat.mult
+        for row, product in zip(np.ascontiguousarray(rows), products, strict=True):
+            self._input.placeArray(row)
+            self._output.placeArray(product)
+            multiply(self._input, self._output)
+            self._input.resetArray()
+            self._output.resetArray()
+        return products
+
+    def diagonal(self) -> Array:
+        self.mat.getDiagonal(self._output)
+        return np.array(self._output.array_r)
+
+    def copy(self) -> "Matrix":
+        return Matrix(self.mat.copy(), self._resources)
+
+    def decouple(self, nodes: Indices, diagonal: float) -> None:
+        """Leaves only that diagonal in the nodes' rows and columns, and keeps the sparsity pattern."""
+        self.mat.zeroRowsColumns(nodes + self.mat.getOwnershipRange()[0], diagonal)

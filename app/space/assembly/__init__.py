@@ -1,0 +1,1 @@
+"""Coefficients, M and A, boundary conditions, and the data as vectors."""

@@ -1,0 +1,106 @@
+"""Cheap scalar views of the data, in which the stepping looks for narrow pulses."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from app.parallel import Comm, greatest, summed, together
+from app.problem.fields import ORIGIN, Formula, TimeField
+from app.problem.times import Array, Times
+from app.space.assembly.nodal_loads import NodalLoad
+
+# The fine scan puts four points across a pulse of width 1e-4 T. It is affordable for formulas at a few
+# thousand nodes; the coarse scan covers every node, and callables.
+FINE_SCAN, COARSE_SCAN = 40_000, 2_000
+FINE_NODES = 2500
+_SUMS = 8
+VALUES_AT_ONCE = 500_000
+
+type View = Callable[[Times], Array]
+
+
+class Watch:
+    def __init__(self, scan_points: int) -> None:
+        self.scan_points = scan_points
+        self.views: list[View] = []
+
+    def __call__(self, times: Times) -> Array:
+        values = np.concatenate([view(times) for view in self.views], axis=1)
+        # The samples that this leads to will name what is not finite.
+        return np.nan_to_num(values, nan=1e200, posinf=1e200, neginf=-1e200)
+
+
+class Watches:
+    def __init__(self, comm: Comm, final_time: float) -> None:
+        self._comm, self._final_time = comm, final_time
+        self._fine, self._coarse = Watch(FINE_SCAN), Watch(COARSE_SCAN)
+        self._parts: list[Watch] = []
+
+    @property
+    def active(self) -> list[Watch]:
+        return [watch for watch in (self._fine, self._coarse, *self._parts) if watch.views]
+
+    def add_factor(self, factor: Formula, gain: float) -> None:
+        if not factor.is_piecewise_constant:
+            self._fine.views.append(lambda times: gain * factor.values(ORIGIN, times))
+
+    def add_time_parts(self, nonlinear: TimeField) -> None:
+        """What a part in t adds to g depends on the solution, so any departure of it is worth a sample."""
+        for part in nonlinear.time_parts():
+            if not part.is_piecewise_constant:
+                watch = Watch(FINE_SCAN)
+                watch.views.append(partial(_magnified, part))
+                self._parts.append(watch)
+
+    def add_field(self, field: TimeField, load: NodalLoad) -> None:
+        if not field.varies_in_time or field.is_piecewise_constant:
+            return
+        values = field.values
+        count = load.x.shape[1]
+        stride = math.ceil(self._comm.allreduce(count) / FINE_NODES) or 1
+        if not isinstance(field, Formula) or stride > 1:
+            self._coarse.views.append(self._random_sums(values, load.x, load.gain))
+        if isinstance(field, Formula):
+            some = np.random.default_rng(0).permutation(count)[::stride]
+            self._fine.views.append(self._random_sums(values, load.x[:, some], load.gain))
+            # Its parts in t alone show a pulse that misses those nodes.
+            for part in field.time_parts() if stride > 1 else ():
+                self._add_part(part, values, load)
+
+    def _random_sums(self, values: Callable[[Array, Times], Array], x: Array, gain: float) -> View:
+        """A pulse at any one node shows in these, and they are as smooth in time as the data."""
+        random, count = np.random.default_rng(self._comm.rank), x.shape[1]
+        weights = np.zeros((count, _SUMS))
+        sizes = gain * random.uniform(0.5, 1.5, count) * random.choice([-1, 1], count)
+        weights[np.arange(count), np.arange(count) % _SUMS] = sizes
+        rows = max(VALUES_AT_ONCE // max(count, 1), 8)
+
+        def view(times: Times) -> Array:
+            chunks = (
+                times.select(slice(first, first + rows)) for first in range(0, len(times.offsets), rows)
+            )
+            with together(self._comm):
+                sums = np.concatenate([values(x, chunk) @ weights for chunk in chunks])
+            return summed(self._comm, sums)
+
+        return view
+
+    def _add_part(self, part: Formula, values: Callable[[Array, Times], Array], load: NodalLoad) -> None:
+        grid = spread_times(self._final_time, FINE_SCAN)
+        series = np.nan_to_num(part.values(ORIGIN, grid)[:, 0], posinf=0, neginf=0)
+        extremes = Times(0.0, grid.offsets[[series.argmin(), series.argmax()]])
+        size = greatest(self._comm, np.abs(np.nan_to_num(values(load.x, extremes), posinf=0, neginf=0)))
+        gain = load.gain
+        if size > 0 and np.ptp(series) > 0:
+            self.add_factor(part, gain * size / float(np.ptp(series)))
+
+
+def _magnified(part: Formula, times: Times) -> Array:
+    return 1e100 * part.values(ORIGIN, times)
+
+
+def spread_times(final_time: float, count: int) -> Times:
+    """Times across (0, T) that avoid round numbers, where formulas like to be singular."""
+    return Times(0.0, final_time * (np.arange(count) + 0.381966) / count, final_time)

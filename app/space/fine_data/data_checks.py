@@ -1,0 +1,88 @@
+"""Keeps track of what the mesh misses of the problem's data."""
+
+import numpy as np
+
+from app.problem.fields import Field, Formula, PythonFunction
+from app.problem.times import Array
+from app.space.fine_data import resolution
+from app.space.fine_data.integration import Integrals, facet_loads, improved_loads, usual_loads
+from app.space.fine_data.sampling import FormulaShape, is_featureless
+from app.space.fine_data.simplices import Simplices
+from app.space.meshes.domain import Indices
+from app.space.meshes.elements import Elements
+
+# The power of the cell size with which the error falls in a cell that holds a jump of a source, and in one
+# that holds a jump of a coefficient or a source narrower than itself.
+_AT_A_JUMP, _AT_A_KINK = 2.0, 1.0
+# The shares of a cell's load that the usual rule has to miss for those two.
+_JUMP_MISS, _NARROW_MISS = 1e-3, 0.5
+
+
+class DataChecks:
+    """Every method is collective. Without `warns`, data that are only sampled are not searched."""
+
+    def __init__(self, elements: Elements, final_time: float, warns: bool) -> None:
+        self._elements, self._final_time, self._warns = elements, final_time, warns
+        self.warnings: list[str] = []
+        # For each cell, the rate of convergence that its data allow.
+        self.rates: Array = np.full(len(elements.cells), np.inf)
+        self._warned: set[str] = set()
+        self._simplices: dict[int, tuple[Indices, Simplices]] = {}
+
+    def careful_loads(
+        self, field: Field, cells: Indices, values: Array, rule: tuple[Array, Array]
+    ) -> Integrals:
+        """For the cells in which the rule, with the field's values at its points, is not good enough."""
+        if is_featureless(field):
+            return Integrals.none(self._elements)
+        integrals = improved_loads(field, self._of_cells(cells), rule, values)
+        usual = usual_loads(
+            self._elements, rule, values[np.searchsorted(cells, integrals.cells)], integrals.cells
+        )
+        missed, size = np.abs(integrals.loads - usual).sum(axis=1), np.abs(integrals.loads).sum(axis=1)
+        self._limit_rate(integrals.cells[missed > _JUMP_MISS * size], _AT_A_JUMP)
+        self._limit_rate(integrals.cells[missed > _NARROW_MISS * size], _AT_A_KINK)
+        self._warn(field.key, integrals.warning)
+        return integrals
+
+    def facet_loads(self, field: Formula | PythonFunction, facets: Indices) -> Integrals:
+        simplices = Simplices.on_facets(self._elements, facets)
+        integrals = facet_loads(field, simplices)
+        if isinstance(field, Formula):
+            look = FormulaShape(field, simplices).look(simplices.whole())
+            self._limit_rate(simplices.cells[look.roughness > look.variation / 2], _AT_A_KINK)
+        self._warn(field.key, integrals.warning)
+        return integrals
+
+    def inspect_cells(
+        self, field: Field, cells: Indices, use: resolution.Use, has_state: bool = False
+    ) -> None:
+        if self._is_due(field):
+            self._note(
+                field, resolution.inspect(field, self._of_cells(cells), use, self._final_time, has_state)
+            )
+
+    def inspect_facets(self, field: Field, facets: Indices) -> None:
+        if self._is_due(field) and self._elements.domain.dimension > 1:
+            simplices = Simplices.on_facets(self._elements, facets)
+            self._note(field, resolution.inspect(field, simplices, resolution.AT_NODES, self._final_time))
+
+    def _is_due(self, field: Field) -> bool:
+        return self._warns and field.key not in self._warned and not is_featureless(field)
+
+    def _of_cells(self, cells: Indices) -> Simplices:
+        if id(cells) not in self._simplices:
+            self._simplices[id(cells)] = cells, Simplices(self._elements, cells)
+        return self._simplices[id(cells)][1]
+
+    def _note(self, field: Field, finding: resolution.Finding) -> None:
+        self._limit_rate(finding.cells, _AT_A_KINK)
+        self._warn(field.key, finding.warning)
+
+    def _limit_rate(self, cells: Indices, rate: float) -> None:
+        self.rates[cells] = np.minimum(self.rates[cells], rate)
+
+    def _warn(self, key: str, warning: str | None) -> None:
+        if warning and key not in self._warned:
+            self._warned.add(key)
+            self.warnings.append(warning)

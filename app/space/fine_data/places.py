@@ -1,0 +1,26 @@
+"""Names the place where something is at its worst."""
+
+import numpy as np
+
+from app.parallel import Comm
+from app.problem.times import Array
+from app.space.fine_data.simplices import Pieces, Simplices
+
+
+def worst_point(comm: Comm, x: Array, sizes: Array) -> list[float]:
+    """Of points with the shape (dimension, n), that with the greatest size on any rank. Collective."""
+    index = int(sizes.argmax()) if len(sizes) else None
+    mine = (-np.inf, []) if index is None else (float(sizes[index]), x[:, index].tolist())
+    return max(comm.allgather(mine))[1]
+
+
+def worst_place(simplices: Simplices, pieces: Pieces, sizes: Array) -> str:
+    """The centre of the piece with the greatest size, in words. Collective."""
+    worst = np.argsort(sizes)[-1:]
+    centre = np.full((1, simplices.dimension), 1 / (simplices.dimension + 1))
+    x = simplices.positions(pieces.take(worst), centre)[:, 0]
+    return in_words(worst_point(simplices.elements.comm, x, sizes[worst]))
+
+
+def in_words(point: list[float]) -> str:
+    return f"x = ({', '.join(f'{coordinate:.6g}' for coordinate in point)})"

@@ -1,0 +1,313 @@
+"""Warns of data that are taken at fixed points only, and have a jump or a feature between those.
+
+A cell misses something where the data are far from the polynomial through a lattice of its points. That has
+degree 3 at least: what it follows is smooth, and the estimate of the space error covers it.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cache
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import basix
+import numpy as np
+
+from app.parallel import greatest, least, together
+from app.problem.fields import ORIGIN, Field, Formula, PythonFunction, UflExpression
+from app.problem.formula.intervals import frozen
+from app.problem.times import Array, Times
+from app.space.assembly.pulse_watches import spread_times
+from app.space.fine_data.places import in_words, worst_point
+from app.space.fine_data.sampling import (
+    PIECE_DEGREE,
+    FormulaShape,
+    baseline,
+    dense_halvings,
+    dense_rule,
+    finite_or_zero,
+    insets,
+    monomials,
+    opaque_values,
+)
+from app.space.fine_data.simplices import SIMPLEX, Pieces, Simplices, simplex_rule
+from app.space.fine_data.subdivision import Aim, subdivide
+from app.space.meshes.domain import Indices
+
+_LEAST_DEGREE = 3
+# A jump this close to a face, for the size of the domain, lies on it: mesh files round their coordinates.
+_ON_A_FACE = 1e-9
+# The same for callables and UFL, for the size of the cell.
+_OPAQUE_INSET = 1e-6
+# A cell is searched if this share of the formula's range there is rough.
+_SUSPECT = 0.01
+# It misses something if the misfit is above these shares of the data's range in it, and everywhere.
+_OF_LOCAL_RANGE, _OF_WHOLE_RANGE = 0.1, 0.05
+# The share of the data's mass that may pass wholly unseen.
+_UNSEEN = 1e-4
+# Variations below this share of the values nearby are rounding.
+_ROUNDING = 1e-9
+# The search needs only to find a feature, not to integrate it.
+_BUDGET, _ACCURACY, _BARRIER_ACCURACY = 20_000, 1e-5, 1e-13
+# Data in t are looked at so many times across the run, and in at most so many of its pieces.
+_TIMES, _PIECES_OF_TIME, _PEAK_SCAN = 6, 16, 2000
+# Values of u at which a nonlinear term is looked at: away from the roots 0 and 1, and of several sizes.
+_STATES = (0.37, -1.3, 410.0)
+
+
+@dataclass(frozen=True)
+class Use:
+    """How the data are used, which sets what the mesh may miss of them."""
+
+    fault: str
+    remedy: str
+    # The share of their mass that may be misplaced in cells whose points do see the feature.
+    allowance: float
+    # Whether a thin layer counts however little it weighs, as a barrier to diffusion does.
+    is_conductance: bool = False
+
+
+_IN_A_CELL = "has a jump or a narrow feature inside a cell near {place}, which the mesh does not resolve"
+_ONTO_FACES = "Put its jumps on cell faces, best as a region, and refine the mesh across a smooth feature"
+COEFFICIENT = Use(_IN_A_CELL, _ONTO_FACES, _UNSEEN)
+CONDUCTANCE = Use(_IN_A_CELL, _ONTO_FACES, 0.0, is_conductance=True)
+AT_NODES = Use(
+    "is taken at the nodes, and has a jump or a narrow feature that slips between them near {place}",
+    "Refine the mesh until several cells span the feature, and put its jumps on cell faces",
+    # A moving front cannot lie on faces. It is seen by the nodes, and so by the estimate of the space error.
+    0.02,
+)
+
+
+class Finding(NamedTuple):
+    cells: Indices  # this rank's, that miss something
+    warning: str | None
+
+
+class _Samples(NamedTuple):
+    """The data at one time. Arrays of points have the axes (point, piece)."""
+
+    lattice: Array  # the values at each root's lattice
+    roots: Any  # of the pieces
+    local: Array  # the points in the root's coordinates, after an axis for those
+    values: Array
+    weights: Array
+    unseen: float = 0.0  # the mass that may lie where the search gave up
+    doubts: Array | None = None
+
+
+def inspect(
+    field: Field, simplices: Simplices, use: Use, final_time: float, has_state: bool = False
+) -> Finding:
+    """`has_state` says that the field takes u. Collective."""
+    for u in _states(field) if has_state else (None,):
+        finding = _Inspection(field, simplices, use).over(_instants(field, final_time), u)
+        if finding.warning:
+            break
+    return finding
+
+
+def _states(field: Field) -> tuple[float, ...]:
+    """Where u and x meet inside a function, a large u would make a feature that no solution need have."""
+    if not isinstance(field, Formula):
+        return _STATES[:1]
+    mixed = (node for node in field.tree.walk() if "u" in node.variables and node.variables & set("xyz"))
+    return _STATES if all(node.op in ("add", "mul") for node in mixed) else _STATES[:1]
+
+
+def _instants(field: Field, final_time: float) -> list[float | None]:
+    """Times across the run, between the field's switches, and at the peaks of its parts in t."""
+    if not field.varies_in_time:
+        return [None]
+    times = spread_times(final_time, _TIMES).offsets.tolist()
+    pieces = list(pairwise([0.0, *field.breakpoints, final_time]))
+    times += [a + 0.47 * (b - a) for a, b in pieces[:: 1 + len(pieces) // _PIECES_OF_TIME] if len(pieces) > 1]
+    if isinstance(field, Formula):
+        scan = spread_times(final_time, _PEAK_SCAN)
+        for part in field.time_parts()[:_TIMES]:
+            times.append(float(scan.offsets[np.abs(finite_or_zero(part.values(ORIGIN, scan))).argmax()]))
+    return sorted(set(times))
+
+
+@cache
+def _lattice(dimension: int, degree: int) -> tuple[Array, Array]:
+    """The points, and the matrix from values there to the coefficients of monomials."""
+    local = basix.create_lattice(
+        SIMPLEX[dimension], degree, basix.LatticeType.gll, True, basix.LatticeSimplexMethod.warp
+    )
+    return local, np.linalg.inv(monomials(local.T, degree).T)
+
+
+class _Inspection:
+    def __init__(self, field: Field, simplices: Simplices, use: Use) -> None:
+        self._field, self._simplices, self._use = field, simplices, use
+        self._comm = simplices.elements.comm
+        self._degree = max(simplices.elements.degree, _LEAST_DEGREE)
+        self._nodes, self._to_monomials = _lattice(simplices.dimension, self._degree)
+        self._roots = simplices.whole()
+
+    def over(self, instants: list[float | None], u: float | None) -> Finding:
+        """Sizes are those of the whole run, so that the tail of a source that has left raises no alarm."""
+        field, comm = self._field, self._comm
+        misfits = []
+        if isinstance(field, Formula):
+            trees = dict.fromkeys(frozen(field.tree, t or 0.0, u or 0.0) for t in instants)
+            # A table in u need not cover the values that are tried here.
+            defined = [
+                tree for tree in trees if not any(n.op == "undefined" and n.value for n in tree.walk())
+            ]
+            margin = _ON_A_FACE * self._simplices.elements.domain.diameter
+            shapes = [
+                FormulaShape(Formula(field.key, tree, 1.0), self._simplices, margin) for tree in defined
+            ]
+            suspects = [self._suspects(shape) for shape in shapes]
+            if comm.allreduce(sum(map(len, suspects))):
+                misfits = [
+                    self._misfit(self._searched(*pair, margin)) for pair in zip(shapes, suspects, strict=True)
+                ]
+        else:
+            misfits = [self._misfit(samples) for t in instants for samples in self._densely(field, t, u)]
+        mass = max((misfit.mass for misfit in misfits), default=0.0)
+        whole_range = max((misfit.whole_range for misfit in misfits), default=0.0)
+        sizes = [misfit.size for misfit in misfits]
+        if misfits and self._simplices.dimension < self._simplices.elements.domain.dimension:
+            sizes += [self._size_inside(t) for t in instants]
+        for misfit in misfits:
+            if (finding := self._judged(misfit, mass, whole_range, _ROUNDING * max(sizes))).warning:
+                return finding
+        return Finding(self._simplices.cells[:0], None)
+
+    def _size_inside(self, t: float | None) -> float:
+        """Of boundary data in the cells behind the facets. On the facets they may be 0 but for rounding."""
+        field, elements = self._field, self._simplices.elements
+        cells, centre = np.unique(self._simplices.cells), elements.reference_nodes.mean(axis=0, keepdims=True)
+        if isinstance(field, UflExpression):
+            values = elements.sample(field, centre, cells, must_be_finite=False)
+        else:
+            with together(self._comm):
+                values = field.values(
+                    elements.positions(centre, cells), None if t is None else Times(0.0, np.array([t]))
+                )
+        return greatest(self._comm, np.abs(finite_or_zero(values)))
+
+    def _suspects(self, shape: FormulaShape) -> Any:
+        look = shape.look(self._roots)
+        return np.flatnonzero((look.roughness > _SUSPECT * look.variation) | np.isinf(look.roughness))
+
+    def _searched(self, shape: FormulaShape, suspects: Any, margin: float) -> _Samples:
+        simplices, comm, size = self._simplices, self._comm, self._simplices.dimension
+        x = simplices.positions(self._roots, self._nodes)
+        inset = insets(simplices, self._roots, simplices.hulls(self._roots)[:, : size + 1], margin)
+        lattice = finite_or_zero(shape.values(x + inset * (x.mean(axis=1, keepdims=True) - x)))
+        level = baseline(least(comm, lattice), greatest(comm, lattice))
+        others = np.delete(np.abs(lattice - level).mean(axis=0) * simplices.volumes, suspects).sum()
+        accuracy = _BARRIER_ACCURACY if self._use.is_conductance else _ACCURACY
+        aim = Aim(level, comm.allreduce(float(others)), accuracy, _BUDGET)
+        found = subdivide(shape, simplices, simplices.pieces(suspects), aim)
+        local, weights = simplex_rule(size, PIECE_DEGREE[size])
+        pieces = found.pieces
+        values = finite_or_zero(shape.values(simplices.positions(pieces, local)))
+        weights = np.outer(weights, simplices.volumes[pieces.roots] * pieces.shares)
+        # A sliver between a face and a jump that lies on it is no feature.
+        points = pieces.points(local)
+        is_inside = np.minimum(points.min(axis=0), 1 - points.sum(axis=0)) > inset[pieces.roots] / (size + 1)
+        return _Samples(
+            lattice, pieces.roots, points, values, weights * is_inside, found.unseen, found.doubts
+        )
+
+    def _densely(
+        self, field: PythonFunction | UflExpression, t: float | None, u: float | None
+    ) -> Iterator[_Samples]:
+        simplices, count = self._simplices, len(self._nodes)
+        local, weights = dense_rule(simplices.dimension, dense_halvings(field, simplices))
+        nodes = self._nodes + _OPAQUE_INSET * (self._nodes.mean(axis=0) - self._nodes)
+        values = finite_or_zero(opaque_values(field, simplices, np.vstack([nodes, local]), t, u))
+        # A rank without cells has not called the function, and learns its shape from the others.
+        components = max(self._comm.allgather(len(values)))
+        values = np.broadcast_to(values, (components, *values.shape[1:]))
+        weights = np.outer(weights, simplices.volumes)
+        # Of a tensor, the diagonal shows a barrier.
+        for part in values[:: simplices.dimension + 1 if self._use.is_conductance else 1]:
+            yield _Samples(part[:count], self._roots.roots, local.T[:, :, None], part[count:], weights)
+
+    def _misfit(self, samples: _Samples) -> "_Misfit":
+        lattice, roots, local, values, weights, unseen, doubts = samples
+        comm, count = self._comm, len(self._simplices)
+        coefficients = self._to_monomials @ (lattice - lattice[:1])
+        basis = monomials(local, self._degree)
+        if basis.shape[2] == 1:
+            fit = basis[:, :, 0].T @ coefficients[:, roots]
+        else:
+            fit = np.einsum("mpn,mn->pn", basis, coefficients[:, roots])
+        misfits = np.abs(values - lattice[0, roots] - fit) * (weights > 0)
+        low, high, peaks = lattice.min(axis=0), lattice.max(axis=0), np.zeros(count)
+        seen_range = high - low
+        np.minimum.at(low, roots, values.min(axis=0))
+        np.maximum.at(high, roots, values.max(axis=0))
+        np.maximum.at(peaks, roots, misfits.max(axis=0))
+        lowest, highest = least(comm, low), greatest(comm, high)
+        level = baseline(lowest, highest)
+        masses = np.abs(lattice - level).mean(axis=0) * self._simplices.volumes
+        masses[roots] = np.bincount(roots, (np.abs(values - level) * weights).sum(axis=0), count)[roots]
+        # The place to name in each root is where the misfit peaks, or else where the search gave up.
+        scores = misfits.max(axis=0) if not unseen or doubts is None else doubts
+        order = np.argsort(scores)
+        spots = np.zeros((len(local), count))
+        points = np.broadcast_to(local, (len(local), *values.shape))
+        spots[:, roots[order]] = points[:, misfits.argmax(axis=0)[order], order]
+        return _Misfit(
+            peaks=peaks,
+            amounts=np.bincount(roots, (misfits * weights).sum(axis=0), count),
+            doubts=np.bincount(roots, doubts, count).astype(float) if unseen else np.zeros(count),
+            low=low,
+            high=high,
+            seen_range=seen_range,
+            spots=spots,
+            mass=comm.allreduce(float(masses.sum())),
+            whole_range=highest - lowest,
+            size=max(abs(lowest), abs(highest)),
+            unseen=unseen,
+        )
+
+    def _judged(self, misfit: "_Misfit", mass: float, whole_range: float, noise: float) -> Finding:
+        simplices, comm, use = self._simplices, self._comm, self._use
+        peaks = misfit.peaks
+        is_missed = peaks > _OF_LOCAL_RANGE * (misfit.high - misfit.low) + noise
+        is_hidden = is_missed & (peaks > 2 * misfit.seen_range)
+        is_large = is_missed & (peaks > _OF_WHOLE_RANGE * whole_range)
+        is_barrier = (
+            is_missed & (misfit.low > 0) & (peaks > _OF_WHOLE_RANGE * misfit.low) & use.is_conductance
+        )
+        for is_counted, amounts, allowed in (
+            (is_barrier, peaks / np.where(is_barrier, misfit.low, 1.0), 0.0),
+            (is_hidden, misfit.amounts, _UNSEEN * mass),
+            (is_large, misfit.amounts, use.allowance * mass),
+            (misfit.doubts > 0, misfit.doubts, 0.0 if use.is_conductance else _UNSEEN * mass),
+        ):
+            if comm.allreduce(float(amounts[is_counted].sum())) > allowed:
+                worst = np.flatnonzero(is_counted)[np.argsort(amounts[is_counted])[-1:]]
+                spot = Pieces(
+                    worst, np.repeat(misfit.spots[:, None, worst], simplices.dimension + 1, 1), peaks[worst]
+                )
+                x = simplices.positions(spot, np.zeros((1, simplices.dimension)))[:, 0]
+                fault = use.fault.format(place=in_words(worst_point(comm, x, amounts[worst])))
+                return Finding(
+                    np.unique(simplices.cells[is_counted]), f"{self._field.key} {fault}. {use.remedy}."
+                )
+        return Finding(simplices.cells[:0], None)
+
+
+class _Misfit(NamedTuple):
+    """How far the data at one time are from each root's polynomial. The numbers are for all ranks."""
+
+    peaks: Array
+    amounts: Array  # the integrals of the misfit
+    doubts: Array
+    low: Array
+    high: Array
+    seen_range: Array  # at the lattice
+    spots: Array  # in the root's coordinates
+    mass: float
+    whole_range: float
+    size: float
+    unseen: float

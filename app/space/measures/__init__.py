@@ -1,0 +1,1 @@
+"""Norms, probes, totals, and estimates of the space error."""

@@ -1,0 +1,62 @@
+"""Measures the distance to an exact solution, or to a solution in another space, inside the cells."""
+
+import numpy as np
+
+from app.errors import InputError
+from app.linear_algebra import row_maxima
+from app.parallel import maximum, summed, together
+from app.problem.fields import UflExpression, finite_values
+from app.problem.times import Array, Times
+from app.space.assembly.operators import Operators
+from app.space.meshes.domain import Indices
+from app.space.meshes.elements import Elements, quadrature
+
+
+class Gauge:
+    """Values have the axes (time, cell, point)."""
+
+    def __init__(self, operators: Operators, norm: str) -> None:
+        self._elements = elements = operators.elements
+        self._regions = operators.coefficients.regions
+        self._volumes = None
+        if norm == "l2":
+            self._points, weights = quadrature(elements.mesh.basix_cell(), 2 * elements.degree + 3)
+            self._volumes = elements.volumes(self._points, weights, elements.cells)
+        else:
+            self._points = elements.lattice((4 if elements.domain.dimension == 1 else 2) * elements.degree)
+        self._positions: list[Array] = []
+
+    def values(self, elements: Elements, rows: Array) -> Array:
+        return elements.halo.extended(rows)[:, elements.cell_dofs] @ elements.basis(self._points)
+
+    def norms(self, values: Array) -> Array:
+        comm = self._elements.comm
+        if self._volumes is None:
+            return maximum(comm, row_maxima(values.reshape(len(values), -1)))
+        return np.sqrt(summed(comm, (values**2 * self._volumes).sum(axis=(1, 2))))
+
+    def cell_norms(self, values: Array) -> Array:
+        """With the axes (time, cell)."""
+        if self._volumes is None:
+            return np.abs(values).max(axis=2)
+        return np.sqrt((values**2 * self._volumes).sum(axis=2))
+
+    def positions(self, cells: Indices) -> Array:
+        """Of the points in those cells, with shape (3, n)."""
+        return self._elements.positions(self._points, cells)
+
+    def errors(self, rows: Array, times: Times) -> Array:
+        elements = self._elements
+        self._positions = self._positions or [self.positions(cells) for _, cells in self._regions]
+        errors = self.values(elements, rows)
+        for (material, cells), x in zip(self._regions, self._positions, strict=True):
+            exact = material.exact
+            if exact is None:
+                raise InputError("equation.exact: given for some regions only; give it for all, or for none")
+            if isinstance(exact, UflExpression):
+                errors[:, cells] -= elements.sample_scalar(exact, self._points, cells)
+                continue
+            with together(elements.comm):
+                values = finite_values(exact, x, times)
+            errors[:, cells] -= values.reshape(len(values), len(cells), len(self._points))
+        return self.norms(errors)

@@ -1,0 +1,1 @@
+"""The mesh and its Lagrange space: shapes, tags, distribution, and locating points."""

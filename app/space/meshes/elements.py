@@ -1,0 +1,144 @@
+"""The Lagrange space, and the evaluation of data and coefficient vectors on its cells."""
+
+import math
+from functools import cached_property
+from typing import Any
+
+import basix
+import numpy as np
+import ufl
+from dolfinx import fem, la
+from numpy.typing import NDArray
+
+from app.errors import InputError
+from app.parallel import Comm, together
+from app.problem.fields import Field, UflExpression, require_finite
+from app.problem.times import Array
+from app.space.meshes.domain import Domain, Indices
+from app.space.meshes.halo import Halo
+
+_WARP = basix.LatticeSimplexMethod.warp
+
+
+def quadrature(cell: basix.CellType, degree: int) -> tuple[Array, Array]:
+    """Points and weights. Basix's default rules include negative weights, which rough data would expose."""
+    is_simplex = cell in (basix.CellType.triangle, basix.CellType.tetrahedron)
+    rule = basix.QuadratureType.xiao_gimbutas if is_simplex else basix.QuadratureType.gauss_jacobi
+    return basix.make_quadrature(cell, degree, rule)
+
+
+class Elements:
+    def __init__(self, domain: Domain, degree: int) -> None:
+        self.domain, self.degree, self.mesh = domain, degree, domain.mesh
+        self.comm: Comm = domain.comm
+        self.space = fem.functionspace(self.mesh, ("Lagrange", degree))
+        self.index_map = self.space.dofmap.index_map
+        self.size: int = self.index_map.size_local
+        self.dofs: int = self.index_map.size_global
+        self.cells = np.arange(self.mesh.topology.index_map(domain.dimension).size_local, dtype=np.int32)
+        self.cell_dofs: Indices = self.space.dofmap.list[: len(self.cells)]
+        self.halo = Halo(self.comm, self.index_map)
+        self._element = self.space.ufl_element().basix_element
+        self.reference_nodes: Array = self._element.points
+
+    @cached_property
+    def nodes(self) -> Array:
+        """The coordinates of the owned nodes, with shape (3, n)."""
+        return self.snapped(np.ascontiguousarray(self.space.tabulate_dof_coordinates()[: self.size].T))
+
+    @property
+    def cell_sizes(self) -> Array:
+        """The longest side of each owned cell's bounding box."""
+        return np.ptp(self.mesh.geometry.x[self.mesh.geometry.dofmaps[0][self.cells]], axis=1).max(axis=1)
+
+    def lattice(self, intervals: int) -> Array:
+        return basix.create_lattice(self.mesh.basix_cell(), intervals, basix.LatticeType.gll, True, _WARP)
+
+    def basis(self, reference: Array) -> Array:
+        """The value of each basis function (rows) at each reference point (columns)."""
+        return np.ascontiguousarray(self._element.tabulate(0, reference)[0, :, :, 0].T)
+
+    def positions(self, reference: Array, cells: Indices) -> Array:
+        """The images of the reference points, cell by cell, with shape (3, n)."""
+        shape_functions = self.geometry_basis(0, reference)[0].T
+        corners = self.mesh.geometry.dofmaps[0][cells]
+        return self.snapped(
+            np.array([(x[corners] @ shape_functions).ravel() for x in self.mesh.geometry.x.T])
+        )
+
+    def volumes(self, reference: Array, weights: Array, cells: Indices) -> Array:
+        """Quadrature weights on each of the cells."""
+        x = self.mesh.geometry.x[self.mesh.geometry.dofmaps[0][cells], : self.domain.dimension]
+        jacobians = np.einsum("cni,jpn->cpij", x, self.geometry_basis(1, reference)[1:], optimize=True)
+        return np.abs(np.linalg.det(jacobians)) * weights
+
+    def sample(self, field: Field, reference: Array, cells: Indices, must_be_finite: bool = True) -> Array:
+        """A steady field at the reference points, with axes (component, cell, point). Collective."""
+        x = self.positions(reference, cells)
+        compiled = self._compiled(field, reference) if isinstance(field, UflExpression) else None
+        with together(self.comm):
+            if isinstance(field, UflExpression):
+                components = math.prod(field.expression.ufl_shape)
+                values = compiled.eval(self.mesh, cells).reshape(x.shape[1], components).T  # type: ignore[union-attr]
+            else:
+                values = field.values(x)
+            if must_be_finite:
+                require_finite(field.key, values, x)
+        return values.reshape(len(values), len(cells), len(reference))
+
+    def sample_scalar(
+        self, field: Field, reference: Array, cells: Indices, must_be_finite: bool = True
+    ) -> Array:
+        if isinstance(field, UflExpression) and field.expression.ufl_shape:
+            raise InputError(f"{field.key}: must be a scalar, not of shape {field.expression.ufl_shape}")
+        return self.sample(field, reference, cells, must_be_finite)[0]
+
+    def at_nodes(self, field: Field, nodes: Indices) -> Array:
+        """A vector with the steady field's values at those owned nodes, and 0 elsewhere. Collective."""
+        values = np.zeros(self.size + self.index_map.num_ghosts)
+        if isinstance(field, UflExpression):
+            cells = np.arange(len(self.space.dofmap.list), dtype=np.int32)
+            everywhere = values.copy()
+            everywhere[self.space.dofmap.list] = self.sample_scalar(field, self.reference_nodes, cells, False)
+            values[nodes] = everywhere[nodes]
+        with together(self.comm):
+            if not isinstance(field, UflExpression):
+                values[nodes] = field.values(self.nodes[:, nodes])[0]
+            require_finite(field.key, values[None, : self.size], self.nodes)
+        return values[: self.size]
+
+    def marked(self, local_dofs: Indices) -> NDArray[np.bool_]:
+        """Which owned nodes any rank has listed."""
+        marks = la.vector(self.index_map)
+        marks.array[local_dofs] = 1
+        marks.scatter_reverse(la.InsertMode.add)
+        return marks.array[: self.size] > 0
+
+    def nodes_on(self, facets: Indices) -> Indices:
+        local = fem.locate_dofs_topological(self.space, self.domain.dimension - 1, facets, remote=False)
+        return np.flatnonzero(self.marked(local)).astype(np.int32)
+
+    def function(self, vector: Array) -> Any:
+        function = fem.Function(self.space, name="u")
+        function.x.array[: self.size] = vector
+        function.x.scatter_forward()
+        return function
+
+    def _compiled(self, field: UflExpression, reference: Array) -> Any:
+        if any(domain != self.mesh.ufl_domain() for domain in ufl.domain.extract_domains(field.expression)):
+            raise InputError(
+                f"{field.key}: this UFL expression lives on another mesh; build it on mesh.domain"
+            )
+        return fem.Expression(field.expression, reference, comm=self.comm)
+
+    def geometry_basis(self, derivatives: int, reference: Array) -> Array:
+        element = self.mesh.ufl_domain().ufl_coordinate_element().basix_element
+        return element.tabulate(derivatives, reference)[..., 0]
+
+    def snapped(self, x: Array) -> Array:
+        """Rounding must not push a point on a side of the box out of it, where sqrt(x) is undefined."""
+        for values, low, high in zip(x, self.domain.lower, self.domain.upper, strict=False):
+            near = 2e-15 * max(abs(low), abs(high))
+            values[np.abs(values - low) <= near] = low
+            values[np.abs(values - high) <= near] = high
+        return x

@@ -1,0 +1,1 @@
+"""Resolvents, and the solvers of a step."""

@@ -1,0 +1,86 @@
+"""(shift + M^-1 A)^-1 for a short geometric ladder of shifts, so that no trial factorises."""
+
+import math
+from collections.abc import Iterator
+from contextlib import ExitStack
+
+import numpy as np
+from petsc4py import PETSc
+
+from app.parallel import Resources
+from app.problem.problem import Problem
+from app.problem.times import Array
+from app.space.algebra.linear_solvers import LinearSolver, step_solver
+from app.space.assembly.operators import Operators
+
+_RUNG_RATIO = {1: 6.0, 2: 14.0, 3: 12.0}
+_MOST_KEPT = {1: 16, 2: 6, 3: 5}
+
+
+class Resolvents:
+    def __init__(self, problem: Problem, operators: Operators) -> None:
+        self._operators, self._options = operators, problem.case.solver.petsc
+        domain = operators.elements.domain
+        self._ratio, self._most_kept = _RUNG_RATIO[domain.dimension], _MOST_KEPT[domain.dimension]
+        # Shifts below the least eigenvalue all act alike, and with a negative reaction they could hit one.
+        diffusive = operators.diffusion_range[0] / domain.diameter**2 * operators.boundaries.has_fixed_nodes
+        reaction = operators.least_reaction
+        slowest = max(3 * problem.final_time**-problem.alpha, diffusive, reaction, -2 * reaction)
+        # Lower still, a solve would drown all but the slowest mode in rounding errors.
+        self._lowest = max(slowest, 1e-10 * operators.largest_eigenvalue)
+        self._solvers: dict[int, tuple[LinearSolver, ExitStack]] = {}
+        operators.resources.callback(self._release)
+
+    def __call__(self, shift: float, functions: Array, powers: int) -> tuple[Array, Array]:
+        """Powers 1, 2, ... of a resolvent near that shift, applied to the functions, and L times those."""
+        operators = self._operators
+        shift, solver = self._on_rung(self._rung(shift))
+        chain = [functions]
+        # The powers of an inexact solve are poor directions.
+        for _ in range(powers if solver.is_direct else 1):
+            chain.append(shift * solver(operators.mass(chain[-1])))
+            chain[-1][:, operators.boundaries.fixed] = 0  # multigrid leaves traces there
+        vectors = np.concatenate(chain[1:])
+        return vectors, shift * (np.concatenate(chain[:-1]) - vectors)
+
+    def ladder(self, lowest: float = 0.0) -> Iterator[tuple[float, LinearSolver]]:
+        """Each shift from about that one up, with its solver, which lasts until the next is drawn."""
+        return map(self._on_rung, range(self._rung(lowest), self._rung(math.inf) + 1))
+
+    def solver(self, shift: float, resources: ExitStack) -> LinearSolver:
+        """For shift * M + A."""
+        operators = self._operators
+        mat = operators.stiffness.mat.copy()
+        resources.callback(mat.destroy)
+        mat.axpy(shift, operators.mass.mat, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+        return step_solver(mat, operators.elements, operators.is_symmetric, self._options, resources)
+
+    def _rung(self, shift: float) -> int:
+        shift = max(min(shift, self._operators.largest_eigenvalue), self._lowest)
+        return round(math.log(shift / self._lowest, self._ratio))
+
+    def _on_rung(self, rung: int) -> tuple[float, LinearSolver]:
+        shift = self._lowest * self._ratio**rung
+        self._solvers[rung] = self._solvers.pop(rung) if rung in self._solvers else self._build(shift)
+        return shift, self._solvers[rung][0]
+
+    def _build(self, shift: float) -> tuple[LinearSolver, ExitStack]:
+        if len(self._solvers) >= self._most_kept:
+            self._solvers.pop(next(iter(self._solvers)))[1].close()
+        with Resources() as resources:
+            return self.solver(shift, resources), resources.pop_all()
+
+    def _release(self) -> None:
+        for _, resources in self._solvers.values():
+            resources.close()
+        self._solvers.clear()
+
+
+def accurately(solver: LinearSolver, loads: Array) -> Array:
+    """The solutions to many digits, where a step's solver stops at a few."""
+    usual = solver.ksp.rtol
+    solver.ksp.rtol = min(usual, 1e-10)
+    try:
+        return solver(loads)
+    finally:
+        solver.ksp.rtol = usual

@@ -1,0 +1,60 @@
+"""Solves a step's coupled system by one factorisation, with a slope of g for each collocation point."""
+
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+from scipy import sparse
+
+from app.errors import ToleranceError
+from app.linear_algebra import row_maxima
+from app.parallel import Resources, maximum
+from app.problem.times import Array
+from app.space.algebra.linear_solvers import LinearSolver
+from app.space.assembly.operators import Operators
+from app.stepping.collocation import Collocation
+
+# By dimension, the most unknowns for which this is faster than the search space, and for which it fits.
+CHEAP = {1: 20_000, 2: 100, 3: 50}
+AFFORDABLE = {1: 1_000_000, 2: 60_000, 3: 5_000}
+
+
+class StageSolver:
+    """Its errors are local, so a solution's far tail keeps its digits, which a projection would drown."""
+
+    def __init__(self, operators: Operators) -> None:
+        self._operators = operators
+        self._offsets, self._columns, self._mass = operators.mass.mat.getValuesCSR()
+        self._stiffness = operators.stiffness.mat.getValuesCSR()[2]
+        index_map = operators.elements.index_map
+        self._local_columns = index_map.global_to_local(self._columns.astype(np.int64))
+
+    def __call__(self, method: Collocation, scale: float, load: Array, slopes: Array) -> tuple[Array, Array]:
+        """Y and L Y, where scale * D Y + (L + slopes) V Y = load."""
+        operators, from_values = self._operators, np.linalg.inv(method.value)
+        try:
+            with Resources() as resources:
+                mat = self._matrix(method.derivative @ from_values, scale, slopes)
+                resources.callback(mat.destroy)
+                solver = LinearSolver(mat, resources)
+                solver.use_direct(operators.elements, is_symmetric=False)
+                values = solver(operators.mass(load / scale).T.reshape(1, -1))
+        except ToleranceError:  # a trial that is singular, or overflows, is merely rejected
+            return np.full_like(load, np.nan), np.full_like(load, np.nan)
+        increments = from_values @ values.reshape(-1, method.order).T
+        increments[:, operators.boundaries.fixed] = 0
+        if not np.isfinite(maximum(operators.comm, row_maxima(increments))).all():
+            return increments, increments
+        return increments, operators.as_functions(operators.stiffness(increments))
+
+    def _matrix(self, derivative: Array, scale: float, slopes: Array) -> Any:
+        """For the values at the collocation points, node by node, and divided by the scale."""
+        elements, order = self._operators.elements, len(derivative)
+        blocks = self._mass[:, None, None] * derivative
+        at_columns = elements.halo.extended(slopes).T[self._local_columns]
+        stages = np.arange(order)
+        blocks[:, stages, stages] += (self._stiffness[:, None] + self._mass[:, None] * at_columns) / scale
+        shape = order * elements.size, order * elements.dofs
+        rows = sparse.bsr_array((blocks, self._columns, self._offsets), shape).tocsr()
+        csr = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
+        return PETSc.Mat().createAIJ((shape, shape), csr=csr, comm=self._operators.mass.mat.comm)

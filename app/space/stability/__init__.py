@@ -1,0 +1,1 @@
+"""What the bound takes from the operator: lambda, comparison functions and amplification."""

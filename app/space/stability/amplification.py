@@ -1,0 +1,102 @@
+"""By what factor finite elements can magnify a residual in the maximum norm.
+
+For the continuous problem the norm of (s + lambda) (s + L)^-1 is at most 1. Finite elements have no maximum
+principle, and overshoot wherever a stiff term forces them to project: at a large Robin coefficient, across a
+contrast, on stretched cells, or with a drift that the mesh does not resolve.
+"""
+
+import math
+from collections.abc import Iterable
+
+import numpy as np
+
+from app.linear_algebra import row_maxima
+from app.parallel import greatest, maximum, summed
+from app.problem.times import Array
+from app.space.algebra.linear_solvers import LinearSolver
+from app.space.assembly.operators import Operators
+from app.space.measures.norms import MaxNorm
+from app.space.stability.drift import RESOLVED_PECLET
+
+# On uniform simplices, linear programming over all discrete functions gives up to 1.06 in 1D, 1.3 in 2D, and
+# 1.3, 1.9 and 2.9 for degrees 1 to 3 in 3D. These factors, with the share of the barrier that the samples
+# leave free, cover that.
+_ON_PLAIN_GRIDS = {1: (1.0,), 2: (1.2,), 3: (1.2, 1.7, 2.6)}
+# How far a grid may be from cubes, and its diffusion from one scalar, for those factors to hold.
+_MOST_STRETCH, _MOST_CONTRAST = 1.5, 2.5
+# A shift this far below a cell's own rate, diffusion / h^2, leaves the solution smooth on that cell.
+_RESOLVED_SHIFT = 0.3
+# For what the estimator misses, for the shifts between those tried, and for alpha near 1, where the
+# semigroup overshoots more than the resolvent does.
+_SAFETY = 1.25
+_SHARPENING = 5
+
+
+def on_plain_grid(operators: Operators) -> float:
+    """The factor for a uniform grid of simplices with even coefficients."""
+    elements = operators.elements
+    by_degree = _ON_PLAIN_GRIDS[elements.domain.dimension]
+    return by_degree[min(elements.degree, len(by_degree)) - 1] * _wiggles(operators)
+
+
+def is_plain(operators: Operators, sides: Array) -> bool:
+    """Whether `on_plain_grid` holds for a built-in grid whose boxes have those sides."""
+    elements, (softest, stiffest) = operators.elements, operators.diffusion_range
+    is_even = sides.max() <= _MOST_STRETCH * sides.min() and stiffest <= _MOST_CONTRAST * softest
+    if not is_even or operators.cell_peclet > RESOLVED_PECLET:
+        return False
+    conductance = softest / float(sides.max())
+    reaction = operators.coefficients.reaction()
+    spread = 0.0 if reaction is None else greatest(operators.comm, reaction) - operators.least_reaction
+    transfers = [
+        greatest(operators.comm, elements.at_nodes(condition.coefficient, elements.nodes_on(facets)))
+        for condition, facets in operators.boundaries.natural
+        if condition.coefficient is not None
+    ]
+    return max([spread * float(sides.max()), *transfers]) <= conductance
+
+
+def least_rough_shift(operators: Operators) -> float:
+    """Below this shift, every cell resolves the resolvent."""
+    if operators.cell_peclet > RESOLVED_PECLET:
+        return 0.0
+    longest = greatest(operators.comm, operators.elements.cell_sizes)
+    return _RESOLVED_SHIFT * operators.diffusion_range[0] / longest**2
+
+
+def measured(operators: Operators, norm: MaxNorm, resolvents: Iterable[tuple[float, LinearSolver]]) -> float:
+    """The factor for the operator at hand. Each resolvent is s + lambda, and a solver for s M + A.
+
+    Hager's method climbs towards the largest row sum of the map from nodal values to values anywhere. The
+    nodal values of a function are within its norm, so that sum is at least the norm of the map.
+    """
+    random = np.random.default_rng(operators.comm.rank)
+    size, fixed = operators.elements.size, operators.boundaries.fixed
+    signs, largest = np.array([np.ones(size), random.choice([-1.0, 1.0], size)]), 1.0
+
+    def response(solver: LinearSolver, rows: Array) -> Array:
+        rows[:, fixed] = 0
+        rows = solver(operators.mass(rows))
+        rows[:, fixed] = 0
+        return rows
+
+    def pulled_back(solver: LinearSolver, functionals: Array) -> Array:
+        functionals[:, fixed] = 0
+        weights = operators.mass(solver(functionals, transposed=not operators.is_symmetric))
+        weights[:, fixed] = 0
+        return weights
+
+    for scale, solver in resolvents:
+        signs[0] = 1
+        # High powers lean on all the peaks at once, so that a bad cell is found wherever it lies.
+        rows = response(solver, signs)
+        rows /= np.maximum(maximum(operators.comm, row_maxima(rows)), 1e-300)[:, None]
+        signs = np.sign(pulled_back(solver, rows**_SHARPENING))
+        weights = pulled_back(solver, norm.peak_functionals(response(solver, signs)))
+        largest = max(largest, scale * float(summed(operators.comm, np.abs(weights).sum(axis=1)).max()))
+    return _SAFETY * largest * math.sqrt(_wiggles(operators))
+
+
+def _wiggles(operators: Operators) -> float:
+    """For the waves that an unresolved drift sheds, which pile up over time as no one resolvent shows."""
+    return 1 + 0.5 * math.log(max(operators.cell_peclet / RESOLVED_PECLET, 1))

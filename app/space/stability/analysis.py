@@ -1,0 +1,129 @@
+"""What the bound takes from the operator: the norm of residuals, lambda, and what magnifies them."""
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cache, partial
+
+import numpy as np
+
+from app.errors import ToleranceError
+from app.parallel import Resources, greatest
+from app.problem.times import Array
+from app.space.algebra.linear_solvers import LinearSolver
+from app.space.assembly.operators import Operators
+from app.space.measures.norms import L2Norm, MaxNorm, Norm
+from app.space.solvers.resolvents import Resolvents
+from app.space.stability import amplification, spectrum
+from app.space.stability.comparison_functions import Comparisons
+from app.space.stability.drift import Drift
+from app.stepping.barriers.premises import Comparison
+from app.stepping.growth import MODEST_GROWTH, growth_factor, usable_residual
+from app.stepping.protocols import ROUNDING
+
+# Of T^-alpha: a fall in lambda so small that it is paid for by a lower barrier, and not by a growing bound.
+_SLACK = 0.05
+# A mode that only the mesh has, and that grows by more than this, spoils the solution too.
+_HOPELESS_GROWTH = 1e6
+# Rounding in A acts as a reaction of up to 1.2e-16 of its diagonal, as measured in 1D to 3D. The engine holds
+# rounding to a twentieth of the bound, so this keeps it to a half.
+_LEAK = 1.2e-17
+
+
+@dataclass(frozen=True)
+class Stability:
+    """The constants of a bound in one norm; see `System`."""
+
+    norm: Norm
+    lam: float
+    comparison: Callable[[float], Comparison] = lambda slope: Comparison()
+    amplification: float = 1.0
+
+
+@dataclass(frozen=True)
+class Analysis:
+    """Finds the stability of an operator up to a final time."""
+
+    operators: Operators
+    resolvents: Resolvents
+    alpha: float
+    final_time: float
+    grid_sides: Array | None  # of the boxes of a built-in grid
+
+    def in_max_norm(self, norm: MaxNorm) -> Stability:
+        operators, drift = self.operators, Drift(self.operators, self.resolvents)
+        lam, slack, leeway = operators.least_reaction, _SLACK * self._slowest, 1.0
+        if (rate := drift.least_rate(lam - slack)) < lam - slack:
+            if self._growth(rate) > _HOPELESS_GROWTH * self._growth(lam):
+                raise drift.unstable()
+            lam = rate - slack
+        elif drift.is_strong:
+            leeway = self._growth(-slack)
+        factor = amplification.on_plain_grid(operators)
+        if self.grid_sides is None or not amplification.is_plain(operators, self.grid_sides):
+            factor = max(factor, amplification.measured(operators, norm, self._rough_resolvents(lam, drift)))
+        comparisons = Comparisons(operators, self.resolvents, drift, norm, self.alpha, self.final_time)
+        return Stability(norm, lam, cache(partial(comparisons.best, lam)), factor * leeway)
+
+    def in_l2_norm(self, is_nonlinear: bool) -> Stability:
+        """Residuals are measured in the maximum norm times sqrt(volume), which is no less, where that helps.
+
+        It does when a drift flows in freely. And a g that is taken at the nodes is monotone only pointwise.
+        """
+        l2 = L2Norm(self.operators)
+        covering = MaxNorm(self.operators.elements, l2)
+        if is_nonlinear:
+            return self.in_max_norm(covering)
+        own = Stability(l2, spectrum.least_eigenvalue(self.operators))
+        if self.operators.drift_rate and self._growth(own.lam) > MODEST_GROWTH:
+            with suppress(ToleranceError):
+                other = self.in_max_norm(covering)
+                if self._usable(other) > self._usable(own):
+                    return other
+        return own
+
+    def rounding(self) -> tuple[float, Callable[[], float]]:
+        """The share of u that rounding can change: a quick figure, and a function for a sharper one.
+
+        With nothing to hold u, the rounding errors in A act as a small reaction for the whole time.
+        """
+        operators = self.operators
+        if operators.boundaries.has_fixed_nodes:
+            return ROUNDING, lambda: ROUNDING
+        shift = self._slowest + max(-operators.least_reaction, 0.0)
+        diagonal = np.abs(operators.stiffness.diagonal())
+        quick = _LEAK * greatest(operators.comm, diagonal / operators.mass_diagonal)
+        quick /= shift + operators.least_reaction
+
+        def sharp() -> float:
+            with suppress(ToleranceError), Resources() as resources:
+                response = self.resolvents.solver(shift, resources)(_LEAK * diagonal[None])
+                return ROUNDING + min(greatest(operators.comm, np.abs(response)), quick)
+            return ROUNDING + quick
+
+        return ROUNDING + quick, cache(sharp)
+
+    @property
+    def _slowest(self) -> float:
+        return math.pow(self.final_time, -self.alpha)
+
+    def _growth(self, lam: float) -> float:
+        return float(growth_factor(self.alpha, -lam, self.final_time))
+
+    def _usable(self, stability: Stability) -> float:
+        gain, cost = stability.comparison(0.0)
+        return (
+            usable_residual(self.alpha, self.final_time, stability.lam + gain)
+            / cost
+            / stability.amplification
+        )
+
+    def _rough_resolvents(self, lam: float, drift: Drift) -> Iterator[tuple[float, LinearSolver]]:
+        """s + lambda and a solver, for the shifts s at which the mesh may not resolve the resolvent."""
+        if drift.is_strong:
+            with Resources() as resources:
+                yield self._slowest, self.resolvents.solver(self._slowest - lam, resources)
+        for shift, solver in self.resolvents.ladder(amplification.least_rough_shift(self.operators)):
+            if shift + lam > 0:
+                yield shift + lam, solver

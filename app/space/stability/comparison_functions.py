@@ -1,0 +1,134 @@
+"""Comparison functions, by which the maximum-norm bound makes use of diffusion.
+
+If psi >= 1 and L psi >= mu psi, then psi E is above the error wherever (D^alpha + mu) E >= B. With psi = 1,
+mu is the least reaction. A psi that bulges away from the boundary buys a mu up to the least eigenvalue.
+"""
+
+import math
+
+import numpy as np
+from dolfinx import la
+
+from app.errors import ToleranceError
+from app.parallel import Resources, greatest, least
+from app.problem.times import Array
+from app.space.assembly.operators import Operators
+from app.space.measures.norms import MaxNorm
+from app.space.solvers.resolvents import Resolvents, accurately
+from app.space.stability.drift import Drift
+from app.stepping.barriers.premises import Comparison
+from app.stepping.growth import usable_residual
+
+# psi lowers the barrier at early times, so it has to raise it by this factor at late ones.
+_WORTHWHILE = 10.0
+# The least eigenvalue of diffusion in a box is at most this times diffusion / (its shortest side)^2.
+_BOX_EIGENVALUE = 30.0
+_INVERSE_ITERATIONS, _TRIES = 8, 4
+# The continuous psi is at least 1. A discrete one that dips below this is not resolved, or mu is too high.
+_LEAST_PSI = 0.5
+
+
+class Comparisons:
+    """Finds and verifies the psi that suits a final time."""
+
+    def __init__(
+        self,
+        operators: Operators,
+        resolvents: Resolvents,
+        drift: Drift,
+        norm: MaxNorm,
+        alpha: float,
+        final_time: float,
+    ) -> None:
+        self._operators, self._resolvents, self._drift, self._norm = operators, resolvents, drift, norm
+        self._alpha, self._final_time = alpha, final_time
+        self._eigenvalue: float | None = None
+
+    def best(self, lam: float, slope: float) -> Comparison:
+        """For the operator L + slope, where psi = 1 gives L the rate `lam`."""
+        needed = _WORTHWHILE * self._usable(lam + slope)
+        if not self._usable(self._most_plausible() + slope) > needed:
+            return Comparison()
+        try:
+            rate = self._least_eigenvalue() + slope
+            margin = max(rate / 2, self._margin_for_growth(rate))
+            for _ in range(_TRIES):
+                if not self._usable(rate - margin) > needed:
+                    break
+                mu, cost = self._verified(rate - margin - slope)
+                if self._usable(mu + slope) / cost > needed:
+                    return Comparison(mu - lam, cost)
+                margin = min(2 * margin, (margin + rate) / 2) if rate > 1.1 * margin else 4 * margin
+        except ToleranceError:  # a solve has failed, so nothing is verified
+            pass
+        return Comparison()
+
+    def _usable(self, lam: float) -> float:
+        return usable_residual(self._alpha, self._final_time, lam)
+
+    def _margin_for_growth(self, rate: float) -> float:
+        """How far to stay below the eigenvalue, so that the bound grows only a few times more than errors."""
+        slowest = self._final_time**-self._alpha
+        exponent = min(math.log(max(-rate / slowest, 1.0)) / self._alpha, 100)
+        return self._alpha * max(-rate, slowest) * math.exp(-exponent)
+
+    def _most_plausible(self) -> float:
+        """A generous guess of the least eigenvalue, which saves the solves where it is of no use."""
+        operators, domain = self._operators, self._operators.elements.domain
+        diffusive = (
+            _BOX_EIGENVALUE * operators.diffusion_range[1] / float((domain.upper - domain.lower).min()) ** 2
+        )
+        return diffusive + operators.drift_rate + greatest(operators.comm, self._reaction())
+
+    def _reaction(self) -> Array:
+        coefficients = self._operators.coefficients
+        reaction = coefficients.reaction()
+        return np.zeros((len(self._operators.elements.cells), 1)) if reaction is None else reaction[0]
+
+    def _least_eigenvalue(self) -> float:
+        """A guess, from inverse iteration in the maximum norm. Nothing rests on it."""
+        if self._eigenvalue is None:
+            operators = self._operators
+            shift = max(self._final_time**-self._alpha, 1e-13 * operators.largest_eigenvalue)
+            shift -= operators.least_reaction
+            vector: Array = np.ones((1, operators.elements.size))
+            ratio = 1.0
+            with Resources() as resources:
+                solver = self._resolvents.solver(shift, resources)
+                for _ in range(_INVERSE_ITERATIONS):
+                    vector[:, operators.boundaries.fixed] = 0
+                    vector = solver(operators.mass(vector / ratio))
+                    ratio = max(greatest(operators.comm, np.abs(vector)), 1e-300)
+            self._eigenvalue = min(1 / ratio - shift, operators.largest_eigenvalue)
+        return self._eigenvalue
+
+    def _verified(self, mu: float) -> tuple[float, float]:
+        """The rate and the cost that a psi for that mu is found to have. The cost is infinite if it fails.
+
+        psi = 1 + phi, where (L - mu) phi >= max(mu - reaction, 0) and phi vanishes at the Dirichlet nodes.
+        """
+        operators, comm, shortfall = self._operators, self._operators.comm, mu - self._reaction()
+        loads = np.array([self._load(np.maximum(sign * shortfall, 0.0)) for sign in (1, -1)])
+        with Resources() as resources:
+            parts = accurately(self._resolvents.solver(-mu, resources), loads)
+        parts[:, operators.boundaries.fixed] = 0
+        # Where phi drops steeply into a region that needs none, the elements undershoot. The second part
+        # is near 1 in such a region, and fills it up.
+        filling = 0.0 if 1 + least(comm, parts[0]) >= _LEAST_PSI else max(greatest(comm, parts[0]), 0.0)
+        phi, load = (np.array([[1.0, filling]]) @ rows for rows in (parts, loads))
+        lowest = min(1 + least(comm, phi), 1.0)
+        defect = operators.as_functions(load + mu * operators.mass(phi) - operators.stiffness(phi))
+        if not lowest >= _LEAST_PSI or not math.isfinite(largest := greatest(comm, np.abs(defect))):
+            return mu, math.inf
+        mu -= largest / lowest
+        if self._drift.least_rate(mu) < mu:
+            return mu, math.inf
+        return mu, (1 + float(self._norm.peaks(phi, np.ones(1))[0])) / lowest
+
+    def _load(self, values: Array) -> Array:
+        """Of values at the quadrature points."""
+        operators = self._operators
+        load = operators.local_load(operators.elements.cells, values)
+        load.scatter_reverse(la.InsertMode.add)
+        load.array[operators.boundaries.fixed] = 0
+        return np.array(load.array[: operators.elements.size])

@@ -1,0 +1,148 @@
+"""The lower end of the spectrum of A against M."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from app.errors import ToleranceError
+from app.parallel import Resources, greatest, summed
+from app.problem.times import Array
+from app.space.algebra.linear_solvers import LinearSolver, prefers_direct
+from app.space.assembly.operators import Operators
+from app.space.solvers.resolvents import accurately
+
+_KRYLOV_STEPS = 60
+_LANCZOS_RESTARTS = 30
+_FEW_UNKNOWNS = 3000
+_CONVERGED = 1e-6  # the relative residual of a Ritz value that counts as an eigenvalue
+
+
+def least_eigenvalue(operators: Operators) -> float:
+    """Of the symmetric part of A, from below: lambda for the L2 norm."""
+    certain = operators.least_reaction - operators.drift_rate
+    elements = operators.elements
+    if elements.dofs == operators.comm.allreduce(len(operators.boundaries.fixed)):
+        return certain
+    gap = operators.diffusion_range[0] / elements.domain.diameter**2
+    gap += 1e-9 * abs(operators.least_reaction) + 1e-12 * operators.largest_eigenvalue
+    # A shift close below the eigenvalue separates it from the next. Most drifts do not lower it.
+    shift = operators.least_reaction - gap
+    if operators.drift_rate and not is_above(operators, shift):
+        shift = certain - gap
+    with Resources() as resources:
+        solver = LinearSolver(_shifted(operators, shift, resources), resources)
+        if prefers_direct(elements):
+            solver.use_direct(elements, is_symmetric=True)
+        else:
+            _iterate(solver, operators, resources)
+        value, error = _largest_ritz_value(operators, solver)
+    rounding = 2e-16 * operators.largest_eigenvalue
+    return max(shift + 1 / (value * (1 + 1e-9) + error) - rounding, certain)
+
+
+def is_above(operators: Operators, shift: float) -> bool:
+    """Conjugate gradients cannot converge from a random start without meeting any negative curvature."""
+    load = np.random.default_rng(operators.comm.rank).normal(size=(1, operators.elements.size))
+    with Resources() as resources:
+        mat = _shifted(operators, shift, resources)
+        diagonal = mat.getDiagonal()
+        resources.callback(diagonal.destroy)
+        if diagonal.min()[1] <= 0:
+            return False
+        solver = LinearSolver(mat, resources)
+        if operators.elements.dofs < _FEW_UNKNOWNS:
+            solver.ksp.setType("cg")
+            solver.ksp.getPC().setType("jacobi")
+            solver.ksp.setTolerances(rtol=1e-11, atol=0, max_it=20 * _FEW_UNKNOWNS)
+        else:
+            _iterate(solver, operators, resources)
+        try:
+            solver(load * np.sqrt(diagonal.array_r))
+        except ToleranceError:
+            return False
+    return True
+
+
+def _iterate(solver: LinearSolver, operators: Operators, resources: ExitStack) -> None:
+    solver.ksp.setType("cg")
+    solver.ksp.setTolerances(rtol=1e-11, atol=0)
+    solver.use_multigrid(operators.elements, resources)
+
+
+def _shifted(operators: Operators, shift: float, resources: ExitStack) -> Any:
+    mat = operators.stiffness.mat.copy()
+    transposed = mat.transpose(PETSc.Mat())
+    resources.callback(mat.destroy)
+    resources.callback(transposed.destroy)
+    mat.axpy(1.0, transposed)
+    mat.scale(0.5)
+    mat.axpy(-shift, operators.mass.mat)
+    # The decoupled Dirichlet rows only have to be positive.
+    fixed = operators.boundaries.fixed + mat.getOwnershipRange()[0]
+    mat.zeroRowsColumns(
+        fixed, operators.largest_eigenvalue * greatest(operators.comm, operators.mass_diagonal)
+    )
+    return mat
+
+
+def least_real_part(operators: Operators, resolvents: Iterable[tuple[float, LinearSolver]]) -> float:
+    """Among the eigenvalues of (A, M) that Arnoldi's method converges to, for solvers of shift * M + A.
+
+    An eigenvalue to the left of the others is the outermost of some resolvent, and so is found first.
+    """
+    start = np.random.default_rng(operators.comm.rank).normal(size=operators.elements.size)
+    start /= np.sqrt(operators.mass_diagonal)
+    lowest = np.inf
+    has_unknowns = operators.elements.dofs > operators.comm.allreduce(len(operators.boundaries.fixed))
+    for shift, solver in resolvents if has_unknowns else ():
+        *_, (_, projected, length) = _arnoldi(operators, solver, start)
+        values, vectors = np.linalg.eig(projected)
+        errors = length * np.abs(vectors[-1]) / np.abs(values) + 1e-13
+        rates = (1 / values).real - shift + errors / np.abs(values)
+        lowest = min(lowest, rates[errors < _CONVERGED].min(initial=np.inf))
+    return float(lowest)
+
+
+def _largest_ritz_value(operators: Operators, inverse: LinearSolver) -> tuple[float, float]:
+    """For a symmetric matrix: the value, and the distance within which an eigenvalue lies."""
+    # The lowest mode has one sign, so a positive start cannot miss it.
+    vector = 1 + 0.1 * np.sin(1e3 * operators.elements.nodes.sum(axis=0) / operators.elements.domain.diameter)
+    for _ in range(_LANCZOS_RESTARTS):
+        for basis, projected, length in _arnoldi(operators, inverse, vector):  # noqa: B007
+            values, vectors = np.linalg.eigh(projected, UPLO="U")
+            if (error := length * abs(vectors[-1, -1])) <= 1e-8 * values[-1]:
+                return float(values[-1]), float(error)
+        vector = vectors[:, -1] @ basis
+    if error <= 1e-3 * values[-1]:
+        return float(values[-1]), float(error)
+    raise ToleranceError('the least eigenvalue of the operator did not converge; set solver.norm = "max"')
+
+
+def _arnoldi(
+    operators: Operators, inverse: LinearSolver, start: Array
+) -> Iterator[tuple[Array, Array, float]]:
+    """After each step in the M inner product: the basis, the projected inverse, and the length left over."""
+    comm, mass, fixed = operators.comm, operators.mass, operators.boundaries.fixed
+    basis, projected = np.empty((_KRYLOV_STEPS, len(start))), np.zeros((_KRYLOV_STEPS + 1, _KRYLOV_STEPS))
+    vector = start.copy()
+    vector[fixed] = 0
+    length = _length(operators, vector)
+    for k in range(_KRYLOV_STEPS):
+        basis[k] = vector / length
+        vector = accurately(inverse, mass(basis[k : k + 1]))[0]
+        vector[fixed] = 0
+        for _ in range(2):
+            parts = summed(comm, basis[: k + 1] @ mass(vector[None])[0])
+            vector -= parts @ basis[: k + 1]
+            projected[: k + 1, k] += parts
+        length = projected[k + 1, k] = _length(operators, vector)
+        yield basis[: k + 1], projected[: k + 1, : k + 1], length
+        if length <= 1e-13 * np.abs(projected[: k + 1, k]).max():  # the space is complete
+            return
+
+
+def _length(operators: Operators, vector: Any) -> float:
+    return float(np.sqrt(abs(summed(operators.comm, operators.mass(vector[None]) @ vector)[0])))
