@@ -132,11 +132,12 @@ def _announce_run(text: str) -> None:
 
 def report(options: Namespace, comm: Comm) -> int:
     from app.results.exports import write_series
+    from app.results.loading import read_record
     from app.results.report.page import write_report
 
-    solution = app.load(options.folder, comm)
-    on_root(comm, lambda: write_series(solution, options.folder))  # a killed run has written none
-    write_report(solution, options.folder)
+    record = read_record(options.folder, comm)
+    on_root(comm, lambda: write_series(record, options.folder))  # a killed run has written none
+    write_report(record, options.folder)
     say(f"Report: {options.folder / 'report.html'}")
     return 0
 

@@ -30,3 +30,8 @@ class Times(NamedTuple):
 
     def select(self, which: NDArray[np.bool_] | slice) -> "Times":
         return Times(self.origin, self.offsets[which], self.end)
+
+
+def spread_times(final_time: float, count: int) -> Times:
+    """Times across (0, T) that avoid round numbers, where formulas like to be singular."""
+    return Times(0.0, final_time * (np.arange(count) + 0.381966) / count, final_time)

@@ -9,7 +9,7 @@ from typing import Any
 
 from app.parallel import on_root
 from app.results.folder import write_atomically, writing
-from app.results.solution import Solution
+from app.results.record import Record
 
 
 def write_json(path: Path, content: Any) -> None:
@@ -32,9 +32,9 @@ def _cell(value: Any) -> Any:
     return f"'{text}" if text.startswith(("=", "+", "-", "@")) else text
 
 
-def write_series(solution: Solution, folder: Path) -> None:
-    times, description = solution._output_times, solution._description
-    rows, count = solution._observed(times, 0.0).tolist(), description.probe_count
+def write_series(record: Record, folder: Path) -> None:
+    times, description = record.output_times, record.description
+    rows, count = record.observed(times, 0.0).tolist(), description.probe_count
     header = ["t", *(f"p{number}" for number in range(1, count + 1))]
     write_csv(folder / "probes.csv", header, ([t, *row[:count]] for t, row in zip(times, rows, strict=True)))
     if description.total_names:
@@ -42,29 +42,29 @@ def write_series(solution: Solution, folder: Path) -> None:
         write_csv(folder / "totals.csv", ["t", *description.total_names], totals)
 
 
-def write_fields(solution: Solution, folder: Path) -> None:
+def write_fields(record: Record, folder: Path) -> None:
     """fields/u.pvd, with VTK's Lagrange cells of the solution's own degree."""
     import basix.ufl
     from dolfinx import fem, io
 
-    elements, directory = solution._elements, folder / "fields"
+    elements, directory = record.elements, folder / "fields"
 
     def make_directory() -> None:
         with writing(directory):
             directory.mkdir(exist_ok=True)
 
-    on_root(solution._comm, make_directory)
+    on_root(record.comm, make_directory)
     # VTK's cells have equispaced nodes. Ours do not, but span the same polynomials.
     element = basix.ufl.element(
         "Lagrange", elements.mesh.basix_cell(), elements.degree, basix.LagrangeVariant.equispaced
     )
     field = fem.Function(fem.functionspace(elements.mesh, element), name="u")
-    with io.VTKFile(solution._comm, directory / "u.pvd", "w") as file:
-        for t in solution._output_times:
-            field.interpolate(solution.function(t))
+    with io.VTKFile(record.comm, directory / "u.pvd", "w") as file:
+        for t in record.output_times:
+            field.interpolate(elements.function(record.vector(t)))
             file.write_function(field, t)
-    solution._comm.Barrier()
-    on_root(solution._comm, lambda: _require_complete(directory))
+    record.comm.Barrier()
+    on_root(record.comm, lambda: _require_complete(directory))
 
 
 def _require_complete(directory: Path) -> None:

@@ -9,6 +9,7 @@ from mpi4py import MPI
 from app.errors import InputError
 from app.parallel import Comm, on_root, together
 from app.results.folder import STORE
+from app.results.record import Record
 from app.results.solution import Solution
 from app.results.store import journal
 from app.results.store.store import Store
@@ -19,7 +20,10 @@ from app.space.meshes.numbering import mesh_layout, point_layout
 
 def load(folder: str | Path, comm: Comm | None = None) -> Solution:
     """The solution stored in the folder, on any number of ranks."""
-    folder, comm = Path(folder), MPI.COMM_WORLD if comm is None else comm
+    return Solution(read_record(Path(folder), MPI.COMM_WORLD if comm is None else comm))
+
+
+def read_record(folder: Path, comm: Comm) -> Record:
     contents, exported = on_root(comm, lambda: _read(folder))
     description = contents.description
     elements = _elements(folder, description.case["mesh"]["degree"], comm) if description.dimension else None
@@ -30,7 +34,7 @@ def load(folder: str | Path, comm: Comm | None = None) -> Solution:
     summary = contents.summary or summarise(
         description, tracks, "interrupted", None, exported.get("ranks", 1)
     )
-    return Solution(description, tracks, summary, elements, comm, folder)
+    return Record(description, tracks, summary, elements, comm, folder)
 
 
 def _read(folder: Path) -> tuple[journal.Contents, Summary]:
@@ -56,7 +60,8 @@ def _read(folder: Path) -> tuple[journal.Contents, Summary]:
 
 
 def _elements(folder: Path, degree: int, comm: Comm) -> Any:
-    from app.space.meshes.domain import Domain, distribute
+    from app.space.meshes.building import distribute
+    from app.space.meshes.domain import Domain
     from app.space.meshes.elements import Elements
 
     path = folder / STORE / "mesh.npz"

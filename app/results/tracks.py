@@ -10,13 +10,33 @@ from app.stepping.growth import error_bound
 from app.stepping.steps import Residuals, Step, Term
 
 
+class Vectors(NamedTuple):
+    """A step's rows: U at its start, the increments, and (to resume from) L U at its end.
+
+    With a `basis` they are coordinates in its first vectors, and else this rank's coefficients.
+    """
+
+    rows: Array
+    basis: Array | None = None
+
+    def whole(self) -> Array:
+        return self._expanded(self.rows)
+
+    def combined(self, weights: Array) -> Array:
+        """The coefficients of weights @ (U at the start, the increments)."""
+        return self._expanded(weights @ self.rows[:-1])
+
+    def _expanded(self, rows: Array) -> Array:
+        return rows if self.basis is None else rows @ self.basis[: rows.shape[-1]]
+
+
 class Entry(NamedTuple):
-    """A step, and as much of it as is kept. Rows are U at the start, then the increments."""
+    """A step, and as much of it as is kept."""
 
     step: Step
     residuals: Residuals | None
     observed: Array | None
-    read_vectors: Callable[[], Array] | None
+    read_vectors: Callable[[], Vectors] | None
 
 
 class Track:

@@ -7,7 +7,7 @@ import numpy as np
 from app.problem.fields import PythonFunction
 from app.problem.problem import Problem
 from app.problem.times import Array, Times
-from app.results.solution import Solution
+from app.results.record import Record
 from app.space.discretisation import Discretisation
 from app.stepping.collocation import Collocation, value_weights
 from app.stepping.steps import Step
@@ -16,25 +16,21 @@ _FEW_UNKNOWNS = 3000
 _ROWS_AT_ONCE = 6
 
 
-def max_error(
-    problem: Problem, discretisation: Discretisation, method: Collocation, solution: Solution
-) -> float:
-    is_small, reached = discretisation.layout.dofs <= _FEW_UNKNOWNS, solution.summary["reached_time"]
+def max_error(problem: Problem, discretisation: Discretisation, method: Collocation, record: Record) -> float:
+    is_small, reached = discretisation.layout.dofs <= _FEW_UNKNOWNS, record.summary["reached_time"]
     # A Python function knows absolute time only, so it is compared where that is exact.
     is_absolute = any(isinstance(field, PythonFunction) for field in problem.exact_solutions)
     worst = 0.0
-    for track in solution._tracks:
+    for track in record.tracks:
         for entry in track.entries:
             step = entry.step
             offsets = _offsets(step, method, is_small, is_absolute)
             offsets = offsets[step.breakpoint + offsets <= reached]
-            if len(solution._tracks) == 1 and entry.read_vectors:
-                rows = (
-                    value_weights((offsets - step.start) / step.width, method.order)
-                    @ entry.read_vectors()[:-1]
-                )
+            if len(record.tracks) == 1 and entry.read_vectors:
+                weights = value_weights((offsets - step.start) / step.width, method.order)
+                rows = entry.read_vectors().combined(weights)
             else:
-                rows = np.array([solution._vector(step.breakpoint, offset) for offset in offsets])
+                rows = np.array([record.vector(step.breakpoint, offset) for offset in offsets])
             chunk = len(method.first.theta) if is_small else _ROWS_AT_ONCE
             for first in range(0, len(offsets), chunk):
                 times = Times(step.breakpoint, offsets[first : first + chunk])

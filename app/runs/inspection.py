@@ -6,7 +6,8 @@ from app.parallel import Comm, Resources, one_thread_per_rank
 from app.problem.problem import Problem
 from app.problem.schema import DEFAULT_TOLERANCE, Solver
 from app.runs.planning import initial_slope, plan
-from app.space.discretisation import Discretisation, discretise
+from app.space.discretisation import Discretisation
+from app.space.discretise import discretise
 
 _MOST_LISTED = 20
 
@@ -15,8 +16,8 @@ def inspect(problem: Problem, comm: Comm) -> tuple[dict[str, str], list[str]]:
     """The facts by name, and the warnings."""
     with Resources() as resources, one_thread_per_rank():
         discretisation = discretise(problem, comm, resources)
-        system, options = discretisation.system, problem.case.solver
-        course, lam = plan(problem, system), system.lam + initial_slope(problem, system)
+        system, options = discretisation.systems.long, problem.case.solver
+        course, lam = plan(problem, discretisation.systems), system.lam + initial_slope(problem, system)
         if options.guarantee == "bound":
             course.barrier().term(0.0, 1.0, False)  # refuses growth that is out of reach
         gain = course.premises.gain
@@ -25,7 +26,7 @@ def inspect(problem: Problem, comm: Comm) -> tuple[dict[str, str], list[str]]:
             "equation": f"alpha = {problem.alpha:g}, final time {problem.final_time:g}, "
             + ("nonlinear" if system.nonlinearity else "linear"),
             **_space(problem, discretisation),
-            "unknowns": str(system.space.dofs),
+            "unknowns": str(discretisation.layout.dofs),
             "lambda": f"{lam:.6g}"
             + (f", or {lam + gain:.3g} with diffusion" if gain else "")
             + (" at t = 0; it is followed along the solution" if system.nonlinearity else ""),

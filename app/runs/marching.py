@@ -7,7 +7,9 @@ from typing import NamedTuple
 from app.errors import ToleranceError
 from app.problem.problem import Problem
 from app.results.summary import largest_bound
+from app.results.tracks import Vectors
 from app.runs.companion import Companion
+from app.runs.coordinates import Coordinates, in_best_coordinates
 from app.runs.interrupts import Interrupts
 from app.runs.passes import Pass, is_hopeless
 from app.runs.progress import Meter, Progress
@@ -18,7 +20,7 @@ from app.space.discretisation import Discretisation
 from app.stepping import failures
 from app.stepping.engine import Engine
 from app.stepping.splitting import sub_courses, sub_system
-from app.stepping.steps import Accepted
+from app.stepping.steps import Residuals, Step
 
 _MOST_PASSES = 16
 
@@ -37,26 +39,44 @@ def march(
     progress: Callable[[Progress], None] | None,
 ) -> Findings:
     """Returns only if every step up to the final time is certified, or the error has been estimated."""
+
+    def drop_unkept_steps() -> None:
+        if not all(entry.read_vectors for track in recorder.tracks for entry in track.entries):
+            recorder.start(recorder.course)
+
     with Interrupts() as interrupts:
-        check = partial(interrupts.check, discretisation.layout.comm)
-        reviser = Reviser(discretisation.system, recorder.course, recorder.description.given_tolerance, check)
-        if not recorder.steps and recorder.course.options.relative_tolerance:
-            recorder.start(recorder.course.assuming(tolerance=reviser.tolerances.before_any_pass()))
-        for _ in range(_MOST_PASSES):
-            failure = estimate = None
-            try:
-                estimate = _one_pass(problem, discretisation, recorder, progress, interrupts)
-            except ToleranceError as error:
-                failure = error
-            done = Pass(recorder.course, recorder.steps, failure, estimate)
-            if (revised := reviser.next_course(done)) is None:
-                break
-            recorder.start(revised)
-        else:
-            raise failures.passes_exhausted()
-        _require_certified(done, recorder)
-        bound = largest_bound(recorder.description, recorder.tracks) or 0.0
-        return Findings(estimate, reviser.tolerances.warnings(done, bound))
+        work = partial(_passes, problem, discretisation, recorder, progress, interrupts)
+        return in_best_coordinates(work, before_retry=drop_unkept_steps)
+
+
+def _passes(
+    problem: Problem,
+    discretisation: Discretisation,
+    recorder: Recorder,
+    progress: Callable[[Progress], None] | None,
+    interrupts: Interrupts,
+    is_small: bool,
+) -> Findings:
+    coordinates = Coordinates(discretisation.systems, is_small)
+    check = partial(interrupts.check, discretisation.layout.comm)
+    reviser = Reviser(coordinates.system, recorder.course, recorder.description.given_tolerance, check)
+    if not recorder.steps and recorder.course.options.relative_tolerance:
+        recorder.start(recorder.course.assuming(tolerance=reviser.tolerances.before_any_pass()))
+    for _ in range(_MOST_PASSES):
+        failure = estimate = None
+        try:
+            estimate = _one_pass(problem, discretisation, coordinates, recorder, progress, interrupts)
+        except ToleranceError as error:
+            failure = error
+        done = Pass(recorder.course, recorder.steps, failure, estimate)
+        if (revised := reviser.next_course(done)) is None:
+            break
+        recorder.start(revised)
+    else:
+        raise failures.passes_exhausted()
+    _require_certified(done, recorder)
+    bound = largest_bound(recorder.description, recorder.tracks) or 0.0
+    return Findings(estimate, reviser.tolerances.warnings(done, bound))
 
 
 def _require_certified(done: Pass, recorder: Recorder) -> None:
@@ -73,6 +93,7 @@ def _require_certified(done: Pass, recorder: Recorder) -> None:
 def _one_pass(
     problem: Problem,
     discretisation: Discretisation,
+    coordinates: Coordinates,
     recorder: Recorder,
     progress: Callable[[Progress], None] | None,
     interrupts: Interrupts,
@@ -83,12 +104,12 @@ def _one_pass(
     courses = sub_courses(course, recorder.description.track_weights) if is_split else [course]
     meter, comm = Meter(courses), discretisation.layout.comm
 
-    def keep(track: int, accepted: Accepted) -> None:
-        recorder.record(track, accepted)
+    def keep(track: int, step: Step, vectors: Vectors, residuals: Residuals) -> None:
+        recorder.record(track, step, vectors, residuals)
         if progress:
-            progress(meter.after(track, accepted.step))
+            progress(meter.after(track, step))
         # Without an estimate to turn to, a hopeless pass goes on: it may yet show a blow-up, and is kept.
-        if course.options.guarantee == "estimate" and is_hopeless(course, accepted.step):
+        if course.options.guarantee == "estimate" and is_hopeless(course, step):
             raise failures.OutgrownError
 
     is_shareable = is_split and not (is_estimate or recorder.steps)
@@ -97,20 +118,22 @@ def _one_pass(
         return None
     estimate = 0.0
     for index, track in enumerate(recorder.tracks):
-        system = sub_system(discretisation.system, course, index) if is_split else discretisation.system
+        system = sub_system(coordinates.system, course, index) if is_split else coordinates.system
         engine = Engine(system, courses[index])
         companion = Companion(system, courses[index]) if is_estimate else None
         for entry in track.entries:
             assert entry.read_vectors
-            engine.replay(entry.step, vectors := entry.read_vectors())
+            engine.replay(entry.step, rows := coordinates.rows(entry.read_vectors()))
             meter.after(index, entry.step)
             if companion:
-                companion.compare(entry.step, vectors)
+                companion.compare(entry.step, rows)
             interrupts.check(comm)
-        for accepted in engine.run():
-            keep(index, accepted)
+        if index == 0:
+            coordinates.prepare(course)
+        for step, rows, residuals in engine.run():
+            keep(index, step, coordinates.vectors(rows), residuals)
             if companion:
-                companion.compare(accepted.step, accepted.vectors)
+                companion.compare(step, rows)
             interrupts.check(comm)
         estimate += companion.estimate if companion else 0.0
     return estimate if is_estimate else None

@@ -5,6 +5,7 @@ import numpy as np
 from app.problem.problem import Problem
 from app.problem.schema import DEFAULT_TOLERANCE
 from app.problem.times import Times
+from app.space.discretisation import Systems
 from app.stepping.barriers.premises import Comparison, Premises
 from app.stepping.collocation import collocation
 from app.stepping.course import Course
@@ -13,13 +14,13 @@ from app.stepping.protocols import System
 
 # Where the cost is Python's overhead per step, the highest order wins; where it is vectors per step,
 # not quite.
-_FEW_UNKNOWNS = 5000
+_SHORT_ROWS = 5000
 # Room above the growth that the first slope of g predicts, so that a run seldom has to be redone.
 _GROWTH_MARGIN = 1.7
 
 
-def best_order(system: System) -> int:
-    return 8 if system.space.dofs <= _FEW_UNKNOWNS else 6
+def best_order(row_length: int) -> int:
+    return 8 if row_length <= _SHORT_ROWS else 6
 
 
 def initial_slope(problem: Problem, system: System) -> float:
@@ -35,8 +36,10 @@ def initial_slope(problem: Problem, system: System) -> float:
     return system.nonlinearity.least_slope(start, u, radius)
 
 
-def plan(problem: Problem, system: System) -> Course:
+def plan(problem: Problem, systems: Systems) -> Course:
     """A tolerance that depends on the solution's size is provisional."""
+    system = systems.long
+    order = best_order(0 if systems.small else system.space.row_length)
     options, slope = problem.case.solver, initial_slope(problem, system)
     is_nonlinear = system.nonlinearity is not None
     is_the_papers = options.growth == "restart" and system.lam < 0 and not is_nonlinear
@@ -48,7 +51,7 @@ def plan(problem: Problem, system: System) -> Course:
         growth = _GROWTH_MARGIN * predicted if predicted < MODEST_GROWTH else 1.0
     is_informed = options.breakpoints != "detect" and options.strategy != "classical"
     return Course(
-        collocation(problem.alpha, best_order(system) if options.order == "auto" else options.order),
+        collocation(problem.alpha, order if options.order == "auto" else options.order),
         options,
         problem.final_time,
         problem.breakpoints,

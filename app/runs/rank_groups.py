@@ -1,19 +1,23 @@
 """Solves the sub-problems of `split` at the same time, each on a sub-communicator."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
 from app.errors import InputError, Interrupted, ToleranceError
 from app.parallel import Resources
 from app.problem.problem import Problem
+from app.results.tracks import Vectors
+from app.runs.coordinates import Coordinates, in_best_coordinates
 from app.runs.interrupts import Interrupts
-from app.space.discretisation import Discretisation, discretise
+from app.space.discretisation import Discretisation
+from app.space.discretise import discretise
 from app.space.meshes.numbering import Layout
 from app.stepping.course import Course
 from app.stepping.engine import Engine
 from app.stepping.splitting import sub_system
-from app.stepping.steps import Accepted
+from app.stepping.steps import Accepted, Residuals, Step
 
 # A group holds the whole mesh and one sub-problem's steps. With more unknowns per rank, no rank is spare.
 _MOST_UNKNOWNS_PER_RANK = 150_000
@@ -36,7 +40,7 @@ def solve_on_rank_groups(
     layout: Layout,
     whole: Course,
     courses: list[Course],
-    keep: Callable[[int, Accepted], None],
+    keep: Callable[[int, Step, Vectors, Residuals], None],
     interrupts: Interrupts,
 ) -> None:
     """In each round every group solves one sub-problem, then hands its steps to all ranks."""
@@ -50,28 +54,43 @@ def solve_on_rank_groups(
         table = mine.layout.table()
         positions = [layout.positions_in(world.bcast(table, root)) for root in range(groups)]
         for first in range(0, len(courses), groups):
-            steps: list[Accepted] = []
-            failure = None
-            try:
-                if first + group < len(courses):
-                    system = sub_system(mine.system, whole, first + group)
-                    for accepted in Engine(system, courses[first + group]).run():
-                        steps.append(accepted)
-                        interrupts.check(mine.layout.comm)
-            except (InputError, ToleranceError, Interrupted) as error:
-                failure = error
+            work = partial(_sub_problem, mine, whole, courses, first + group, interrupts)
+            steps, failure = in_best_coordinates(work)
             outcomes = world.allgather((len(steps), failure))
             for root, (count, _) in enumerate(outcomes[:groups]):
                 for index in range(count):
-                    shared = world.bcast(
-                        _gathered(mine.layout, steps[index]) if root == group else None, root
+                    step, rows, residuals = world.bcast(
+                        _gathered(mine.layout, *steps[index]) if root == group else None, root
                     )
-                    keep(first + root, shared._replace(vectors=shared.vectors.take(positions[root], axis=1)))
+                    keep(first + root, step, Vectors(rows.take(positions[root], axis=1)), residuals)
             for _, failure in outcomes:
                 if failure:
                     raise failure
 
 
-def _gathered(layout: Layout, accepted: Accepted) -> Accepted | None:
-    parts = layout.comm.gather(accepted.vectors[:, : layout.size * layout.is_writer])
-    return None if parts is None else accepted._replace(vectors=np.concatenate(parts, axis=1))
+def _sub_problem(
+    mine: Discretisation,
+    whole: Course,
+    courses: list[Course],
+    index: int,
+    interrupts: Interrupts,
+    is_small: bool,
+) -> tuple[list[tuple[Step, Vectors, Residuals]], BaseException | None]:
+    """Its steps, and what ended them early. A group with no sub-problem left has none."""
+    steps = []
+    try:
+        if index < len(courses):
+            coordinates = Coordinates(mine.systems, is_small)
+            for step, rows, residuals in Engine(
+                sub_system(coordinates.system, whole, index), courses[index]
+            ).run():
+                steps.append((step, coordinates.vectors(rows), residuals))
+                interrupts.check(mine.layout.comm)
+    except (InputError, ToleranceError, Interrupted) as error:
+        return steps, error
+    return steps, None
+
+
+def _gathered(layout: Layout, step: Step, vectors: Vectors, residuals: Residuals) -> Accepted | None:
+    parts = layout.comm.gather(vectors.whole()[:, : layout.size * layout.is_writer])
+    return None if parts is None else Accepted(step, np.concatenate(parts, axis=1), residuals)

@@ -6,6 +6,8 @@ from dataclasses import replace
 from hashlib import sha256
 from pathlib import Path
 
+import numpy as np
+
 from app.parallel import on_root
 from app.problem.problem import Problem
 from app.problem.times import Array, Times
@@ -15,14 +17,15 @@ from app.results.folder import STORE
 from app.results.store import journal
 from app.results.store.store import Store
 from app.results.summary import summarise
-from app.results.tracks import Entry, Track
+from app.results.tracks import Entry, Track, Vectors
 from app.runs.resuming import may_keep_steps, require_same_case
 from app.space.discretisation import Discretisation
 from app.space.meshes.numbering import mesh_arrays
 from app.stepping.barriers.premises import Premises
+from app.stepping.collocation import collocation
 from app.stepping.course import Course
 from app.stepping.splitting import Share, sub_weights
-from app.stepping.steps import Accepted, Step
+from app.stepping.steps import Residuals, Step
 
 
 class Recorder:
@@ -62,6 +65,9 @@ class Recorder:
         self._keeps_vectors = output.history or bool(problem.exact_solutions)
         self._keeps_details = output.history or output.report
         self.tracks: list[Track] = []
+        self._observed_basis: Array = np.empty(
+            (0, discretisation.probe_count + len(discretisation.total_names))
+        )
 
     @property
     def course(self) -> Course:
@@ -93,9 +99,14 @@ class Recorder:
         )
         if not may_keep_steps(contents, self._course):
             return self.start(self._course)
+        # The order that "auto" gives may have changed since.
+        self._course = replace(self._course, method=collocation(stored.alpha, stored.order))
+        self.store = Store(self._folder, self._discretisation.layout, stored.order)
         # The stored steps rest on the stored barrier. A new one may differ, if only in its last digits.
         self._assume(stored.premises)
-        self.description = replace(self.description, given_tolerance=stored.given_tolerance)
+        self.description = replace(
+            self.description, given_tolerance=stored.given_tolerance, order=stored.order
+        )
         if self._course.options.strategy == "split":
             self.description = replace(
                 self.description, track_weights=sub_weights(self._course, stored.track_weights)
@@ -105,15 +116,16 @@ class Recorder:
         self.store.reopen(contents, self.description, self._mesh)
         return self._announce()
 
-    def record(self, track: int, accepted: Accepted) -> None:
-        step, vectors, residuals = accepted
+    def record(self, track: int, step: Step, vectors: Vectors, residuals: Residuals) -> None:
         is_shown = self._keeps_vectors or self._holds_output_time(step)
-        observed = self._observed(track, step, vectors[:-1]) if is_shown or self._keeps_details else None
+        observed = self._observed(track, step, vectors) if is_shown or self._keeps_details else None
         entry = Entry(step, residuals if self._keeps_details else None, observed, None)
         if self.store:
-            entry = self.store.append(track, entry, vectors if is_shown else None)
+            # A few steps take less room than their basis.
+            kept = vectors if self._keeps_vectors or not is_shown else Vectors(vectors.whole())
+            entry = self.store.append(track, entry, kept if is_shown else None)
         elif is_shown:
-            entry = entry._replace(read_vectors=vectors.view)
+            entry = entry._replace(read_vectors=lambda: vectors)
         self.tracks[track].append(entry)
 
     def _assume(self, premises: Premises) -> None:
@@ -121,10 +133,15 @@ class Recorder:
         case = case | {"solver": case["solver"] | {"tolerance": premises.tolerance}}
         self.description = replace(self.description, premises=premises, case=case)
 
-    def _observed(self, track: int, step: Step, rows: Array) -> Array:
+    def _observed(self, track: int, step: Step, vectors: Vectors) -> Array:
         """Probes and totals as polynomials on the step."""
         discretisation, method = self._discretisation, self._course.method
-        observed = discretisation.observe(rows)
+        if vectors.basis is None:
+            observed = discretisation.observe(vectors.rows[:-1])
+        else:
+            if len(added := vectors.basis[len(self._observed_basis) :]):
+                self._observed_basis = np.concatenate([self._observed_basis, discretisation.observe(added)])
+            observed = vectors.rows[:-1] @ self._observed_basis[: vectors.rows.shape[1]]
         if not discretisation.total_names:
             return observed
         times = Times(step.breakpoint, step.start + step.width * method.inner_nodes)

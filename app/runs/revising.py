@@ -102,9 +102,8 @@ class Reviser:
         return course.assuming(is_estimate=True, tightening=_FIRST_TIGHTENING, cost=1.0)
 
     def _may_solve_better(self, course: Course) -> bool:
-        space = self._system.space
-        is_exact = space.prefers_stage_solves or course.premises.is_exacting
-        return course.is_nonlinear and space.allows_stage_solves and not is_exact
+        stages = self._system.stages
+        return stages is not None and not (stages.is_cheap or course.premises.is_exacting)
 
     def _tightened(self, course: Course, factor: float) -> Course:
         # So sensitive a solution feeds on the errors of its solves, as the tail of a travelling front does.

@@ -42,7 +42,7 @@ def scout(system: System, course: Course, between_steps: Callable[[], None], tig
     """Nothing is recorded. The user's choices of method do not apply, as they might fail or be slow."""
     course = replace(
         course.assuming(tolerance=_NO_TOLERANCE, tightening=tightening, is_estimate=True, cost=1.0),
-        method=collocation(course.method.alpha, best_order(system)),
+        method=collocation(course.method.alpha, best_order(system.space.row_length)),
         options=Solver().model_copy(update={"max_step": course.options.max_step}),
         weights="normalized",
         hides_jumps=course.hides_jumps or bool(course.switches),

@@ -10,10 +10,13 @@ from mpi4py import MPI
 from app.errors import InputError, Interrupted, ToleranceError
 from app.parallel import Comm, Resources, on_root, one_thread_per_rank
 from app.problem.problem import Problem
+from app.problem.schema import Output
 from app.results import exports
 from app.results.folder import claim
+from app.results.record import Record
 from app.results.report.page import write_report
 from app.results.solution import Solution
+from app.results.store.store import Store
 from app.results.summary import summarise, total_error_estimate
 from app.runs import space_check
 from app.runs.exact_error import max_error
@@ -21,7 +24,9 @@ from app.runs.marching import Findings, march
 from app.runs.planning import plan
 from app.runs.progress import Progress
 from app.runs.recorder import Recorder
-from app.space.discretisation import Discretisation, discretise
+from app.space.discretisation import Discretisation
+from app.space.discretise import discretise
+from app.space.solvers.basis import SharedBasis
 from app.stepping.course import Course
 
 
@@ -40,20 +45,32 @@ def solve(
     is one, else `MPI.COMM_WORLD` by default. `progress` is called on every rank after each step.
     Raises InputError, or ToleranceError with the steps so far as its `solution`, on all ranks alike.
     """
-    started, folder = time.perf_counter(), None if out is None else Path(out)
+    folder = None if out is None else Path(out)
     if resume and (force or folder is None):
         raise InputError("--resume continues the results in the folder given by --out, and excludes --force")
-    comm = _communicator(problem, comm)
+    return run(problem, folder, _communicator(problem, comm), resume, force, progress, SharedBasis())
+
+
+def run(
+    problem: Problem,
+    folder: Path | None,
+    comm: Comm,
+    resume: bool,
+    force: bool,
+    progress: Callable[[Progress], None] | None,
+    shared: SharedBasis,
+) -> Solution:
+    """As `solve`, with a small basis that earlier runs may have built."""
+    started = time.perf_counter()
     with ExitStack() as lock, Resources() as resources, one_thread_per_rank():
         if folder:
             on_root(comm, lambda: claim(folder, lock, may_exist=resume or force))
-        discretisation = discretise(problem, comm, resources)
-        course = plan(problem, discretisation.system)
-        recorder = Recorder(problem, discretisation, course, folder)
+        discretisation = discretise(problem, comm, resources, shared)
+        recorder = Recorder(problem, discretisation, plan(problem, discretisation.systems), folder)
         if resume:
             recorder.resume()
         else:
-            recorder.start(course)
+            recorder.start(recorder.course)
         status, failure, findings = "ok", None, Findings(None, [])
         try:
             findings = march(problem, discretisation, recorder, progress)
@@ -63,20 +80,18 @@ def solve(
         summary = summarise(recorder.description, recorder.tracks, status, message, comm.size)
         summary["time_error_estimate"] = findings.time_error_estimate
         summary["warnings"] += findings.warnings
-        solution = Solution(
-            recorder.description, recorder.tracks, summary, discretisation.elements, comm, folder
-        )
+        record = Record(recorder.description, recorder.tracks, summary, discretisation.elements, comm, folder)
         # A second fault, such as the disk still being full, must not hide the first.
         with suppress(InputError) if failure else nullcontext():
-            _measure(problem, discretisation, recorder.course, solution)
+            _measure(problem, discretisation, recorder.course, record)
         summary["seconds"] = comm.bcast(time.perf_counter() - started)
         with suppress(InputError) if failure else nullcontext():
-            _publish(problem, recorder, solution)
+            _publish(problem.case.output, recorder.store, record)
     if isinstance(failure, ToleranceError):
-        failure.solution = solution
+        failure.solution = Solution(record)
     if failure:
         raise failure
-    return solution
+    return Solution(record)
 
 
 def _communicator(problem: Problem, comm: Comm | None) -> Comm:
@@ -88,29 +103,30 @@ def _communicator(problem: Problem, comm: Comm | None) -> Comm:
     return own
 
 
-def _measure(problem: Problem, discretisation: Discretisation, course: Course, solution: Solution) -> None:
-    summary = solution.summary
+def _measure(problem: Problem, discretisation: Discretisation, course: Course, record: Record) -> None:
+    summary = record.summary
     if problem.exact_solutions and summary["steps"] and summary["status"] != "interrupted":
-        summary["max_error"] = max_error(problem, discretisation, course.method, solution)
-    if summary["status"] == "ok" and space_check.is_wanted(problem, discretisation):
+        summary["max_error"] = max_error(problem, discretisation, course.method, record)
+    if summary["status"] != "ok":
+        return
+    if space_check.is_wanted(problem, discretisation):
         try:
-            summary |= space_check.estimate(problem, discretisation, course, solution.steps).as_summary()
+            summary |= space_check.estimate(problem, discretisation, course, record.steps).as_summary()
         except (InputError, ToleranceError) as error:  # the solution itself stands
             summary["message"] = f"the space check failed: {error}"
-    if summary["status"] == "ok":
-        summary["total_error_estimate"] = total_error_estimate(summary, solution._description.dimension)
+    summary["total_error_estimate"] = total_error_estimate(summary, record.description.dimension)
 
 
-def _publish(problem: Problem, recorder: Recorder, solution: Solution) -> None:
+def _publish(output: Output, store: Store | None, record: Record) -> None:
     """summary.json comes last, so that its status vouches for the other files."""
-    folder, output, comm = solution.folder, problem.case.output, solution._comm
-    if not (folder and recorder.store):
+    folder = record.folder
+    if not (folder and store):
         return
-    on_root(comm, lambda: exports.write_series(solution, folder))
-    if solution.summary["status"] != "interrupted":  # whoever sent the signal is waiting
-        if output.fields and solution._elements and solution._output_times:
-            exports.write_fields(solution, folder)
+    on_root(record.comm, lambda: exports.write_series(record, folder))
+    if record.summary["status"] != "interrupted":  # whoever sent the signal is waiting
+        if output.fields and record.elements and record.output_times:
+            exports.write_fields(record, folder)
         if output.report:
-            write_report(solution, folder)
-    recorder.store.close(solution.summary)
-    on_root(comm, lambda: exports.write_json(folder / "summary.json", solution.summary))
+            write_report(record, folder)
+    store.close(record.summary)
+    on_root(record.comm, lambda: exports.write_json(folder / "summary.json", record.summary))

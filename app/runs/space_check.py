@@ -1,6 +1,7 @@
 """Estimates the space error, by comparison with elements one degree higher."""
 
 from dataclasses import dataclass
+from functools import partial
 from itertools import pairwise
 from typing import Any
 
@@ -9,7 +10,9 @@ import numpy as np
 from app.parallel import Resources
 from app.problem.problem import Problem
 from app.problem.times import Array, Times
+from app.runs.coordinates import Coordinates, in_best_coordinates
 from app.space.discretisation import Discretisation
+from app.space.solvers.basis import SharedBasis
 from app.stepping.barriers.steady import Barrier
 from app.stepping.collocation import value_weights
 from app.stepping.course import Course
@@ -60,31 +63,35 @@ def estimate(
     Both spaces take the same steps, so their time errors cancel, and a space error far below the tolerance
     still shows.
     """
-    from app.space.assembly.operators import Operators
-    from app.space.finite_elements import build_system
+    return in_best_coordinates(partial(_estimate, problem, discretisation, course, steps))
+
+
+def _estimate(
+    problem: Problem, discretisation: Discretisation, course: Course, steps: list[Step], is_small: bool
+) -> SpaceError:
+    from app.space.finite_elements import build_operators, build_systems
     from app.space.measures.distances import Gauge
     from app.space.measures.space_error import Assessor, Worst
     from app.space.meshes.elements import Elements
     from app.space.meshes.memory import require_room
 
-    coarse = discretisation.elements
+    coarse, own = discretisation.elements, Coordinates(discretisation.systems, is_small)
     if course.options.strategy == "split":  # its sub-problems have a time mesh each
-        steps = [accepted.step for accepted in Engine(discretisation.system, course).run()]
+        steps = [accepted.step for accepted in Engine(own.system, course).run()]
     size = coarse.domain.dimension
     require_room(coarse.comm, int(coarse.dofs * (1 + 1 / coarse.degree) ** size), size)
     with Resources() as resources:
         rich = Elements(coarse.domain, coarse.degree + 1)
-        operators = Operators(problem, rich, resources, warns=False)
+        operators = build_operators(problem, rich, resources, warns=False)
         gauge, barrier = Gauge(operators, course.options.norm), _barrier(course)
-        systems = discretisation.system, build_system(problem, operators, like=discretisation.system)
+        higher = Coordinates(build_systems(problem, operators, SharedBasis(), like=own.system), is_small)
+        higher.prepare(course)
+        no_scan = partial(
+            Scanner, course.method, final_time=course.final_time, switches=(), hides_jumps=False
+        )
         fronts = [
-            Front(
-                system,
-                course.method,
-                barrier,
-                Scanner(course.method, system.forcing, course.final_time, (), False),
-            )
-            for system in systems
+            (each, Front(each.system, course.method, barrier, no_scan(each.system.forcing)))
+            for each in (own, higher)
         ]
         ends = dict(pairwise([*sorted({step.breakpoint for step in steps}), course.final_time]))
         outputs = np.array(problem.output_times)
@@ -98,7 +105,7 @@ def estimate(
             # The steps' equations need solving only to well below the difference seen so far.
             share = min(max(0.05 * (at_outputs.least or anywhen.error) / barrier.level, 1e-4), 0.15)
             with np.errstate(all="ignore"):
-                low, high = (front.follow(piece, step, share) for front in fronts)
+                low, high = (each.vectors(front.follow(piece, step, share)) for each, front in fronts)
             barrier.advance(step.width, step.breakpoint + step.end, step.lam, step.size)
             is_last = following is None or following.start == 0
             fractions = _output_fractions(outputs, step, piece.end, is_last)
@@ -109,8 +116,8 @@ def estimate(
             for worst, theta in batches:
                 weights = value_weights(theta, course.method.order)
                 with np.errstate(all="ignore"):
-                    values = gauge.values(rich, weights @ high)
-                    differences = values - gauge.values(coarse, weights @ low)
+                    values = gauge.values(rich, high.combined(weights))
+                    differences = values - gauge.values(coarse, low.combined(weights))
                     worst.add(piece._replace(offsets=step.start + theta * step.width), values, differences)
         has_outputs = bool((outputs > 0).any())
         peak, judged = anywhen.conclusion(), (at_outputs if has_outputs else anywhen).conclusion()

@@ -1,23 +1,30 @@
 """A problem made discrete in space, with or without a mesh."""
 
 from collections.abc import Callable
-from contextlib import ExitStack
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
-from app.parallel import Comm
-from app.problem.problem import Problem
 from app.problem.times import Array, Times
 from app.space.meshes.numbering import Layout
 from app.stepping.protocols import System
 
-if TYPE_CHECKING:
+if TYPE_CHECKING:  # these would import DOLFINx
     from app.space.assembly.operators import Operators
+    from app.space.small_system import SmallSystem
+
+
+class Systems(NamedTuple):
+    """The discrete problem in finite element coefficients, and in a small basis if it allows one."""
+
+    long: System
+    small: "Callable[[], SmallSystem] | None" = None
 
 
 @dataclass(frozen=True)
 class Discretisation:
-    system: System
+    """What the engine steps, and how its solution is laid out and observed."""
+
+    systems: Systems
     layout: Layout
     # From coefficient vectors to the values of the probes, then of the totals.
     observe: Callable[[Array], Array]
@@ -33,14 +40,3 @@ class Discretisation:
     @property
     def elements(self) -> Any:
         return self.operators and self.operators.elements
-
-
-def discretise(problem: Problem, comm: Comm, resources: ExitStack) -> Discretisation:
-    """Its PETSc objects live until `resources` is closed. Without a mesh, DOLFINx is never imported."""
-    if problem.case.mesh.shape == "point":
-        from app.space.without_mesh import discretise_point
-
-        return discretise_point(problem, comm)
-    from app.space.finite_elements import discretise_mesh
-
-    return discretise_mesh(problem, comm, resources)

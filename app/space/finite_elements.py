@@ -9,31 +9,41 @@ from petsc4py import PETSc
 from app.errors import InputError
 from app.parallel import Comm
 from app.problem.problem import Problem
+from app.space.assembly.boundaries import Boundaries
+from app.space.assembly.coefficients import Coefficients
 from app.space.assembly.data_assembly import Loads
 from app.space.assembly.operators import Operators
-from app.space.discretisation import Discretisation
+from app.space.discretisation import Discretisation, Systems
+from app.space.fine_data.data_checks import DataChecks
 from app.space.measures.distances import Gauge
 from app.space.measures.norms import L2Norm, MaxNorm
 from app.space.measures.observables import Observables
-from app.space.meshes.domain import build_domain
+from app.space.meshes.building import build_domain
 from app.space.meshes.elements import Elements
 from app.space.meshes.numbering import mesh_layout
+from app.space.small_system import MOST_SHAPES, SmallSystem
+from app.space.solvers.basis import SharedBasis
 from app.space.solvers.resolvents import Resolvents
+from app.space.solvers.search_space import SearchSpace
+from app.space.solvers.stage_solver import stage_solver
 from app.space.solvers.step_solver import StepSolver
 from app.space.stability.analysis import Analysis, Stability
 from app.stepping.protocols import System
 
 
-def discretise_mesh(problem: Problem, comm: Comm, resources: ExitStack) -> Discretisation:
+def discretise_mesh(
+    problem: Problem, comm: Comm, resources: ExitStack, shared: SharedBasis
+) -> Discretisation:
     if PETSc.ScalarType is not np.float64:
         raise InputError("this PETSc is not real and double precision; install the real build of DOLFINx")
-    elements = Elements(build_domain(problem, comm), problem.case.mesh.degree)
-    operators = Operators(problem, elements, resources)
+    mesh, words = problem.case.mesh, {word for condition in problem.conditions for word in condition.on}
+    elements = Elements(build_domain(mesh, problem.folder, words, comm, problem.check_dimension), mesh.degree)
+    operators = build_operators(problem, elements, resources, warns=True)
     observables = Observables(operators, problem.case.output.probes)
     gauge = cache(partial(Gauge, operators, problem.case.solver.norm))
-    system = build_system(problem, operators)
+    systems = build_systems(problem, operators, shared)
     return Discretisation(
-        system,
+        systems,
         mesh_layout(elements),
         observables,
         observables.prescribed,
@@ -41,32 +51,52 @@ def discretise_mesh(problem: Problem, comm: Comm, resources: ExitStack) -> Discr
         observables.total_names,
         lambda rows, times: gauge().errors(rows, times),
         operators,
-        [*elements.domain.warnings, *operators.warnings],
+        [*elements.domain.warnings, *operators.data_checks.warnings],
     )
 
 
-def build_system(problem: Problem, operators: Operators, like: System | None = None) -> System:
+def build_operators(problem: Problem, elements: Elements, resources: ExitStack, warns: bool) -> Operators:
+    """Without `warns`, the search for data that the mesh misses is skipped."""
+    return Operators(
+        elements,
+        Coefficients(problem.material, problem.regions, elements),
+        Boundaries(problem.conditions, elements),
+        DataChecks(elements, problem.final_time, warns),
+        resources,
+    )
+
+
+def build_systems(
+    problem: Problem, operators: Operators, shared: SharedBasis, like: System | None = None
+) -> Systems:
     """`like` is a system on the same mesh whose constants will do."""
-    loads, resolvents = Loads(problem, operators), Resolvents(problem, operators)
+    elements, options, cells = operators.elements, problem.case.solver, problem.case.mesh.cells
+    is_l2 = options.norm == "l2"
+    loads = Loads(operators, problem.final_time, operators.volume**0.5 if is_l2 else 1.0)
+    resolvents = Resolvents(operators, problem.final_time**-problem.alpha, options.petsc)
     nonlinearity, initial = loads.nonlinearity(), loads.initial()
-    is_l2, mesh = problem.case.solver.norm == "l2", problem.case.mesh
-    domain = operators.elements.domain
-    sides = (domain.upper - domain.lower) / mesh.cells if mesh.cells else None
+    sides = (elements.domain.upper - elements.domain.lower) / cells if cells else None
     analysis = Analysis(operators, resolvents, problem.alpha, problem.final_time, sides)
     if like:
-        stability = Stability(L2Norm(operators) if is_l2 else MaxNorm(operators.elements), like.lam)
+        stability = Stability(L2Norm(operators) if is_l2 else MaxNorm(elements), like.lam)
     elif is_l2:
         stability = analysis.in_l2_norm(nonlinearity is not None)
     else:
-        stability = analysis.in_max_norm(MaxNorm(operators.elements))
-    return System(
-        StepSolver(operators, resolvents, stability.norm),
+        stability = analysis.in_max_norm(MaxNorm(elements))
+    long = System(
+        StepSolver(operators.comm, SearchSpace(operators, resolvents), stability.norm, elements.dofs),
         loads.forcing,
         nonlinearity,
+        stage_solver(operators) if nonlinearity else None,
         initial,
         operators.as_functions(operators.stiffness(initial[None]))[0],
         stability.lam,
         stability.comparison,
         stability.amplification,
         *analysis.rounding(),
+    )
+    if nonlinearity or not loads.forcing.is_separable or loads.forcing.shape_count > MOST_SHAPES:
+        return Systems(long)
+    return Systems(
+        long, cache(partial(SmallSystem, long, loads.forcing, operators, resolvents, stability.norm, shared))
     )

@@ -10,31 +10,38 @@ from app.problem.times import Array, Times
 from app.space.assembly.forcing import Forcing
 from app.space.assembly.nodal_loads import NodalLoad
 from app.space.assembly.nonlinearity import Nonlinearity
-from app.space.discretisation import Discretisation
+from app.space.discretisation import Discretisation, Systems
 from app.space.meshes.numbering import point_layout
 from app.stepping.collocation import Collocation
 from app.stepping.protocols import System
 
 
-class _PointSpace:
-    dofs = 1
-    quick_norm_slack = 1.0
-    prefers_stage_solves = allows_stage_solves = True
+class _PointStages:
+    """A step's equations for one number."""
+
+    is_cheap = True
 
     def __init__(self, reaction: float) -> None:
         self._reaction = reaction
-        self.local_rates = np.array([abs(reaction)])
+        self.local_rates: Array = np.array([abs(reaction)])
+
+    def solve(self, method: Collocation, scale: float, load: Array, slopes: Array) -> tuple[Array, Array]:
+        increments = dgesv(scale * method.derivative + (self._reaction + slopes) * method.value, load)[2]
+        return increments, self._reaction * increments
+
+
+class _PointSpace:
+    """Rows of one number, whose every norm is its magnitude."""
+
+    row_length = 1
+
+    def __init__(self, stages: _PointStages) -> None:
+        self._stages = stages
 
     def solve(
         self, method: Collocation, scale: float, load: Array, targets: Array, slope: Array | None
     ) -> tuple[Array, Array]:
-        return self.solve_stages(method, scale, load, np.zeros(1) if slope is None else slope)
-
-    def solve_stages(
-        self, method: Collocation, scale: float, load: Array, slopes: Array
-    ) -> tuple[Array, Array]:
-        increments = dgesv(scale * method.derivative + (self._reaction + slopes) * method.value, load)[2]
-        return increments, self._reaction * increments
+        return self._stages.solve(method, scale, load, np.zeros(1) if slope is None else slope)
 
     def norms(self, rows: Array, scales: Array) -> Array:
         return self.quick_norms(rows)
@@ -42,7 +49,7 @@ class _PointSpace:
     def quick_norms(self, rows: Array) -> Array:
         return np.fmin(np.abs(rows[:, 0]), np.inf)
 
-    sizes = quick_norms
+    sizes = ceilings = quick_norms
 
 
 def _plain(field: Field | None) -> TimeField:
@@ -72,8 +79,10 @@ def discretise_point(problem: Problem, comm: Comm) -> Discretisation:
         nonlinearity = Nonlinearity(comm, [(nonlinear, load)], 1, problem.final_time, 1.0)
         forcing.watched.add_time_parts(nonlinear)
     reaction, initial = float(_values(material.reaction)[0]), _values(material.initial)
+    stages = _PointStages(reaction)
+    system = System(_PointSpace(stages), forcing, nonlinearity, stages, initial, reaction * initial, reaction)
     return Discretisation(
-        System(_PointSpace(reaction), forcing, nonlinearity, initial, reaction * initial, reaction),
+        Systems(system),
         point_layout(comm),
         observe=np.array,
         prescribed=lambda times: None,

@@ -13,6 +13,9 @@ from app.stepping.barriers.restarting import RestartingBarrier
 from app.stepping.barriers.steady import Barrier
 from app.stepping.collocation import Collocation
 
+# Among many breakpoints, about so many act at a time.
+_TYPICAL_TERMS = 30
+
 
 @dataclass(frozen=True)
 class Course:
@@ -32,6 +35,13 @@ class Course:
     def assuming(self, **premises: Any) -> "Course":
         """A copy with those premises changed."""
         return replace(self, premises=replace(self.premises, **premises))
+
+    def typical_level(self) -> float:
+        """About B(t) t^alpha after one breakpoint, which says how accurately steps will be solved."""
+        barrier = self.barrier()
+        weight = 1.0 if self.weights == "unit" else 0.9 / min(len(self.breakpoints), _TYPICAL_TERMS)
+        barrier.add(barrier.term(self.breakpoints[0], weight, False))
+        return barrier.first_step_scale()
 
     def barrier(self) -> Barrier:
         """A new barrier of the kind that the premises call for, with no term yet."""

@@ -211,16 +211,13 @@ class Engine:
     def _accept(self, trial: Trial) -> Accepted:
         if self._steps >= self._options.max_steps:
             raise self._too_many_steps()
-        operated_end = self._front.operated + trial.operated[0]
-        vectors = np.concatenate([self._front.u[None], trial.increments, operated_end[None]])
-        if trial.lift is not None:
-            vectors[:-1] += trial.lift
+        vectors = self._front.vectors(trial.increments, trial.operated, trial.lift)
         size = float(self._system.space.sizes(self._size_weights @ vectors[:-1]).max())
         bound = self._barrier.advance(trial.width, self._origin + trial.end, trial.lam, size)
         self._is_certified &= self._barrier.holds and not trial.is_forced
         term, trials, self._trials = self._barrier.terms[-1], self._trials, 0
         step = Step(term, trial.start, trial.end, trials, trial.lam, self._is_certified, bound, size)
-        self._move(step, trial.increments, operated_end)
+        self._move(step, trial.increments, vectors[-1].copy())
         self._check_rounding()
         if self._course.is_nonlinear and self._steps % _STEEPNESS_WINDOW == 0:
             self._check_steepness()

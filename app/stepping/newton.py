@@ -8,7 +8,7 @@ import numpy as np
 from app.problem.times import Array, Times
 from app.stepping.barriers.premises import Premises
 from app.stepping.collocation import Collocation
-from app.stepping.protocols import Nonlinearity, Space
+from app.stepping.protocols import Stages, System
 
 # A difference step below this share of u would be lost in rounding.
 LEAST_DIFFERENCE = 1e-7
@@ -36,9 +36,11 @@ class Equations(NamedTuple):
 class Newton:
     """With a Jacobian per collocation point where the space can solve for that, and else with one for all."""
 
-    def __init__(self, space: Space, reaction: Nonlinearity, method: Collocation, premises: Premises) -> None:
-        self._space, self._reaction, self._method = space, reaction, method
-        self._is_exact = space.prefers_stage_solves or (premises.is_exacting and space.allows_stage_solves)
+    def __init__(self, system: System, method: Collocation, premises: Premises) -> None:
+        assert system.nonlinearity
+        self._space, self._reaction, self._method = system.space, system.nonlinearity, method
+        is_exact = system.stages and (system.stages.is_cheap or premises.is_exacting)
+        self._stages = system.stages if is_exact else None
         self._may_shift = premises.is_estimate
 
     def solve(self, equations: Equations, targets: Array, radius: float) -> tuple[Array, Array]:
@@ -56,18 +58,18 @@ class Newton:
             stalls = 0 if excess < best else stalls + 1
             if self._has_converged(iteration, excess, best) or excess == math.inf:
                 break
-            if iteration > 2 and stalls > (_PATIENCE if self._is_exact else 0):
+            if iteration > 2 and stalls > (_PATIENCE if self._stages else 0):
                 break
             best, is_slow = min(best, excess), is_slow or (iteration > 1 and excess > best / 2)
-            if not self._is_exact:
+            if not self._stages:
                 middle = times.select(slice(method.order // 2, method.order // 2 + 1))
                 slope = self._slopes(middle, u.mean(axis=0, keepdims=True), radius)[0]
                 goals = np.maximum(targets / 2, 0.01 * sizes.max())
                 correction = self._space.solve(method, scale, defect, goals, slope)
             elif is_slow:
-                correction = self._anchored_correction(equations, u, defect)
+                correction = self._anchored_correction(self._stages, equations, u, defect)
             else:
-                correction = self._space.solve_stages(method, scale, defect, self._slopes(times, u, radius))
+                correction = self._stages.solve(method, scale, defect, self._slopes(times, u, radius))
             increments += correction[0]
             operated += correction[1]
         return increments, operated
@@ -88,7 +90,7 @@ class Newton:
         return largest_quotient(_SHORTER * step) > _STEEPENING * largest_quotient(step)
 
     def _has_converged(self, iteration: int, excess: float, best: float) -> bool:
-        if not self._is_exact:
+        if not self._stages:
             return excess <= 1
         # A solution far below the tolerance may yet grow, so even a small load is solved for.
         return iteration > 0 and (excess <= _POLISH or (excess <= 1 and (best <= 1 or excess > best / 10)))
@@ -101,14 +103,16 @@ class Newton:
         rise = self._reaction.at_nodes(times, second) - self._reaction.at_nodes(times, first)
         return np.nan_to_num(rise / (second - first), posinf=0, neginf=0)
 
-    def _anchored_correction(self, equations: Equations, u: Array, defect: Array) -> tuple[Array, Array]:
+    def _anchored_correction(
+        self, stages: Stages, equations: Equations, u: Array, defect: Array
+    ) -> tuple[Array, Array]:
         """Linearises g where each node's own equation would be met, and not at u.
 
         That is Newton's method in rate * u + g(u), of which both u and g are Lipschitz functions for any
         rising g. The plain method cycles where g is steep.
         """
         method, (times, _, scale, _) = self._method, equations
-        rate = scale * method.typical_shift + self._space.local_rates
+        rate = scale * method.typical_shift + stages.local_rates
         wanted = self._reaction.at_nodes(times, u) + defect
         near, width = u.copy(), defect / rate
         for _ in range(_BISECTIONS):
@@ -118,4 +122,4 @@ class Newton:
             near = np.where(falls_short, middle, near)
         width = np.copysign(np.maximum(np.abs(width), LEAST_DIFFERENCE * np.abs(near) + 1e-300), defect)
         slopes = np.maximum(self._quotients(times, near, near + width), -rate / 2)
-        return self._space.solve_stages(method, scale, (rate + slopes) * (near - u), slopes)
+        return stages.solve(method, scale, (rate + slopes) * (near - u), slopes)

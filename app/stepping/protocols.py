@@ -1,7 +1,8 @@
 """All that the stepping sees of space.
 
-Arrays hold a row per time and a column per locally owned coefficient. A row stands for a function, such as
-M^-1 A u, and never for a load vector. Every method is collective and returns the same scalars on all ranks.
+Arrays hold a row per time and a column per locally owned coefficient, or per vector of a small basis.
+A row stands for a function, such as M^-1 A u, and never for a load vector. Every method is collective and
+returns the same scalars on all ranks.
 """
 
 from collections.abc import Callable, Sequence
@@ -18,17 +19,9 @@ ROUNDING = 4e-15
 
 
 class Space(Protocol):
-    dofs: int
-    # The norm of a row is at most this times its quick norm.
-    quick_norm_slack: float
-    # Whether `solve_stages` is faster than `solve` with a slope, and whether it fits at all.
-    prefers_stage_solves: bool
-    allows_stage_solves: bool
+    """L and the norm, on rows."""
 
-    @property
-    def local_rates(self) -> Array:
-        """About the diagonal of L."""
-        ...
+    row_length: int  # over all ranks
 
     def solve(
         self, method: Collocation, scale: float, load: Array, targets: Array, slope: Array | None
@@ -36,20 +29,31 @@ class Space(Protocol):
         """Y and L Y, where scale * D Y + V (L + slope) Y = load, to within a target per row if it can."""
         ...
 
-    def solve_stages(
-        self, method: Collocation, scale: float, load: Array, slopes: Array
-    ) -> tuple[Array, Array]:
-        """Y and L Y, where scale * D Y + (L + slopes) V Y = load, with a row of slopes per point."""
-        ...
-
     def norms(self, rows: Array, scales: Array) -> Array:
         """The norm of each row. Only the largest norm / scale needs to be sharp. NaN counts as infinite."""
         ...
 
-    def quick_norms(self, rows: Array) -> Array: ...
+    def quick_norms(self, rows: Array) -> Array:
+        """Close to the norms as a rule. No bound rests on them."""
+        ...
+
+    def ceilings(self, rows: Array) -> Array:
+        """Quick upper bounds on the norms."""
+        ...
 
     def sizes(self, rows: Array) -> Array:
         """The size of each row in the user's norm, which `norms` may overstate."""
+        ...
+
+
+class Stages(Protocol):
+    """Solves a nonlinear step to rounding, with a slope of g for each collocation point."""
+
+    is_cheap: bool  # whether that is faster than `Space.solve`
+    local_rates: Array  # about the diagonal of L
+
+    def solve(self, method: Collocation, scale: float, load: Array, slopes: Array) -> tuple[Array, Array]:
+        """Y and L Y, where scale * D Y + (L + slopes) V Y = load."""
         ...
 
 
@@ -76,7 +80,10 @@ class Forcing(Protocol):
         """What Dirichlet data add to the solution; None if there are none."""
         ...
 
-    def without_lift(self, rows: Array) -> Array: ...
+    @property
+    def without_lift(self) -> Callable[[Array], Array]:
+        """Gives new rows, less the lift of their Dirichlet values."""
+        ...
 
 
 class Path(NamedTuple):
@@ -123,6 +130,7 @@ class System:
     space: Space
     forcing: Forcing
     nonlinearity: Nonlinearity | None
+    stages: Stages | None  # None if there is no g, or no room
     initial: Array
     operated_initial: Array  # L u(0)
     lam: float  # of L alone

@@ -26,6 +26,7 @@ _ALGEBRAIC_SHARE = 0.25
 _LOCAL_SHARE = 2.0
 # A step this much longer than its offset looks like a first step.
 _LEAP = 20
+_LONG_ROWS = 2000
 # Keeps the slope at a pole finite.
 _LEAST_LAMBDA = -1e100
 # Fractions of a piece at which the data show how far they will drive the solution.
@@ -60,9 +61,8 @@ class Front:
         self._system, self._method, self._barrier, self._scanner = system, method, barrier, scanner
         self.u, self.operated = system.initial.copy(), system.operated_initial.copy()
         # Merging is overhead for short vectors. The choice must be the same on all ranks.
-        self.history = History(method.kernel, len(self.u), 3 if system.space.dofs > 2000 else 10)
-        reaction = system.nonlinearity
-        self._newton = Newton(system.space, reaction, method, barrier.premises) if reaction else None
+        self.history = History(method.kernel, len(self.u), 3 if system.space.row_length > _LONG_ROWS else 10)
+        self._newton = Newton(system, method, barrier.premises) if system.nonlinearity else None
         # lambda on the latest accepted step, and on the latest trial.
         self._accepted_lam = self._tried_lam = barrier.neutral_lambda if system.nonlinearity else system.lam
 
@@ -132,7 +132,7 @@ class Front:
         return np.minimum(barrier, self._barrier.at(offsets, self._tried_lam))
 
     def follow(self, piece: Times, step: Step, share: float) -> Array:
-        """Takes a prescribed step unchecked, solved to that share of the barrier, and returns (U(0), Y)."""
+        """Takes a prescribed step unchecked, solved to that share of the barrier, and returns its vectors."""
         system, method, width = self._system, self._method, step.width
         times = piece._replace(offsets=np.minimum(step.start + width * method.regular.theta, step.end))
         stages = times.select(slice(method.order))
@@ -141,9 +141,18 @@ class Front:
         self.history.subtract_from(load, width * method.points)
         lift, scale = system.forcing.lift(times), width**-method.alpha
         increments, operated = self._solve(times, lift, scale, load, targets)
-        polynomial = np.concatenate([self.u[None], increments])
-        self.advance(increments, self.operated + operated[0], width, piece.origin + step.end, step.lam)
-        return polynomial if lift is None else polynomial + self._fitted(lift, method.regular)[0]
+        vectors = self.vectors(
+            increments, operated, None if lift is None else self._fitted(lift, method.regular)[0]
+        )
+        self.advance(increments, vectors[-1].copy(), width, piece.origin + step.end, step.lam)
+        return vectors
+
+    def vectors(self, increments: Array, operated: Array, lift: Array | None) -> Array:
+        """Of the next step: U at its start and the increments, with the lift, and L U at its end."""
+        vectors = np.concatenate([self.u[None], increments, (self.operated + operated[0])[None]])
+        if lift is not None:
+            vectors[:-1] += lift
+        return vectors
 
     def _data(self, times: Times, accuracy: float) -> Array:
         """f - g, with the solution held at the front."""
@@ -204,10 +213,9 @@ class Front:
         space = self._system.space
         self.u = self.u + increments[0]  # the other polynomials have zero mean
         self.operated, self._accepted_lam, self._tried_lam = operated_end, lam, lam
-        sizes = space.quick_norms(np.concatenate([self.u[None], increments])).tolist()
-        variation = space.quick_norm_slack * sum(sizes[1:])
+        variation = float(space.ceilings(increments).sum())
         self.history.append(increments, width, variation, partial(self._barrier.allowed_in_history, elapsed))
-        return float(sizes[0])
+        return float(space.quick_norms(self.u[None])[0])
 
     def _sampling(self, piece: Times, start: float, end: float) -> Sampling:
         method = self._method
@@ -228,7 +236,7 @@ class Front:
         coefficients = fit @ lift[: fit.shape[1]]
         accumulate(lift, sampling.value, coefficients, -1.0)
         coefficients[0] += reference
-        return coefficients, space.quick_norm_slack * float(space.quick_norms(lift).max())
+        return coefficients, float(space.ceilings(lift).max())
 
     def _solve(
         self, times: Times, lift: Array | None, scale: float, load: Array, targets: Array

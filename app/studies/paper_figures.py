@@ -34,7 +34,7 @@ def solutions(by_title: dict[str, Solution]) -> bytes:
     for column, (title, solution) in enumerate(by_title.items()):
         times = [0.0, *(step.breakpoint + step.end for step in solution.steps)]
         surface: Any = figure.add_subplot(grid[0, column], projection="3d")
-        values = sampled(solution, x[:, None], times)
+        values = sampled(solution.record, x[:, None], times)
         surface.plot_surface(
             *np.meshgrid(times, x, indexing="ij"),
             values,
@@ -59,7 +59,7 @@ def residual_and_errors(solution: Solution, points: list[ErrorPoint]) -> bytes:
     """
     figure, top, bottom = stacked_figure(4, 2.6)
     residuals, errors = top.subplots(1, 2)
-    pieces = residual_pieces(solution)
+    pieces = residual_pieces(solution.record)
     times = np.concatenate([time + samples[0] for time, samples in pieces])
     _, norms, barrier = np.concatenate([samples for _, samples in pieces], axis=1)
     residuals.semilogy(

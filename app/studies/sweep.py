@@ -23,7 +23,8 @@ from app.results.description import resolved_case
 from app.results.exports import write_csv
 from app.results.folder import claim
 from app.results.summary import LATER_SCALARS, SCALARS, Summary
-from app.runs.solve import solve
+from app.runs.solve import run
+from app.space.solvers.basis import SharedBasis
 
 
 @dataclass(frozen=True)
@@ -49,10 +50,10 @@ def run_sweep(
     with ExitStack() as resources:
         on_root(comm, lambda: claim(folder, resources, may_exist=True))
         mine: dict[int, Row] = {}
-        stop = None
+        stop, shared = None, SharedBasis()
         try:
             for index in range(comm.rank, len(combinations), comm.size):
-                mine[index] = row = _run(case, overrides, combinations[index], folder)
+                mine[index] = row = _run(case, overrides, combinations[index], folder, shared)
                 announce(
                     f"run {index + 1} of {len(combinations)}: {label(row.values)}: {row.summary['status']}"
                     + "".join(f"\n  Warning: {warning}" for warning in row.summary.get("warnings", ()))
@@ -136,12 +137,14 @@ def _folder_name(problem: Problem, values: Mapping[str, Any]) -> str:
     return f"run_{words[:80]}_{digest.hexdigest()[:8]}"
 
 
-def _run(case: str, overrides: Mapping[str, Any], values: dict[str, Any], study: Path) -> Row:
+def _run(
+    case: str, overrides: Mapping[str, Any], values: dict[str, Any], study: Path, shared: SharedBasis
+) -> Row:
     name = ""
     try:
         problem = read_case(case, {**overrides, **values})
         name = _folder_name(problem, values)
-        return Row(values, name, _finished(study / name) or _solved(problem, study / name), 0)
+        return Row(values, name, _finished(study / name) or _solved(problem, study / name, shared), 0)
     except ToleranceError as error:
         return Row(values, name, error.solution.summary if error.solution else _refusal(error), 3)
     except InputError as error:
@@ -161,9 +164,9 @@ def _finished(folder: Path) -> Summary | None:
     return None
 
 
-def _solved(problem: Problem, folder: Path) -> Summary:
+def _solved(problem: Problem, folder: Path, shared: SharedBasis) -> Summary:
     can_resume = problem.case.output.history
-    return solve(problem, folder, resume=can_resume, force=not can_resume, comm=MPI.COMM_SELF).summary
+    return run(problem, folder, MPI.COMM_SELF, can_resume, not can_resume, None, shared).summary
 
 
 def _write(folder: Path, keys: list[str], rows: list[Row]) -> None:

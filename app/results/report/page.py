@@ -8,8 +8,8 @@ from typing import Any
 
 from app.parallel import on_root
 from app.results.folder import write_atomically, writing
+from app.results.record import Record
 from app.results.report.rasters import Raster, rasters
-from app.results.solution import Solution
 from app.results.summary import verdict
 
 _STYLE = """
@@ -37,38 +37,38 @@ _SECTIONS = {
 }
 
 
-def write_report(solution: Solution, folder: Path) -> None:
+def write_report(record: Record, folder: Path) -> None:
     """Collective."""
-    pictures = rasters(solution)
-    on_root(solution._comm, lambda: _write(solution, pictures, folder))
+    pictures = rasters(record)
+    on_root(record.comm, lambda: _write(record, pictures, folder))
 
 
-def _write(solution: Solution, pictures: list[list[Raster]], folder: Path) -> None:
-    images = _images(solution, pictures)
+def _write(record: Record, pictures: list[list[Raster]], folder: Path) -> None:
+    images = _images(record, pictures)
     with writing(folder / "plots"):
         (folder / "plots").mkdir(exist_ok=True)
     for name, image in images.items():
         write_atomically(folder / "plots" / f"{name}.png", image)
-    write_atomically(folder / "report.html", _page(solution, images))
+    write_atomically(folder / "report.html", _page(record, images))
 
 
-def _images(solution: Solution, pictures: list[list[Raster]]) -> dict[str, bytes]:
+def _images(record: Record, pictures: list[list[Raster]]) -> dict[str, bytes]:
     from app.results.report import plots
 
-    if not solution.summary["steps"]:
+    if not record.summary["steps"]:
         return {}
-    output = solution._description.case["output"]
+    output = record.description.case["output"]
     figures = {
         "solution": plots.solution_figure(pictures) if pictures else None,
-        "series": plots.series_figure(solution),
-        "steps": plots.steps_figure(solution),
-        "residual": plots.residual_figure(solution) if output["history"] or output["report"] else None,
+        "series": plots.series_figure(record),
+        "steps": plots.steps_figure(record),
+        "residual": plots.residual_figure(record) if output["history"] or output["report"] else None,
     }
     return {name: plots.as_png(figure) for name, figure in figures.items() if figure}
 
 
-def _page(solution: Solution, images: dict[str, bytes]) -> str:
-    summary, description = solution.summary, solution._description
+def _page(record: Record, images: dict[str, bytes]) -> str:
+    summary, description = record.summary, record.description
     sentences = verdict(summary, description)
     if summary["message"]:
         sentences.insert(1, f"Cause: {summary['message']}.")

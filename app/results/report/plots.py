@@ -8,8 +8,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from app.problem.times import Array
+from app.results.record import Record
 from app.results.report.rasters import Raster, shown_times
-from app.results.solution import Solution
 
 RESIDUAL_COLOUR, BARRIER_COLOUR = "#1f6fb4", "#c8372d"
 _MOST_PIECES, _MOST_LINES = 6, 10
@@ -61,12 +61,12 @@ def solution_figure(rows: list[list[Raster]]) -> Figure:
     return figure
 
 
-def series_figure(solution: Solution) -> Figure | None:
-    description, times = solution._description, np.array(shown_times(solution, 400))
-    if solution._description.case["output"]["history"] and len(solution.summary["breakpoints"]) < 200:
+def series_figure(record: Record) -> Figure | None:
+    description, times = record.description, np.array(shown_times(record, 400))
+    if record.description.case["output"]["history"] and len(record.summary["breakpoints"]) < 200:
         # The solution turns sharply just after a breakpoint.
-        reached = solution.summary["reached_time"]
-        after = np.add.outer(solution.summary["breakpoints"], reached * np.array([0, 1e-7, 1e-5, 1e-4, 1e-3]))
+        reached = record.summary["reached_time"]
+        after = np.add.outer(record.summary["breakpoints"], reached * np.array([0, 1e-7, 1e-5, 1e-4, 1e-3]))
         times = np.union1d(times, after[after < reached])
     if not len(times):
         return None
@@ -75,9 +75,9 @@ def series_figure(solution: Solution) -> Figure | None:
         f"p{n}" + (f" ({', '.join(f'{x:.3g}' for x in point)})" if point else "")
         for n, point in enumerate(points, 1)
     ]
-    totals = solution.totals(times)
+    totals = record.totals(times)
     panels: dict[str, dict[str, Array]] = {
-        "u at the probes": dict(zip(names, solution.probes(times).T, strict=True)),
+        "u at the probes": dict(zip(names, record.probes(times).T, strict=True)),
         "integral of u": {name: values for name, values in totals.items() if name.startswith("integral")},
         "outward flux": {name: values for name, values in totals.items() if name.startswith("flux")},
     }
@@ -89,7 +89,7 @@ def series_figure(solution: Solution) -> Figure | None:
         plot.set(xlabel="t", title=title)
         plot.legend(fontsize=8)
         if title == "outward flux" and len(times) > 50:
-            _ignore_spikes(plot, np.array(list(lines.values())), times, solution.summary["breakpoints"])
+            _ignore_spikes(plot, np.array(list(lines.values())), times, record.summary["breakpoints"])
     return figure
 
 
@@ -101,8 +101,8 @@ def _ignore_spikes(plot: Any, lines: Array, times: Array, breakpoints: list[floa
         plot.set_ylim(calm.min() - 0.2 * np.ptp(calm), calm.max() + 0.2 * np.ptp(calm))
 
 
-def steps_figure(solution: Solution) -> Figure:
-    steps = solution.steps
+def steps_figure(record: Record) -> Figure:
+    steps = record.steps
     widths = [step.width for step in steps]
     figure, ((by_time, by_number),) = new_figure(1, 2, 3.2, sharey=True)
     by_time.semilogy([step.breakpoint + step.end for step in steps], widths, ".", color=RESIDUAL_COLOUR)
@@ -112,12 +112,10 @@ def steps_figure(solution: Solution) -> Figure:
     return figure
 
 
-def residual_pieces(solution: Solution) -> list[tuple[float, Array]]:
+def residual_pieces(record: Record) -> list[tuple[float, Array]]:
     """Per piece: its breakpoint, and the rows offset, residual, barrier, sorted by offset."""
     pieces = []
-    for _, group in groupby(
-        zip(solution.steps, solution.residuals, strict=True), key=lambda pair: pair[0].term
-    ):
+    for _, group in groupby(zip(record.steps, record.residuals, strict=True), key=lambda pair: pair[0].term):
         steps, residuals = zip(*group, strict=True)
         samples = np.concatenate([np.array(one) for one in residuals], axis=1)
         # The deepest samples of a first step would take up the whole axis.
@@ -140,11 +138,11 @@ def draw_residuals(plots: Any, pieces: list[tuple[float, Array]]) -> None:
     plots[0].legend(fontsize=8, loc="upper right")
 
 
-def residual_figure(solution: Solution) -> Figure:
-    pieces = residual_pieces(solution)[:_MOST_PIECES]
+def residual_figure(record: Record) -> Figure:
+    pieces = residual_pieces(record)[:_MOST_PIECES]
     figure, top, bottom = stacked_figure(3.6, 1.8)
     draw_residuals(top.subplots(1, len(pieces), sharey=True, squeeze=False)[0], pieces)
-    ratios = [float((one.norms / one.barrier).max()) for one in solution.residuals]
+    ratios = [float((one.norms / one.barrier).max()) for one in record.residuals]
     overview = bottom.subplots()
     overview.plot(np.arange(1, len(ratios) + 1), ratios, ".", color=RESIDUAL_COLOUR)
     overview.axhline(1, color=BARRIER_COLOUR)

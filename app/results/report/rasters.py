@@ -6,7 +6,7 @@ import numpy as np
 
 from app.parallel import summed
 from app.problem.times import Array
-from app.results.solution import Solution
+from app.results.record import Record
 
 _LINE_POINTS, _LINE_TIMES = 300, 240
 _PIXELS = {2: 320, 3: 150}
@@ -24,33 +24,33 @@ class Raster:
     values: Array
 
 
-def shown_times(solution: Solution, count: int) -> list[float]:
+def shown_times(record: Record, count: int) -> list[float]:
     """Equally spaced where the whole solution is kept, else the output times."""
-    if solution._description.case["output"]["history"] and solution.summary["steps"]:
-        return np.linspace(0, solution.summary["reached_time"], count).tolist()
-    return solution._output_times
+    if record.description.case["output"]["history"] and record.summary["steps"]:
+        return np.linspace(0, record.summary["reached_time"], count).tolist()
+    return record.output_times
 
 
-def rasters(solution: Solution) -> list[list[Raster]]:
+def rasters(record: Record) -> list[list[Raster]]:
     """Rows of pictures: space and time in 1D, snapshots in 2D, three slices per snapshot in 3D."""
-    if solution._elements is None or not solution.summary["steps"]:
+    if record.elements is None or not record.summary["steps"]:
         return []
-    domain = solution._elements.domain
+    domain = record.elements.domain
     size = domain.dimension
     if size == 1:
         x, times = (
             np.linspace(domain.lower[0], domain.upper[0], _LINE_POINTS),
-            shown_times(solution, _LINE_TIMES),
+            shown_times(record, _LINE_TIMES),
         )
         return (
-            [[Raster("", ("t", "x"), np.array(times), x, sampled(solution, x[:, None], times).T)]]
+            [[Raster("", ("t", "x"), np.array(times), x, sampled(record, x[:, None], times).T)]]
             if times
             else []
         )
-    times = _snapshot_times(solution, _SNAPSHOTS[size])
+    times = _snapshot_times(record, _SNAPSHOTS[size])
     if not times:
         return []
-    planes = [_plane(solution, axes, times) for axes in ([(0, 1)] if size == 2 else [(0, 1), (0, 2), (1, 2)])]
+    planes = [_plane(record, axes, times) for axes in ([(0, 1)] if size == 2 else [(0, 1), (0, 2), (1, 2)])]
     if size == 3:
         return [list(row) for row in zip(*planes, strict=True)]
     width, height = domain.upper - domain.lower
@@ -58,21 +58,21 @@ def rasters(solution: Solution) -> list[list[Raster]]:
     return [planes[0][start : start + columns] for start in range(0, len(times), columns)]
 
 
-def _snapshot_times(solution: Solution, count: int) -> list[float]:
-    times = solution._output_times
-    times = times[1:] if len(times) > count and times[0] == 0 else times or shown_times(solution, 2)[1:]
+def _snapshot_times(record: Record, count: int) -> list[float]:
+    times = record.output_times
+    times = times[1:] if len(times) > count and times[0] == 0 else times or shown_times(record, 2)[1:]
     return (
         [times[i] for i in sorted({round(i) for i in np.linspace(0, len(times) - 1, count)})] if times else []
     )
 
 
-def _plane(solution: Solution, axes: tuple[int, int], times: list[float]) -> list[Raster]:
-    domain = solution._elements.domain
+def _plane(record: Record, axes: tuple[int, int], times: list[float]) -> list[Raster]:
+    domain = record.elements.domain
     middle, pixels = (domain.lower + domain.upper) / 2, _PIXELS[domain.dimension]
     across, up = (np.linspace(domain.lower[axis], domain.upper[axis], pixels) for axis in axes)
     points = np.tile(middle, (pixels, pixels, 1))
     points[..., axes[0]], points[..., axes[1]] = np.meshgrid(across, up)
-    values = sampled(solution, points.reshape(-1, domain.dimension), times).reshape(-1, pixels, pixels)
+    values = sampled(record, points.reshape(-1, domain.dimension), times).reshape(-1, pixels, pixels)
     cut = "".join(
         f", {'xyz'[axis]} = {middle[axis]:.3g}" for axis in range(domain.dimension) if axis not in axes
     )
@@ -82,10 +82,10 @@ def _plane(solution: Solution, axes: tuple[int, int], times: list[float]) -> lis
     ]
 
 
-def sampled(solution: Solution, points: Array, times: list[float]) -> Array:
+def sampled(record: Record, points: Array, times: list[float]) -> Array:
     from app.space.meshes.locating import point_values
 
-    elements = solution._elements
+    elements = record.elements
     matrix, is_inside = point_values(elements, points)
-    values = np.array([matrix @ elements.halo.extended(solution._vector(t)[None])[0] for t in times])
+    values = np.array([matrix @ elements.halo.extended(record.vector(t)[None])[0] for t in times])
     return np.where(is_inside, summed(elements.comm, values), np.nan)

@@ -5,7 +5,7 @@ import zlib
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,8 +18,16 @@ from app.stepping.barriers.premises import Premises
 from app.stepping.steps import Residuals, Step, Term
 
 NAME = "journal.jsonl"
-# Segment, index in the segment, checksum.
-type Address = tuple[int, int, int]
+
+
+class Address(NamedTuple):
+    """Where a step's vectors are. `start` counts doubles, and a `basis_count` of 0 means long rows."""
+
+    segment: int
+    start: int
+    checksum: int
+    basis_count: int = 0
+    basis_checksum: int = 0
 
 
 def damaged(path: Path, cause: str) -> InputError:
@@ -87,7 +95,7 @@ def read(path: Path) -> Contents:
             elif contents and "summary" in record:
                 contents.summary = completed_summary(record["summary"])
             elif contents:
-                address = record["vectors"] and tuple(map(int, record["vectors"]))
+                address = record["vectors"] and _address(record["vectors"], contents.description)
                 contents.steps.append((record["track"], _entry(record), address, length))
     except OSError as error:
         raise damaged(path, error.strerror or str(error)) from error
@@ -110,6 +118,13 @@ def _records(path: Path) -> Iterator[tuple[dict[str, Any] | None, int]]:
 def _description(record: dict[str, Any]) -> Description:
     run = run_of_format_1(record["run"]) if record["format"] == 1 else record["run"]
     return Description(**run | {"premises": Premises(**run["premises"])})
+
+
+def _address(numbers: list[int], description: Description) -> Address:
+    if len(numbers) == 3:  # format 1 counted steps
+        segment, index, checksum = map(int, numbers)
+        return Address(segment, index * (description.order + 2) * description.dofs, checksum)
+    return Address(*map(int, numbers))
 
 
 def _entry(record: dict[str, Any]) -> Entry:

@@ -9,13 +9,12 @@ from typing import Any
 
 from app.errors import InputError
 from app.parallel import on_root, together
-from app.problem.times import Array
 from app.results import folder
 from app.results.description import Description
 from app.results.store import journal
 from app.results.store.vector_files import VectorFiles, save_arrays
 from app.results.summary import Summary
-from app.results.tracks import Entry, Track
+from app.results.tracks import Entry, Track, Vectors
 from app.space.meshes.numbering import Layout
 
 
@@ -72,10 +71,10 @@ class Store:
         on_root(self._comm, rewind)
         self._write(lambda: journal.run_line(description))
         self._vectors.begin_segment(
-            1 + max((address[0] for _, _, address, _ in contents.steps if address), default=-1)
+            1 + max((address.segment for _, _, address, _ in contents.steps if address), default=-1)
         )
 
-    def append(self, track: int, entry: Entry, vectors: Array | None) -> Entry:
+    def append(self, track: int, entry: Entry, vectors: Vectors | None) -> Entry:
         address = None if vectors is None else self._vectors.append(vectors)
         self._write(lambda: journal.step_line(track, entry, address))
         return entry._replace(read_vectors=self._reader(address))
@@ -83,7 +82,7 @@ class Store:
     def close(self, summary: Summary) -> None:
         self._write(lambda: journal.end_line(summary))
 
-    def _reader(self, address: journal.Address | None) -> Callable[[], Array] | None:
+    def _reader(self, address: journal.Address | None) -> Callable[[], Vectors] | None:
         return None if address is None else partial(self._vectors.read, address)
 
     def _write(self, line: Callable[[], bytes]) -> None:

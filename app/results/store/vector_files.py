@@ -1,6 +1,4 @@
-"""store/vectors-N.f64 and layout-N.npz: the steps' coefficient vectors, one segment per start or
-resumption.
-"""
+"""store/vectors-N.f64, basis-N.f64 and layout-N.npz: the steps' vectors, a segment per (re)start."""
 
 import io
 import os
@@ -15,6 +13,7 @@ from app.parallel import on_root, together
 from app.problem.times import Array
 from app.results.folder import write_atomically, writing
 from app.results.store.journal import Address, damaged
+from app.results.tracks import Vectors
 from app.space.meshes.numbering import Layout, Table
 
 _DOUBLE = np.dtype("<f8")
@@ -35,59 +34,99 @@ def load_arrays(path: Path) -> dict[str, Any]:
 
 
 class VectorFiles:
-    """All methods are collective."""
+    """Writes to one segment at a time, and reads from any. All methods are collective."""
 
     def __init__(self, store: Path, layout: Layout, rows: int) -> None:
         self._store, self._layout, self._rows = store.absolute(), layout, rows
         self._positions: dict[int, Table] = {}
-        self._segment = self._count = 0
+        # By segment: the basis as far as it is known, and the checksum of its first 0, 1, 2, ... vectors.
+        self._bases: dict[int, tuple[Array, list[int]]] = {}
+        self._segment = self._length = 0
 
     def begin_segment(self, segment: int) -> None:
         layout = self._layout
-        self._segment, self._count = segment, 0
+        self._segment, self._length = segment, 0
         self._positions[segment] = np.arange(layout.first, layout.first + layout.size)
+        self._bases[segment] = np.empty((0, layout.size)), [0]
         table = layout.table()
 
         def create() -> None:
             save_arrays(self._store / f"layout-{segment}.npz", {"cell_dofs": table})
-            write_atomically(self._path(segment), b"")
+            write_atomically(self._path("vectors", segment), b"")
+            with writing(self._store):
+                self._path("basis", segment).unlink(missing_ok=True)
 
         on_root(layout.comm, create)
 
-    def append(self, vectors: Array) -> Address:
-        layout, path = self._layout, self._path(self._segment)
+    def append(self, vectors: Vectors) -> Address:
+        """All the steps of a segment that have a basis have the same one, as far as it has grown."""
+        layout, path, start = self._layout, self._path("vectors", self._segment), self._length
+        if vectors.basis is None:
+            self._write_long(path, start, vectors.rows)
+            self._length += len(vectors.rows) * layout.dofs
+            return Address(self._segment, start, self._checksums(vectors.rows)[-1])
+        count, checksums = len(vectors.basis), self._bases[self._segment][1]
+        if count > (known := len(checksums) - 1):
+            self._write_long(self._path("basis", self._segment), known * layout.dofs, vectors.basis[known:])
+            self._bases[self._segment] = (
+                vectors.basis,
+                checksums + self._checksums(vectors.basis[known:], checksums[-1]),
+            )
         with together(layout.comm), writing(path):
-            if layout.is_writer:
-                with path.open("r+b") as file:
-                    for row, vector in enumerate(vectors, self._count * self._rows):
-                        file.seek(_DOUBLE.itemsize * (row * layout.dofs + layout.first))
-                        file.write(np.ascontiguousarray(vector, _DOUBLE))
-        self._count += 1
-        return self._segment, self._count - 1, self._checksum(vectors)
+            if layout.comm.rank == 0:
+                _write(path, start, vectors.rows)
+        self._length += vectors.rows.size
+        checksum = layout.comm.bcast(_bit_sum(vectors.rows))
+        return Address(self._segment, start, checksum, count, self._bases[self._segment][1][count])
 
-    def read(self, address: Address) -> Array:
-        segment, index, checksum = address
-        layout, path = self._layout, self._path(segment)
-        vectors = np.empty((self._rows, layout.size))
+    def read(self, address: Address) -> Vectors:
+        path = self._path("vectors", address.segment)
+        if not address.basis_count:
+            rows = self._read_long(path, address.segment, address.start, self._rows)
+            checksum, basis = self._checksums(rows)[-1], None
+        else:
+            basis, rows = self._basis(address), np.empty((self._rows, address.basis_count), _DOUBLE)
+            with together(self._layout.comm):
+                _read(path, address.start, rows)
+            checksum = _bit_sum(rows)
+        if checksum != address.checksum:
+            raise damaged(path, "a checksum does not match")
+        return Vectors(rows, basis)
+
+    def _basis(self, address: Address) -> Array:
+        """All of the segment's basis that is whole. What the step uses of it is checked."""
+        path, layout = self._path("basis", address.segment), self._layout
+        if address.segment not in self._bases:
+            length = on_root(layout.comm, lambda: path.stat().st_size if path.exists() else 0)
+            basis = self._read_long(path, address.segment, 0, length // (_DOUBLE.itemsize * layout.dofs))
+            self._bases[address.segment] = basis, [0, *self._checksums(basis)]
+        basis, checksums = self._bases[address.segment]
+        if address.basis_count > len(basis):
+            raise damaged(path, "it is too short")
+        if checksums[address.basis_count] != address.basis_checksum:
+            raise damaged(path, "a checksum does not match")
+        return basis
+
+    def _write_long(self, path: Path, start: int, rows: Array) -> None:
+        layout = self._layout
+        with together(layout.comm), writing(path):
+            for index, row in enumerate(rows if layout.is_writer else ()):
+                _write(path, start + index * layout.dofs + layout.first, row)
+
+    def _read_long(self, path: Path, segment: int, start: int, count: int) -> Array:
+        layout = self._layout
+        rows = np.empty((count, layout.size))
         with together(layout.comm):
             positions = self._positions_in(segment)
             low, high = (int(positions.min()), int(positions.max()) + 1) if layout.size else (0, 0)
             span, positions = np.empty(high - low, _DOUBLE), positions - low
-            try:
-                with path.open("rb", buffering=0) as file:
-                    for row, vector in enumerate(vectors, index * self._rows):
-                        start = _DOUBLE.itemsize * (row * layout.dofs + low)
-                        if os.preadv(file.fileno(), [span.view(np.uint8).data], start) != span.nbytes:
-                            raise damaged(path, "it is too short")
-                        span.take(positions, out=vector)
-            except OSError as error:
-                raise damaged(path, error.strerror or str(error)) from error
-        if self._checksum(vectors) != checksum:
-            raise damaged(path, "a checksum does not match")
-        return vectors
+            for index, row in enumerate(rows):
+                _read(path, start + index * layout.dofs + low, span)
+                span.take(positions, out=row)
+        return rows
 
-    def _path(self, segment: int) -> Path:
-        return self._store / f"vectors-{segment}.f64"
+    def _path(self, kind: str, segment: int) -> Path:
+        return self._store / f"{kind}-{segment}.f64"
 
     def _positions_in(self, segment: int) -> Table:
         if segment not in self._positions:
@@ -98,7 +137,28 @@ class VectorFiles:
                 raise damaged(path, "it does not fit the mesh") from error
         return self._positions[segment]
 
-    def _checksum(self, vectors: Array) -> int:
-        """A sum of the bits, which is the same for any partition."""
-        local = int(vectors.view(np.uint64).sum(dtype=np.uint64)) if self._layout.is_writer else 0
-        return int(self._layout.comm.allreduce(local)) % 2**64
+    def _checksums(self, rows: Array, before: int = 0) -> list[int]:
+        """Running sums of the bits of long rows, which are the same for any partition."""
+        own = rows.view(np.uint64).sum(axis=1, dtype=np.uint64) * np.uint64(self._layout.is_writer)
+        return (np.cumsum(self._layout.comm.allreduce(own), dtype=np.uint64) + np.uint64(before)).tolist()
+
+
+def _bit_sum(rows: Array) -> int:
+    return int(rows.view(np.uint64).sum(dtype=np.uint64))
+
+
+def _write(path: Path, start: int, values: Array) -> None:
+    """At that position, counted in doubles. Several ranks may write to one file."""
+    with open(os.open(path, os.O_WRONLY | os.O_CREAT, 0o666), "wb") as file:
+        file.seek(_DOUBLE.itemsize * start)
+        file.write(np.ascontiguousarray(values, _DOUBLE))
+
+
+def _read(path: Path, start: int, out: Array) -> None:
+    try:
+        with path.open("rb", buffering=0) as file:
+            count = os.preadv(file.fileno(), [out.view(np.uint8).data], _DOUBLE.itemsize * start)
+    except OSError as error:
+        raise damaged(path, error.strerror or str(error)) from error
+    if count != out.nbytes:
+        raise damaged(path, "it is too short")

@@ -6,7 +6,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from app.problem.problem import Condition, Problem
+from app.problem.problem import Condition
 from app.space.meshes.domain import Domain, Indices
 from app.space.meshes.elements import Elements
 
@@ -14,17 +14,17 @@ from app.space.meshes.elements import Elements
 class Boundaries:
     """A later entry overrides an earlier one, and what no entry covers has u = 0."""
 
-    def __init__(self, problem: Problem, elements: Elements) -> None:
+    def __init__(self, conditions: list[Condition], elements: Elements) -> None:
         domain = elements.domain
         owner = np.full(len(domain.exterior), -1)
-        for index, condition in enumerate(problem.conditions):
+        for index, condition in enumerate(conditions):
             for word in condition.on:
                 owner[np.isin(domain.exterior, domain.facets(f"{condition.key}.on", word))] = index
         # Nodes go to Dirichlet entries first, and among those to the later one.
         node_owner = np.full(elements.size, -2)
         node_owner[elements.nodes_on(domain.exterior[owner < 0])] = -1
         self.natural: list[tuple[Condition, Indices]] = []
-        for index, condition in enumerate(problem.conditions):
+        for index, condition in enumerate(conditions):
             facets = domain.exterior[owner == index]
             if condition.type == "dirichlet":
                 node_owner[elements.nodes_on(facets)] = index
@@ -34,12 +34,12 @@ class Boundaries:
         self.fixed: Indices = np.flatnonzero(node_owner > -2).astype(np.int32)
         self.dirichlet: list[tuple[Condition, Indices]] = [
             (condition, np.flatnonzero(node_owner == index).astype(np.int32))
-            for index, condition in enumerate(problem.conditions)
+            for index, condition in enumerate(conditions)
             if condition.type == "dirichlet" and not condition.value.is_zero
         ]
         self.dirichlet_facets: list[tuple[Condition, Indices]] = [
             (condition, domain.exterior[owner == index])
-            for index, condition in enumerate(problem.conditions)
+            for index, condition in enumerate(conditions)
             if condition.type == "dirichlet"
         ]
         self.has_fixed_nodes = bool(elements.comm.allreduce(len(self.fixed)))

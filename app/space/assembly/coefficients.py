@@ -15,7 +15,7 @@ from dolfinx import fem
 from app.errors import InputError
 from app.parallel import least, together
 from app.problem.fields import Field, PythonFunction
-from app.problem.problem import Coefficient, Material, Problem
+from app.problem.problem import Coefficient, Material
 from app.problem.times import Array
 from app.space.meshes.domain import Indices
 from app.space.meshes.elements import Elements, quadrature
@@ -26,7 +26,7 @@ _EXTRA_QUADRATURE = {1: 3, 2: 1, 3: 0}
 class Coefficients:
     """Sampled values have the axes (component, cell, point)."""
 
-    def __init__(self, problem: Problem, elements: Elements) -> None:
+    def __init__(self, default: Material, by_region: dict[str, Material], elements: Elements) -> None:
         self._elements = elements
         self._dimension = elements.domain.dimension
         rule = quadrature(
@@ -35,9 +35,9 @@ class Coefficients:
         self.rule = rule
         self.points, self._weights = rule
         self._spaces: dict[tuple[int, ...], Any] = {}
-        materials = [problem.material, *problem.regions.values()]
+        materials = [default, *by_region.values()]
         owner = np.zeros(len(elements.cells), dtype=int)
-        for index, name in enumerate(problem.regions, 1):
+        for index, name in enumerate(by_region, 1):
             owner[elements.domain.cells(f"regions.{name}", name)] = index
         self.regions: list[tuple[Material, Indices]] = [
             (material, elements.cells[owner == index])

@@ -1,14 +1,13 @@
 """Assembles the problem's data: sources, boundary values, the nonlinear term and the initial value."""
 
-import math
 from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 
-from app.parallel import greatest, summed
+from app.parallel import greatest
 from app.problem.fields import Field, UflExpression
-from app.problem.problem import Condition, Problem
+from app.problem.problem import Condition
 from app.problem.times import Array
 from app.space.assembly.forcing import Forcing
 from app.space.assembly.nodal_loads import NodalLoad, RememberedMap
@@ -20,16 +19,14 @@ from app.space.meshes.domain import Indices
 
 
 class Loads:
-    def __init__(self, problem: Problem, operators: Operators) -> None:
-        self._problem, self._operators = problem, operators
+    """The forcing, and on request the initial value and the nonlinear term."""
+
+    def __init__(self, operators: Operators, final_time: float, norm_of_one: float) -> None:
+        self._operators, self._final_time, self._norm_of_one = operators, final_time, norm_of_one
         self._elements, self._comm = operators.elements, operators.comm
         self._regions = operators.coefficients.regions
         self._region_loads: dict[int, NodalLoad] = {}
-        self._norm_of_one = 1.0
-        if problem.case.solver.norm == "l2":
-            one = np.ones((1, self._elements.size))
-            self._norm_of_one = math.sqrt(summed(self._comm, operators.whole_mass(one).sum(axis=1))[0])
-        self.forcing = Forcing(self._comm, self._elements.size, problem.final_time, self._norm_of_one)
+        self.forcing = Forcing(self._comm, self._elements.size, final_time, norm_of_one)
         for index, (material, cells) in enumerate(self._regions):
             project = partial(self._projection, cells=cells)
             self._add_source(material.source, project, partial(self._region_load, index))
@@ -57,9 +54,7 @@ class Loads:
             assert not isinstance(material.nonlinear, UflExpression)
             parts.append((material.nonlinear, self._region_load(index)))
             self.forcing.watched.add_time_parts(material.nonlinear)
-        return Nonlinearity(
-            self._comm, parts, self._elements.size, self._problem.final_time, self._norm_of_one
-        )
+        return Nonlinearity(self._comm, parts, self._elements.size, self._final_time, self._norm_of_one)
 
     def _inspect_nodal_data(self) -> None:
         checks, boundaries = self._operators.data_checks, self._operators.boundaries
@@ -130,7 +125,14 @@ class Loads:
         if remainder is not None:
             forcing.lifts.add_field(remainder, self._boundary_load(nodes, operators.lifted))
         fixed = operators.boundaries.fixed
-        forcing.lifting = fixed, RememberedMap(self._comm, fixed, self._elements.size, operators.lifted)
+        lifting = RememberedMap(self._comm, fixed, self._elements.size, operators.lifted)
+
+        def without_lift(rows: Array) -> Array:
+            rows = np.array(rows)
+            lifting.add_to(rows, -rows[:, fixed], 0.0)
+            return rows
+
+        forcing.without_lift = without_lift
 
     def _boundary_load(self, nodes: Indices, apply: Callable[[Array], Array]) -> NodalLoad:
         seam_map = RememberedMap(self._comm, nodes, self._elements.size, apply)

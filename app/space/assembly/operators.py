@@ -1,6 +1,7 @@
 """The matrices M and A of M D^alpha U + A U = F, with A from -div(a grad u) + b . grad u + c u."""
 
 from contextlib import ExitStack
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -12,7 +13,6 @@ from petsc4py import PETSc
 from app.errors import InputError
 from app.parallel import greatest, least, summed
 from app.problem.fields import Field, Formula, PythonFunction
-from app.problem.problem import Problem
 from app.problem.times import Array
 from app.space.algebra.compilation import compiled_form
 from app.space.algebra.linear_solvers import LinearSolver, mass_solver
@@ -25,68 +25,78 @@ from app.space.fine_data.resolution import COEFFICIENT, CONDUCTANCE
 from app.space.meshes.domain import Indices
 from app.space.meshes.elements import Elements
 
+# Relative rounding errors of a load, and of a product with A in units of its diagonal.
+_ROUNDING_OF_LOAD, _ROUNDING_OF_PRODUCT = 1e-14, 1e-15
 _SUBSET = PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN
 
 
-class Operators:
-    """`mass` and `stiffness` act on functions that vanish at the Dirichlet nodes; `whole_*` on any.
+@dataclass(frozen=True)
+class Scales:
+    """The extremes of the coefficients over the mesh."""
 
-    `warnings` says what the mesh misses of the data. It is complete once the `Loads` are built too. Without
-    `warns`, the search for such data is skipped.
-    """
+    least_diffusion: float
+    most_diffusion: float
+    least_reaction: float
+    drift_rate: float  # (b . grad u, u) + (a grad u, grad u) >= -drift_rate (u, u)
+    cell_peclet: float
+    domain_peclet: float
+
+
+class Operators:
+    """`mass` and `stiffness` act on functions that vanish at the Dirichlet nodes; `whole_*` on any."""
 
     def __init__(
-        self, problem: Problem, elements: Elements, resources: ExitStack, warns: bool = True
+        self,
+        elements: Elements,
+        coefficients: Coefficients,
+        boundaries: Boundaries,
+        data_checks: DataChecks,
+        resources: ExitStack,
     ) -> None:
         self.elements, self.resources, self.comm = elements, resources, elements.comm
-        self.coefficients = Coefficients(problem, elements)
-        self.boundaries = Boundaries(problem, elements)
-        self.data_checks = DataChecks(elements, problem.final_time, warns)
-        self.warnings = self.data_checks.warnings
+        self.coefficients, self.boundaries, self.data_checks = coefficients, boundaries, data_checks
         self._trial, self._test = ufl.TrialFunction(elements.space), ufl.TestFunction(elements.space)
-        form = self._volume_form()
+        form, self.scales, self.is_symmetric = self._volume_form()
         self.whole_mass = self.region_mass(elements.cells)
         self.whole_stiffness = Matrix.assemble(form, resources)
         self._add_robin_terms()
         self._inspect_coefficients()
         self.mass_diagonal = self.whole_mass.diagonal()
+        self.volume = float(summed(self.comm, self.whole_mass(np.ones((1, elements.size))).sum(axis=1))[0])
         self.mass = self.whole_mass.copy()
-        self.mass.decouple(self.boundaries.fixed, greatest(self.comm, self.mass_diagonal))
+        self.mass.decouple(boundaries.fixed, greatest(self.comm, self.mass_diagonal))
+        self.local_rates: Array = np.abs(self.whole_stiffness.diagonal()) / self.mass_diagonal
         # No eigenvalue of (A, M) is far above this.
-        ratios = np.abs(self.whole_stiffness.diagonal()) / self.mass_diagonal
-        self.largest_eigenvalue = 4 * greatest(self.comm, ratios)
-        self._softest = least(self.comm, ratios)
+        self.largest_eigenvalue = 4 * greatest(self.comm, self.local_rates)
+        self._softest = least(self.comm, self.local_rates)
         # Only Dirichlet data need the whole of A.
-        self.stiffness = self.whole_stiffness.copy() if self.boundaries.dirichlet else self.whole_stiffness
-        self.stiffness.decouple(self.boundaries.fixed, 0.0)
+        self.stiffness = self.whole_stiffness.copy() if boundaries.dirichlet else self.whole_stiffness
+        self.stiffness.decouple(boundaries.fixed, 0.0)
 
-    def _volume_form(self) -> Any:
-        coefficients, cells, size = self.coefficients, self.elements.cells, self.elements.domain.dimension
-        u, v = self._trial, self._test
-        diffusion = coefficients.diffusion(coefficients.points, cells)
-        least_diffusion = coefficients.least_diffusion(diffusion)
+    def _volume_form(self) -> tuple[Any, Scales, bool]:
+        """The form of A without its Robin terms, its scales, and whether it is symmetric."""
+        coefficients, elements, comm = self.coefficients, self.elements, self.comm
+        u, v, size = self._trial, self._test, elements.domain.dimension
+        diffusion = coefficients.diffusion(coefficients.points, elements.cells)
+        softest = coefficients.least_diffusion(diffusion)
         a = coefficients.function(diffusion, (size, size) if len(diffusion) > 1 else ())
-        integrand = ufl.inner(a * ufl.grad(u), ufl.grad(v))
-        self.diffusion_range = least(self.comm, least_diffusion), greatest(self.comm, diffusion)
-        is_symmetric = len(diffusion) == 1 or np.array_equal(diffusion, diffusion[_transposition(size)])
-        # (b . grad u, u) + (a grad u, grad u) >= -drift_rate (u, u)
-        self.drift_rate = self.cell_peclet = self.domain_peclet = 0.0
-        if (advection := coefficients.advection(coefficients.points, cells)) is not None:
+        integrand, speed = ufl.inner(a * ufl.grad(u), ufl.grad(v)), np.zeros_like(softest)
+        if (advection := coefficients.advection(coefficients.points, elements.cells)) is not None:
             integrand += ufl.dot(coefficients.function(advection, (size,)), ufl.grad(u)) * v
-            self._measure_drift(np.linalg.norm(advection, axis=0), least_diffusion)
+            speed = np.linalg.norm(advection, axis=0)
         if (reaction := coefficients.reaction()) is not None:
             integrand += coefficients.function(reaction) * u * v
-        self.least_reaction = coefficients.least_reaction(reaction)
-        self.is_symmetric = all(self.comm.allgather(is_symmetric)) and not self.drift_rate
-        return integrand * ufl.dx
-
-    def _measure_drift(self, speed: Array, diffusion: Array) -> None:
-        elements = self.elements
-        self.drift_rate = greatest(self.comm, speed**2 / (4 * diffusion))
-        self.domain_peclet = greatest(self.comm, speed / diffusion) * elements.domain.diameter
-        self.cell_peclet = greatest(self.comm, speed / diffusion * elements.cell_sizes[:, None]) / (
-            2 * elements.degree
+        scales = Scales(
+            least(comm, softest),
+            greatest(comm, diffusion),
+            coefficients.least_reaction(reaction),
+            drift_rate=greatest(comm, speed**2 / (4 * softest)),
+            cell_peclet=greatest(comm, speed / softest * elements.cell_sizes[:, None])
+            / (2 * elements.degree),
+            domain_peclet=greatest(comm, speed / softest) * elements.domain.diameter,
         )
+        is_symmetric = len(diffusion) == 1 or np.array_equal(diffusion, diffusion[_transposition(size)])
+        return integrand * ufl.dx, scales, all(comm.allgather(is_symmetric)) and not scales.drift_rate
 
     def _add_robin_terms(self) -> None:
         for condition, facets in self.boundaries.natural:
@@ -151,11 +161,11 @@ class Operators:
     def _mass_solver(self) -> LinearSolver:
         return mass_solver(self.mass, self.elements, self.resources)
 
-    def as_functions(self, loads: Array) -> Array:
-        """M^-1 F, which vanishes at the Dirichlet nodes. The loads there are ignored."""
+    def as_functions(self, loads: Array, reductions: Array | None = None) -> Array:
+        """M^-1 F, to rounding or to those relative residuals. It vanishes at the Dirichlet nodes."""
         loads = loads.copy()
         loads[:, self.boundaries.fixed] = 0
-        return self._mass_solver(loads)
+        return self._mass_solver(loads, reductions)
 
     def refined(self, guesses: Array, vectors: Array, loads: Array) -> Array:
         """M^-1 loads, where loads = A vectors, to the level of the rounding errors in that product."""
@@ -163,7 +173,7 @@ class Operators:
         defects[:, self.boundaries.fixed] = 0
         rows = np.array([defects / self.mass_diagonal, loads / self.mass_diagonal, vectors])
         defect, load, vector = np.sqrt(summed(self.comm, np.vecdot(rows, rows)))
-        allowed = 1e-14 * load + 1e-15 * self._softest * vector
+        allowed = _ROUNDING_OF_LOAD * load + _ROUNDING_OF_PRODUCT * self._softest * vector
         if (is_poor := ~(defect <= allowed)).any():
             is_useless = ~(defect <= load)
             guesses[is_useless], defects[is_useless], defect[is_useless] = (

@@ -8,7 +8,7 @@ import numpy as np
 
 from app.parallel import Comm, greatest, summed, together
 from app.problem.fields import ORIGIN, Formula, TimeField
-from app.problem.times import Array, Times
+from app.problem.times import Array, Times, spread_times
 from app.space.assembly.nodal_loads import NodalLoad
 
 # The fine scan puts four points across a pulse of width 1e-4 T. It is affordable for formulas at a few
@@ -99,8 +99,3 @@ class Watches:
 
 def _magnified(part: Formula, times: Times) -> Array:
     return 1e100 * part.values(ORIGIN, times)
-
-
-def spread_times(final_time: float, count: int) -> Times:
-    """Times across (0, T) that avoid round numbers, where formulas like to be singular."""
-    return Times(0.0, final_time * (np.arange(count) + 0.381966) / count, final_time)

@@ -7,10 +7,10 @@ from numpy.typing import NDArray
 
 from app.parallel import Comm, maximum, together
 from app.problem.fields import ORIGIN, Formula, TimeField
-from app.problem.times import Array
+from app.problem.times import Array, spread_times
 from app.space.assembly.narrow_features import PLAIN_SHARE, Features
 from app.space.assembly.nodal_loads import NodalLoad
-from app.space.assembly.pulse_watches import COARSE_SCAN, FINE_NODES, FINE_SCAN, VALUES_AT_ONCE, spread_times
+from app.space.assembly.pulse_watches import COARSE_SCAN, FINE_NODES, FINE_SCAN, VALUES_AT_ONCE
 from app.stepping.collocation import value_weights
 from app.stepping.protocols import Path
 from app.stepping.scan import POINTS_FOR_A_CUSP, ScanGrid

@@ -16,8 +16,7 @@ import numpy as np
 from app.parallel import greatest, least, together
 from app.problem.fields import ORIGIN, Field, Formula, PythonFunction, UflExpression
 from app.problem.formula.intervals import frozen
-from app.problem.times import Array, Times
-from app.space.assembly.pulse_watches import spread_times
+from app.problem.times import Array, Times, spread_times
 from app.space.fine_data.places import in_words, worst_point
 from app.space.fine_data.sampling import (
     PIECE_DEGREE,

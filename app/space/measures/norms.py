@@ -1,7 +1,8 @@
 """The maximum norm and the L2 norm of finite element functions, over all ranks."""
 
 import math
-from typing import Protocol
+from functools import cached_property
+from typing import Any, Protocol
 
 import numpy as np
 from dolfinx import la
@@ -16,14 +17,18 @@ from app.space.meshes.elements import Elements
 # Lattice intervals per degree, by dimension. A polynomial's peak is then missed by a few percent at most.
 _SAMPLES_PER_DEGREE = {1: 5, 2: 3, 3: 3}
 _FEW_VALUES = 100_000
+# Looking up the cells of some nodes beats a pass over all cells while they are under one in so many.
+_FEW_HIGH_NODES = 12
 
 
 class Norm(Protocol):
-    slack: float  # sharp <= slack * quick
+    """See `Space` for what each method has to give."""
 
     def sharp(self, rows: Array, scales: Array) -> Array: ...
 
     def quick(self, rows: Array) -> Array: ...
+
+    def ceilings(self, rows: Array) -> Array: ...
 
     def sizes(self, rows: Array) -> Array: ...
 
@@ -32,23 +37,26 @@ class MaxNorm:
     """The largest magnitude. To stand in for an L2 norm, it is multiplied by that norm of 1."""
 
     def __init__(self, elements: Elements, covered: "L2Norm | None" = None) -> None:
-        self._elements, self._covered = elements, covered
-        self._unit = float(covered.sizes(np.ones((1, elements.size)))[0]) if covered else 1.0
+        self._elements, self._covered, self.covers_l2 = elements, covered, covered is not None
+        self.of_one = float(covered.sizes(np.ones((1, elements.size)))[0]) if covered else 1.0
         intervals = (
             _SAMPLES_PER_DEGREE[elements.domain.dimension] * elements.degree if elements.degree > 1 else 1
         )
         self._inside = elements.basis(np.concatenate([elements.lattice(intervals), elements.reference_nodes]))
         self._cell_dofs = elements.cell_dofs.astype(np.intp)
-        self.slack = float(np.abs(self._inside).sum(axis=0).max())  # the Lebesgue constant
+        self.lebesgue_constant = float(np.abs(self._inside).sum(axis=0).max())
 
     def quick(self, rows: Array) -> Array:
-        return self._unit * maximum(self._elements.comm, row_maxima(rows))
+        return self.of_one * maximum(self._elements.comm, row_maxima(rows))
+
+    def ceilings(self, rows: Array) -> Array:
+        return self.lebesgue_constant * self.quick(rows)
 
     def sizes(self, rows: Array) -> Array:
         return self._covered.sizes(rows) if self._covered else self.quick(rows)
 
     def sharp(self, rows: Array, scales: Array) -> Array:
-        return self._unit * self.peaks(rows, scales)
+        return self.of_one * self.peaks(rows, scales)
 
     def peak_functionals(self, rows: Array) -> Array:
         """For each row, the weights that give a function's value where that row's magnitude is largest."""
@@ -66,27 +74,55 @@ class MaxNorm:
         return functionals
 
     def peaks(self, rows: Array, scales: Array) -> Array:
-        """At nodes and inside cells. Cells that cannot beat the worst ratio so far are passed over."""
-        elements = self._elements
-        ghosts = elements.halo.ghosts(rows)
-        if len(rows) * len(elements.cells) * self._inside.shape[1] < _FEW_VALUES:
-            inside = np.concatenate([rows, ghosts], axis=1)[:, self._cell_dofs] @ self._inside
-            return maximum(elements.comm, row_maxima(inside.reshape(len(rows), -1)))
-        norms = np.maximum(row_maxima(rows), row_maxima(ghosts))
-        worst = float((norms / scales).max())
-        for index in np.flatnonzero(self.slack * norms > worst * scales):
-            row = np.concatenate([rows[index], ghosts[index]]) if ghosts.size else rows[index]
-            norms[index] = max(norms[index], self._peak(row, worst * scales[index]))
-            worst = max(worst, norms[index] / scales[index])
-        return maximum(elements.comm, norms)
+        """The largest magnitudes, at nodes and inside cells."""
+        return maximum(self._elements.comm, self.own_peaks(self._elements.halo.extended(rows), scales))
 
-    def _peak(self, row: Array, threshold: float) -> float:
-        values = row.take(self._cell_dofs.T)
+    def own_peaks(self, rows: Array, scales: Array) -> Array:
+        """On this rank, from rows with ghosts. Cells that cannot beat the worst ratio are passed over."""
+        inside = self._inside.astype(rows.dtype, copy=False)
+        if len(rows) * len(self._cell_dofs) * inside.shape[1] < _FEW_VALUES:
+            return row_maxima((rows[:, self._cell_dofs] @ inside).reshape(len(rows), -1)).astype(float)
+        norms = row_maxima(rows).astype(float)
+        ratios = norms / scales
+        worst = float(ratios.max())
+        for index in np.argsort(-ratios):
+            if not self.lebesgue_constant * ratios[index] > worst:
+                break
+            norms[index] = max(norms[index], self._peak(rows[index], inside, worst * float(scales[index])))
+            worst = max(worst, float(norms[index] / scales[index]))
+        return norms
+
+    def _peak(self, row: Array, inside: Array, threshold: float) -> float:
+        """Exact if it is above the threshold."""
+        high_nodes = np.flatnonzero(np.abs(row) > threshold / self.lebesgue_constant)
+        if len(high_nodes) * _FEW_HIGH_NODES < len(row):
+            values = row.take(self._cell_dofs[self._cells_at(high_nodes)].T)
+        else:
+            values = row.take(self._dofs_by_node)
         high, low = values.max(axis=0), values.min(axis=0)
-        # Inside a cell, a function strays from the middle of its nodal range by the Lebesgue constant
-        # at most.
-        suspects = np.abs(high + low) + self.slack * (high - low) > 2 * threshold
-        return float(np.abs(values[:, suspects].T @ self._inside).max(initial=0.0))
+        # In a cell, a function strays from the middle of its nodal range by the Lebesgue constant at most.
+        suspects = np.abs(high + low) + self.lebesgue_constant * (high - low) > 2 * threshold
+        return float(np.abs(values[:, suspects].T @ inside).max(initial=0.0))
+
+    def _cells_at(self, nodes: Any) -> Any:
+        starts, cells = self._incidence
+        counts = starts[nodes + 1] - starts[nodes]
+        is_met = np.zeros(len(self._cell_dofs), dtype=bool)
+        is_met[
+            cells[np.repeat(starts[nodes] + counts - np.cumsum(counts), counts) + np.arange(counts.sum())]
+        ] = True
+        return np.flatnonzero(is_met)
+
+    @cached_property
+    def _dofs_by_node(self) -> Any:
+        return np.ascontiguousarray(self._cell_dofs.T)
+
+    @cached_property
+    def _incidence(self) -> tuple[Any, Any]:
+        """The cells at each node, as a compressed list."""
+        nodes, elements = self._cell_dofs.ravel(), self._elements
+        counts = np.bincount(nodes, minlength=elements.size + elements.index_map.num_ghosts)
+        return np.r_[0, np.cumsum(counts)], np.argsort(nodes) // self._cell_dofs.shape[1]
 
 
 class L2Norm:
@@ -95,7 +131,7 @@ class L2Norm:
     def __init__(self, operators: Operators) -> None:
         self._operators = operators
         # No element's mass matrix exceeds its diagonal by more than its size.
-        self.slack = math.sqrt(operators.elements.cell_dofs.shape[1])
+        self._slack = math.sqrt(operators.elements.cell_dofs.shape[1])
 
     def quick(self, rows: Array) -> Array:
         return self._root(rows, rows * self._operators.mass_diagonal)
@@ -104,6 +140,9 @@ class L2Norm:
         # Residuals reach 1e290 on the first steps, so squares need scaling.
         scaled = rows / scales[:, None]
         return np.abs(scales) * self._root(scaled, self._operators.whole_mass(scaled))
+
+    def ceilings(self, rows: Array) -> Array:
+        return self._slack * self.quick(rows)
 
     def sizes(self, rows: Array) -> Array:
         largest = maximum(self._operators.comm, row_maxima(rows))

@@ -1,14 +1,14 @@
 """(shift + M^-1 A)^-1 for a short geometric ladder of shifts, so that no trial factorises."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import ExitStack
+from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
 
 from app.parallel import Resources
-from app.problem.problem import Problem
 from app.problem.times import Array
 from app.space.algebra.linear_solvers import LinearSolver, step_solver
 from app.space.assembly.operators import Operators
@@ -18,21 +18,26 @@ _MOST_KEPT = {1: 16, 2: 6, 3: 5}
 
 
 class Resolvents:
-    def __init__(self, problem: Problem, operators: Operators) -> None:
-        self._operators, self._options = operators, problem.case.solver.petsc
+    """The ladder's solvers, of which the latest few are kept."""
+
+    def __init__(self, operators: Operators, slowest_shift: float, options: Mapping[str, Any]) -> None:
+        """`slowest_shift` is T^-alpha, and `options` are the user's for PETSc."""
+        self._operators, self._options = operators, options
         domain = operators.elements.domain
         self._ratio, self._most_kept = _RUNG_RATIO[domain.dimension], _MOST_KEPT[domain.dimension]
         # Shifts below the least eigenvalue all act alike, and with a negative reaction they could hit one.
-        diffusive = operators.diffusion_range[0] / domain.diameter**2 * operators.boundaries.has_fixed_nodes
-        reaction = operators.least_reaction
-        slowest = max(3 * problem.final_time**-problem.alpha, diffusive, reaction, -2 * reaction)
+        diffusive = (
+            operators.scales.least_diffusion / domain.diameter**2 * operators.boundaries.has_fixed_nodes
+        )
+        reaction = operators.scales.least_reaction
+        slowest = max(3 * slowest_shift, diffusive, reaction, -2 * reaction)
         # Lower still, a solve would drown all but the slowest mode in rounding errors.
         self._lowest = max(slowest, 1e-10 * operators.largest_eigenvalue)
         self._solvers: dict[int, tuple[LinearSolver, ExitStack]] = {}
         operators.resources.callback(self._release)
 
-    def __call__(self, shift: float, functions: Array, powers: int) -> tuple[Array, Array]:
-        """Powers 1, 2, ... of a resolvent near that shift, applied to the functions, and L times those."""
+    def __call__(self, shift: float, functions: Array, powers: int) -> tuple[float, Array]:
+        """A shift s near that one, and powers 1, 2, ... of s (s + L)^-1 applied to the functions."""
         operators = self._operators
         shift, solver = self._on_rung(self._rung(shift))
         chain = [functions]
@@ -40,8 +45,7 @@ class Resolvents:
         for _ in range(powers if solver.is_direct else 1):
             chain.append(shift * solver(operators.mass(chain[-1])))
             chain[-1][:, operators.boundaries.fixed] = 0  # multigrid leaves traces there
-        vectors = np.concatenate(chain[1:])
-        return vectors, shift * (np.concatenate(chain[:-1]) - vectors)
+        return shift, np.concatenate(chain[1:])
 
     def ladder(self, lowest: float = 0.0) -> Iterator[tuple[float, LinearSolver]]:
         """Each shift from about that one up, with its solver, which lasts until the next is drawn."""

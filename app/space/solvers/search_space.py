@@ -1,13 +1,14 @@
-"""A small space W in which steps are solved, kept across stages, trials and steps."""
+"""For long rows: a small space W in which steps are solved, kept across stages, trials and steps."""
 
 import numpy as np
-from scipy.linalg import schur, solve_triangular
-from scipy.linalg.lapack import dtrsyl
+from scipy.linalg import solve_triangular
 
 from app.linear_algebra import accumulate
 from app.parallel import summed
 from app.problem.times import Array
 from app.space.assembly.operators import Operators
+from app.space.solvers.galerkin import ProjectedOperator
+from app.space.solvers.resolvents import Resolvents
 from app.stepping.collocation import Collocation
 
 CAPACITY = 64
@@ -21,13 +22,13 @@ class SearchSpace:
     Z is checked against A and M, so nothing that the residual rests on depends on how W was found.
     """
 
-    def __init__(self, operators: Operators) -> None:
-        self._operators, self._comm = operators, operators.comm
+    def __init__(self, operators: Operators, resolvents: Resolvents) -> None:
+        self._operators, self._resolvents, self._comm = operators, resolvents, operators.comm
         self.count = 0
         self._w, self._massed, self._z = np.empty((3, CAPACITY, operators.elements.size))
         self._gram, self._stiffness, self._reaction = np.zeros((3, CAPACITY, CAPACITY))
         self._slope: Array | None = None
-        self._schur: tuple[Array, Array] | None = None
+        self._schur: ProjectedOperator | None = None
         self._solutions: list[Array] = []
         # The latest residual is orthogonal to this many vectors.
         self._satisfied = 0
@@ -55,17 +56,19 @@ class SearchSpace:
     ) -> None:
         """Adds the Galerkin correction for that residual to Y and to L Y."""
         k = self.count
-        triangular, to_schur = self._schur = self._schur or self._decomposed()
-        time_triangular, time_unitary, time_inverse = method.decoupled
+        self._schur = self._schur or self._decomposed()
         first, self._satisfied = self._satisfied % k, k
-        load = time_inverse @ self._inner_products(residual, first) @ to_schur[:, first:].T
-        solution, factor, _ = dtrsyl(time_triangular, triangular / scale, load / scale, tranb="T")
-        coordinates = time_unitary @ (solution / factor) @ to_schur
+        coordinates = self._schur.solve(method, scale, self._inner_products(residual, first))
         self._solutions[-1][:, :k] += coordinates
         accumulate(increments, coordinates, self._w[:k])
         accumulate(operated, coordinates, self._z[:k])
 
-    def extend(self, vectors: Array, operated: Array) -> bool:
+    def enlarge(self, shift: float, directions: Array, powers: int) -> bool:
+        shift, vectors = self._resolvents(shift, directions, powers)
+        operated = shift * (np.concatenate([directions, vectors])[: len(vectors)] - vectors)
+        return self._extend(vectors, operated) or self._extend(directions, np.zeros_like(directions))
+
+    def _extend(self, vectors: Array, operated: Array) -> bool:
         """Adds what is new in the vectors, given a guess of L times them. Overwrites both."""
         if self.count + len(vectors) > CAPACITY:
             self._compress()
@@ -121,15 +124,12 @@ class SearchSpace:
         factor = np.linalg.cholesky(self._gram[: self.count, : self.count])
         return factor, solve_triangular(factor, np.eye(self.count), lower=True, check_finite=False)
 
-    def _decomposed(self) -> tuple[Array, Array]:
+    def _decomposed(self) -> ProjectedOperator:
         k = self.count
         _, inverse = self._orthonormal()
         operator = inverse @ (self._stiffness[:k, :k] + self._reaction[:k, :k]) @ inverse.T
-        if self._operators.is_symmetric and self._slope is None:
-            eigenvalues, unitary = np.linalg.eigh(operator)
-            return np.diag(eigenvalues), unitary.T @ inverse
-        triangular, unitary = schur(operator, check_finite=False)
-        return triangular, unitary.T @ inverse
+        projected = ProjectedOperator.of(operator, self._operators.is_symmetric and self._slope is None)
+        return projected._replace(to_schur=projected.to_schur @ inverse)
 
     def _compress(self) -> None:
         """Keeps what the latest solutions used most. The history holds whole vectors, and is not affected."""

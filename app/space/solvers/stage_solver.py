@@ -15,8 +15,8 @@ from app.space.assembly.operators import Operators
 from app.stepping.collocation import Collocation
 
 # By dimension, the most unknowns for which this is faster than the search space, and for which it fits.
-CHEAP = {1: 20_000, 2: 100, 3: 50}
-AFFORDABLE = {1: 1_000_000, 2: 60_000, 3: 5_000}
+_CHEAP = {1: 20_000, 2: 100, 3: 50}
+_AFFORDABLE = {1: 1_000_000, 2: 60_000, 3: 5_000}
 
 
 class StageSolver:
@@ -24,12 +24,10 @@ class StageSolver:
 
     def __init__(self, operators: Operators) -> None:
         self._operators = operators
-        self._offsets, self._columns, self._mass = operators.mass.mat.getValuesCSR()
-        self._stiffness = operators.stiffness.mat.getValuesCSR()[2]
-        index_map = operators.elements.index_map
-        self._local_columns = index_map.global_to_local(self._columns.astype(np.int64))
+        self.local_rates: Array = operators.local_rates
+        self.is_cheap: bool = operators.elements.dofs <= _CHEAP[operators.elements.domain.dimension]
 
-    def __call__(self, method: Collocation, scale: float, load: Array, slopes: Array) -> tuple[Array, Array]:
+    def solve(self, method: Collocation, scale: float, load: Array, slopes: Array) -> tuple[Array, Array]:
         """Y and L Y, where scale * D Y + (L + slopes) V Y = load."""
         operators, from_values = self._operators, np.linalg.inv(method.value)
         try:
@@ -50,11 +48,21 @@ class StageSolver:
     def _matrix(self, derivative: Array, scale: float, slopes: Array) -> Any:
         """For the values at the collocation points, node by node, and divided by the scale."""
         elements, order = self._operators.elements, len(derivative)
-        blocks = self._mass[:, None, None] * derivative
-        at_columns = elements.halo.extended(slopes).T[self._local_columns]
+        offsets, columns, mass = self._operators.mass.mat.getValuesCSR()
+        stiffness = self._operators.stiffness.mat.getValuesCSR()[2]
+        blocks = mass[:, None, None] * derivative
+        at_columns = elements.halo.extended(slopes).T[
+            elements.index_map.global_to_local(columns.astype(np.int64))
+        ]
         stages = np.arange(order)
-        blocks[:, stages, stages] += (self._stiffness[:, None] + self._mass[:, None] * at_columns) / scale
+        blocks[:, stages, stages] += (stiffness[:, None] + mass[:, None] * at_columns) / scale
         shape = order * elements.size, order * elements.dofs
-        rows = sparse.bsr_array((blocks, self._columns, self._offsets), shape).tocsr()
+        rows = sparse.bsr_array((blocks, columns, offsets), shape).tocsr()
         csr = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
         return PETSc.Mat().createAIJ((shape, shape), csr=csr, comm=self._operators.mass.mat.comm)
+
+
+def stage_solver(operators: Operators) -> StageSolver | None:
+    """None for a mesh on which the coupled factorisation would not fit."""
+    elements = operators.elements
+    return StageSolver(operators) if elements.dofs <= _AFFORDABLE[elements.domain.dimension] else None

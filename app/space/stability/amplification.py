@@ -41,13 +41,17 @@ def on_plain_grid(operators: Operators) -> float:
 
 def is_plain(operators: Operators, sides: Array) -> bool:
     """Whether `on_plain_grid` holds for a built-in grid whose boxes have those sides."""
-    elements, (softest, stiffest) = operators.elements, operators.diffusion_range
+    elements, softest, stiffest = (
+        operators.elements,
+        operators.scales.least_diffusion,
+        operators.scales.most_diffusion,
+    )
     is_even = sides.max() <= _MOST_STRETCH * sides.min() and stiffest <= _MOST_CONTRAST * softest
-    if not is_even or operators.cell_peclet > RESOLVED_PECLET:
+    if not is_even or operators.scales.cell_peclet > RESOLVED_PECLET:
         return False
     conductance = softest / float(sides.max())
     reaction = operators.coefficients.reaction()
-    spread = 0.0 if reaction is None else greatest(operators.comm, reaction) - operators.least_reaction
+    spread = 0.0 if reaction is None else greatest(operators.comm, reaction) - operators.scales.least_reaction
     transfers = [
         greatest(operators.comm, elements.at_nodes(condition.coefficient, elements.nodes_on(facets)))
         for condition, facets in operators.boundaries.natural
@@ -58,10 +62,10 @@ def is_plain(operators: Operators, sides: Array) -> bool:
 
 def least_rough_shift(operators: Operators) -> float:
     """Below this shift, every cell resolves the resolvent."""
-    if operators.cell_peclet > RESOLVED_PECLET:
+    if operators.scales.cell_peclet > RESOLVED_PECLET:
         return 0.0
     longest = greatest(operators.comm, operators.elements.cell_sizes)
-    return _RESOLVED_SHIFT * operators.diffusion_range[0] / longest**2
+    return _RESOLVED_SHIFT * operators.scales.least_diffusion / longest**2
 
 
 def measured(operators: Operators, norm: MaxNorm, resolvents: Iterable[tuple[float, LinearSolver]]) -> float:
@@ -99,4 +103,4 @@ def measured(operators: Operators, norm: MaxNorm, resolvents: Iterable[tuple[flo
 
 def _wiggles(operators: Operators) -> float:
     """For the waves that an unresolved drift sheds, which pile up over time as no one resolvent shows."""
-    return 1 + 0.5 * math.log(max(operators.cell_peclet / RESOLVED_PECLET, 1))
+    return 1 + 0.5 * math.log(max(operators.scales.cell_peclet / RESOLVED_PECLET, 1))

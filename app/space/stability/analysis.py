@@ -53,7 +53,7 @@ class Analysis:
 
     def in_max_norm(self, norm: MaxNorm) -> Stability:
         operators, drift = self.operators, Drift(self.operators, self.resolvents)
-        lam, slack, leeway = operators.least_reaction, _SLACK * self._slowest, 1.0
+        lam, slack, leeway = operators.scales.least_reaction, _SLACK * self._slowest, 1.0
         if (rate := drift.least_rate(lam - slack)) < lam - slack:
             if self._growth(rate) > _HOPELESS_GROWTH * self._growth(lam):
                 raise drift.unstable()
@@ -76,7 +76,7 @@ class Analysis:
         if is_nonlinear:
             return self.in_max_norm(covering)
         own = Stability(l2, spectrum.least_eigenvalue(self.operators))
-        if self.operators.drift_rate and self._growth(own.lam) > MODEST_GROWTH:
+        if self.operators.scales.drift_rate and self._growth(own.lam) > MODEST_GROWTH:
             with suppress(ToleranceError):
                 other = self.in_max_norm(covering)
                 if self._usable(other) > self._usable(own):
@@ -91,10 +91,10 @@ class Analysis:
         operators = self.operators
         if operators.boundaries.has_fixed_nodes:
             return ROUNDING, lambda: ROUNDING
-        shift = self._slowest + max(-operators.least_reaction, 0.0)
+        shift = self._slowest + max(-operators.scales.least_reaction, 0.0)
         diagonal = np.abs(operators.stiffness.diagonal())
         quick = _LEAK * greatest(operators.comm, diagonal / operators.mass_diagonal)
-        quick /= shift + operators.least_reaction
+        quick /= shift + operators.scales.least_reaction
 
         def sharp() -> float:
             with suppress(ToleranceError), Resources() as resources:

@@ -76,9 +76,11 @@ class Comparisons:
         """A generous guess of the least eigenvalue, which saves the solves where it is of no use."""
         operators, domain = self._operators, self._operators.elements.domain
         diffusive = (
-            _BOX_EIGENVALUE * operators.diffusion_range[1] / float((domain.upper - domain.lower).min()) ** 2
+            _BOX_EIGENVALUE
+            * operators.scales.most_diffusion
+            / float((domain.upper - domain.lower).min()) ** 2
         )
-        return diffusive + operators.drift_rate + greatest(operators.comm, self._reaction())
+        return diffusive + operators.scales.drift_rate + greatest(operators.comm, self._reaction())
 
     def _reaction(self) -> Array:
         coefficients = self._operators.coefficients
@@ -90,7 +92,7 @@ class Comparisons:
         if self._eigenvalue is None:
             operators = self._operators
             shift = max(self._final_time**-self._alpha, 1e-13 * operators.largest_eigenvalue)
-            shift -= operators.least_reaction
+            shift -= operators.scales.least_reaction
             vector: Array = np.ones((1, operators.elements.size))
             ratio = 1.0
             with Resources() as resources:

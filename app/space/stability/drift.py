@@ -19,7 +19,9 @@ class Drift:
 
     def __init__(self, operators: Operators, resolvents: Resolvents) -> None:
         self._operators, self._resolvents = operators, resolvents
-        self.is_strong = operators.cell_peclet > RESOLVED_PECLET or operators.domain_peclet > _DOMINANT_DRIFT
+        self.is_strong = (
+            operators.scales.cell_peclet > RESOLVED_PECLET or operators.scales.domain_peclet > _DOMINANT_DRIFT
+        )
 
     def least_rate(self, wanted: float) -> float:
         """`wanted`, or the least real part of an eigenvalue if that is lower."""
@@ -28,7 +30,7 @@ class Drift:
         return min(wanted, self._least_real_part)
 
     def unstable(self) -> ToleranceError:
-        peclet = self._operators.cell_peclet
+        peclet = self._operators.scales.cell_peclet
         return ToleranceError(
             f"the mesh does not resolve the advection (cell Peclet number {peclet:.3g}), and has a mode that "
             f"grows at the rate {-self._least_real_part:.3g}, as happens where a drift flows in through a "

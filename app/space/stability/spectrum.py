@@ -22,15 +22,15 @@ _CONVERGED = 1e-6  # the relative residual of a Ritz value that counts as an eig
 
 def least_eigenvalue(operators: Operators) -> float:
     """Of the symmetric part of A, from below: lambda for the L2 norm."""
-    certain = operators.least_reaction - operators.drift_rate
+    certain = operators.scales.least_reaction - operators.scales.drift_rate
     elements = operators.elements
     if elements.dofs == operators.comm.allreduce(len(operators.boundaries.fixed)):
         return certain
-    gap = operators.diffusion_range[0] / elements.domain.diameter**2
-    gap += 1e-9 * abs(operators.least_reaction) + 1e-12 * operators.largest_eigenvalue
+    gap = operators.scales.least_diffusion / elements.domain.diameter**2
+    gap += 1e-9 * abs(operators.scales.least_reaction) + 1e-12 * operators.largest_eigenvalue
     # A shift close below the eigenvalue separates it from the next. Most drifts do not lower it.
-    shift = operators.least_reaction - gap
-    if operators.drift_rate and not is_above(operators, shift):
+    shift = operators.scales.least_reaction - gap
+    if operators.scales.drift_rate and not is_above(operators, shift):
         shift = certain - gap
     with Resources() as resources:
         solver = LinearSolver(_shifted(operators, shift, resources), resources)

@@ -1,0 +1,100 @@
+"""All that is known of a run, for the code that evaluates, exports and reports it."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from app.errors import InputError
+from app.parallel import Comm
+from app.problem.times import Array
+from app.results.description import Description
+from app.results.summary import Summary
+from app.results.tracks import Entry, Track, Vectors
+from app.stepping.collocation import value_weights
+from app.stepping.steps import Residuals, Step
+
+
+@dataclass(frozen=True)
+class Record:
+    """The steps of a run, with its description, its summary and its elements (None without a mesh)."""
+
+    description: Description
+    tracks: list[Track]
+    summary: Summary
+    elements: Any
+    comm: Comm
+    folder: Path | None
+    _latest_read: dict[int, tuple[Entry, Vectors]] = field(default_factory=dict)
+
+    @property
+    def steps(self) -> list[Step]:
+        return [entry.step for track in self.tracks for entry in track.entries]
+
+    @property
+    def residuals(self) -> list[Residuals]:
+        return [_kept(entry.residuals) for track in self.tracks for entry in track.entries]
+
+    @property
+    def output_times(self) -> list[float]:
+        """Those that the run has reached."""
+        reached = self.summary["reached_time"]
+        return [t for t in self.description.output_times if t <= reached] if self.summary["steps"] else []
+
+    def probes(self, t: ArrayLike, offset: ArrayLike = 0.0) -> Array:
+        return self.observed(t, offset)[..., : self.description.probe_count]
+
+    def totals(self, t: ArrayLike, offset: ArrayLike = 0.0) -> dict[str, Array]:
+        values = self.observed(t, offset)[..., self.description.probe_count :]
+        return {name: values[..., index] for index, name in enumerate(self.description.total_names)}
+
+    def observed(self, t: ArrayLike, offset: ArrayLike = 0.0) -> Array:
+        """The probes and then the totals, along the last axis."""
+
+        def part(index: int, entry: Entry, weights: Array) -> Array:
+            return weights @ _kept(entry.observed)
+
+        instants = np.broadcast(np.asarray(t, dtype=float), np.asarray(offset, dtype=float))
+        values = [self._sum(float(one), float(after), part) for one, after in instants]
+        width = self.description.probe_count + len(self.description.total_names)
+        return np.array(values).reshape(*instants.shape, width)
+
+    def vector(self, t: float, offset: float = 0.0) -> Array:
+        """This rank's finite element coefficients. Collective."""
+
+        def part(index: int, entry: Entry, weights: Array) -> Array:
+            if index not in self._latest_read or self._latest_read[index][0] is not entry:
+                self._latest_read[index] = entry, _kept(entry.read_vectors)()
+            return self._latest_read[index][1].combined(weights)
+
+        return self._sum(t, offset, part)
+
+    def bound(self, t: float, offset: float = 0.0) -> float:
+        self._check_range(t, offset)
+        return sum(track.bound(self.description.alpha, t, offset) for track in self.tracks)
+
+    def _sum(self, t: float, offset: float, part: Callable[[int, Entry, Array], Array]) -> Array:
+        self._check_range(t, offset)
+        parts = []
+        for index, track in enumerate(self.tracks):
+            if found := track.locate(t, offset):
+                entry, theta = found
+                parts.append(part(index, entry, value_weights(np.array([theta]), self.description.order)[0]))
+        return sum(parts[1:], parts[0])
+
+    def _check_range(self, t: float, offset: float) -> None:
+        reached = self.summary["reached_time"]
+        if not self.summary["steps"]:
+            raise InputError("the run ended before its first step, so there is no solution to evaluate")
+        if not 0 <= t + offset <= reached + 2 * math.ulp(reached):
+            raise InputError(f"t = {t + offset:g} is outside the solution; use 0 to {reached!r}")
+
+
+def _kept[T](part: T | None) -> T:
+    if part is None:
+        raise InputError("with output.history = false only the output times are kept; set it to true")
+    return part

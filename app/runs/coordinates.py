@@ -1,0 +1,54 @@
+"""The coordinates that a run steps in: a small basis where the problem allows, else finite element ones."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from app.problem.times import Array
+from app.results.tracks import Vectors
+from app.space.discretisation import Systems
+from app.space.solvers.basis import NeedsLongRows
+from app.stepping.course import Course
+
+if TYPE_CHECKING:
+    from app.space.small_system import SmallSystem
+
+
+class Coordinates:
+    """A system for the engine, and the way between its rows and a step's vectors."""
+
+    def __init__(self, systems: Systems, is_small: bool) -> None:
+        self._small: SmallSystem | None = systems.small() if is_small and systems.small else None
+        self.system = self._small.system if self._small else systems.long
+        self._transfers: dict[int, tuple[Array, Array]] = {}
+
+    def prepare(self, course: Course, share: float = 1.0) -> None:
+        """For a pass under that course, solved to that share of its tolerance."""
+        if self._small and not course.premises.is_estimate:  # whose barrier is known only on the way
+            self._small.prepare(course, share)
+
+    def vectors(self, rows: Array) -> Vectors:
+        if not self._small:
+            return Vectors(rows)
+        basis = self._small.basis
+        return Vectors(rows[:, : basis.count].copy(), basis.vectors)
+
+    def rows(self, stored: Vectors) -> Array:
+        """Collective. A stored basis is taken into this one, once."""
+        if not self._small:
+            return stored.whole()
+        if stored.basis is None:
+            raise NeedsLongRows
+        if id(stored.basis) not in self._transfers:
+            self._transfers[id(stored.basis)] = stored.basis, self._small.coordinates(np.array(stored.basis))
+        return stored.rows @ self._transfers[id(stored.basis)][1][: stored.rows.shape[1]]
+
+
+def in_best_coordinates[T](work: Callable[[bool], T], before_retry: Callable[[], None] = lambda: None) -> T:
+    """`work(True)` tries a small basis, and `work(False)` takes over if that cannot serve."""
+    try:
+        return work(True)
+    except NeedsLongRows:
+        before_retry()
+        return work(False)

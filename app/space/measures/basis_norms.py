@@ -1,0 +1,123 @@
+"""Norms of functions that are given by their coordinates in a small basis."""
+
+import math
+
+import numpy as np
+
+from app.linear_algebra import row_maxima
+from app.parallel import maximum
+from app.problem.times import Array
+from app.space.measures.norms import MaxNorm
+from app.space.meshes.elements import Elements
+from app.space.solvers.basis import Basis, NeedsLongRows
+
+# Quick norms look at this many nodes, besides those at which something has peaked.
+_SAMPLED_NODES = 1500
+_SINGLE_ROUNDING = 2.0**-24
+# Of a scale: a defect of L W this large is not worth stepping against.
+_MOST_DEFECT = 0.2
+# A quick norm that has seen less than this share of a peak learns its node.
+_SEEN_SHARE = 0.6
+
+
+class BasisNorm:
+    """The L2 norm, which is the length of the coordinates, plus the counted defect of L W."""
+
+    def __init__(self, basis: Basis, volume: float) -> None:
+        self._basis, self._root_of_volume = basis, math.sqrt(volume)
+        self.of_one = self._root_of_volume
+
+    def quick(self, rows: Array) -> Array:
+        return self._lengths(rows)
+
+    def ceilings(self, rows: Array) -> Array:
+        return self._lengths(rows)
+
+    def sizes(self, rows: Array) -> Array:
+        return self._lengths(rows)
+
+    def sharp(self, rows: Array, scales: Array) -> Array:
+        defects, norms = self.defects(rows), self._of_functions(rows, scales)
+        if (norms <= scales).all() and (defects > _MOST_DEFECT * scales).any():
+            raise NeedsLongRows
+        return np.fmin(norms + defects, np.inf)
+
+    def defects(self, rows: Array) -> Array:
+        """A bound on the norm of what the errors in L W add to each row."""
+        return np.abs(rows[:, self._basis.capacity :]).sum(axis=1) * (self.of_one / self._root_of_volume)
+
+    def as_coordinates(self, defects: Array) -> Array:
+        """Norms of defects in the units of the other coordinates."""
+        return defects * (self._root_of_volume / self.of_one)
+
+    def _of_functions(self, rows: Array, scales: Array) -> Array:
+        return self._lengths(rows)
+
+    def _lengths(self, rows: Array) -> Array:
+        # Residuals reach 1e290 on the first steps, which hypot can take.
+        return np.fmin(np.hypot.reduce(rows[:, : self._basis.count], axis=1, initial=0.0), np.inf)
+
+
+class BasisMaxNorm(BasisNorm):
+    """The maximum norm. Only the sharp one needs long vectors, and takes those in single precision."""
+
+    def __init__(self, basis: Basis, volume: float, elements: Elements, norm: MaxNorm) -> None:
+        super().__init__(basis, volume)
+        self._elements, self._norm, self.of_one = elements, norm, norm.of_one
+        # Each vector over its peak, with its ghosts.
+        self._singles = np.empty((basis.capacity, elements.size + elements.index_map.num_ghosts), np.float32)
+        self._peaks: Array = np.empty(0)
+        share = min(math.ceil(_SAMPLED_NODES * elements.size / elements.dofs), elements.size)
+        self._nodes = np.sort(np.random.default_rng(0).choice(elements.size, share, replace=False))
+        self._samples: Array = np.empty((0, 1))
+
+    def quick(self, rows: Array) -> Array:
+        self._catch_up()
+        return self.of_one * row_maxima(rows[:, : self._basis.count] @ self._samples)
+
+    def ceilings(self, rows: Array) -> Array:
+        self._catch_up()
+        return (
+            self.of_one * self._norm.lebesgue_constant * (np.abs(rows[:, : self._basis.count]) @ self._peaks)
+        )
+
+    def sizes(self, rows: Array) -> Array:
+        return self._lengths(rows) if self._norm.covers_l2 else self.quick(rows)
+
+    def _of_functions(self, rows: Array, scales: Array) -> Array:
+        self._catch_up()
+        weights = rows[:, : self._basis.count] * self._peaks
+        sums = np.abs(weights).sum(axis=1)
+        if not np.isfinite(sums).all():
+            return np.full(len(rows), np.inf)
+        units = np.maximum(sums, 1e-300)
+        values = (weights / units[:, None]).astype(np.float32) @ self._singles[: self._basis.count]
+        peaks = maximum(
+            self._elements.comm, self._norm.own_peaks(values, np.clip(scales / units, 1e-30, 1e30))
+        )
+        # Each of the products' terms is rounded in its two factors, and again in the sum.
+        rounding = (self._basis.count + 32) * _SINGLE_ROUNDING * self._norm.lebesgue_constant
+        norms = self.of_one * sums * (peaks + rounding)
+        worst = int((norms / scales).argmax())
+        if norms[worst] > scales[worst] / 2 and self.quick(rows[worst, None])[0] < _SEEN_SHARE * norms[worst]:
+            self._sample_too(np.abs(values[worst, None, : self._elements.size]))
+        return norms
+
+    def _catch_up(self) -> None:
+        """With the vectors that the basis has gained."""
+        known, elements = len(self._peaks), self._elements
+        if known < self._basis.count:
+            added = self._basis.vectors[known:]
+            magnitudes = np.abs(added)
+            peaks = maximum(elements.comm, magnitudes.max(axis=1, initial=0.0))
+            self._singles[known : self._basis.count] = elements.halo.extended(added) / peaks[:, None]
+            self._peaks = np.append(self._peaks, peaks)
+            self._sample_too(magnitudes)
+
+    def _sample_too(self, magnitudes: Array) -> None:
+        """Where each row peaks. Every rank holds all the samples, so quick norms do not communicate."""
+        if magnitudes.size:
+            self._nodes = np.union1d(self._nodes, magnitudes.argmax(axis=1))
+        self._samples = np.hstack(
+            self._elements.comm.allgather(self._basis.vectors.take(self._nodes, axis=1))
+        )

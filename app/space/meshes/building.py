@@ -1,0 +1,154 @@
+"""Builds the distributed mesh from a built-in shape, a file or the user's own."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import basix.ufl
+import dolfinx
+import numpy as np
+import ufl
+from dolfinx import mesh as meshes
+from numpy.typing import NDArray
+
+from app.errors import InputError
+from app.files.mesh_files import Group, MeshData, read_mesh
+from app.parallel import Comm, summed, together
+from app.problem.schema import Mesh
+from app.problem.times import Array
+from app.space.meshes.domain import FILL_GROUPS, Domain, Tag, exterior_facets, facet_corners
+from app.space.meshes.memory import require_room
+from app.space.meshes.seams import seam_warnings
+
+type DimensionCheck = Callable[[int], None]
+
+_CELLS_PER_VERTEX = {"triangle": 2, "tetrahedron": 6}
+
+
+def build_domain(
+    spec: Mesh, folder: Path, used_words: set[str], comm: Comm, check_dimension: DimensionCheck
+) -> Domain:
+    """`used_words` are the boundary names in the case. `check_dimension` comes before the costly work."""
+    if spec.domain is not None:
+        return _users_domain(spec, check_dimension)
+    if spec.file is not None:
+        return _file_domain(spec, folder / spec.file, used_words, comm, check_dimension)
+    assert spec.cells is not None
+    dimension = len(spec.cells)
+    check_dimension(dimension)
+    require_room(comm, math.prod(spec.degree * count + 1 for count in spec.cells), dimension)
+    corners = [np.array(spec.lower or [0.0] * dimension), np.array(spec.upper or [1.0] * dimension)]
+    options = {"ghost_mode": meshes.GhostMode.none}
+    if dimension == 1:
+        mesh = meshes.create_interval(comm, spec.cells[0], np.concatenate(corners), **options)
+    else:
+        mesh = (meshes.create_rectangle if dimension == 2 else meshes.create_box)(
+            comm, corners, spec.cells, **options
+        )
+    return Domain(mesh, [], [])
+
+
+def distribute(
+    comm: Comm, cell_type: str, degree: int, variant: int, points: Array, cells: NDArray[np.int64]
+) -> Any:
+    """A DOLFINx mesh from arrays that rank 0 holds; the other ranks pass none of the rows."""
+    element = basix.ufl.element(
+        "Lagrange", cell_type, degree, basix.LagrangeVariant(variant), shape=points.shape[1:]
+    )
+    partitioner = meshes.create_cell_partitioner(meshes.GhostMode.none, 2)
+    return meshes.create_mesh(comm, np.ascontiguousarray(cells), ufl.Mesh(element), points, partitioner)
+
+
+def _file_domain(
+    spec: Mesh, path: Path, used: set[str], comm: Comm, check_dimension: DimensionCheck
+) -> Domain:
+    with together(comm):
+        data = read_mesh(path, spec.cell_tags, spec.facet_tags) if comm.rank == 0 else None
+    outline, count = comm.bcast(
+        data and (replace(data, points=data.points[:0], cells=data.cells[:0]), len(data.cells))
+    )
+    mine: MeshData = data or outline
+    dimension = mine.points.shape[1]
+    check_dimension(dimension)
+    require_room(comm, count * spec.degree**dimension // _CELLS_PER_VERTEX.get(mine.cell_type, 1), dimension)
+    permutation = (
+        dolfinx.io.utils.cell_perm_gmsh if mine.node_order == "gmsh" else dolfinx.io.utils.cell_perm_vtk
+    )
+    cells = mine.cells[:, permutation(meshes.to_type(mine.cell_type), mine.cells.shape[1])]
+    mesh = distribute(comm, mine.cell_type, mine.degree, basix.LagrangeVariant.equispaced, mine.points, cells)
+    exterior = exterior_facets(mesh)
+    corners = _as_keys(mesh.geometry.input_global_indices[facet_corners(mesh, exterior)])
+    original = mesh.topology.original_cell_index
+
+    def tag(group: Group, members: NDArray[Any]) -> Tag:
+        return Tag(group.name, group.number, members.astype(np.int32))
+
+    boundaries = [
+        tag(group, exterior[np.isin(corners, _as_keys(group.members))]) for group in mine.boundaries
+    ]
+    domain = Domain(
+        mesh,
+        [tag(group, np.flatnonzero(np.isin(original, group.members))) for group in mine.regions],
+        boundaries,
+        [tag(group, group.members) for group in mine.empty_regions],
+        [tag(group, group.members) for group in mine.empty_boundaries],
+    )
+    warnings = [
+        *mine.warnings,
+        *_group_warnings(used, mine, boundaries, comm),
+        *seam_warnings(mesh, exterior),
+    ]
+    domain.warnings += [f"mesh.file: {warning}" for warning in warnings]
+    return domain
+
+
+def _group_warnings(used: set[str], data: MeshData, boundaries: list[Tag], comm: Comm) -> list[str]:
+    """On groups without elements, and on those that a condition can cover only in part."""
+    warnings = []
+    if empty := [repr(group.name) for group in data.empty_regions + data.empty_boundaries]:
+        warnings.append(f"these named groups hold no elements: {', '.join(empty)}; {FILL_GROUPS}.")
+    counts = summed(comm, np.array([float(len(tag.members)) for tag in boundaries]))
+    for group, tag, count in zip(data.boundaries, boundaries, counts, strict=True):
+        if used & {tag.name, str(tag.number)} and 0 < count < len(group.members):
+            warnings.append(
+                f"{len(group.members) - count:.0f} of the {len(group.members)} facets of {tag} are not "
+                "on the boundary of the mesh, and no condition holds on them; take them out of the group."
+            )
+    return warnings
+
+
+def _as_keys(rows: NDArray[np.int64]) -> NDArray[np.void]:
+    rows = np.ascontiguousarray(np.sort(rows, axis=1), dtype=np.int64)
+    return rows.view(f"V{8 * rows.shape[1]}").ravel()
+
+
+def _users_domain(spec: Mesh, check_dimension: DimensionCheck) -> Domain:
+    mesh = spec.domain
+    if not isinstance(mesh, meshes.Mesh) or mesh.geometry.x.dtype != np.float64:
+        raise InputError(
+            "mesh.domain: must be a dolfinx.mesh.Mesh in double precision; for a file, use mesh.file"
+        )
+    dimension = mesh.topology.dim
+    if mesh.geometry.dim != dimension or mesh.topology.cell_name() in ("prism", "pyramid"):
+        raise InputError(
+            "mesh.domain: manifolds, prisms and pyramids are not supported; use a flat mesh of others"
+        )
+    check_dimension(dimension)
+
+    def tags(key: str, marks: Any, entity_dimension: int) -> list[Tag]:
+        if marks is None:
+            return []
+        if not isinstance(marks, meshes.MeshTags) or marks.dim != entity_dimension:
+            raise InputError(f"mesh.{key}: must be dolfinx.mesh.MeshTags of dimension {entity_dimension}")
+        numbers = sorted(set().union(*mesh.comm.allgather(set(marks.values.tolist()))))
+        owned = mesh.topology.index_map(entity_dimension).size_local
+        return [Tag(None, number, (found := marks.find(number))[found < owned]) for number in numbers]
+
+    exterior = exterior_facets(mesh)
+    domain = Domain(
+        mesh, tags("cell_tags", spec.cell_tags, dimension), tags("facet_tags", spec.facet_tags, dimension - 1)
+    )
+    domain.warnings += [f"mesh.domain: {warning}" for warning in seam_warnings(mesh, exterior)]
+    return domain

@@ -1,0 +1,106 @@
+"""A growing M-orthonormal basis Q of finite element functions, in which rows are short vectors."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from app.linear_algebra import accumulate, row_maxima
+from app.parallel import Comm, maximum, summed
+from app.problem.times import Array
+
+MOST_VECTORS, MOST_TRIALS = 400, 200
+# What is left of a function below this share of its peak is rounding.
+EXACT = 2e-14
+# A Gram matrix gives directions reliably down to this share of its largest eigenvalue.
+_GRAM_RANGE = 1e-9
+_MOST_ROUNDS = 4
+
+type Mass = Callable[[Array], Array]
+
+
+class NeedsLongRows(Exception):
+    """The small basis cannot serve this run, which goes on in finite element coefficients."""
+
+
+class Basis:
+    """Q, and within it a trial space W with L W. It only grows, so coordinates stay valid.
+
+    A row holds a coordinate for each vector of Q, and then one for each vector of W. The latter stand for
+    the error in L times that vector, and so carry it through every sum into the residual.
+    """
+
+    def __init__(self, comm: Comm, size: int, dofs: int) -> None:
+        self._comm = comm
+        self.capacity, most_trials = min(dofs, MOST_VECTORS), min(dofs, MOST_TRIALS)
+        self.row_length = self.capacity + most_trials
+        self._is_complete_when_full = dofs <= MOST_VECTORS
+        self._vectors = np.empty((self.capacity, size))
+        # Lifts of Dirichlet data are orthogonal to all the functions that vanish at the Dirichlet nodes.
+        self.is_lift = np.zeros(self.row_length, dtype=bool)
+        self.count = 0
+        self.trials, self.operated = np.zeros((2, most_trials, self.row_length))
+        self.trial_count = 0
+
+    @property
+    def vectors(self) -> Array:
+        return self._vectors[: self.count]
+
+    def expanded(self, rows: Array) -> Array:
+        """The finite element coefficients of the rows."""
+        return rows[:, : self.count] @ self.vectors
+
+    def coordinates(
+        self, functions: Array, mass: Mass, is_lift: bool = False, accuracy: float = EXACT
+    ) -> Array:
+        """The functions as rows, to that share of each one's peak. Q grows by what it lacks."""
+        peaks = np.maximum(maximum(self._comm, row_maxima(functions)), 1e-300)
+        rows, rest = np.zeros((len(functions), self.row_length)), functions / peaks[:, None]
+        for _ in range(_MOST_ROUNDS):
+            for _ in range(2 if self.count else 0):
+                parts = summed(self._comm, mass(rest) @ self.vectors.T)
+                parts[:, self.is_lift[: self.count] != is_lift] = 0
+                accumulate(rest, parts, self.vectors, -1.0)
+                rows[:, : self.count] += parts
+            is_left = maximum(self._comm, row_maxima(rest)) > accuracy
+            if not is_left.any() or (self.count == self.capacity and self._is_complete_when_full):
+                break
+            first, (parts, rest[is_left]) = self.count, self._grow(rest[is_left], mass, is_lift)
+            rows[is_left, first : self.count] += parts
+            if self.count - first == is_left.sum():
+                break
+        return peaks[:, None] * rows
+
+    def _grow(self, rest: Array, mass: Mass, is_lift: bool) -> tuple[Array, Array]:
+        """Adds the main directions of functions orthogonal to Q. Returns their parts, and what is left."""
+        gram = summed(self._comm, mass(rest) @ rest.T)
+        lengths = np.sqrt(gram.diagonal())
+        squares, directions = np.linalg.eigh(gram / np.outer(lengths, lengths))
+        count = int(np.count_nonzero(squares > _GRAM_RANGE * squares[-1]))
+        if self.count + count > self.capacity and not self._is_complete_when_full:
+            raise NeedsLongRows
+        count = min(count, self.capacity - self.count)
+        roots, directions = np.sqrt(squares[-count:]), directions[:, -count:]
+        added = slice(self.count, self.count + count)
+        np.matmul((directions / roots).T / lengths, rest, out=self._vectors[added])
+        self.is_lift[added], self.count = is_lift, added.stop
+        parts = lengths[:, None] * directions * roots
+        if count < len(rest):
+            accumulate(rest, parts, self._vectors[added], -1.0)
+        return parts, rest
+
+
+@dataclass
+class SharedBasis:
+    """Hands one basis from run to run, for as long as M and A stay the same."""
+
+    _digest: bytes = b""
+    _basis: Basis | None = None
+
+    def take(self, digest: bytes, new: Callable[[], Basis]) -> Basis:
+        """A basis that other data have half filled is dropped too."""
+        basis = self._basis
+        if basis is None or digest != self._digest or basis.count > MOST_VECTORS // 2:
+            basis = new()
+        self._digest, self._basis = digest, basis
+        return basis

@@ -1,0 +1,173 @@
+"""The trial space W of a small basis: how it is built, checked, and solved in."""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from app.linear_algebra import accumulate, row_maxima
+from app.parallel import maximum
+from app.problem.times import Array
+from app.space.assembly.operators import Operators
+from app.space.measures.basis_norms import BasisNorm
+from app.space.solvers.basis import Basis, NeedsLongRows
+from app.space.solvers.galerkin import ProjectedOperator
+from app.space.solvers.resolvents import Resolvents
+from app.stepping.collocation import Collocation
+
+# The residual that W leaves at the shift s is held to this share of the barrier's level times s.
+_RESIDUAL_SHARE = 0.03
+_SHIFT_RATIO = 3.0
+_MOST_ROUNDS, _PATIENCE = 80, 8
+# A function adds to W if this share of it is new.
+_LEAST_NEW = 1e-9
+# Of the least barrier: the error that the defect of one vector of L W may cause.
+_DEFECT_SHARE = 1e-3
+# M^-1 is at most this far above the inverse of its diagonal, in either norm, for all the elements there are.
+_BEYOND_LUMPING = 100.0
+# Rounding in A w and M z, in units of the diagonal's share of them.
+_ROUNDING = 4e-15
+
+
+class TrialSpace:
+    """Resolvents of the data and of residuals. After w = (s + L)^-1 r, L w = r - s w lies in Q already.
+
+    The bound rests on that relation, so it is checked against A and M, mended where it is poor, and what
+    is left of its defect is counted in the residual.
+    """
+
+    typical_slope = 0.0
+
+    def __init__(self, basis: Basis, operators: Operators, resolvents: Resolvents, norm: BasisNorm) -> None:
+        self._basis, self._operators, self._resolvents, self._norm = basis, operators, resolvents, norm
+        self._projected: ProjectedOperator | None = None
+        self._allowed_defect = 0.0  # for a vector of unit length
+
+    @property
+    def count(self) -> int:
+        return self._basis.trial_count
+
+    def prepare(self, data: Array, shifts: tuple[float, float], level: float, rate: float) -> None:
+        """Builds W for all the data at once, for a barrier of level * (s + rate) at each of the shifts s.
+
+        That is only a guess of what the steps will need. They enlarge W where it falls short.
+        """
+        data = data[np.abs(data).max(axis=1) > 0]
+        if not len(data):
+            return
+        count = math.ceil(math.log(max(shifts[1] / shifts[0], 1.0), _SHIFT_RATIO)) + 1
+        ladder = np.geomspace(shifts[0], max(shifts), count)
+        row_shifts, loads = np.repeat(ladder, len(data)), np.tile(data, (count, 1))
+        allowed, length = _RESIDUAL_SHARE * level * (row_shifts + rate), 0.0
+        best, stalled = math.inf, 0
+        for _ in range(_MOST_ROUNDS):
+            residuals = loads.copy()
+            if self.count:
+                solutions = self._operator().resolvents(row_shifts, loads @ self._trials.T)
+                accumulate(residuals, solutions * row_shifts[:, None], self._trials, -1.0)
+                accumulate(residuals, solutions, self._basis.operated[: self.count], -1.0)
+                length = float(np.linalg.norm(solutions / level, axis=1).max()) * level
+            # Until W has a vector, the solution's length is only known from above.
+            longest = length or float(np.linalg.norm(data / level, axis=1).max()) * level / shifts[0]
+            self._allowed_defect = _DEFECT_SHARE * level * (shifts[0] + rate) / max(longest, 1e-300)
+            excess = (self._norm.quick(residuals) / allowed).reshape(count, -1)
+            worst = int(excess.max(axis=1).argmax())
+            total = float(np.log(np.maximum(excess, 1.0)).sum())
+            best, stalled = (total, 0) if total < best - 0.5 else (best, stalled + 1)
+            if (
+                not 0 < total < math.inf
+                or stalled == _PATIENCE
+                or 4 * self.count > 3 * len(self._basis.trials)
+            ):
+                break
+            block = residuals.reshape(count, len(data), -1)[worst, excess[worst] > 1]
+            if not self.enlarge(float(ladder[worst]), block, 1):
+                break
+        defects = self._norm.defects(self._basis.operated[: self.count])
+        self._verify(np.flatnonzero(defects > 10 * self._allowed_defect))
+
+    def begin(self, order: int, slope: Array | None) -> None:
+        assert slope is None
+
+    def distrust(self) -> None:
+        """Every correction projects on all of W anyway."""
+
+    def correct(
+        self, method: Collocation, scale: float, residual: Array, increments: Array, operated: Array
+    ) -> None:
+        """Adds the Galerkin correction for that residual to Y and to L Y."""
+        coordinates = self._operator().solve(method, scale, residual @ self._trials.T)
+        accumulate(increments, coordinates, self._trials)
+        accumulate(operated, coordinates, self._basis.operated[: self.count])
+
+    def enlarge(self, shift: float, directions: Array, powers: int) -> bool:
+        """Adds powers of a resolvent near that shift, applied to the directions. False if nothing is new."""
+        basis, old = self._basis, self.count
+        directions = directions / np.abs(directions[:, : basis.count]).max(axis=1, keepdims=True)
+        directions[:, basis.count :] = 0
+        shift, vectors = self._resolvents(shift, basis.expanded(directions), powers)
+        rows = basis.coordinates(vectors, self._operators.whole_mass, accuracy=_LEAST_NEW**1.5)
+        try:
+            self._append(rows, shift * (np.concatenate([directions, rows])[: len(rows)] - rows))
+            if self.count == old:
+                self._append(directions, np.zeros_like(directions))
+            self._verify(np.arange(old, self.count))
+        except BaseException:
+            basis.trial_count, self._projected = old, None  # a later run must not meet unchecked vectors
+            raise
+        return self.count > old
+
+    @property
+    def _trials(self) -> Array:
+        return self._basis.trials[: self.count]
+
+    def _operator(self) -> ProjectedOperator:
+        if self._projected is None:
+            matrix = self._trials @ self._basis.operated[: self.count].T
+            self._projected = ProjectedOperator.of(matrix, self._operators.is_symmetric)
+        return self._projected
+
+    def _append(self, rows: Array, operated: Array) -> None:
+        """Adds what is new in the rows, given a guess of L times them."""
+        basis = self._basis
+        for row, image in zip(rows, operated, strict=True):
+            whole = np.linalg.norm(row)
+            for _ in range(2):
+                parts = self._trials @ row
+                row, image = row - parts @ self._trials, image - parts @ basis.operated[: self.count]
+            if (length := np.linalg.norm(row)) > _LEAST_NEW * whole:
+                if self.count == len(basis.trials):
+                    raise NeedsLongRows
+                basis.trials[self.count], basis.operated[self.count] = row / length, image / length
+                basis.trial_count += 1
+
+    def _verify(self, indices: NDArray[np.intp]) -> None:
+        """Compares L times those vectors with A and M, mends it where it is poor, and notes the defect."""
+        if not len(indices):
+            return
+        basis, operators, self._projected = self._basis, self._operators, None
+        basis.operated[indices, basis.capacity :] = 0
+        vectors, images = np.split(
+            basis.expanded(np.concatenate([basis.trials[indices], basis.operated[indices]])), 2
+        )
+        loads = operators.stiffness(vectors)
+        errors, defects = self._defects(vectors, images, loads)
+        if (is_poor := defects > self._allowed_defect).any():
+            reductions = 0.1 * self._allowed_defect / defects[is_poor]
+            corrections = operators.as_functions(errors[is_poor], reductions)
+            basis.operated[indices[is_poor]] += basis.coordinates(corrections, operators.whole_mass)
+            images = basis.expanded(basis.operated[indices[is_poor]])
+            defects[is_poor] = self._defects(vectors[is_poor], images, loads[is_poor])[1]
+        basis.operated[indices, basis.capacity + indices] = self._norm.as_coordinates(defects)
+
+    def _defects(self, vectors: Array, images: Array, loads: Array) -> tuple[Array, Array]:
+        """A w - M z, and a bound on the norm of M^-1 times what in it is more than rounding."""
+        operators = self._operators
+        errors = loads - operators.mass(images)
+        errors[:, operators.boundaries.fixed] = 0
+        peaks = maximum(operators.comm, row_maxima(np.concatenate([vectors, images]))).reshape(2, -1, 1)
+        beyond = np.abs(errors) / operators.mass_diagonal - _ROUNDING * (
+            peaks[0] * operators.local_rates + peaks[1]
+        )
+        largest = maximum(operators.comm, np.fmin(beyond.max(axis=1, initial=0.0), np.inf))
+        return errors, _BEYOND_LUMPING * self._norm.of_one * largest
