@@ -81,7 +81,7 @@ def _print_summary(solution: "app.Solution") -> None:
     if summary["status"] == "ok" and summary["message"]:
         say(f"Note: {summary['message']}.")
     say(
-        f"{summary['steps']:,} steps of order {summary['order']} ({summary['trials']:,} trials), "
+        f"{summary['steps']:,} step(s) of order {summary['order']} ({summary['trials']:,} tried), "
         f"{summary['dofs']:,} "
         f"unknown(s), {summary['ranks']} rank(s), {summary['seconds']:.2f} s."
     )

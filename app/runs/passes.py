@@ -1,5 +1,6 @@
 """One pass of the engine over the whole time, as it is judged afterwards."""
 
+import math
 from dataclasses import dataclass
 
 from app.errors import ToleranceError
@@ -34,6 +35,14 @@ class Pass:
     @property
     def reached_time(self) -> float:
         return self.steps[-1].breakpoint + self.steps[-1].end if self.steps else 0.0
+
+    @property
+    def promised_bound(self) -> float:
+        """What a fresh run would keep to; infinite if the user lets the bound grow."""
+        if self.course.options.growth == "relative":
+            return math.inf
+        weights = sum(term.weight for term in {step.term for step in self.steps})
+        return self.course.premises.tolerance * max(weights, 1.0)
 
     @property
     def has_outgrown(self) -> bool:

@@ -45,7 +45,7 @@ def require_same_case(stored: Description, wanted: Description, fingerprints: di
     if changed:
         raise InputError(
             f"--resume: {', '.join(changed[:4])} changed since the stored run, "
-            "and the problem may change only in final_time; "
+            "and may not; "
             "undo the change, or use --force or another --out"
         )
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cache, partial
 
 import numpy as np
@@ -114,10 +115,15 @@ class Reviser:
         return course.assuming(tightening=max(factor * course.premises.tightening, _LEAST_TIGHTENING))
 
     def _after_failure(self, failed: Pass) -> Course:
-        course, failure, is_estimate = failed.course, failed.failure, failed.course.premises.is_estimate
-        is_doubtful = isinstance(failure, failures.BlowUpError) and (is_estimate or failed.has_outgrown)
-        if is_doubtful and course.is_nonlinear and not self._blows_up(failed):
-            return self._tightened(course, _SENSITIVE) if is_estimate else self._for_growth(course, failed)
+        course, is_estimate = failed.course, failed.course.premises.is_estimate
+        if isinstance(failed.failure, failures.BlowUpError) and not self._blows_up(failed):
+            if is_estimate and course.is_nonlinear:
+                return self._tightened(course, _SENSITIVE)
+            if failed.has_outgrown:
+                return self._for_growth(course, failed)
+            # A large jump in the data lifts the solution just as suddenly.
+            failed = replace(failed, failure=failures.below_rounding(failed.reached_time, failed.size))
+        failure = failed.failure
         has_stalled = isinstance(failure, failures.PrecisionError)
         if has_stalled and (raised := self.tolerances.raised_after(failed)):
             return course.assuming(tolerance=raised)
@@ -133,7 +139,7 @@ class Reviser:
         raise explained
 
     def _blows_up(self, failed: Pass) -> bool:
-        """Whether the solution does so itself, and not an error that an instability has magnified."""
+        """Whether the solution really does so. An error that an instability magnifies looks the same."""
         tighter = scout(self._system, failed.course, self._between_steps, _CONFIRMING_TIGHTENING)
         is_then = math.isclose(tighter.reached_time, failed.reached_time, rel_tol=_SAME_TIME)
         return bool(tighter.failure) and is_then

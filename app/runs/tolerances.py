@@ -37,6 +37,7 @@ class Tolerances:
         self._absolute, self._relative = absolute, relative
         self._is_default = absolute is None and relative is None
         self._survey, self._rounding = survey, rounding
+        self._has_been_raised = False
 
     def before_any_pass(self) -> float:
         """A relative tolerance needs the solution's size first. The default is tried as it is."""
@@ -56,16 +57,22 @@ class Tolerances:
         return tolerance if is_kept else self._at_most(_SIZE_MARGIN * size, is_large)
 
     def raised_after(self, stalled: Pass) -> float | None:
-        """The default for a solution so large that 1e-4 has stalled the steps; None if that is not why."""
-        is_usual = self._is_default and stalled.course.premises.tolerance == DEFAULT_TOLERANCE
-        if not is_usual or self._survey().failure:
+        """A looser tolerance that the solution's size allows, if the steps may have stalled for want of it.
+
+        The solution may be too large for the default, or have grown since a resumed run chose its tolerance.
+        """
+        if (self._absolute and not self._relative) or self._survey().failure:
             return None
         size = self._survey().size
         if isinstance(stalled.failure, failures.RoundingError):
             is_large = size > _LARGE or (size > 2 and self._least(size) > DEFAULT_TOLERANCE)
         else:
             is_large = size > _HUGE
-        return self._at_most(_SIZE_MARGIN * size, is_large) if is_large else None
+        allowed = self._at_most(_SIZE_MARGIN * size, is_large)
+        # A pass that has found the solution smaller than the scouts did must not be undone.
+        is_looser = allowed > 1.9 * stalled.course.premises.tolerance and not self._has_been_raised
+        self._has_been_raised |= is_looser
+        return allowed if is_looser else None
 
     def with_remedy(self, failed: Pass) -> ToleranceError:
         """Its failure, with the advice that only the size over the whole run can give."""
@@ -100,6 +107,11 @@ class Tolerances:
             return [
                 f"The bound has grown to {bound:.2g}, {how_large}, so it says little. Solve afresh without "
                 'solver.growth, and with solver.guarantee = "estimate".'
+            ]
+        if done.steps[0].term.horizon < done.course.final_time and bound > 2 * done.promised_bound:
+            return [
+                f"The run was extended, and its earlier errors have grown to a bound of {bound:.2g}. "
+                "Solve afresh, with --force, to meet the tolerance."
             ]
         return []
 

@@ -6,7 +6,7 @@ from app.errors import ToleranceError
 from app.stepping.growth import MODEST_GROWTH, MOST_RELATIVE_GROWTH, growth_factor, time_of_modest_growth
 
 ESTIMATE = 'set solver.guarantee = "estimate"'
-_GUARD = "guard a pole that the elements' overshoot at a jump can reach, as in max(u, 0) / (K + max(u, 0))"
+_GUARD = "guard a pole that a slight overshoot can reach, as in max(u, 0) / (K + max(u, 0))"
 
 
 class GrowthError(ToleranceError):

@@ -12,6 +12,8 @@ from app.stepping.steps import Step
 _HARMLESS = 0.01
 # The next pass has other steps, so its growth may end a little later.
 _LATER = 1.2
+# Of T^-alpha: a slope this steep comes from a pole.
+_POLE = 1e6
 
 
 class Foresight(NamedTuple):
@@ -33,7 +35,10 @@ def foresee(steps: Sequence[Step], alpha: float, final_time: float, comparison: 
         end, was_modest = step.breakpoint + step.end, growth <= MODEST_GROWTH
         growth = max(growth, barrier.advance(step.width, end, step.lam, 0.0) / barrier.level)
         if growth > MOST_GROWTH:
-            return Foresight(growth, None, modest_until, was_modest and end < 1e-3 * final_time)
+            is_like_a_pole = step.lam * final_time**alpha < -_POLE
+            return Foresight(
+                growth, None, modest_until, was_modest and (end < 1e-3 * final_time or is_like_a_pole)
+            )
         modest_until = end if growth <= MODEST_GROWTH else modest_until
         last_growing = end if step.lam + comparison.gain < -_HARMLESS * final_time**-alpha else last_growing
     ends = _LATER * last_growing

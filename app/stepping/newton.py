@@ -47,7 +47,7 @@ class Newton:
         """Y and L Y, to within a target per row if it can."""
         method, (times, held, scale, load) = self._method, equations
         increments, operated = np.zeros_like(load), np.zeros_like(load)
-        best, stalls, is_slow = math.inf, 0, False
+        best, stalls, is_slow, kept = math.inf, 0, False, (increments, operated)
         for iteration in range(_ITERATIONS):
             u = held + method.value @ increments
             defect = load - self._reaction.values(times, u, _DATA_SHARE * targets)
@@ -55,6 +55,8 @@ class Newton:
             counted = self.beyond_steepness(defect, times, u, radius / 4) if self._may_shift else defect
             sizes = self._space.quick_norms(counted)
             excess = float((sizes / targets).max())
+            # An iterate that is good enough gives way to a later one that is too.
+            kept = (increments, operated) if excess <= max(best, 1) else kept
             stalls = 0 if excess < best else stalls + 1
             if self._has_converged(iteration, excess, best) or excess == math.inf:
                 break
@@ -70,9 +72,8 @@ class Newton:
                 correction = self._anchored_correction(self._stages, equations, u, defect)
             else:
                 correction = self._stages.solve(method, scale, defect, self._slopes(times, u, radius))
-            increments += correction[0]
-            operated += correction[1]
-        return increments, operated
+            increments, operated = increments + correction[0], operated + correction[1]
+        return kept
 
     def beyond_steepness(self, residual: Array, times: Times, u: Array, radius: float) -> Array:
         """What is left of a residual beyond the rise of g over a share of the radius, on either side of u."""
@@ -93,7 +94,7 @@ class Newton:
         if not self._stages:
             return excess <= 1
         # A solution far below the tolerance may yet grow, so even a small load is solved for.
-        return iteration > 0 and (excess <= _POLISH or (excess <= 1 and (best <= 1 or excess > best / 10)))
+        return iteration > 0 and (excess <= _POLISH or best <= 1 or best / 10 < excess <= 1)
 
     def _slopes(self, times: Times, u: Array, radius: float) -> Array:
         step = LEAST_DIFFERENCE * np.abs(u) + _DIFFERENCE_SHARE * radius / self._reaction.norm_of_one

@@ -22,6 +22,8 @@ from scripts.audit.system import System
 
 _INSTANTS = {0: 500, 1: 200, 2: 120, 3: 120}
 
+_WORTH_A_SECOND_LOOK, _LEAST_SHARE = 0.9, 1e-5
+
 
 @dataclass(frozen=True)
 class Outcome:
@@ -83,9 +85,18 @@ def _solved_and_compared(problem: Draw, comm: MPI.Intracomm) -> Outcome:
         system, reference = known[0]
         if problem.is_black_box:
             _move_jumps_to_breakpoints(system.problem, solution.summary["breakpoints"])
-        exact, doubts = reference(origins, offsets)
-        # Only what the reference's own error cannot explain counts against the solver.
-        return np.maximum(system.norms(computed[:, _order(system, nodes)] - exact) - doubts, 0) / bounds
+
+        def against(reference: Reference) -> Array:
+            exact, doubts = reference(origins, offsets)
+            # Only what the reference's own error cannot explain counts against the solver.
+            return np.maximum(system.norms(computed[:, _order(system, nodes)] - exact) - doubts, 0) / bounds
+
+        ratios = against(reference)
+        if isinstance(reference, IntegratedSolution) and ratios.max() > _WORTH_A_SECOND_LOOK:
+            # Where errors are yet to grow, the bound is far below the reference's tolerance.
+            share = min(float(bounds[ratios.argmax()]) / reference.tolerance, 1.0)
+            ratios = against(IntegratedSolution(system, max(share / 10, _LEAST_SHARE)))
+        return ratios
 
     ratios = _from_root(comm, compare)
     worst = ratios.argmax()

@@ -28,11 +28,13 @@ _AGREEMENT = 0.03
 
 
 class IntegratedSolution:
-    def __init__(self, system: System) -> None:
+    """Accurate enough to judge an error of that share of the problem's tolerance."""
+
+    def __init__(self, system: System, share: float = 1.0) -> None:
         self._system, problem = system, system.problem
-        nodal_tolerance = problem.relative_tolerance * problem.size
+        nodal_tolerance = share * problem.relative_tolerance * problem.size
         self.tolerance = nodal_tolerance * system.norm_of_one
-        runs = (_Run(system, share * nodal_tolerance) for share in _REFINEMENTS)
+        runs = (_Run(system, part * nodal_tolerance) for part in _REFINEMENTS)
         for coarse, self._fine in pairwise(runs):
             origins, offsets = coarse.sample_instants()
             gaps = system.norms(coarse(origins, offsets) - self._fine(origins, offsets))

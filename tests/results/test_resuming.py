@@ -119,7 +119,7 @@ def test_extending_with_growth_reports_the_larger_bound(tmp_path, equation):
     problem = without_mesh(source=1, final_time=4, **equation).replace(LEAN)
     app.solve(problem, tmp_path)
     solution = app.solve(problem.replace({"equation.final_time": 7}), tmp_path, resume=True)
-    assert solution.summary["time_error_bound"] > 1e-3 and "extended" in str(solution)
+    assert solution.summary["time_error_bound"] > 1e-3 and "--force" in solution.summary["warnings"][0]
     assert worst_ratio(solution, lambda s, after: response(s + after, 0.4, -1)) <= 1
 
 

@@ -140,3 +140,13 @@ def test_resuming_a_refusal_as_an_estimate_on_two_ranks_and_extending_it(tmp_pat
     whole = app.solve(fault("allen-cahn-long", longer | {"solver.tolerance": 1e-6}))
     estimate = summary(tmp_path / "out")["time_error_estimate"]
     assert probes(tmp_path / "out") == pytest.approx(whole.probes(np.linspace(0, 60, 21)), abs=estimate)
+
+
+def test_zero_order_kinetics_ends_at_zero():
+    problem = without_mesh(
+        ESTIMATE, alpha=0.5, final_time=3, reaction=0, source=0, nonlinear="H(u)", initial=1
+    )
+    solution, t = app.solve(problem), np.linspace(0, 3, 400)
+    assert_estimated(
+        solution, np.abs(solution.probes(t)[:, 0] - np.maximum(1 - 2 * np.sqrt(t / np.pi), 0)).max()
+    )

@@ -113,3 +113,20 @@ def test_a_size_that_only_grown_errors_have_sets_no_tolerance(solver, final_time
         assert final_time == 26 and "errors may grow" in str(refusal)
     else:
         assert outcome["max_error"] <= outcome["tolerance"] <= 1e-4 * final_time**0.6
+
+
+@pytest.mark.parametrize("source", ["1e12 * pulse(t, 0.2, 0.5)", "1e14 * max(t - 0.2, 0)"])
+def test_a_large_source_that_starts_late_is_no_blow_up(source):
+    pulse = 1e12 * (response(0.8, 0.7, 1) - response(0.5, 0.7, 1))
+    exact = pulse if "pulse" in source else 1e14 * response(0.8, 0.7, 1, 1)
+    assert app.solve(without_mesh(alpha=0.7, source=source)).probes(1)[0] == pytest.approx(exact, rel=1e-4)
+    with pytest.raises(app.ToleranceError, match="below the rounding"):
+        app.solve(without_mesh({"tolerance": 1e-4}, alpha=0.7, source=source))
+
+
+@pytest.mark.parametrize("solver", [{}, {"relative_tolerance": 1e-4}])
+def test_an_extension_that_outgrows_the_stored_tolerance_starts_again(tmp_path, solver):
+    problem = without_mesh(solver, source="1e-12 + H(t - 2)").replace(LEAN)
+    app.solve(problem, tmp_path)
+    solution = app.solve(problem.replace({"equation.final_time": 3}), tmp_path, resume=True)
+    assert solution.probes(3)[0] == pytest.approx(response(1, 0.4, 1), abs=1e-4)

@@ -15,6 +15,7 @@ from app.problem.times import Array
 from app.space.assembly.operators import Operators
 from app.space.measures.norms import MaxNorm
 from app.space.solvers.resolvents import Resolvents, accurately
+from app.space.stability import spectrum
 from app.space.stability.drift import Drift
 from app.stepping.barriers.premises import Comparison
 from app.stepping.growth import usable_residual
@@ -88,7 +89,9 @@ class Comparisons:
         return np.zeros((len(self._operators.elements.cells), 1)) if reaction is None else reaction[0]
 
     def _least_eigenvalue(self) -> float:
-        """A guess, from inverse iteration in the maximum norm. Nothing rests on it."""
+        """A guess, on which nothing rests. With a drift, a few iterations give a modest psi's rate."""
+        if self._eigenvalue is None and self._operators.is_symmetric:
+            self._eigenvalue = spectrum.least_eigenvalue(self._operators)
         if self._eigenvalue is None:
             operators = self._operators
             shift = max(self._final_time**-self._alpha, 1e-13 * operators.largest_eigenvalue)
