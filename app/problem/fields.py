@@ -16,7 +16,7 @@ from app.problem.formula.tree import ONE, ZERO, Node, rebuild
 from app.problem.times import Array, Times
 
 # Values per block: the temporaries of a formula then stay in the processor's cache.
-_BLOCK = 32_768
+_BLOCK = 65_536
 ORIGIN = np.zeros((3, 1))
 
 

@@ -48,7 +48,7 @@ def solve(
     folder = None if out is None else Path(out)
     if resume and (force or folder is None):
         raise InputError("--resume continues the results in the folder given by --out, and excludes --force")
-    return run(problem, folder, _communicator(problem, comm), resume, force, progress, SharedBasis())
+    return run(problem, folder, _communicator(problem, comm), resume, force, progress, None)
 
 
 def run(
@@ -58,7 +58,7 @@ def run(
     resume: bool,
     force: bool,
     progress: Callable[[Progress], None] | None,
-    shared: SharedBasis,
+    shared: SharedBasis | None,
 ) -> Solution:
     """As `solve`, with a small basis that earlier runs may have built."""
     started = time.perf_counter()

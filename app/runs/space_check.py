@@ -12,7 +12,6 @@ from app.problem.problem import Problem
 from app.problem.times import Array, Times
 from app.runs.coordinates import Coordinates, in_best_coordinates
 from app.space.discretisation import Discretisation
-from app.space.solvers.basis import SharedBasis
 from app.stepping.barriers.steady import Barrier
 from app.stepping.collocation import value_weights
 from app.stepping.course import Course
@@ -84,7 +83,7 @@ def _estimate(
         rich = Elements(coarse.domain, coarse.degree + 1)
         operators = build_operators(problem, rich, resources, warns=False)
         gauge, barrier = Gauge(operators, course.options.norm), _barrier(course)
-        higher = Coordinates(build_systems(problem, operators, SharedBasis(), like=own.system), is_small)
+        higher = Coordinates(build_systems(problem, operators, like=own.system), is_small)
         higher.prepare(course)
         no_scan = partial(
             Scanner, course.method, final_time=course.final_time, switches=(), hides_jumps=False

@@ -17,4 +17,4 @@ def discretise(
         return discretise_point(problem, comm)
     from app.space.finite_elements import discretise_mesh
 
-    return discretise_mesh(problem, comm, resources, shared or SharedBasis())
+    return discretise_mesh(problem, comm, resources, shared)

@@ -32,7 +32,7 @@ from app.stepping.protocols import System
 
 
 def discretise_mesh(
-    problem: Problem, comm: Comm, resources: ExitStack, shared: SharedBasis
+    problem: Problem, comm: Comm, resources: ExitStack, shared: SharedBasis | None
 ) -> Discretisation:
     if PETSc.ScalarType is not np.float64:
         raise InputError("this PETSc is not real and double precision; install the real build of DOLFINx")
@@ -67,7 +67,7 @@ def build_operators(problem: Problem, elements: Elements, resources: ExitStack, 
 
 
 def build_systems(
-    problem: Problem, operators: Operators, shared: SharedBasis, like: System | None = None
+    problem: Problem, operators: Operators, shared: SharedBasis | None = None, like: System | None = None
 ) -> Systems:
     """`like` is a system on the same mesh whose constants will do."""
     elements, options, cells = operators.elements, problem.case.solver, problem.case.mesh.cells

@@ -32,12 +32,13 @@ class SmallSystem:
         operators: Operators,
         resolvents: Resolvents,
         norm: Norm,
-        shared: SharedBasis,
+        shared: SharedBasis | None,
     ) -> None:
         self._operators, elements = operators, operators.elements
-        self.basis = shared.take(
-            _digest(operators), lambda: Basis(operators.comm, elements.size, elements.dofs)
-        )
+        self.basis = Basis(operators.comm, elements.size, elements.dofs)
+        if shared:
+            self.basis = shared.take(_digest(operators), self.basis)
+        resolvents.widen()
         if isinstance(norm, MaxNorm):
             small_norm: BasisNorm = BasisMaxNorm(self.basis, operators.volume, elements, norm)
         else:

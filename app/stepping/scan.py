@@ -66,6 +66,8 @@ class Scanner:
         self._switches = np.array([*switches, math.inf])
         # A kink that nobody has announced gives the residual a cusp, however short the step.
         self._least_points = POINTS_FOR_A_CUSP if hides_jumps else 0
+        # A grid of so few points is no finer than the residual's own samples.
+        self._sampled_points = 1 / float(np.diff(np.sort(method.regular.theta), prepend=0.0).max())
         self.is_idle = not (self._watches or switches)
 
     def suspects(self, piece: Times, start: float, width: float, least_barrier: float) -> Array:
@@ -77,7 +79,7 @@ class Scanner:
         suspects = [at, at + 1e-9 * gaps, at + gaps / 2]
         for watch in self._watches:
             count = max(math.ceil(watch.scan_points * width / self._final_time), self._least_points)
-            if count >= 4:
+            if count > self._sampled_points:
                 suspects.append(self._departures(watch, piece, start, width, count, least_barrier))
         return np.unique(np.concatenate(suspects))
 

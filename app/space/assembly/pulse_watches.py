@@ -75,7 +75,7 @@ class Watches:
         weights = np.zeros((count, _SUMS))
         sizes = gain * random.uniform(0.5, 1.5, count) * random.choice([-1, 1], count)
         weights[np.arange(count), np.arange(count) % _SUMS] = sizes
-        rows = max(VALUES_AT_ONCE // max(count, 1), 8)
+        rows = max(VALUES_AT_ONCE // max(count, 1), 16)
 
         def view(times: Times) -> Array:
             chunks = (

@@ -28,13 +28,13 @@ class BasisNorm:
         self.of_one = self._root_of_volume
 
     def quick(self, rows: Array) -> Array:
-        return self._lengths(rows)
+        return self.lengths(rows)
 
     def ceilings(self, rows: Array) -> Array:
-        return self._lengths(rows)
+        return self.lengths(rows)
 
     def sizes(self, rows: Array) -> Array:
-        return self._lengths(rows)
+        return self.lengths(rows)
 
     def sharp(self, rows: Array, scales: Array) -> Array:
         defects, norms = self.defects(rows), self._of_functions(rows, scales)
@@ -46,14 +46,15 @@ class BasisNorm:
         """A bound on the norm of what the errors in L W add to each row."""
         return np.abs(rows[:, self._basis.capacity :]).sum(axis=1) * (self.of_one / self._root_of_volume)
 
-    def as_coordinates(self, defects: Array) -> Array:
-        """Norms of defects in the units of the other coordinates."""
-        return defects * (self._root_of_volume / self.of_one)
+    def as_coordinates(self, norm: float) -> float:
+        """The length of the coordinates of a constant function with that norm."""
+        return norm * (self._root_of_volume / self.of_one)
 
     def _of_functions(self, rows: Array, scales: Array) -> Array:
-        return self._lengths(rows)
+        return self.lengths(rows)
 
-    def _lengths(self, rows: Array) -> Array:
+    def lengths(self, rows: Array) -> Array:
+        """The L2 norms."""
         # Residuals reach 1e290 on the first steps, which hypot can take.
         return np.fmin(np.hypot.reduce(rows[:, : self._basis.count], axis=1, initial=0.0), np.inf)
 
@@ -82,7 +83,7 @@ class BasisMaxNorm(BasisNorm):
         )
 
     def sizes(self, rows: Array) -> Array:
-        return self._lengths(rows) if self._norm.covers_l2 else self.quick(rows)
+        return self.lengths(rows) if self._norm.covers_l2 else self.quick(rows)
 
     def _of_functions(self, rows: Array, scales: Array) -> Array:
         self._catch_up()

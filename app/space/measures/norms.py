@@ -18,7 +18,8 @@ from app.space.meshes.elements import Elements
 _SAMPLES_PER_DEGREE = {1: 5, 2: 3, 3: 3}
 _FEW_VALUES = 100_000
 # Looking up the cells of some nodes beats a pass over all cells while they are under one in so many.
-_FEW_HIGH_NODES = 12
+_FEW_HIGH_NODES = 8
+_VALUES_AT_ONCE = 100_000
 
 
 class Norm(Protocol):
@@ -83,34 +84,38 @@ class MaxNorm:
         if len(rows) * len(self._cell_dofs) * inside.shape[1] < _FEW_VALUES:
             return row_maxima((rows[:, self._cell_dofs] @ inside).reshape(len(rows), -1)).astype(float)
         norms = row_maxima(rows).astype(float)
-        ratios = norms / scales
-        worst = float(ratios.max())
-        for index in np.argsort(-ratios):
-            if not self.lebesgue_constant * ratios[index] > worst:
+        order, count = np.argsort(-norms / scales), _VALUES_AT_ONCE // max(rows.shape[1], 1) + 1
+        for first in range(0, len(rows), count):
+            thresholds = (norms / scales).max() * scales
+            group = order[first : first + count]
+            if not len(group := group[self.lebesgue_constant * norms[group] > thresholds[group]]):
                 break
-            norms[index] = max(norms[index], self._peak(rows[index], inside, worst * float(scales[index])))
-            worst = max(worst, float(norms[index] / scales[index]))
+            norms[group] = np.maximum(norms[group], self._inner_peaks(rows[group], inside, thresholds[group]))
         return norms
 
-    def _peak(self, row: Array, inside: Array, threshold: float) -> float:
-        """Exact if it is above the threshold."""
-        high_nodes = np.flatnonzero(np.abs(row) > threshold / self.lebesgue_constant)
-        if len(high_nodes) * _FEW_HIGH_NODES < len(row):
-            values = row.take(self._cell_dofs[self._cells_at(high_nodes)].T)
-        else:
-            values = row.take(self._dofs_by_node)
-        high, low = values.max(axis=0), values.min(axis=0)
+    def _inner_peaks(self, rows: Array, inside: Array, thresholds: Array) -> Array:
+        """Exact for each row whose peak is above its threshold."""
+        thresholds = thresholds.astype(rows.dtype)
+        is_high = np.abs(rows) > (thresholds / self.lebesgue_constant)[:, None]
+        cells = self._cells_at(np.flatnonzero(is_high.any(axis=0)))
+        values = rows.take(self._dofs_by_node if cells is None else self._cell_dofs[cells].T, axis=1)
+        high, low = values.max(axis=1), values.min(axis=1)
         # In a cell, a function strays from the middle of its nodal range by the Lebesgue constant at most.
-        suspects = np.abs(high + low) + self.lebesgue_constant * (high - low) > 2 * threshold
-        return float(np.abs(values[:, suspects].T @ inside).max(initial=0.0))
+        reach = np.abs(high + low) + self.lebesgue_constant * (high - low)
+        which, suspects = np.nonzero(reach > 2 * thresholds[:, None])
+        peaks = np.zeros(len(rows), dtype=rows.dtype)
+        np.maximum.at(peaks, which, np.abs(inside.T @ values[which, :, suspects].T).max(axis=0))
+        return peaks
 
     def _cells_at(self, nodes: Any) -> Any:
+        """None if they are so many that a pass over all cells is faster."""
         starts, cells = self._incidence
+        if len(nodes) * _FEW_HIGH_NODES > len(starts):
+            return None
         counts = starts[nodes + 1] - starts[nodes]
+        places = np.repeat(starts[nodes] + counts - np.cumsum(counts), counts) + np.arange(counts.sum())
         is_met = np.zeros(len(self._cell_dofs), dtype=bool)
-        is_met[
-            cells[np.repeat(starts[nodes] + counts - np.cumsum(counts), counts) + np.arange(counts.sum())]
-        ] = True
+        is_met[cells[places]] = True
         return np.flatnonzero(is_met)
 
     @cached_property

@@ -12,6 +12,12 @@ from app.parallel import maximum
 from app.problem.times import Array
 from app.space.meshes.elements import Elements
 
+# A curved cell only approximates the boundary that the user has in mind.
+_CURVED_LEEWAY = 1e-2
+_STRAIGHT = 1e-11
+# Newton's last step is the root of its error.
+_NEWTON_ITERATIONS, _CONVERGED = 8, 1e-7
+
 
 def point_values(elements: Elements, points: Array) -> tuple[Any, NDArray[np.bool_]]:
     """A sparse matrix whose products with ghosted vectors sum, over ranks, to the values at the points.
@@ -20,8 +26,7 @@ def point_values(elements: Elements, points: Array) -> tuple[Any, NDArray[np.boo
     """
     comm, width = elements.comm, elements.size + elements.index_map.num_ghosts
     cells, reference, outside = _nearest_cells(elements, points)
-    # A curved cell only approximates the boundary that the user has in mind.
-    is_inside = outside <= (1e-2 if elements.mesh.geometry.cmaps[0].degree > 1 else 1e-6)
+    is_inside = outside <= (_CURVED_LEEWAY if elements.mesh.geometry.cmaps[0].degree > 1 else 1e-6)
     closest = -maximum(comm, -outside)
     owner = maximum(comm, np.where(is_inside & (outside == closest), float(comm.rank), -1.0))
     mine = np.flatnonzero(owner == comm.rank)
@@ -45,31 +50,68 @@ def _nearest_cells(elements: Elements, points: Array) -> tuple[NDArray[np.int32]
     hits = geometry.compute_collisions_points(tree, np.pad(points, ((0, 0), (0, 3 - size))))
     if len(hits.array):
         which = np.repeat(np.arange(len(points)), np.diff(hits.offsets))
-        found, distance = _pulled_back(elements, points[which], hits.array)
+        which, candidates, found, distance = _located(elements, points, which, hits.array)
         order = np.lexsort((distance, which))
         best = order[np.unique(which[order], return_index=True)[1]]
         cells[which[best]], reference[which[best]], outside[which[best]] = (
-            hits.array[best],
+            candidates[best],
             found[best],
             distance[best],
         )
     return cells, reference, outside
 
 
-def _pulled_back(elements: Elements, points: Array, cells: NDArray[np.int32]) -> tuple[Array, Array]:
+def _located(elements: Elements, points: Array, which: Any, cells: Any) -> tuple[Any, Any, Array, Array]:
+    """The pairs of a point and a cell that may fit, their reference points, and how far outside those are.
+
+    A cell's tangent map at its middle places a point to within the cell's bend, which rules out most pairs.
+    """
+    mesh, size = elements.mesh, elements.domain.dimension
+    met, index = np.unique(cells, return_inverse=True)
+    nodes = mesh.geometry.x[mesh.geometry.dofmaps[0][met], :size]
+    lattice = elements.lattice(3)
+    middle = lattice.mean(axis=0, keepdims=True)
+    at_middle = np.einsum("dn,cni->cid", elements.geometry_basis(1, middle)[:, 0], nodes - nodes[:, :1])
+    centres, inverses = nodes[:, 0] + at_middle[:, :, 0], np.linalg.inv(at_middle[:, :, 1:])
+    images = elements.geometry_basis(0, lattice)[0] @ (nodes - centres[:, None])
+    bends = np.abs(images @ inverses.swapaxes(1, 2) + middle - lattice).max(axis=(1, 2))[index]
+    reference = middle + np.einsum("pij,pj->pi", inverses[index], points[which] - centres[index])
+    distance = _outside(elements, reference)
+    may_fit = distance <= 2 * size * bends + 2 * _CURVED_LEEWAY
+    which, cells, reference, distance, bends = (
+        a[may_fit] for a in (which, cells, reference, distance, bends)
+    )
+    if (is_bent := bends > _STRAIGHT).any():
+        reference[is_bent], distance[is_bent] = _pulled_back(
+            elements, points[which[is_bent]], cells[is_bent], reference[is_bent]
+        )
+    return which, cells, reference, distance
+
+
+def _pulled_back(
+    elements: Elements, points: Array, cells: NDArray[np.int32], guesses: Array
+) -> tuple[Array, Array]:
     """Newton's method for all pairs of a point and a cell at once."""
     mesh, size = elements.mesh, elements.domain.dimension
-    is_simplex = mesh.topology.cell_name() in ("interval", "triangle", "tetrahedron")
-    is_affine = is_simplex and mesh.geometry.cmaps[0].degree == 1
     nodes = mesh.geometry.x[mesh.geometry.dofmaps[0][cells], :size] - points[:, None]
-    reference = np.full_like(points, 0.3)
-    for _ in range(2 if is_affine else 8):
-        mapped = np.einsum("dpn,pni->pid", elements.geometry_basis(1, reference), nodes)
+    reference, last_step = np.clip(guesses, -0.5, 1.5), np.full(len(points), np.inf)
+    for _ in range(_NEWTON_ITERATIONS):
+        if not len(active := np.flatnonzero(last_step > _CONVERGED)):
+            break
+        mapped = nodes[active].swapaxes(1, 2) @ elements.geometry_basis(1, reference[active]).transpose(
+            1, 2, 0
+        )
         jacobians = mapped[:, :, 1:]
         is_singular = np.linalg.det(jacobians) == 0
         jacobians[is_singular] = np.eye(size)
         step = np.linalg.solve(jacobians, mapped[:, :, :1])[:, :, 0]
-        reference = np.clip(reference - step, -0.5, 1.5)
+        reference[active] = np.clip(reference[active] - step, -0.5, 1.5)
+        last_step[active] = np.where(is_singular, np.inf, np.abs(step).max(axis=1))
+    return reference, np.where(last_step > 1e-5, np.inf, _outside(elements, reference))
+
+
+def _outside(elements: Elements, reference: Array) -> Array:
+    """How far each point is outside the reference cell."""
+    is_simplex = elements.mesh.topology.cell_name() in ("interval", "triangle", "tetrahedron")
     beyond = (reference.sum(axis=1) if is_simplex else reference.max(axis=1)) - 1
-    distance = np.maximum(np.maximum(beyond, -reference.min(axis=1)), 0.0)
-    return reference, np.where(is_singular | (np.abs(step).max(axis=1) > 1e-5), np.inf, distance)
+    return np.maximum(np.maximum(beyond, -reference.min(axis=1)), 0.0)

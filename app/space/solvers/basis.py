@@ -97,10 +97,10 @@ class SharedBasis:
     _digest: bytes = b""
     _basis: Basis | None = None
 
-    def take(self, digest: bytes, new: Callable[[], Basis]) -> Basis:
-        """A basis that other data have half filled is dropped too."""
+    def take(self, digest: bytes, new: Basis) -> Basis:
+        """The kept basis, or the new one if the operator differs or other data have half filled it."""
         basis = self._basis
         if basis is None or digest != self._digest or basis.count > MOST_VECTORS // 2:
-            basis = new()
+            basis = new
         self._digest, self._basis = digest, basis
         return basis

@@ -10,10 +10,11 @@ from petsc4py import PETSc
 
 from app.parallel import Resources
 from app.problem.times import Array
-from app.space.algebra.linear_solvers import LinearSolver, step_solver
+from app.space.algebra.linear_solvers import LinearSolver, prefers_direct, step_solver
 from app.space.assembly.operators import Operators
 
 _RUNG_RATIO = {1: 6.0, 2: 14.0, 3: 12.0}
+_WIDE_RUNG_RATIO = {1: 6.0, 2: 40.0, 3: 100.0}
 _MOST_KEPT = {1: 16, 2: 6, 3: 5}
 
 
@@ -46,6 +47,12 @@ class Resolvents:
             chain.append(shift * solver(operators.mass(chain[-1])))
             chain[-1][:, operators.boundaries.fixed] = 0  # multigrid leaves traces there
         return shift, np.concatenate(chain[1:])
+
+    def widen(self) -> None:
+        """For a small basis, where more vectors cost less than a factorisation. Not once one is made."""
+        elements = self._operators.elements
+        if not self._solvers and prefers_direct(elements):
+            self._ratio = _WIDE_RUNG_RATIO[elements.domain.dimension]
 
     def ladder(self, lowest: float = 0.0) -> Iterator[tuple[float, LinearSolver]]:
         """Each shift from about that one up, with its solver, which lasts until the next is drawn."""

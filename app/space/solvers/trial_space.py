@@ -10,19 +10,22 @@ from app.parallel import maximum
 from app.problem.times import Array
 from app.space.assembly.operators import Operators
 from app.space.measures.basis_norms import BasisNorm
-from app.space.solvers.basis import Basis, NeedsLongRows
+from app.space.solvers.basis import MOST_TRIALS, Basis, NeedsLongRows
 from app.space.solvers.galerkin import ProjectedOperator
 from app.space.solvers.resolvents import Resolvents
 from app.stepping.collocation import Collocation
 
 # The residual that W leaves at the shift s is held to this share of the barrier's level times s.
-_RESIDUAL_SHARE = 0.03
+_RESIDUAL_SHARE = 0.08
 _SHIFT_RATIO = 3.0
 _MOST_ROUNDS, _PATIENCE = 80, 8
+_MOST_PREPARED = 3 * MOST_TRIALS // 4
 # A function adds to W if this share of it is new.
 _LEAST_NEW = 1e-9
 # Of the least barrier: the error that the defect of one vector of L W may cause.
 _DEFECT_SHARE = 1e-3
+# Of the barrier's level: the coordinate to expect of a vector that the steps add.
+_LEAST_COORDINATE = 10.0
 # M^-1 is at most this far above the inverse of its diagonal, in either norm, for all the elements there are.
 _BEYOND_LUMPING = 100.0
 # Rounding in A w and M z, in units of the diagonal's share of them.
@@ -58,33 +61,24 @@ class TrialSpace:
         count = math.ceil(math.log(max(shifts[1] / shifts[0], 1.0), _SHIFT_RATIO)) + 1
         ladder = np.geomspace(shifts[0], max(shifts), count)
         row_shifts, loads = np.repeat(ladder, len(data)), np.tile(data, (count, 1))
-        allowed, length = _RESIDUAL_SHARE * level * (row_shifts + rate), 0.0
+        barriers = level * (row_shifts + rate)
+        self._recheck(row_shifts, loads, barriers)
         best, stalled = math.inf, 0
         for _ in range(_MOST_ROUNDS):
-            residuals = loads.copy()
-            if self.count:
-                solutions = self._operator().resolvents(row_shifts, loads @ self._trials.T)
-                accumulate(residuals, solutions * row_shifts[:, None], self._trials, -1.0)
-                accumulate(residuals, solutions, self._basis.operated[: self.count], -1.0)
-                length = float(np.linalg.norm(solutions / level, axis=1).max()) * level
-            # Until W has a vector, the solution's length is only known from above.
-            longest = length or float(np.linalg.norm(data / level, axis=1).max()) * level / shifts[0]
-            self._allowed_defect = _DEFECT_SHARE * level * (shifts[0] + rate) / max(longest, 1e-300)
-            excess = (self._norm.quick(residuals) / allowed).reshape(count, -1)
-            worst = int(excess.max(axis=1).argmax())
-            total = float(np.log(np.maximum(excess, 1.0)).sum())
+            residuals = self._residuals(row_shifts, loads)
+            # No further vector can have a larger coordinate than the error that is left.
+            errors = self._norm.lengths(residuals) / (row_shifts + rate)
+            longest = max(float(errors.max()), _LEAST_COORDINATE * self._norm.as_coordinates(level))
+            self._allowed_defect = _DEFECT_SHARE * float(barriers[0]) / longest
+            excess = (self._norm.quick(residuals) / (_RESIDUAL_SHARE * barriers)).reshape(count, -1)
+            worst, total = int(excess.max(axis=1).argmax()), float(np.log(np.maximum(excess, 1.0)).sum())
             best, stalled = (total, 0) if total < best - 0.5 else (best, stalled + 1)
-            if (
-                not 0 < total < math.inf
-                or stalled == _PATIENCE
-                or 4 * self.count > 3 * len(self._basis.trials)
-            ):
+            if not 0 < total < math.inf or stalled == _PATIENCE or self.count > _MOST_PREPARED:
                 break
             block = residuals.reshape(count, len(data), -1)[worst, excess[worst] > 1]
             if not self.enlarge(float(ladder[worst]), block, 1):
                 break
-        defects = self._norm.defects(self._basis.operated[: self.count])
-        self._verify(np.flatnonzero(defects > 10 * self._allowed_defect))
+        self._recheck(row_shifts, loads, barriers)
 
     def begin(self, order: int, slope: Array | None) -> None:
         assert slope is None
@@ -111,7 +105,7 @@ class TrialSpace:
             self._append(rows, shift * (np.concatenate([directions, rows])[: len(rows)] - rows))
             if self.count == old:
                 self._append(directions, np.zeros_like(directions))
-            self._verify(np.arange(old, self.count))
+            self._verify(np.arange(old, self.count), np.full(self.count - old, self._allowed_defect))
         except BaseException:
             basis.trial_count, self._projected = old, None  # a later run must not meet unchecked vectors
             raise
@@ -120,6 +114,23 @@ class TrialSpace:
     @property
     def _trials(self) -> Array:
         return self._basis.trials[: self.count]
+
+    def _residuals(self, shifts: Array, loads: Array) -> Array:
+        """What is left of each load by the Galerkin solution of (shift + L) y = load."""
+        residuals = loads.copy()
+        if self.count:
+            solutions = self._operator().resolvents(shifts, loads @ self._trials.T)
+            accumulate(residuals, solutions * shifts[:, None], self._trials, -1.0)
+            accumulate(residuals, solutions, self._basis.operated[: self.count], -1.0)
+        return residuals
+
+    def _recheck(self, shifts: Array, loads: Array, barriers: Array) -> None:
+        """Mends the defects that these solutions would feel, as when the tolerance has become tighter."""
+        if self.count:
+            solutions = self._operator().resolvents(shifts, loads @ self._trials.T)
+            allowed = _DEFECT_SHARE / (np.abs(solutions) / barriers[:, None]).max(axis=0)
+            poor = np.flatnonzero(self._norm.defects(self._basis.operated[: self.count]) > 3 * allowed)
+            self._verify(poor, allowed[poor])
 
     def _operator(self) -> ProjectedOperator:
         if self._projected is None:
@@ -141,7 +152,7 @@ class TrialSpace:
                 basis.trials[self.count], basis.operated[self.count] = row / length, image / length
                 basis.trial_count += 1
 
-    def _verify(self, indices: NDArray[np.intp]) -> None:
+    def _verify(self, indices: NDArray[np.intp], allowed: Array) -> None:
         """Compares L times those vectors with A and M, mends it where it is poor, and notes the defect."""
         if not len(indices):
             return
@@ -152,13 +163,13 @@ class TrialSpace:
         )
         loads = operators.stiffness(vectors)
         errors, defects = self._defects(vectors, images, loads)
-        if (is_poor := defects > self._allowed_defect).any():
-            reductions = 0.1 * self._allowed_defect / defects[is_poor]
+        if (is_poor := defects > allowed).any():
+            reductions = 0.2 * allowed[is_poor] / defects[is_poor]
             corrections = operators.as_functions(errors[is_poor], reductions)
             basis.operated[indices[is_poor]] += basis.coordinates(corrections, operators.whole_mass)
             images = basis.expanded(basis.operated[indices[is_poor]])
             defects[is_poor] = self._defects(vectors[is_poor], images, loads[is_poor])[1]
-        basis.operated[indices, basis.capacity + indices] = self._norm.as_coordinates(defects)
+        basis.operated[indices, basis.capacity + indices] = self._norm.as_coordinates(1.0) * defects
 
     def _defects(self, vectors: Array, images: Array, loads: Array) -> tuple[Array, Array]:
         """A w - M z, and a bound on the norm of M^-1 times what in it is more than rounding."""
