@@ -29,7 +29,9 @@ def space_verdict(summary: dict[str, Any], description: Description) -> list[str
     judged, tolerance = estimate if at_outputs is None else at_outputs, summary["tolerance"]
     when = "" if at_outputs is None else " at the output times"
     lines = [f"The space error is about {judged:.2g}{when} (an estimate)."]
-    if judged > tolerance:
+    if layer := summary.get("thin_layer"):
+        lines.append(_layer_advice(summary, description, layer))
+    if judged > tolerance and not (layer and summary.get("space_error_rate") != 0):
         lines.append(_advice(summary, description, judged / tolerance))
     if judged < _TRANSIENT * estimate:
         lines.append(f"At other times it peaks at about {estimate:.2g}, as after a jump in the data.")
@@ -46,6 +48,42 @@ def space_verdict(summary: dict[str, Any], description: Description) -> list[str
     return lines
 
 
+def space_warnings(summary: dict[str, Any]) -> list[str]:
+    """The warning of a layer or peak that the estimate misses, if there is one."""
+    if not (layer := summary.get("thin_layer")):
+        return []
+    return [
+        f"mesh is too coarse for a layer or peak of width about {layer['width']:.1g} near "
+        f"x = ({_in_words(layer['place'])}). The space error may be far above its estimate: roughly "
+        f"{layer['error']:.1g}. Refine the mesh there."
+    ]
+
+
+def _in_words(place: list[float]) -> str:
+    return ", ".join(f"{coordinate:.4g}" for coordinate in place)
+
+
+def _finer(mesh: dict[str, Any], factor: int) -> str:
+    if "cells" in mesh:
+        return f"mesh.cells = {[factor * count for count in mesh['cells']]}"
+    return f"a mesh {factor:,} times finer"
+
+
+def _layer_advice(summary: dict[str, Any], description: Description, layer: dict[str, Any]) -> str:
+    factor = math.ceil(min(layer["refinement"], 10**_MOST_DIGITS))
+    opening = f"What the mesh misses near x = ({_in_words(layer['place'])}) exceeds the tolerance"
+    if (unknowns := summary["dofs"] * float(factor) ** description.dimension) > _AFFORDABLE:
+        return f"{opening}. {_grading(unknowns, factor)}"
+    return f"{opening}: try {_finer(description.case['mesh'], factor)}."
+
+
+def _grading(unknowns: float, factor: int) -> str:
+    return (
+        f"Refining everywhere would take about {unknowns:.1g} unknowns, so use a graded mesh file, whose "
+        f"cells are {factor:,} times smaller at the worst places."
+    )
+
+
 def _factor(excess: float, rate: float) -> int:
     """A whole number, so that what lies on cell faces stays there."""
     return math.ceil(10 ** min(math.log10(excess / _AIM) / rate, _MOST_DIGITS))
@@ -55,7 +93,7 @@ def _advice(summary: dict[str, Any], description: Description, excess: float) ->
     mesh = description.case["mesh"]
     smooth_rate, rate = mesh["degree"] + 1, summary.get("space_error_rate")
     rate = smooth_rate if rate is None else rate
-    place = ", ".join(f"{coordinate:.4g}" for coordinate in summary.get("space_error_place") or ())
+    place = _in_words(summary.get("space_error_place") or [])
     if rate == 0:
         return (
             "That exceeds the tolerance, and refining cannot help: the Dirichlet values jump at "
@@ -63,19 +101,13 @@ def _advice(summary: dict[str, Any], description: Description, excess: float) ->
             'solver.norm = "l2".'
         )
     factor = _factor(excess, rate)
-    finer = f"a mesh {factor:,} times finer"
-    if "cells" in mesh:
-        finer = f"mesh.cells = {[factor * count for count in mesh['cells']]}"
     unknowns = summary["dofs"] * float(factor) ** description.dimension
-    advice = f"That exceeds the tolerance: try {finer}."
+    advice = f"That exceeds the tolerance: try {_finer(mesh, factor)}."
     if rate >= smooth_rate:
         is_dear = unknowns > _AFFORDABLE and mesh["degree"] < _HIGHEST_DEGREE
         return advice + " A higher mesh.degree would need far fewer unknowns." * is_dear
     if unknowns > _AFFORDABLE:
-        advice = (
-            f"That exceeds the tolerance. Refining everywhere would take about {unknowns:.1g} unknowns, so "
-            f"use a graded mesh file, whose cells are {factor:,} times smaller at the worst places."
-        )
+        advice = f"That exceeds the tolerance. {_grading(unknowns, factor)}"
     return (
         f"{advice} The solution has a corner, a kink or a thin layer near x = ({place}), where the error "
         f"falls only like the cell size to the power {rate:.2g}."

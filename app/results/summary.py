@@ -48,6 +48,7 @@ def summarise(
         "space_error_rate": None,
         "space_error_place": None,
         "geometry_error_estimate": None,
+        "thin_layer": None,
         "total_error_estimate": None,
         "max_error": None,
         "steps": len(steps),

@@ -16,6 +16,7 @@ from app.results.folder import claim
 from app.results.record import Record
 from app.results.report.page import write_report
 from app.results.solution import Solution
+from app.results.space_verdict import space_warnings
 from app.results.store.store import Store
 from app.results.summary import summarise, total_error_estimate
 from app.runs import space_check
@@ -112,6 +113,7 @@ def _measure(problem: Problem, discretisation: Discretisation, course: Course, r
     if space_check.is_wanted(problem, discretisation):
         try:
             summary |= space_check.estimate(problem, discretisation, course, record.steps).as_summary()
+            summary["warnings"] += space_warnings(summary)
         except (InputError, ToleranceError) as error:  # the solution itself stands
             summary["message"] = f"the space check failed: {error}"
     summary["total_error_estimate"] = total_error_estimate(summary, record.description.dimension)

@@ -37,6 +37,7 @@ class SpaceError:
     rate: float  # the power of the cell size with which it falls
     place: list[float]  # where it is largest
     of_geometry: float | None  # what straight cells on a curved boundary add
+    thin_layer: dict[str, Any] | None  # the worst that both degrees miss
 
     def as_summary(self) -> dict[str, Any]:
         return {
@@ -45,6 +46,7 @@ class SpaceError:
             "space_error_rate": self.rate,
             "space_error_place": self.place,
             "geometry_error_estimate": self.of_geometry,
+            "thin_layer": self.thin_layer,
         }
 
 
@@ -71,6 +73,7 @@ def _estimate(
     from app.space.finite_elements import build_operators, build_systems
     from app.space.measures.distances import Gauge
     from app.space.measures.space_error import Assessor, Worst
+    from app.space.measures.thin_layers import ThinLayers
     from app.space.meshes.elements import Elements
     from app.space.meshes.memory import require_room
 
@@ -97,6 +100,7 @@ def _estimate(
         assert discretisation.operators
         assessor = Assessor(discretisation.operators, gauge, course.options.norm)
         anywhen, at_outputs = Worst(assessor), Worst(assessor)
+        layers = ThinLayers(discretisation.operators, rich, gauge, course)
         for step, following in zip(steps, [*steps[1:], None], strict=True):
             if step.start == 0:
                 barrier.add(step.term)
@@ -117,15 +121,20 @@ def _estimate(
                 with np.errstate(all="ignore"):
                     values = gauge.values(rich, high.combined(weights))
                     differences = values - gauge.values(coarse, low.combined(weights))
-                    worst.add(piece._replace(offsets=step.start + theta * step.width), values, differences)
+                    times = piece._replace(offsets=step.start + theta * step.width)
+                    worst.add(times, values, differences)
+                    if worst is at_outputs or not (following or outputs.any()):
+                        layers.add(times, values, differences)
         has_outputs = bool((outputs > 0).any())
         peak, judged = anywhen.conclusion(), (at_outputs if has_outputs else anywhen).conclusion()
+        layer = layers.conclusion()
     return SpaceError(
         min(max(peak.error, judged.error), _LARGEST),
         min(judged.error, _LARGEST) if has_outputs else None,
         judged.rate,
         judged.place,
         None if judged.of_geometry is None else min(judged.of_geometry, _LARGEST),
+        layer._asdict() if layer else None,
     )
 
 

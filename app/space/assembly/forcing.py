@@ -38,7 +38,7 @@ class Sum:
 
     def extents(self) -> Array:
         """Each vector times the largest magnitude of its factor."""
-        sizes = [_largest(factor, self._final_time) for factor in self._factors]
+        sizes = [largest_factor(factor, self._final_time) for factor in self._factors]
         return np.array(sizes)[:, None] * self._vectors
 
     def in_coordinates(self, coordinates: Callable[[Array], Array]) -> "Sum":
@@ -68,7 +68,7 @@ class Sum:
         return total
 
 
-def _largest(factor: Formula, final_time: float) -> float:
+def largest_factor(factor: Formula, final_time: float) -> float:
     """From samples across the run, and in each of the factor's first pieces."""
     ends = np.array([0.0, *factor.breakpoints[:_SAMPLES], final_time])
     offsets = np.concatenate([spread_times(final_time, _SAMPLES).offsets, (ends[:-1] + ends[1:]) / 2])

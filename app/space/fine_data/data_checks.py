@@ -26,6 +26,8 @@ class DataChecks:
         self.warnings: list[str] = []
         # For each cell, the rate of convergence that its data allow.
         self.rates: Array = np.full(len(elements.cells), np.inf)
+        # The sources and initial values in which the space check looks for peaks.
+        self.subdivided: list[tuple[Field, Integrals]] = []
         self._warned: set[str] = set()
         self._simplices: dict[int, tuple[Indices, Simplices]] = {}
 
@@ -43,6 +45,8 @@ class DataChecks:
         self._limit_rate(integrals.cells[missed > _JUMP_MISS * size], _AT_A_JUMP)
         self._limit_rate(integrals.cells[missed > _NARROW_MISS * size], _AT_A_KINK)
         self._warn(field.key, integrals.warning)
+        if self._warns and integrals.subdivided:
+            self.subdivided.append((field, integrals))
         return integrals
 
     def facet_loads(self, field: Formula | PythonFunction, facets: Indices) -> Integrals:

@@ -8,6 +8,7 @@ import numpy as np
 from app.parallel import greatest, least, summed, together
 from app.problem.fields import Field, Formula, PythonFunction, UflExpression
 from app.problem.times import Array
+from app.space.fine_data.peaks import Subdivided
 from app.space.fine_data.places import worst_place
 from app.space.fine_data.sampling import (
     PIECE_DEGREE,
@@ -48,6 +49,7 @@ class Integrals(NamedTuple):
     cells: Indices
     loads: Array  # a row per cell, and a column per basis function
     warning: str | None
+    subdivided: Subdivided | None = None
 
     @classmethod
     def none(cls, elements: Elements) -> "Integrals":
@@ -140,7 +142,7 @@ def _subdivided(
     if (error := found.error + found.unseen) > _REPORTED * found.mass:
         place = worst_place(simplices, found.pieces, found.doubts)
         warning = _warning(key, place, error, found.mass, "Widen the feature at the same integral, or refine")
-    return Integrals(cells, loads, warning)
+    return Integrals(cells, loads, warning, Subdivided(shape, simplices, found.pieces))
 
 
 def _warning(key: str, place: str, error: float, mass: float, remedy: str) -> str:

@@ -20,14 +20,14 @@ class Gauge:
         self._regions = operators.coefficients.regions
         self._volumes = None
         if norm == "l2":
-            self._points, weights = quadrature(elements.mesh.basix_cell(), 2 * elements.degree + 3)
-            self._volumes = elements.volumes(self._points, weights, elements.cells)
+            self.points, weights = quadrature(elements.mesh.basix_cell(), 2 * elements.degree + 3)
+            self._volumes = elements.volumes(self.points, weights, elements.cells)
         else:
-            self._points = elements.lattice((4 if elements.domain.dimension == 1 else 2) * elements.degree)
+            self.points = elements.lattice((4 if elements.domain.dimension == 1 else 2) * elements.degree)
         self._positions: list[Array] = []
 
     def values(self, elements: Elements, rows: Array) -> Array:
-        return elements.halo.extended(rows)[:, elements.cell_dofs] @ elements.basis(self._points)
+        return elements.halo.extended(rows)[:, elements.cell_dofs] @ elements.basis(self.points)
 
     def norms(self, values: Array) -> Array:
         comm = self._elements.comm
@@ -43,7 +43,7 @@ class Gauge:
 
     def positions(self, cells: Indices) -> Array:
         """Of the points in those cells, with shape (3, n)."""
-        return self._elements.positions(self._points, cells)
+        return self._elements.positions(self.points, cells)
 
     def errors(self, rows: Array, times: Times) -> Array:
         elements = self._elements
@@ -54,9 +54,9 @@ class Gauge:
             if exact is None:
                 raise InputError("equation.exact: given for some regions only; give it for all, or for none")
             if isinstance(exact, UflExpression):
-                errors[:, cells] -= elements.sample_scalar(exact, self._points, cells)
+                errors[:, cells] -= elements.sample_scalar(exact, self.points, cells)
                 continue
             with together(elements.comm):
                 values = finite_values(exact, x, times)
-            errors[:, cells] -= values.reshape(len(values), len(cells), len(self._points))
+            errors[:, cells] -= values.reshape(len(values), len(cells), len(self.points))
         return self.norms(errors)

@@ -1,0 +1,81 @@
+"""The peaks that a concentrated source or initial value causes inside a cell."""
+
+import numpy as np
+from scipy import special
+
+from app.problem.fields import Field, Formula
+from app.problem.times import Array
+from app.space.assembly.forcing import largest_factor
+from app.space.assembly.operators import Operators
+from app.space.fine_data.peaks import BALL, Peaks, find_peaks, least_radii
+from app.space.measures.medium import Medium, Missed, thin_ratio
+
+# Depending on where the peak lies in its cell, the degrees differ by up to this much less than expected.
+_LUCK = 2.0
+# Below this ratio of radius to decay, the formulas for a ball lose their digits.
+_TINY_BALL = 1e-4
+
+
+class HiddenPeaks:
+    """Construction is collective."""
+
+    def __init__(self, operators: Operators, medium: Medium, final_time: float) -> None:
+        self._elements, self._medium = operators.elements, medium
+        found, factors = [], []
+        for field, integrals in operators.data_checks.subdivided:
+            assert integrals.subdivided
+            found.append(find_peaks(integrals.subdivided, integrals.cells, integrals.loads))
+            factors.append(np.full(len(found[-1].cells), _source_factor(operators, field, final_time)))
+        self._peaks = None
+        if operators.comm.allreduce(sum(map(len, factors))):
+            self._peaks = Peaks(*map(np.concatenate, zip(*found, strict=True)))
+            self._factors = np.concatenate(factors)
+            self._diffusion = np.linalg.eigvalsh(medium.diffusion[self._peaks.cells])[:, 0]
+
+    def missed(self, oldest: float, latest: float, differences: Array) -> Missed | None:
+        """The paces are the times since the start and since the latest breakpoint, to the power -alpha.
+
+        None on all ranks if there are no peaks.
+        """
+        if (peaks := self._peaks) is None:
+            return None
+        cells, degree, size = peaks.cells, self._elements.degree, self._elements.domain.dimension
+        sizes = self._medium.sizes[cells]
+        low, high = (least_radii(self._elements, each)[cells] for each in (degree, degree + 1))
+        true, seen, better = (self._response(peaks, radii, latest) for radii in (peaks.radii, low, high))
+        magnified = _LUCK * np.abs(differences[cells]).max(axis=1) * (true - seen) / (better - seen)
+        # The difference may have other causes, so the data's own size sets a limit.
+        strengths = peaks.heights * np.where(np.isnan(self._factors), oldest, self._factors)
+        most = strengths * (self._response(peaks, peaks.radii, oldest) - self._response(peaks, low, oldest))
+        decays = self._decays(peaks, latest)
+        # Under a wide layer, a sheet causes a mere kink, which the estimate allows for.
+        is_hidden = (peaks.directions > 1) | (sizes > thin_ratio(degree) * decays)
+        reach = np.where(decays < low, np.maximum(decays, peaks.radii), peaks.radii)
+        volumes = BALL[peaks.directions] * reach**peaks.directions * sizes ** (size - peaks.directions)
+        heights = np.minimum(magnified, most)
+        return Missed(cells, peaks.places, heights, 2 * reach, volumes, decays, 2 * peaks.radii).take(
+            is_hidden
+        )
+
+    def _decays(self, peaks: Peaks, pace: float) -> Array:
+        return np.sqrt(self._diffusion / (pace + self._medium.reaction[peaks.cells]))
+
+    def _response(self, peaks: Peaks, radii: Array, pace: float) -> Array:
+        """The solution amid a source of height 1 in each peak, once that is spread over the radii."""
+        z = radii / self._decays(peaks, pace)
+        in_a_disc = np.where(z < _TINY_BALL, z**2 / 2 * (special.k0(z) + 0.5), 1 - z * special.k1(z))
+        shares = np.choose(peaks.directions - 1, [-np.expm1(-z), in_a_disc, special.gammainc(2, z)])
+        dilution = (peaks.radii / radii) ** peaks.directions
+        return dilution * shares / (pace + self._medium.reaction[peaks.cells])
+
+
+def _source_factor(operators: Operators, field: Field, final_time: float) -> float:
+    """The largest factor in time of the source with that shape; NaN for an initial value."""
+    factors = [
+        largest_factor(factor, final_time)
+        for material, _ in operators.coefficients.regions
+        if material.source.key == field.key
+        for shape, factor in material.source.separated()[0]
+        if not (isinstance(shape, Formula) and isinstance(field, Formula)) or shape.tree == field.tree
+    ]
+    return max(factors, default=np.nan)

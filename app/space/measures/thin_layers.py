@@ -1,0 +1,85 @@
+"""Layers and peaks that are so much thinner than a cell that both degrees miss them alike."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from app.parallel import greatest, summed
+from app.problem.times import Array, Times
+from app.space.assembly.operators import Operators
+from app.space.measures.distances import Gauge
+from app.space.measures.face_layers import FaceLayers
+from app.space.measures.hidden_peaks import HiddenPeaks
+from app.space.measures.medium import Medium, Missed
+from app.space.meshes.elements import Elements
+from app.stepping.course import Course
+
+# Covers the distance from interpolation to finite elements, and aims below the tolerance.
+_MARGIN = 3.0
+
+
+class ThinLayer(NamedTuple):
+    error: float  # roughly, in the run's norm
+    width: float
+    place: list[float]
+    refinement: float  # how many times smaller the cells have to be
+
+
+class ThinLayers:
+    """The worst among the instants that it has been shown. Every method is collective.
+
+    `operators` are those of the lower degree, and `rich` the elements of the higher.
+    """
+
+    def __init__(self, operators: Operators, rich: Elements, gauge: Gauge, course: Course) -> None:
+        self._elements, self._alpha = operators.elements, course.method.alpha
+        self._tolerance, self._is_l2 = course.premises.tolerance, course.options.norm == "l2"
+        medium = Medium.of(operators)
+        self._sizes = medium.sizes
+        self._faces = FaceLayers(operators, rich, gauge.points, medium)
+        self._peaks = HiddenPeaks(operators, medium, course.final_time)
+        self._worst: ThinLayer | None = None
+        self._refinement = 0.0
+
+    def add(self, times: Times, values: Array, differences: Array) -> None:
+        """The solution and the differences have the axes (time, cell, point)."""
+        for index in np.flatnonzero(times.offsets > 0):
+            instant = times.select(slice(index, index + 1))
+            # Layers form at the start and at each breakpoint. The oldest are highest, the latest thinnest.
+            oldest, latest = (float(age[0]) ** -self._alpha for age in (instant.since(0.0), instant.offsets))
+            for pace in sorted({oldest, latest}):
+                self._note(self._faces.missed(instant, pace, values[index], differences[index]))
+            self._note(self._peaks.missed(oldest, latest, differences[index]))
+
+    def conclusion(self) -> ThinLayer | None:
+        """None if what is missed stays within the tolerance."""
+        found = self._elements.comm.allgather((self._worst, self._refinement))
+        worst = max((layer for layer, _ in found if layer), default=None)
+        return worst and worst._replace(refinement=max(refinement for _, refinement in found))
+
+    def _note(self, missed: Missed | None) -> None:
+        if missed is None:
+            return
+        errors = np.nan_to_num(missed.heights)
+        if self._is_l2:
+            errors = errors * np.sqrt(missed.volumes)
+            total = math.sqrt(summed(self._elements.comm, np.array([errors @ errors]))[0])
+            errors = errors * total / (max(greatest(self._elements.comm, errors), 0.0) or 1.0)
+        is_over = errors > self._tolerance
+        if not is_over.any():
+            return
+        missed, errors = missed.take(is_over), errors[is_over]
+        needed = np.minimum(missed.decays * self._cell_per_decay(errors), missed.largest_cells)
+        self._refinement = max(self._refinement, float((self._sizes[missed.cells] / needed).max()))
+        at = int(errors.argmax())
+        if self._worst is None or errors[at] > self._worst.error:
+            self._worst = ThinLayer(
+                float(errors[at]), float(missed.widths[at]), missed.places[at].tolist(), 0.0
+            )
+
+    def _cell_per_decay(self, errors: Array) -> Array:
+        """The cell size at which exp(-x) of those sizes is interpolated within the tolerance."""
+        degree = self._elements.degree
+        constant = _MARGIN / (4**degree * math.factorial(degree + 1))
+        return np.minimum((self._tolerance / (constant * errors)) ** (1 / (degree + 1)), degree)
