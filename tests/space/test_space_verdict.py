@@ -264,8 +264,8 @@ def test_a_summary_of_an_earlier_release_gives_a_verdict():
         "space_error_estimate": 1.0,
         "space_error_at_outputs": 10 * stored.summary["tolerance"],
     }
-    assert "space_error_rate" not in summary
-    assert "That exceeds the tolerance: try " in " ".join(verdict(summary, stored._description))
+    del summary["space_error_rate"], summary["thin_layer"]
+    assert "That exceeds the tolerance: try " in " ".join(verdict(summary, stored.record.description))
 
 
 def test_several_ranks_agree_with_one(tmp_path):

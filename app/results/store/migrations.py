@@ -19,7 +19,6 @@ def run_of_format_1(run: dict[str, Any]) -> dict[str, Any]:
 
 def completed_summary(summary: dict[str, Any]) -> dict[str, Any]:
     """With the keys that were added since it was written."""
-    added: dict[str, Any] = dict.fromkeys((*LATER_SCALARS, "space_error_place", "thin_layer")) | {
-        "warnings": []
-    }
+    later = (*LATER_SCALARS, "space_error_place", "thin_layer")
+    added: dict[str, Any] = dict.fromkeys(later) | {"warnings": []}
     return summary | {key: value for key, value in added.items() if key not in summary}
