@@ -59,7 +59,7 @@ class Problem:
     """D^alpha u - div(diffusion grad u) + advection . grad u + reaction u + nonlinear = source.
 
     Each argument is a table of the case file, as a dictionary; paths are relative to `folder`.
-    Attributes are internal.
+    Attributes and `from_tables` are internal.
     """
 
     def __init__(
@@ -81,14 +81,14 @@ class Problem:
         self._read(tables | {name: table for name, table in optional.items() if table is not None}, folder)
 
     @classmethod
-    def _from_tables(cls, tables: Keys, folder: str | Path) -> "Problem":
+    def from_tables(cls, tables: Keys, folder: str | Path) -> "Problem":
         problem = cls.__new__(cls)
         problem._read(tables, folder)
         return problem
 
     def replace(self, overrides: Keys) -> "Problem":
         """A copy with dotted keys changed, as in `{"equation.alpha": 0.5}`."""
-        return self._from_tables(with_overrides(self.tables, overrides), self.folder)
+        return self.from_tables(with_overrides(self.tables, overrides), self.folder)
 
     def _read(self, tables: Keys, folder: str | Path) -> None:
         self.tables = with_overrides(tables, {})

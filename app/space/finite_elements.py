@@ -19,6 +19,7 @@ from app.space.measures.distances import Gauge
 from app.space.measures.norms import L2Norm, MaxNorm
 from app.space.measures.observables import Observables
 from app.space.meshes.building import build_domain
+from app.space.meshes.domain import Domain
 from app.space.meshes.elements import Elements
 from app.space.meshes.numbering import mesh_layout
 from app.space.small_system import MOST_SHAPES, SmallSystem
@@ -36,8 +37,7 @@ def discretise_mesh(
 ) -> Discretisation:
     if PETSc.ScalarType is not np.float64:
         raise InputError("this PETSc is not real and double precision; install the real build of DOLFINx")
-    mesh, words = problem.case.mesh, {word for condition in problem.conditions for word in condition.on}
-    elements = Elements(build_domain(mesh, problem.folder, words, comm, problem.check_dimension), mesh.degree)
+    elements = Elements(domain_of(problem, comm), problem.case.mesh.degree)
     operators = build_operators(problem, elements, resources, warns=True)
     observables = Observables(operators, problem.case.output.probes)
     gauge = cache(partial(Gauge, operators, problem.case.solver.norm))
@@ -53,6 +53,11 @@ def discretise_mesh(
         operators,
         [*elements.domain.warnings, *operators.data_checks.warnings],
     )
+
+
+def domain_of(problem: Problem, comm: Comm) -> Domain:
+    words = {word for condition in problem.conditions for word in condition.on}
+    return build_domain(problem.case.mesh, problem.folder, words, comm, problem.check_dimension)
 
 
 def build_operators(problem: Problem, elements: Elements, resources: ExitStack, warns: bool) -> Operators:

@@ -9,9 +9,9 @@ from mpi4py import MPI
 from app.problem.times import Array
 from app.space.assembly.forcing import Forcing
 from app.space.assembly.operators import Operators
-from app.space.measures.basis_norms import BasisMaxNorm, BasisNorm
 from app.space.measures.norms import MaxNorm, Norm
 from app.space.solvers.basis import MOST_TRIALS, Basis, SharedBasis
+from app.space.solvers.basis_norms import BasisMaxNorm, BasisNorm
 from app.space.solvers.resolvents import Resolvents
 from app.space.solvers.step_solver import StepSolver
 from app.space.solvers.trial_space import TrialSpace

@@ -15,7 +15,7 @@ from threadpoolctl import threadpool_limits
 
 from scripts.benchmarks import precision
 from scripts.benchmarks.floor import stationary_solve
-from scripts.benchmarks.measuring import Measurement, measure
+from scripts.benchmarks.measuring import Measurement, command_seconds, measure
 
 # What was measured, its figure, the target, and whether that is met (None if there is no target).
 type Row = tuple[str, str, str, bool | None]
@@ -37,49 +37,68 @@ def _against_floor(name: str, run: Measurement, floor: float, most: float) -> Ro
     return f"`{name}`", figure, f"≤ {most:g}", ratio <= most
 
 
+def _at_most(name: str, value: float, unit: str, most: float, detail: str = "") -> Row:
+    return name, f"{value:.3g} {unit}" + f" ({detail})" * bool(detail), f"≤ {most:g}", value <= most
+
+
 def two_dimensions() -> Iterator[Row]:
     # In turns, so that a slow spell of the machine hits both sides of a ratio.
-    turns = [(_floor(2, 100, 3), measure("pulses-2d"), measure("pulses-2d", ranks=2)) for _ in range(3)]
-    floors, on_one, on_two = zip(*turns, strict=True)
-    floor, pulses = median(floors), _typical(on_one)
-    yield _against_floor("pulses-2d", pulses, floor, 18)
-    yield (
-        "`pulses-2d`, the further aim",
-        f"{pulses.seconds / floor:.1f} stationary solves",
-        "≤ 8",
-        pulses.seconds <= 8 * floor,
-    )
-    tuned = _floor(2, 100, 7, {"mat_mumps_icntl_7": 6})
-    yield (
-        "`pulses-2d`, floor with our MUMPS ordering",
-        f"{pulses.seconds / tuned:.0f} stationary solves ({tuned:.2f} s)",
-        "",
-        None,
-    )
-    yield "`pulses-2d`, memory", f"{pulses.gigabytes:.2f} GB", "≤ 1.5 GB", pulses.gigabytes <= 1.5
-    speed_up = pulses.seconds / _typical(on_two).seconds
-    yield "`pulses-2d` on 2 ranks", f"{speed_up:.2f} times faster", "≥ 1.4", speed_up >= 1.4
+    floors, runs = zip(*[(_floor(2, 100, 2), measure("pulses-2d")) for _ in range(3)], strict=True)
+    floor, pulses = median(floors), _typical(runs)
+    yield _against_floor("pulses-2d", pulses, floor, 4)
+    tuned = _floor(2, 100, 3, {"mat_mumps_icntl_7": 6})
+    figure = f"{pulses.seconds / tuned:.0f} stationary solves ({tuned:.2f} s)"
+    yield "`pulses-2d`, floor with our MUMPS ordering", figure, "", None
+    yield _at_most("`pulses-2d`, memory", pulses.gigabytes, "GB", 0.8)
+    stored = measure("pulses-2d", {"output.history": True})
+    yield _at_most("`pulses-2d`, stored results", stored.stored_megabytes, "MB", 60)
     large = measure("pulses-2d", {"mesh.cells": [317, 317]})
-    time, memory = large.seconds / pulses.seconds, large.gigabytes / pulses.gigabytes
-    yield (
-        f"`pulses-2d`, {large.dofs:,} unknowns: time",
-        f"{time:.1f} times ({large.seconds:.0f} s)",
-        "≤ 20",
-        time <= 20,
-    )
-    yield "the same: memory", f"{memory:.1f} times ({large.gigabytes:.1f} GB)", "≤ 12", memory <= 12
-    yield _against_floor("moving-2d", measure("moving-2d"), floor, 50)
-    tight = measure("moving-2d", {"solver.tolerance": 1e-6})
-    yield (
-        "`moving-2d` at 1e-6, memory",
-        f"{tight.gigabytes:.2f} GB ({tight.seconds:.0f} s)",
-        "≤ 3 GB",
-        tight.gigabytes <= 3,
-    )
+    name = f"`pulses-2d`, {large.dofs:,} unknowns: time"
+    yield _at_most(name, large.seconds / pulses.seconds, "times", 13, f"{large.seconds:.0f} s")
+    yield _at_most("the same: memory", large.gigabytes, "GB", 8)
+    yield _against_floor("moving-2d", measure("moving-2d"), floor, 20)
 
 
 def three_dimensions() -> Iterator[Row]:
-    yield _against_floor("pulses-3d", measure("pulses-3d"), _floor(3, 16, 1), 10)
+    yield _against_floor("pulses-3d", measure("pulses-3d"), _floor(3, 16, 1), 3.5)
+
+
+def whole_commands() -> Iterator[Row]:
+    command_seconds("run", "tablet")  # compiles the forms
+    yield _at_most(
+        "`subdiffx run tablet`", median(command_seconds("run", "tablet") for _ in range(3)), "s", 6.7
+    )
+    yield (
+        "the same, with no form compiled yet",
+        f"{command_seconds('run', 'tablet', is_cold=True):.3g} s",
+        "",
+        None,
+    )
+    yield (
+        "`subdiffx run tracer`",
+        f"{min(command_seconds('run', 'tracer') for _ in range(2)):.3g} s",
+        "",
+        None,
+    )
+    for case in ("tablet", "tracer"):
+        lean = {"output.report": False, "output.fields": False}
+        solve, both = (measure(case, lean | {"solver.space_check": check}).seconds for check in (False, True))
+        detail = f"{both - solve:.2f} s / {solve:.2f} s"
+        yield _at_most(f"`{case}`, the space check against the solve", both / solve - 1, "times", 1.5, detail)
+    single = median(command_seconds("run", "pulses-2d") for _ in range(3))
+    orders = ",".join(f"{0.3 + 0.06 * k:.2f}" for k in range(10))
+    sweep = command_seconds("sweep", "pulses-2d", "--vary", f"equation.alpha={orders}")
+    yield _at_most(
+        "A sweep of ten α on `pulses-2d`", sweep / single, "runs", 5, f"{sweep:.1f} s / {single:.1f} s"
+    )
+
+
+def two_ranks(repeats: int) -> Iterator[Row]:
+    for case in ("pulses-2d", "pulses-3d"):
+        turns = [[command_seconds("run", case, ranks=ranks) for ranks in (1, 2)] for _ in range(repeats)]
+        one, two = map(median, zip(*turns, strict=True))
+        figure = f"{one / two:.2f} times faster ({one:.1f} s / {two:.1f} s)"
+        yield f"`subdiffx run {case}` on 2 ranks", figure, "≥ 1.5", one >= 1.5 * two
 
 
 def long_history() -> Iterator[Row]:
@@ -114,10 +133,10 @@ def peers(picture: Path) -> Iterator[Row]:
     scalar, loops = precision.scalar_curves(), precision.loop_curves()
     side = precision.LOOP_CELLS
     precision.plot({"first example, no mesh": scalar, f"pulses-2d, {side} × {side} cells": loops}, picture)
-    for error in (1e-4, 1e-5, 1e-6, 2e-7):
-        yield _against_peers("2D", loops, error, 10)
-    for error, least in ((1e-3, None), (2e-5, 10), (1e-6, None), (1e-9, None)):
-        yield _against_peers("no mesh", scalar, error, least)
+    for error, least in ((1e-4, 4), (1e-5, None), (1e-6, 15), (2e-7, None)):
+        yield _against_peers("2D", loops, error, least)
+    for error in (1e-3, 2e-5, 1e-6, 1e-9):
+        yield _against_peers("no mesh", scalar, error, None)
     loose, tight = (
         precision.seconds_at(scalar[precision.OURS], error) or float("nan") for error in (2e-5, 1e-9)
     )
@@ -127,10 +146,17 @@ def peers(picture: Path) -> Iterator[Row]:
 def main() -> None:
     parser = argparse.ArgumentParser(prog="scripts/benchmark", description=__doc__)
     parser.add_argument("--picture", type=Path, default=Path("work-precision.png"))
-    parser.add_argument("--only", nargs="+", choices=("2d", "3d", "history", "start", "peers"))
+    parser.add_argument(
+        "--only", nargs="+", choices=("2d", "3d", "history", "start", "peers", "commands", "ranks")
+    )
+    parser.add_argument("--repeats", type=int, default=5, help="of each command on 1 and on 2 ranks")
     options = parser.parse_args()
     parts = {"2d": two_dimensions(), "3d": three_dimensions(), "history": long_history(), "start": start_up()}
-    parts["peers"] = peers(options.picture)
+    parts |= {
+        "peers": peers(options.picture),
+        "commands": whole_commands(),
+        "ranks": two_ranks(options.repeats),
+    }
     print("| work | measured | target | |\n|---|---|---|---|")
     with threadpool_limits(1):
         for part in options.only or parts:

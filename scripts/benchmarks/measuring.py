@@ -4,6 +4,7 @@ Usage: python -m scripts.benchmarks.measuring CASE OVERRIDES_AS_JSON
 """
 
 import json
+import os
 import subprocess
 import sys
 import tempfile
@@ -23,15 +24,28 @@ _TIMEOUT_SECONDS = 3000
 class Measurement:
     seconds: float  # from reading the case to the last file, without Python's imports
     gigabytes: float  # peak resident memory, summed over ranks
+    stored_megabytes: float
     steps: int
     dofs: int
 
 
-def measure(case: str, overrides: dict[str, Any] | None = None, ranks: int = 1) -> Measurement:
-    launcher = [str(Path(sys.executable).with_name("mpirun")), "-n", str(ranks)] if ranks > 1 else []
-    command = [*launcher, sys.executable, "-m", __name__, case, json.dumps(overrides or {})]
+def measure(case: str, overrides: dict[str, Any] | None = None) -> Measurement:
+    command = [sys.executable, "-m", __name__, case, json.dumps(overrides or {})]
     result = subprocess.run(command, stdout=subprocess.PIPE, check=True, timeout=_TIMEOUT_SECONDS)
     return Measurement(**json.loads(result.stdout))
+
+
+def command_seconds(*words: str, ranks: int = 1, is_cold: bool = False) -> float:
+    """What a user waits for the whole command. If it `is_cold`, it has to compile its forms."""
+    launcher = [str(Path(sys.executable).with_name("mpirun")), "-n", str(ranks)] if ranks > 1 else []
+    with tempfile.TemporaryDirectory() as scratch:
+        command = [*launcher, sys.executable, "-m", "app", *words, "--out", f"{scratch}/out"]
+        environment = os.environ | ({"XDG_CACHE_HOME": scratch} if is_cold else {})
+        start = perf_counter()
+        subprocess.run(
+            command, stdout=subprocess.DEVNULL, env=environment, check=True, timeout=_TIMEOUT_SECONDS
+        )
+        return perf_counter() - start
 
 
 def _run(case: str, overrides: dict[str, Any]) -> None:
@@ -39,15 +53,19 @@ def _run(case: str, overrides: dict[str, Any]) -> None:
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(comm.bcast(scratch))
         dimension = len(app.read_case(case).case.mesh.cells or ())
-        warm_up = {"mesh.cells": [2] * dimension, "solver.tolerance": 0.1, "equation.final_time": 1}
+        warm_up = {"solver.tolerance": 0.1, "equation.final_time": 1}
+        warm_up = overrides | warm_up | ({"mesh.cells": [2] * dimension} if dimension else {})
         app.solve(app.read_case(case, warm_up), folder / "warm-up")  # imports, and compiles the forms
         comm.Barrier()
         start = perf_counter()
         summary = app.solve(app.read_case(case, overrides), folder / "run").summary
         seconds = perf_counter() - start
         gigabytes = comm.allreduce(_peak_kilobytes() * 1024 / 1e9)
+        megabytes = sum(path.stat().st_size for path in (folder / "run").rglob("*")) / 1e6
     if comm.rank == 0:
-        print(json.dumps(asdict(Measurement(seconds, gigabytes, summary["steps"], summary["dofs"]))))
+        print(
+            json.dumps(asdict(Measurement(seconds, gigabytes, megabytes, summary["steps"], summary["dofs"])))
+        )
 
 
 def _peak_kilobytes() -> int:

@@ -13,8 +13,8 @@ from app.files.mesh_files import checks, read_mesh
 from app.files.tables import read_series
 from app.problem import limits
 from app.problem.times import Times
+from app.space.finite_elements import domain_of
 from app.space.meshes import memory
-from app.space.meshes.domain import build_domain
 from tests.mesh_writers import Entity, Model, unit_box, write_dolfinx_xdmf, write_gmsh, write_with_meshio
 from tests.processes import QUIET, only_message
 
@@ -42,7 +42,7 @@ def case(tmp_path):
     def read(overrides):
         problem = app.read_case(tmp_path / "case.toml", {"signals.dose.file": "dose.csv"} | overrides)
         if problem.case.mesh.shape != "point":
-            domain = build_domain(problem, MPI.COMM_WORLD)
+            domain = domain_of(problem, MPI.COMM_WORLD)
             for word in (word for condition in problem.conditions for word in condition.on):
                 domain.facets("on", word)
             for word in problem.regions:

@@ -7,7 +7,7 @@ import pytest
 from mpi4py import MPI
 
 import app
-from app.space.meshes.domain import build_domain
+from app.space.finite_elements import domain_of
 from tests.mesh_writers import Entity, Model, side_by_side, unit_box, write_gmsh, write_xdmf_sets
 from tests.processes import script
 
@@ -17,7 +17,7 @@ KINDS = ["line", "triangle", "quad", "tetra", "hexahedron"]
 def domain(path, boundary=(), **keys):
     equation = {"alpha": 0.5, "final_time": 1}
     problem = app.Problem(equation=equation, mesh={"file": path, **keys}, boundary=list(boundary))
-    built = build_domain(problem, MPI.COMM_WORLD)
+    built = domain_of(problem, MPI.COMM_WORLD)
     for warning in built.warnings:
         assert re.fullmatch(r"mesh\.file: .*\.", warning) and not re.search(r"\bbound\b", warning)
     return built
@@ -160,11 +160,11 @@ def test_warnings_are_the_same_on_all_ranks(tmp_path):
     code = f"""
         from mpi4py import MPI
         import app
-        from app.space.meshes.domain import build_domain
+        from app.space.finite_elements import domain_of
 
         for i, warnings in enumerate({expected!r}):
             problem = app.Problem(equation=dict(alpha=0.5, final_time=1), mesh=dict(file=f"{{i}}.msh"))
-            assert build_domain(problem, MPI.COMM_WORLD).warnings == warnings, i
+            assert domain_of(problem, MPI.COMM_WORLD).warnings == warnings, i
     """
     script(code, tmp_path, ranks=2)
     assert list(map(len, expected)) == [1] * 5 + [0] * 5 + [1]

@@ -52,8 +52,9 @@ def start_and_wait_for(count, tmp_path, ranks):
     return process
 
 
-def test_a_run_that_is_stopped_again_and_again_ends_within_its_bound(tmp_path):
-    (tmp_path / "train.toml").write_text(TRAIN)
+@pytest.mark.parametrize("extra", ["", " + 1e-30 * sin(x * t)"], ids=["small basis", "long rows"])
+def test_a_run_that_is_stopped_again_and_again_ends_within_its_bound(tmp_path, extra):
+    (tmp_path / "train.toml").write_text(TRAIN.replace("- 2 * v", "- 2 * v" + extra))
     moments, kept = random.Random(1), []
     for ranks, number in [
         (1, signal.SIGKILL),
@@ -75,6 +76,7 @@ def test_a_run_that_is_stopped_again_and_again_ends_within_its_bound(tmp_path):
         kept = stored_steps(tmp_path / "out")
         assert app.load(tmp_path / "out").summary["steps"] == len(kept)
     cli(*RUN, cwd=tmp_path, ranks=2)
+    assert bool(list(tmp_path.glob("out/store/basis-*"))) == (not extra)
     t, bound = np.linspace(0, 24, 49), summary(tmp_path / "out")["time_error_bound"]
     exact = sum((-1) ** k * response(t - k, 0.5, 0) for k in range(24))
     assert bound <= 1e-4 and probes(tmp_path / "out")[:, 0] == pytest.approx(1.5 * exact, abs=bound)
@@ -163,7 +165,9 @@ def flip(content):
 @pytest.mark.parametrize(
     "damage", [flip, lambda content: content[: len(content) // 2]], ids=["flipped", "cut"]
 )
-@pytest.mark.parametrize("name", ["journal.jsonl", "vectors-0.f64", "layout-0.npz", "mesh.npz"])
+@pytest.mark.parametrize(
+    "name", ["journal.jsonl", "vectors-0.f64", "basis-0.f64", "layout-0.npz", "mesh.npz"]
+)
 def test_damaged_results_are_refused_and_resuming_mends_them(command, tmp_path, name, damage):
     words = "run", "paper-jumps", "--out", "out", *QUIET
     command(*words)

@@ -8,6 +8,7 @@ import pytest
 
 import app
 from tests.answers import PAPER_VALUES, fault, jump_response, on_mesh, response
+from tests.processes import cli, probes
 
 
 def test_format_1():
@@ -51,3 +52,24 @@ def test_a_nonlinear_run_of_format_1_is_solved_again(tmp_path):
     assert app.load(Path(__file__).with_name("format-1-nonlinear")).probes(1)[0] > 1
     _, solution = resumed(tmp_path, "format-1-nonlinear", fault("narrow-reaction"))
     assert solution.probes(1)[0] == pytest.approx(0.3983, abs=2e-4)
+
+
+def test_format_1_that_was_killed_reports_and_resumes_on_two_ranks(tmp_path):
+    folder = shutil.copytree(Path(__file__).with_name("format-1"), tmp_path / "out")
+    lines = (folder / "store/journal.jsonl").read_bytes().splitlines(keepends=True)
+    (folder / "store/journal.jsonl").write_bytes(b"".join(lines[:9]) + lines[9][:100])
+    (folder / "summary.json").unlink()
+    cli("report", "out", cwd=tmp_path)
+    stored = app.load(folder).steps
+    settings = "mesh.cells=[6]", "solver.tolerance=0.01", "output.report=false", "output.fields=false"
+    cli(
+        "run",
+        "paper-jumps",
+        "--out=out",
+        "--resume",
+        *(f"--set={one}" for one in settings),
+        cwd=tmp_path,
+        ranks=2,
+    )
+    assert len(stored) == 8 and app.load(folder).steps[:8] == stored
+    assert probes(folder)[:, 0] == pytest.approx(PAPER_VALUES["paper-jumps"], abs=0.01)

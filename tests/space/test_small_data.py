@@ -12,8 +12,7 @@ from mpi4py import MPI
 import app
 from app.parallel import Resources
 from app.space.assembly.data_assembly import Loads
-from app.space.assembly.operators import Operators
-from app.space.meshes.domain import build_domain
+from app.space.finite_elements import build_operators, domain_of
 from app.space.meshes.elements import Elements
 from tests.answers import on_mesh
 from tests.processes import script
@@ -44,10 +43,12 @@ def on_own_mesh(mesh, degree=2, **equation):
 def assembled(problem):
     """The warnings, and the integrals of the initial value and of x times it."""
     with Resources() as resources:
-        elements = Elements(build_domain(problem, MPI.COMM_WORLD), problem.case.mesh.degree)
-        operators = Operators(problem, elements, resources)
-        load = operators.whole_mass(Loads(problem, operators).initial()[None])[0]
-        return operators.warnings, *map(elements.comm.allreduce, (load.sum(), load @ elements.nodes[0]))
+        elements = Elements(domain_of(problem, MPI.COMM_WORLD), problem.case.mesh.degree)
+        operators = build_operators(problem, elements, resources, warns=True)
+        load = operators.whole_mass(Loads(operators, problem.final_time, 1.0).initial()[None])[0]
+        return operators.data_checks.warnings, *map(
+            elements.comm.allreduce, (load.sum(), load @ elements.nodes[0])
+        )
 
 
 def only_warning(problem, key):
@@ -152,8 +153,8 @@ def test_callables_and_ufl_are_sampled_densely():
 def test_polynomials_and_jumps_on_faces_keep_the_usual_rule(kind, formula):
     problem = on_own_mesh(unit_mesh(kind), source=formula)
     with Resources() as resources:
-        elements = Elements(build_domain(problem, MPI.COMM_WORLD), 2)
-        operators, source = Operators(problem, elements, resources), problem.material.source
+        elements = Elements(domain_of(problem, MPI.COMM_WORLD), 2)
+        operators, source = build_operators(problem, elements, resources, warns=True), problem.material.source
         values = elements.sample_scalar(source, operators.coefficients.points, elements.cells)
         usual = operators.local_load(elements.cells, values).array
         assert operators.load(source, elements.cells) == pytest.approx(usual, abs=1e-16)

@@ -13,14 +13,14 @@ SOLVES = """
     import app
     from app.parallel import Resources, greatest
     from app.space.algebra import linear_solvers
-    from app.space.meshes.domain import build_domain
+    from app.space.finite_elements import domain_of
     from app.space.meshes.elements import Elements
     from app.space.algebra.matrix import Matrix
 
     comm = MPI.COMM_WORLD
     mesh = {"shape": "rectangle", "cells": [8, 8]}
     problem = app.Problem(equation={"alpha": 0.5, "final_time": 1}, mesh=mesh)
-    elements = Elements(build_domain(problem, comm), 2)
+    elements = Elements(domain_of(problem, comm), 2)
     u, v = ufl.TrialFunction(elements.space), ufl.TestFunction(elements.space)
     symmetric = (u * v + ufl.inner(ufl.grad(u), ufl.grad(v))) * ufl.dx
     loads = np.random.default_rng(comm.rank).normal(size=(3, elements.size))

@@ -5,6 +5,7 @@ from itertools import groupby
 from typing import Any
 
 import numpy as np
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 from app.problem.times import Array
@@ -16,20 +17,21 @@ _MOST_PIECES, _MOST_LINES = 6, 10
 
 
 def new_figure(rows: int, columns: int, height: float, **sharing: Any) -> tuple[Figure, Any]:
-    figure = Figure(figsize=(10, height), layout="constrained")
+    figure = Figure(figsize=(10, height), dpi=100, layout="constrained")
     return figure, figure.subplots(rows, columns, squeeze=False, **sharing)
 
 
 def stacked_figure(top: float, bottom: float) -> tuple[Figure, Any, Any]:
     """A figure, and its upper and lower parts of those heights."""
-    figure = Figure(figsize=(10, top + bottom), layout="constrained")
+    figure = Figure(figsize=(10, top + bottom), dpi=100, layout="constrained")
     grid = figure.add_gridspec(2, 1, height_ratios=[top, bottom])
     return figure, figure.add_subfigure(grid[0]), figure.add_subfigure(grid[1])
 
 
 def as_png(figure: Figure) -> bytes:
+    """Straight from the canvas, since `savefig` would lay the figure out in a pass of its own."""
     buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=100, metadata={"Software": None})
+    FigureCanvasAgg(figure).print_png(buffer, metadata={"Software": None}, pil_kwargs={"compress_level": 3})
     return buffer.getvalue()
 
 
@@ -51,14 +53,26 @@ def solution_figure(rows: list[list[Raster]]) -> Figure:
     for plots, row in zip(axes, rows, strict=True):
         for plot, raster in zip(plots, row, strict=False):
             plot.set_axis_on()
-            image = plot.pcolormesh(raster.across, raster.up, raster.values, shading="nearest", **limits)
+            image = _drawn(plot, raster, limits)
             plot.set(xlabel=raster.labels[0], ylabel=raster.labels[1])
             plot.set_title(raster.title, fontsize=10, pad=14)
+            plot.locator_params(nbins=8 if is_space_time else 4)
             plot.ticklabel_format(scilimits=(-2, 4))
             if not is_space_time and 0.05 < np.ptp(raster.up) / np.ptp(raster.across) < 20:
                 plot.set_aspect("equal")
     figure.colorbar(image, ax=axes, label="u", shrink=0.9)
     return figure
+
+
+def _drawn(plot: Any, raster: Raster, limits: dict[str, Any]) -> Any:
+    """An image is drawn many times faster than a mesh, but needs even spacing, which times may lack."""
+    gaps = np.diff(raster.across)
+    if len(gaps) < 2 or np.ptp(gaps) > 1e-6 * gaps.max():
+        return plot.pcolormesh(raster.across, raster.up, raster.values, shading="nearest", **limits)
+    extent = (*raster.across[[0, -1]], *raster.up[[0, -1]])
+    return plot.imshow(
+        raster.values, extent=extent, origin="lower", aspect="auto", interpolation="nearest", **limits
+    )
 
 
 def series_figure(record: Record) -> Figure | None:
@@ -101,6 +115,12 @@ def _ignore_spikes(plot: Any, lines: Array, times: Array, breakpoints: list[floa
         plot.set_ylim(calm.min() - 0.2 * np.ptp(calm), calm.max() + 0.2 * np.ptp(calm))
 
 
+def _plain_powers(axis: Any) -> None:
+    """Labels such as 1e-05, and no minor ticks. Typeset exponents take longer than the rest of a figure."""
+    axis.set_major_formatter("{x:g}")
+    axis.minorticks_off()
+
+
 def steps_figure(record: Record) -> Figure:
     steps = record.steps
     widths = [step.width for step in steps]
@@ -109,6 +129,7 @@ def steps_figure(record: Record) -> Figure:
     by_time.set(xlabel="t", ylabel="step length")
     by_number.semilogy(np.arange(1, len(steps) + 1), widths, ".", color=RESIDUAL_COLOUR)
     by_number.set(xlabel="step number")
+    _plain_powers(by_number.yaxis)
     return figure
 
 
@@ -133,7 +154,8 @@ def draw_residuals(plots: Any, pieces: list[tuple[float, Array]]) -> None:
         plot.loglog(offsets, barrier, color=BARRIER_COLOUR, label="barrier")
         plot.set_xlabel(f"t − {time:.6g}" if time else "t")
         plot.xaxis.get_major_locator().set_params(numticks=4)
-        plot.minorticks_off()
+        _plain_powers(plot.xaxis)
+        _plain_powers(plot.yaxis)
     plots[0].set_ylim(bottom=lowest * 1e-3)
     plots[0].legend(fontsize=8, loc="upper right")
 

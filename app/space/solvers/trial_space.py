@@ -9,8 +9,8 @@ from app.linear_algebra import accumulate, row_maxima
 from app.parallel import maximum
 from app.problem.times import Array
 from app.space.assembly.operators import Operators
-from app.space.measures.basis_norms import BasisNorm
 from app.space.solvers.basis import MOST_TRIALS, Basis, NeedsLongRows
+from app.space.solvers.basis_norms import BasisNorm
 from app.space.solvers.galerkin import ProjectedOperator
 from app.space.solvers.resolvents import Resolvents
 from app.stepping.collocation import Collocation

@@ -1,0 +1,113 @@
+"""Stepping in a small basis: its size, its store, its checks, and the way back to long rows."""
+
+import csv
+
+import numpy as np
+import pytest
+
+import app
+from app.space.solvers import basis, trial_space
+from app.space.solvers.resolvents import Resolvents
+from scripts.audit.checking import audit
+from scripts.audit.drawing import draw
+from tests.answers import on_mesh, response
+
+LEAN = {"output.report": False, "output.fields": False}
+MODES = (1, 2, 5)
+# On [0, 1], each mode switches on in turn.
+SOURCE = " + ".join(f"H(t - {k / 10}) * sin({k} * pi * x)" for k in MODES)
+
+
+def modal(alpha, t, x=0.3):
+    return sum(np.sin(k * np.pi * x) * response(t - k / 10, alpha, 0.01 * (k * np.pi) ** 2) for k in MODES)
+
+
+def rough(**solver):
+    """u = 1 decays beside cold walls. Its first probe is the Fourier series in `cooled`."""
+    return on_mesh({"initial": 1, "diffusion": 0.1}, [150], solver=solver, probes=[[0.3]])
+
+
+def cooled(t):
+    k = np.pi * np.arange(1, 20_000, 2)
+    return (4 / k * np.sin(0.3 * k)) @ (1 - 0.1 * k**2 * response(t, 0.5, 0.1 * k**2))
+
+
+def test_the_store_holds_the_basis_once(tmp_path):
+    solution = app.solve(
+        app.read_case("pulses-2d", {"mesh.cells": [20, 20], "output.history": True}), tmp_path
+    )
+    vectors = (tmp_path / "store/basis-0.f64").stat().st_size / 8 / solution.summary["dofs"]
+    assert vectors < 60 and (tmp_path / "store/vectors-0.f64").stat().st_size <= 80 * vectors * len(
+        solution.steps
+    )
+    loaded = app.load(tmp_path)
+    assert loaded.probes(1) == pytest.approx([1.0749948, 0.7361763, 0.9445670], abs=1e-4)
+    assert loaded.function(0.501).x.array.max() == pytest.approx(
+        solution.function(0.501).x.array.max(), abs=1e-14
+    )
+
+
+@pytest.mark.parametrize("norm", ["max", "l2"])
+def test_a_full_basis_hands_over_to_long_rows(tmp_path, monkeypatch, norm):
+    monkeypatch.setattr(basis, "MOST_TRIALS", 12)
+    monkeypatch.setattr(trial_space, "_MOST_PREPARED", 0)
+    app.solve(rough(norm=norm, tolerance=1e-5).replace(LEAN), tmp_path)
+    solution = app.load(tmp_path)
+    kinds = [entry.read_vectors().basis is None for entry in solution.record.tracks[0].entries]
+    assert kinds[-1] and not kinds[0]
+    for t in (1e-4, 1):
+        assert solution.probes(t)[0] == pytest.approx(cooled(t), abs=2e-5)
+
+
+def spoil_the_small_operator(monkeypatch):
+    """The resolvent is then not the one that L W is derived from."""
+    resolve = Resolvents.__call__
+
+    def misreport(self, *arguments):
+        shift, vectors = resolve(self, *arguments)
+        return 1.02 * shift, vectors
+
+    monkeypatch.setattr(Resolvents, "__call__", misreport)
+
+
+SEEDS = [
+    seed for seed in range(1, 40) if draw(seed).grid and not (draw(seed).nonlinear or draw(seed).is_black_box)
+][:6]
+
+
+def test_the_audit_passes_with_a_spoilt_small_operator_and_fails_without_its_check(monkeypatch):
+    spoil_the_small_operator(monkeypatch)
+    assert not any(audit(draw(seed)).is_broken for seed in SEEDS)
+    monkeypatch.setattr(trial_space, "_BEYOND_LUMPING", 0.0)
+    assert any(audit(draw(seed)).is_broken for seed in SEEDS)
+
+
+def test_a_defect_that_is_left_is_counted_in_the_residual(monkeypatch):
+    spoil_the_small_operator(monkeypatch)
+    monkeypatch.setattr(trial_space, "_DEFECT_SHARE", 1e30)
+    assert app.solve(rough(tolerance=1e-5)).probes(1)[0] == pytest.approx(cooled(1), abs=1e-5)
+
+
+def test_a_sweep_builds_its_basis_once(command, tmp_path, monkeypatch):
+    (tmp_path / "case.toml").write_text(
+        f'[equation]\nalpha = 0.5\nfinal_time = 1\ndiffusion = 0.01\nsource = "{SOURCE}"\n'
+        '[mesh]\nshape = "interval"\ncells = [200]\n[solver]\nspace_check = false\n'
+        "[output]\ntimes = [1]\nprobes = [[0.3]]\nreport = false\nfields = false\n"
+    )
+    counts, prepare = [], trial_space.TrialSpace.prepare
+
+    def counted(self, *arguments):
+        counts.append(self.count)
+        prepare(self, *arguments)
+
+    monkeypatch.setattr(trial_space.TrialSpace, "prepare", counted)
+    varied = (
+        "--vary=equation.diffusion=0.02,0.01",
+        "--vary=equation.alpha=0.3,0.9",
+        "--vary=solver.tolerance=1e-3,1e-7",
+    )
+    assert command("sweep", "case.toml", *varied, "--out", "study").returncode == 0
+    assert [count == 0 for count in counts] == [True, False, False, False] * 2
+    for row in list(csv.DictReader((tmp_path / "study/sweep.csv").read_text().splitlines()))[4:]:
+        found = app.load(tmp_path / "study" / row["folder"]).probes(1)[0]
+        assert found == pytest.approx(modal(float(row["equation.alpha"]), 1), abs=float(row["tolerance"]))
