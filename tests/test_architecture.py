@@ -45,9 +45,11 @@ def test_no_module_reads_another_objects_private_members():
         is_private = (
             isinstance(node, ast.Attribute) and node.attr.startswith("_") and not node.attr.endswith("__")
         )
-        of_named_tuples = ("_replace", "_asdict")
+        of_named_tuples = ("_replace", "_asdict", "_fields")
         return (
-            is_private and node.attr not in of_named_tuples and ast.unparse(node.value) not in ("self", "cls")
+            is_private
+            and node.attr not in of_named_tuples
+            and ast.unparse(node.value) not in ("self", "cls", "super()")
         )
 
     found = {

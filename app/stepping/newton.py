@@ -55,6 +55,8 @@ class Newton:
             counted = self.beyond_steepness(defect, times, u, radius / 4) if self._may_shift else defect
             sizes = self._space.quick_norms(counted)
             excess = float((sizes / targets).max())
+            if excess == math.inf and best > 1:
+                return increments, operated  # so that the trial shows that it has left the domain of g
             # An iterate that is good enough gives way to a later one that is too.
             kept = (increments, operated) if excess <= max(best, 1) else kept
             stalls = 0 if excess < best else stalls + 1
