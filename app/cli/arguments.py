@@ -11,11 +11,15 @@ _STATUS = "Exit status: 0 done; 2 bad input; 3 the tolerance could not be met; 1
 
 
 class _Parser(argparse.ArgumentParser):
+    """Raises InputError where argparse would exit."""
+
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message}; see {self.prog} --help")
 
 
 class _Version(argparse.Action):
+    """Prints the version, which is looked up only then."""
+
     def __call__(self, parser: argparse.ArgumentParser, *unused: object, **also_unused: object) -> None:
         from importlib.metadata import version
 

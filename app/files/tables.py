@@ -59,6 +59,8 @@ class Series:
 
 
 class _Row(NamedTuple):
+    """A line of a table, split into cells."""
+
     line: int
     cells: list[str]  # without the empty ones at the end
     raw_width: int  # with them

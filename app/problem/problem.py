@@ -48,6 +48,8 @@ class Material:
 
 @dataclass(frozen=True)
 class Condition:
+    """One [[boundary]] entry, with its formulas read."""
+
     key: str
     on: list[str]
     type: str

@@ -114,6 +114,8 @@ Flag = Annotated[bool, Field(strict=True)]
 
 
 class Table(BaseModel):
+    """A table of a case file: frozen, and with no unknown keys."""
+
     model_config = ConfigDict(extra="forbid", frozen=True)
 
 
@@ -130,11 +132,15 @@ class Region(Table):
 
 
 class Equation(Region):
+    """[equation]"""
+
     alpha: Annotated[Number, AfterValidator(_alpha)]
     final_time: Annotated[Positive, Field(ge=1e-100, le=1e100)]
 
 
 class Mesh(Table):
+    """[mesh]"""
+
     shape: Literal["point", "interval", "rectangle", "box"] | None = None
     lower: Numbers | None = None
     upper: Numbers | None = None
@@ -149,6 +155,8 @@ class Mesh(Table):
 
 
 class Boundary(Table):
+    """One [[boundary]] entry."""
+
     on: Annotated[list[Tag], BeforeValidator(_listed), Field(min_length=1)]
     type: Literal["dirichlet", "neumann", "robin"] = "dirichlet"
     value: Any = 0
@@ -156,6 +164,8 @@ class Boundary(Table):
 
 
 class SignalTable(Table):
+    """[signals.NAME]"""
+
     file: Path
     time: str | None = None
     value: str | None = None
@@ -164,6 +174,8 @@ class SignalTable(Table):
 
 
 class Solver(Table):
+    """[solver]"""
+
     tolerance: Annotated[Positive, Field(ge=1e-200, le=1e200)] | None = None
     relative_tolerance: Annotated[Positive, Field(lt=1)] | None = None
     guarantee: Literal["bound", "estimate"] = "bound"
@@ -185,6 +197,8 @@ class Solver(Table):
 
 
 class Output(Table):
+    """[output]"""
+
     times: Annotated[Any, PlainValidator(_times)] = 20
     probes: Annotated[list[Numbers], Field(max_length=limits.PROBES)] = []
     fields: Flag = True
@@ -193,6 +207,8 @@ class Output(Table):
 
 
 class Case(Table):
+    """A whole case file."""
+
     parameters: dict[str, Any] = {}
     equation: Equation
     mesh: Mesh

@@ -12,6 +12,8 @@ from app.problem.times import Array
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Signal:
+    """A table of times and values, held or interpolated between its rows."""
+
     name: str
     file: str
     series: Series

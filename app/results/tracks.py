@@ -40,6 +40,8 @@ class Entry(NamedTuple):
 
 
 class Track:
+    """Steps in order of time from `start` on, with the terms of their barrier."""
+
     def __init__(self, start: float) -> None:
         self.start = start
         self.entries: list[Entry] = []

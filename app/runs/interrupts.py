@@ -12,6 +12,8 @@ from app.parallel import Comm, maximum
 
 
 class Interrupts:
+    """While it is entered, signals are only noted, and `check` raises them."""
+
     def __init__(self) -> None:
         self._received = 0
         self._previous: dict[int, Any] = {}

@@ -9,6 +9,8 @@ from app.stepping.steps import Step
 
 
 class Progress(NamedTuple):
+    """What the `progress` callback is given after each step."""
+
     fraction: float  # an estimate of the work done, from 0 to 1
     time: float
     steps: int

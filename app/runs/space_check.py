@@ -71,7 +71,7 @@ def _estimate(
     problem: Problem, discretisation: Discretisation, course: Course, steps: list[Step], is_small: bool
 ) -> SpaceError:
     from app.space.finite_elements import build_operators, build_systems
-    from app.space.measures.distances import Gauge
+    from app.space.measures.distances import DistanceMeter
     from app.space.measures.space_error import Assessor, Worst
     from app.space.measures.thin_layers import ThinLayers
     from app.space.meshes.elements import Elements
@@ -85,7 +85,7 @@ def _estimate(
     with Resources() as resources:
         rich = Elements(coarse.domain, coarse.degree + 1)
         operators = build_operators(problem, rich, resources, warns=False)
-        gauge, barrier = Gauge(operators, course.options.norm), _barrier(course)
+        meter, barrier = DistanceMeter(operators, course.options.norm), _barrier(course)
         higher = Coordinates(build_systems(problem, operators, like=own.system), is_small)
         higher.prepare(course)
         no_scan = partial(
@@ -98,9 +98,9 @@ def _estimate(
         ends = dict(pairwise([*sorted({step.breakpoint for step in steps}), course.final_time]))
         outputs = np.array(problem.output_times)
         assert discretisation.operators
-        assessor = Assessor(discretisation.operators, gauge, course.options.norm)
+        assessor = Assessor(discretisation.operators, meter, course.options.norm)
         anywhen, at_outputs = Worst(assessor), Worst(assessor)
-        layers = ThinLayers(discretisation.operators, rich, gauge, course)
+        layers = ThinLayers(discretisation.operators, rich, meter, course)
         for step, following in zip(steps, [*steps[1:], None], strict=True):
             if step.start == 0:
                 barrier.add(step.term)
@@ -119,8 +119,8 @@ def _estimate(
             for worst, theta in batches:
                 weights = value_weights(theta, course.method.order)
                 with np.errstate(all="ignore"):
-                    values = gauge.values(rich, high.combined(weights))
-                    differences = values - gauge.values(coarse, low.combined(weights))
+                    values = meter.values(rich, high.combined(weights))
+                    differences = values - meter.values(coarse, low.combined(weights))
                     times = piece._replace(offsets=step.start + theta * step.width)
                     worst.add(times, values, differences)
                     if worst is at_outputs or not (following or outputs.any()):

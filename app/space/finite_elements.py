@@ -15,7 +15,7 @@ from app.space.assembly.data_assembly import Loads
 from app.space.assembly.operators import Operators
 from app.space.discretisation import Discretisation, Systems
 from app.space.fine_data.data_checks import DataChecks
-from app.space.measures.distances import Gauge
+from app.space.measures.distances import DistanceMeter
 from app.space.measures.norms import L2Norm, MaxNorm
 from app.space.measures.observables import Observables
 from app.space.meshes.building import build_domain
@@ -40,7 +40,7 @@ def discretise_mesh(
     elements = Elements(domain_of(problem, comm), problem.case.mesh.degree)
     operators = build_operators(problem, elements, resources, warns=True)
     observables = Observables(operators, problem.case.output.probes)
-    gauge = cache(partial(Gauge, operators, problem.case.solver.norm))
+    meter = cache(partial(DistanceMeter, operators, problem.case.solver.norm))
     systems = build_systems(problem, operators, shared)
     return Discretisation(
         systems,
@@ -49,7 +49,7 @@ def discretise_mesh(
         observables.prescribed,
         len(problem.case.output.probes),
         observables.total_names,
-        lambda rows, times: gauge().errors(rows, times),
+        lambda rows, times: meter().errors(rows, times),
         operators,
         [*elements.domain.warnings, *operators.data_checks.warnings],
     )

@@ -15,6 +15,8 @@ type Attempt = Callable[[float], Trial]
 
 
 class Controller(Protocol):
+    """Chooses the length of each step."""
+
     def first_step(self, attempt: Attempt, limit: float, guess: Callable[[], float]) -> Trial:
         """The first step of a piece, at most `limit` long."""
         ...
@@ -56,8 +58,19 @@ class Search:
         return trial
 
 
-_TARGET = 0.7
+# The ratio of residual to barrier that steps aim at. A first step is predicted well, and can aim higher.
+_TARGET, _FIRST_TARGET = 0.7, 0.85
 _MOST_CLOSENESS = 0.75
+# A first step stands once its ratio is this high, or it is within this factor of the longest that could.
+_GOOD_RATIO, _GOOD_FACTOR, _FIRST_TRIES = 0.6, 4, 4
+# A rejected first step shrinks by at least the one factor, and after an overflow by the other.
+_FIRST_SHRINK, _OVERFLOW_SHRINK = 0.8, 1e-3
+# A step is stretched this much to reach a breakpoint. Within the next factor, two share the way instead.
+_STRETCH, _SLIVER, _LARGER_HALF = 1.03, 1.5, 0.6
+# After a rejection: the least factor on the closeness, and the most on the width, at first and later.
+_LEAST_SHRINK, _MOST_SHRINK, _MOST_LATER_SHRINK = 0.2, 0.95, 0.6
+_LEAST_RATIO = 1e-4  # below it a ratio is noise, and says nothing of K
+_MOST_WIDENING = 50
 
 
 def _closeness(width: float, offset: float) -> float:
@@ -90,15 +103,17 @@ class Predictive:
             trial = attempt(min(width, limit))
             power = self._first_power(previous, trial) or power
             previous = trial
-            factor = math.exp(min(math.log(0.85 / min(max(trial.ratio, 1e-300), 1e300)) / power, 200))
+            factor = math.exp(
+                min(math.log(_FIRST_TARGET / min(max(trial.ratio, 1e-300), 1e300)) / power, 200)
+            )
             if trial.is_acceptable:
                 best = trial
-                if width >= limit or factor < 4 or trial.ratio > 0.6 or trial.is_forced:
+                if width >= limit or factor < _GOOD_FACTOR or trial.ratio > _GOOD_RATIO or trial.is_forced:
                     break
             else:
                 too_long = trial.width
-                factor = min(factor, 0.8) if math.isfinite(trial.ratio) else 1e-3
-            if best and (tries >= 4 or too_long < 4 * best.width):
+                factor = min(factor, _FIRST_SHRINK) if math.isfinite(trial.ratio) else _OVERFLOW_SHRINK
+            if best and (tries >= _FIRST_TRIES or too_long < _GOOD_FACTOR * best.width):
                 break
             width = (trial.width if trial.is_acceptable else min(width, trial.width)) * factor
             if best and not 1.5 * best.width < width < too_long / 1.2:
@@ -117,18 +132,20 @@ class Predictive:
 
     def next_step(self, attempt: Attempt, limit: float, offset: float, last_width: float) -> Trial:
         width = self._predicted(offset, last_width)
-        if limit <= 1.03 * width:
+        if limit <= _STRETCH * width:
             width = limit
-        elif limit < 1.5 * width:
-            width = 0.6 * limit  # leave no sliver
+        elif limit < _SLIVER * width:
+            width = _LARGER_HALF * limit
         rejections = 0
         while not (trial := attempt(width)).is_acceptable:
             rejections += 1
-            shrink = max((_TARGET / trial.ratio) ** (1 / self._power), 0.2)
+            shrink = max((_TARGET / trial.ratio) ** (1 / self._power), _LEAST_SHRINK)
             # A second rejection means that the model does not hold here.
-            most = width * (0.95 if rejections == 1 else 0.6)
+            most = width * (_MOST_SHRINK if rejections == 1 else _MOST_LATER_SHRINK)
             width = min(_width(_closeness(trial.width, offset) * shrink, offset), most)
-        log_k = math.log(max(trial.ratio, 1e-4)) - self._power * math.log(_closeness(trial.width, offset))
+        log_k = math.log(max(trial.ratio, _LEAST_RATIO)) - self._power * math.log(
+            _closeness(trial.width, offset)
+        )
         if not self._seen and width < limit:
             self._second_closeness = math.exp((math.log(0.6 * _TARGET) - log_k) / self._power)
         self._seen = [*self._seen[-1:], (math.log(offset), log_k)]
@@ -137,7 +154,7 @@ class Predictive:
     def _predicted(self, offset: float, last_width: float) -> float:
         if not self._seen:
             # After a resumed or capped step, the last width is the better clue.
-            return min(_width(self._second_closeness, offset), 50 * last_width)
+            return min(_width(self._second_closeness, offset), _MOST_WIDENING * last_width)
         log_offset, log_k = self._seen[-1]
         trend = self._alpha
         if len(self._seen) == 2 and log_offset > self._seen[0][0]:

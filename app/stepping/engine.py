@@ -32,6 +32,10 @@ _NO_OFFSETS = np.empty(0)
 ROUNDING_SHARE = 0.05
 # So many steps, for less than this factor in the time since the breakpoint, are a crawl.
 _STEEPNESS_WINDOW, _CRAWLING = 50, 10.0
+# A step this much shorter than its offset is not merely one of the first after a breakpoint.
+_SLIVER = 1e-3
+# Black-box data are searched for a jump of this share of the barrier, once a step misses by that ratio.
+_LEAST_JUMP, _CLEAR_REJECTION = 0.01, 1.5
 _SIZE_SAMPLES = np.linspace(0, 1, 4)
 
 
@@ -163,18 +167,20 @@ class Engine:
     def _look_for_breakpoint(self, rejected: Trial) -> None:
         options, piece, final_time = self._options, self._piece, self._course.final_time
         collapses = (
-            rejected.width < options.detect_step * final_time and rejected.width < 1e-3 * rejected.start
+            rejected.width < options.detect_step * final_time and rejected.width < _SLIVER * rejected.start
         )
-        if not (collapses or (self._course.hides_jumps and rejected.ratio > 1.5)):
+        if not (collapses or (self._course.hides_jumps and rejected.ratio > _CLEAR_REJECTION)):
             return
         # The start of a piece is singular already, and would draw the search to itself.
-        low = piece.origin + max(rejected.start, 1e-3 * rejected.end)
+        low = piece.origin + max(rejected.start, _SLIVER * rejected.end)
         high = piece.origin + rejected.end
         low = max(low - 2 * math.ulp(low), math.nextafter(piece.origin, math.inf))
         high = min(high + 2 * math.ulp(high), math.nextafter(piece.end, -math.inf))
         barrier = abs(float(rejected.residuals.barrier.min()))
         data = partial(self._front.watched_for_jumps, barrier=barrier)
-        time = locate_jump(data, self._system.space.quick_norms, (low, high), piece.end, 0.01 * barrier)
+        time = locate_jump(
+            data, self._system.space.quick_norms, (low, high), piece.end, _LEAST_JUMP * barrier
+        )
         if time is not None:
             time = self._snapped(time)
         elif collapses and rejected.start > options.detect_distance * final_time:

@@ -59,6 +59,8 @@ class _Blocks:
 
 
 class _Member(NamedTuple):
+    """A step or a panel, as a candidate for merging."""
+
     age: float
     width: float
     variation: float
@@ -71,6 +73,8 @@ def _interpolation_error(age: float, width: float) -> float:
 
 
 class History:
+    """What the past steps add to the Caputo derivative at any later time."""
+
     def __init__(self, kernel: Kernel, size: int, merge_every: int) -> None:
         self._kernel = kernel
         self._steps, self._panels = _Blocks(kernel.order, size), _Blocks(_NODES, size)

@@ -100,6 +100,8 @@ class Path(NamedTuple):
 
 
 class Nonlinearity(Protocol):
+    """The term g(t, u), on rows of finite element coefficients."""
+
     # Of the features of g that the solution has met: the least width, as a norm. Infinite if there is none.
     @property
     def narrowest(self) -> float: ...

@@ -39,6 +39,8 @@ class Share:
 
 
 class _WatchUntilHeld:
+    """A watch that sees nothing once its share of the data is constant."""
+
     def __init__(self, watch: Watch, share: Share) -> None:
         self._watch, self._share, self.scan_points = watch, share, watch.scan_points
 

@@ -53,6 +53,8 @@ class Residuals(NamedTuple):
 
 
 class Accepted(NamedTuple):
+    """A step as the engine yields it."""
+
     step: Step
     # Rows: U at the start, the increments Y, and (to resume from) L U at the end.
     vectors: Array

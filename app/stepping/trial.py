@@ -35,6 +35,8 @@ _DRIVE_SAMPLES = np.array([1e-9, 1e-3, 0.1, 0.38, 0.71, 0.99])
 
 @dataclass(slots=True)
 class Trial:
+    """A solved step of some length, and how its residual compares with the barrier."""
+
     start: float
     end: float
     ratio: float  # of the residual to what it may be

@@ -10,6 +10,8 @@ _LONG_RUN = 8000
 
 
 class Watchdog:
+    """The solution's latest size, when that doubled, and the pace of the steps."""
+
     def __init__(self, alpha: float, order: int) -> None:
         self.size = 0.0
         self._doublings: list[tuple[float, float]] = []  # (time, size)

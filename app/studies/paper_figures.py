@@ -18,6 +18,8 @@ from app.results.solution import Solution
 
 
 class ErrorPoint(NamedTuple):
+    """One run in a plot of the error against the tolerance."""
+
     example: str
     order: int
     tolerance: float

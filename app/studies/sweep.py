@@ -29,6 +29,8 @@ from app.space.solvers.basis import SharedBasis
 
 @dataclass(frozen=True)
 class Row:
+    """One run of a sweep."""
+
     values: dict[str, Any]
     folder: str  # within the study's; empty if the case was refused
     summary: Summary

@@ -114,6 +114,8 @@ class GmshFile:
 
 
 class _TextNumbers(Numbers):
+    """Reads the numbers of a text section in turn."""
+
     is_binary = False
 
     def __init__(self, file: GmshFile) -> None:
@@ -150,6 +152,8 @@ class _TextNumbers(Numbers):
 
 
 class _BinaryNumbers(Numbers):
+    """Reads the numbers of a binary section in turn."""
+
     is_binary = True
 
     def __init__(self, file: GmshFile) -> None:

@@ -68,6 +68,8 @@ def frozen(formula: Node, t: float, u: float) -> Node:
 
 
 class _Walk:
+    """One evaluation of a formula's tree on intervals."""
+
     def __init__(self, hulls: Array) -> None:
         self._hulls = hulls
         self.cuts = np.full(hulls.shape[1:], np.nan)

@@ -60,6 +60,8 @@ def _state(node: Node, trigger: Any) -> Any:
 
 
 class _Switches:
+    """The switching times of each part of one formula, and its branches between them."""
+
     def __init__(self, final_time: float) -> None:
         self._final_time = final_time
         self._times: dict[int, list[float]] = {}

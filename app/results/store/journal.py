@@ -68,6 +68,8 @@ def step_line(track: int, entry: Entry, address: Address | None) -> bytes:
 
 @dataclass
 class Contents:
+    """What a journal holds, as far as it is whole."""
+
     description: Description
     # Track, entry without its vectors, where those are, and the journal's length up to here.
     steps: list[tuple[int, Entry, Address | None, int]] = field(default_factory=list)

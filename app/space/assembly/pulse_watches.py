@@ -22,6 +22,8 @@ type View = Callable[[Times], Array]
 
 
 class Watch:
+    """Views of the data that are scanned at the same times."""
+
     def __init__(self, scan_points: int) -> None:
         self.scan_points = scan_points
         self.views: list[View] = []
@@ -33,6 +35,8 @@ class Watch:
 
 
 class Watches:
+    """The fine and the coarse watch of one forcing, and those on the parts of g in t."""
+
     def __init__(self, comm: Comm, final_time: float) -> None:
         self._comm, self._final_time = comm, final_time
         self._fine, self._coarse = Watch(FINE_SCAN), Watch(COARSE_SCAN)

@@ -79,6 +79,8 @@ AT_NODES = Use(
 
 
 class Finding(NamedTuple):
+    """What an inspection of one field has found."""
+
     cells: Indices  # this rank's, that miss something
     warning: str | None
 
@@ -138,6 +140,8 @@ def _lattice(dimension: int, degree: int) -> tuple[Array, Array]:
 
 
 class _Inspection:
+    """Compares a field at fixed points with what lies between them."""
+
     def __init__(self, field: Field, simplices: Simplices, use: Use) -> None:
         self._field, self._simplices, self._use = field, simplices, use
         self._comm = simplices.elements.comm

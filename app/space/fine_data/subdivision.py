@@ -38,6 +38,8 @@ class Aim(NamedTuple):
 
 
 class Subdivision(NamedTuple):
+    """The pieces that a shape has been cut into."""
+
     pieces: Pieces
     mass: float  # on all ranks
     # The likely error of an integral over the pieces, and what may lie where no sample has seen a feature.

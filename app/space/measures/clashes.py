@@ -21,6 +21,8 @@ _NEGLIGIBLE = 1e-4
 
 
 class Clash(NamedTuple):
+    """A jump of the Dirichlet values: its size and its place."""
+
     size: float
     place: list[float]
 

@@ -12,7 +12,7 @@ from app.space.meshes.domain import Indices
 from app.space.meshes.elements import Elements, quadrature
 
 
-class Gauge:
+class DistanceMeter:
     """Values have the axes (time, cell, point)."""
 
     def __init__(self, operators: Operators, norm: str) -> None:

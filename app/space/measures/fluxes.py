@@ -22,6 +22,8 @@ from app.space.meshes.domain import Indices
 
 
 class Fluxes:
+    """A linear functional per boundary, and what Neumann and Robin data add to it."""
+
     def __init__(self, operators: Operators) -> None:
         self._elements = elements = operators.elements
         tags, natural = (

@@ -14,7 +14,7 @@ from app.space.assembly.operators import Operators
 from app.space.fine_data.places import worst_point
 from app.space.measures.clashes import largest_clash
 from app.space.measures.corners import find_corners
-from app.space.measures.distances import Gauge
+from app.space.measures.distances import DistanceMeter
 
 # A solution need not have the singularity that a corner allows. It has it if the difference varies more
 # within the corner's cells than within those whose exponent is clearly higher. Below an exponent of 1 that is
@@ -37,6 +37,8 @@ _POLLUTION = 4.0
 
 
 class Conclusion(NamedTuple):
+    """The largest space error, with its rate and its place."""
+
     error: float
     rate: float  # 0 if refining does not help
     place: list[float]
@@ -46,11 +48,11 @@ class Conclusion(NamedTuple):
 class Assessor:
     """`operators` are those of the lower degree. Every method is collective.
 
-    Values and differences are at the gauge's points, with the axes (time, cell, point).
+    Values and differences are at the meter's points, with the axes (time, cell, point).
     """
 
-    def __init__(self, operators: Operators, gauge: Gauge, norm: str) -> None:
-        self._operators, self._gauge, self._is_l2 = operators, gauge, norm == "l2"
+    def __init__(self, operators: Operators, meter: DistanceMeter, norm: str) -> None:
+        self._operators, self._meter, self._is_l2 = operators, meter, norm == "l2"
         self._elements, self._comm = operators.elements, operators.comm
         self._corners = find_corners(operators.elements, operators.coefficients, operators.boundaries)
         exponents = np.minimum(self._corners.exponents, operators.data_checks.rates)
@@ -61,13 +63,13 @@ class Assessor:
 
     def errors(self, values: Array, differences: Array) -> tuple[Array, Array]:
         """The error and its rate at each time, from the solution and the differences."""
-        plain = self._gauge.norms(differences)
+        plain = self._meter.norms(differences)
         peaks = maximum(self._comm, np.abs(differences).max(axis=(1, 2), initial=0))
         early_rate = max(_EARLY_RATE * self._smooth_rate, 2.0)
         rates = np.where(peaks > _UNRESOLVED * self._ranges(values), early_rate, self._smooth_rate)
         if not self._classes:
             return plain, rates
-        sizes, variations = self._gauge.cell_norms(differences), np.ptp(differences, axis=2)
+        sizes, variations = self._meter.cell_norms(differences), np.ptp(differences, axis=2)
         parts = []
         for exponent in self._classes:
             here, elsewhere = self._exponents == exponent, self._exponents > exponent + _CLEARLY_HIGHER
@@ -114,7 +116,7 @@ class Assessor:
         """The error, rate and place at one instant, with any jump of the Dirichlet values counted in."""
         elements, sizes = self._elements, np.nan_to_num(np.abs(differences))
         worst = elements.cells[np.argsort(sizes.max(axis=1))[-1:]]
-        x = self._gauge.positions(worst)[: elements.domain.dimension]
+        x = self._meter.positions(worst)[: elements.domain.dimension]
         place = worst_point(self._comm, x, sizes[worst].ravel())
         clash = largest_clash(elements, self._operators.boundaries, instant)
         if clash and clash.size > _DECISIVE * greatest(self._comm, sizes):
@@ -138,7 +140,7 @@ class Assessor:
         # At an insulated boundary the slope is 0, but the volume that it holds is wrong all the same.
         spread = self._ranges(values) * greatest(comm, corners.gaps) / elements.domain.diameter
         errors = np.maximum(maximum(comm, shifts.max(axis=1, initial=0)), spread)
-        return errors * self._gauge.norms(np.ones((1, *values.shape[1:])))
+        return errors * self._meter.norms(np.ones((1, *values.shape[1:])))
 
 
 class Worst:

@@ -8,7 +8,7 @@ import numpy as np
 from app.parallel import greatest, summed
 from app.problem.times import Array, Times
 from app.space.assembly.operators import Operators
-from app.space.measures.distances import Gauge
+from app.space.measures.distances import DistanceMeter
 from app.space.measures.face_layers import FaceLayers
 from app.space.measures.hidden_peaks import HiddenPeaks
 from app.space.measures.medium import Medium, Missed
@@ -20,6 +20,8 @@ _MARGIN = 3.0
 
 
 class ThinLayer(NamedTuple):
+    """A layer or peak that is thinner than its cell."""
+
     error: float  # roughly, in the run's norm
     width: float
     place: list[float]
@@ -32,12 +34,12 @@ class ThinLayers:
     `operators` are those of the lower degree, and `rich` the elements of the higher.
     """
 
-    def __init__(self, operators: Operators, rich: Elements, gauge: Gauge, course: Course) -> None:
+    def __init__(self, operators: Operators, rich: Elements, meter: DistanceMeter, course: Course) -> None:
         self._elements, self._alpha = operators.elements, course.method.alpha
         self._tolerance, self._is_l2 = course.premises.tolerance, course.options.norm == "l2"
         medium = Medium.of(operators)
         self._sizes = medium.sizes
-        self._faces = FaceLayers(operators, rich, gauge.points, medium)
+        self._faces = FaceLayers(operators, rich, meter.points, medium)
         self._peaks = HiddenPeaks(operators, medium, course.final_time)
         self._worst: ThinLayer | None = None
         self._refinement = 0.0

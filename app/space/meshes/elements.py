@@ -28,6 +28,8 @@ def quadrature(cell: basix.CellType, degree: int) -> tuple[Array, Array]:
 
 
 class Elements:
+    """Continuous Lagrange elements of one degree on a domain. `size` counts the owned nodes."""
+
     def __init__(self, domain: Domain, degree: int) -> None:
         self.domain, self.degree, self.mesh = domain, degree, domain.mesh
         self.comm: Comm = domain.comm

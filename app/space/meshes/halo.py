@@ -12,6 +12,8 @@ _TAG = 7301
 
 
 class Halo:
+    """Which of this rank's values its neighbours hold as ghosts, and the reverse."""
+
     def __init__(self, comm: Comm, index_map: Any) -> None:
         self._comm, self._count = comm, index_map.num_ghosts
         owners, ghosts = np.asarray(index_map.owners), np.asarray(index_map.ghosts)
