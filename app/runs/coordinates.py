@@ -20,6 +20,7 @@ class Coordinates:
 
     def __init__(self, systems: Systems, is_small: bool) -> None:
         self._small: SmallSystem | None = systems.small() if is_small and systems.small else None
+        self._systems = systems
         self.system = self._small.system if self._small else systems.long
         self._transfers: dict[int, tuple[Array, Array]] = {}
 
@@ -34,8 +35,16 @@ class Coordinates:
         basis = self._small.basis
         return Vectors(rows[:, : basis.count].copy(), basis.vectors)
 
-    def rows(self, stored: Vectors) -> Array:
-        """Collective. A stored basis is taken into this one, once."""
+    def rows(self, stored: Vectors, is_last: bool) -> Array:
+        """Collective. A stored step lacks the defect of its basis, so L U is mended where the run goes on."""
+        rows = self._transferred(stored)
+        if is_last and stored.basis is not None:
+            operated = self._systems.operated_end(stored.whole())
+            rows[-1] = self._small.coordinates(operated[None])[0] if self._small else operated
+        return rows
+
+    def _transferred(self, stored: Vectors) -> Array:
+        """A stored basis is taken into this one, once."""
         if not self._small:
             return stored.whole()
         if stored.basis is None:

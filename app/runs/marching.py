@@ -123,7 +123,9 @@ def _one_pass(
         companion = Companion(system, courses[index]) if is_estimate else None
         for entry in track.entries:
             assert entry.read_vectors
-            engine.replay(entry.step, rows := coordinates.rows(entry.read_vectors()))
+            engine.replay(
+                entry.step, rows := coordinates.rows(entry.read_vectors(), entry is track.entries[-1])
+            )
             meter.after(index, entry.step)
             if companion:
                 companion.compare(entry.step, rows)

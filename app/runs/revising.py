@@ -70,7 +70,8 @@ class Reviser:
             if _LEAST_TIGHTENING < inside < premises.tightening / 2 and not foresight.is_sudden:
                 return course.assuming(tightening=inside)
             # A loose pass can miss the growth of a small seed, and stay in an unstable state.
-            if premises.growth_ends is None and not self._survey().failure:
+            is_stuck = done.steps[-1].lam + premises.gain < 0 and nonlinearity.narrowest == math.inf
+            if is_stuck and premises.growth_ends is None and not self._survey().failure:
                 scouted = self._foreseen(course, self._survey().steps)
                 if premises.growth < scouted[1].growth <= MOST_GROWTH:
                     comparison, foresight = scouted

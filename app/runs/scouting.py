@@ -5,9 +5,11 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from app.errors import ToleranceError
+from app.problem import limits
 from app.problem.schema import Solver
 from app.runs.passes import Pass
 from app.runs.planning import best_order
+from app.stepping import failures
 from app.stepping.barriers.premises import Comparison
 from app.stepping.collocation import collocation
 from app.stepping.course import Course
@@ -22,6 +24,8 @@ _NO_TOLERANCE = 1e100
 _SIZE_ACCURACY, _MOST_RUNS = 0.03, 12
 _HARMLESS_GROWTH = 30.0
 _TIGHTENINGS = (1e-3, 1e-6, 1e-9)
+# A tighter run is dropped once it takes that many times the steps of the first, plus a few.
+_MORE_STEPS, _FEW_STEPS = 4, 100
 
 
 def survey(system: System, course: Course, between_steps: Callable[[], None]) -> Pass:
@@ -30,20 +34,29 @@ def survey(system: System, course: Course, between_steps: Callable[[], None]) ->
     comparison = Comparison(course.premises.gain)
     if foresee(found.steps, course.method.alpha, course.final_time, comparison).growth < _HARMLESS_GROWTH:
         return found
+    most_steps = _MORE_STEPS * len(found.steps) + _FEW_STEPS
     for tightening in _TIGHTENINGS:
-        looser, found = found, scout(system, course, between_steps, tightening)
+        looser, found = found, scout(system, course, between_steps, tightening, most_steps)
+        if isinstance(found.failure, failures.StepLimitError):
+            return looser
         has_same_end = math.isclose(looser.reached_time, found.reached_time, rel_tol=_SIZE_ACCURACY)
         if has_same_end and (found.failure or math.isclose(looser.size, found.size, rel_tol=_SIZE_ACCURACY)):
             break
     return found
 
 
-def scout(system: System, course: Course, between_steps: Callable[[], None], tightening: float = 1.0) -> Pass:
+def scout(
+    system: System,
+    course: Course,
+    between_steps: Callable[[], None],
+    tightening: float = 1.0,
+    most_steps: int = limits.STEPS,
+) -> Pass:
     """Nothing is recorded. The user's choices of method do not apply, as they might fail or be slow."""
     course = replace(
         course.assuming(tolerance=_NO_TOLERANCE, tightening=tightening, is_estimate=True, cost=1.0),
         method=collocation(course.method.alpha, best_order(system.space.row_length)),
-        options=Solver().model_copy(update={"max_step": course.options.max_step}),
+        options=Solver().model_copy(update={"max_step": course.options.max_step, "max_steps": most_steps}),
         weights="normalized",
         hides_jumps=course.hides_jumps or bool(course.switches),
     )

@@ -18,6 +18,8 @@ class Systems(NamedTuple):
 
     long: System
     small: "Callable[[], SmallSystem] | None" = None
+    # L U at the end of a step, to rounding, from the step's long vectors.
+    operated_end: Callable[[Array], Array] = lambda vectors: vectors[-1]
 
 
 @dataclass(frozen=True)

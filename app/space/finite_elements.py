@@ -9,6 +9,7 @@ from petsc4py import PETSc
 from app.errors import InputError
 from app.parallel import Comm
 from app.problem.problem import Problem
+from app.problem.times import Array
 from app.space.assembly.boundaries import Boundaries
 from app.space.assembly.coefficients import Coefficients
 from app.space.assembly.data_assembly import Loads
@@ -102,6 +103,10 @@ def build_systems(
     )
     if nonlinearity or not loads.forcing.is_separable or loads.forcing.shape_count > MOST_SHAPES:
         return Systems(long)
-    return Systems(
-        long, cache(partial(SmallSystem, long, loads.forcing, operators, resolvents, stability.norm, shared))
-    )
+
+    def operated_end(vectors: Array) -> Array:
+        u = loads.forcing.without_lift(vectors[:1] + vectors[1:2])
+        return operators.refined(vectors[-1:].copy(), u, operators.stiffness(u))[0]
+
+    small = partial(SmallSystem, long, loads.forcing, operators, resolvents, stability.norm, shared)
+    return Systems(long, cache(small), operated_end)

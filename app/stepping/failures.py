@@ -25,6 +25,10 @@ class PrecisionError(ToleranceError):
     """The steps stall, as they do when the tolerance is too small for the solution's size."""
 
 
+class StepLimitError(PrecisionError):
+    """The run would need more steps than it may take."""
+
+
 class RoundingError(PrecisionError):
     """The tolerance is below rounding errors. The remedy depends on the size that the solution reaches."""
 
@@ -90,7 +94,7 @@ def below_rounding(time: float, size: float) -> ToleranceError:
 
 
 def too_many_steps(time: float, limit: int) -> ToleranceError:
-    return PrecisionError(
+    return StepLimitError(
         f"the run would need more than {limit:,} steps (t = {time:.9g} so far); "
         f"raise solver.tolerance, solver.order or solver.max_steps"
     )

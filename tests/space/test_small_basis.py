@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 
 import app
+from app.results.store.vector_files import VectorFiles
+from app.results.tracks import Vectors
 from app.space.solvers import basis, trial_space
 from app.space.solvers.resolvents import Resolvents
 from scripts.audit.checking import audit
@@ -111,3 +113,22 @@ def test_a_sweep_builds_its_basis_once(command, tmp_path, monkeypatch):
     for row in list(csv.DictReader((tmp_path / "study/sweep.csv").read_text().splitlines()))[4:]:
         found = app.load(tmp_path / "study" / row["folder"]).probes(1)[0]
         assert found == pytest.approx(modal(float(row["equation.alpha"]), 1), abs=float(row["tolerance"]))
+
+
+@pytest.mark.parametrize("seed", [400, 1808])
+def test_extreme_stiffness_hands_over_to_long_rows(seed):
+    outcome = audit(draw(seed))
+    assert outcome.refusal is None and outcome.ratio <= 1
+
+
+def test_a_defect_that_early_steps_could_afford_is_mended_on_resuming(tmp_path, monkeypatch):
+    problem = rough(tolerance=1e-5).replace(LEAN)
+    app.solve(problem.replace({"equation.final_time": 1e-6}), tmp_path)
+    read = VectorFiles.read
+
+    def with_a_defect(self, address):
+        rows, basis = read(self, address)
+        return Vectors(np.concatenate([rows[:-1], rows[-1:] + 1e-3 * rows[:1]]), basis)
+
+    monkeypatch.setattr(VectorFiles, "read", with_a_defect)
+    assert app.solve(problem, tmp_path, resume=True).probes(1)[0] == pytest.approx(cooled(1), abs=1e-5)

@@ -14,7 +14,7 @@ from app.space.solvers.basis import Basis, NeedsLongRows
 # Quick norms look at this many nodes, besides those at which something has peaked.
 _SAMPLED_NODES = 1500
 _SINGLE_ROUNDING = 2.0**-24
-# Of a scale: a defect of L W this large is not worth stepping against.
+# Of the barrier and of the residual: a defect of L W this large is not worth stepping against.
 _MOST_DEFECT = 0.2
 # A quick norm that has seen less than this share of a peak learns its node.
 _SEEN_SHARE = 0.6
@@ -38,7 +38,7 @@ class BasisNorm:
 
     def sharp(self, rows: Array, scales: Array) -> Array:
         defects, norms = self.defects(rows), self._of_functions(rows, scales)
-        if (norms <= scales).all() and (defects > _MOST_DEFECT * scales).any():
+        if (defects > _MOST_DEFECT * np.maximum(scales, norms)).any():
             raise NeedsLongRows
         return np.fmin(norms + defects, np.inf)
 

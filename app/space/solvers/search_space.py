@@ -51,6 +51,9 @@ class SearchSpace:
         """
         self._satisfied = 0
 
+    def give_up(self) -> None:
+        """The trial is rejected for its residual, and a shorter one may do."""
+
     def correct(
         self, method: Collocation, scale: float, residual: Array, increments: Array, operated: Array
     ) -> None:

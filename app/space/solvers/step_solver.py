@@ -13,6 +13,8 @@ from app.stepping.collocation import Collocation
 _MOST_ITERATIONS = 120
 _PATIENCE = 10  # iterations without progress
 _BLOCK = 4
+# A solve that ends this far above its targets has used up the whole barrier.
+_FAR_ABOVE = 4.0
 _TWO_POWERS_ABOVE = 20.0
 
 
@@ -35,6 +37,9 @@ class Subspace(Protocol):
 
     def distrust(self) -> None:
         """Makes the next correction project on the whole space, which removes rounding errors."""
+
+    def give_up(self) -> None:
+        """Notes that a solve has stalled far above its targets."""
 
     def enlarge(self, shift: float, directions: Array, powers: int) -> bool:
         """Adds powers of a resolvent near that shift, applied to the directions. False if nothing is new."""
@@ -75,6 +80,8 @@ class StepSolver:
             powers = 2 if excess > _TWO_POWERS_ABOVE else 1
             if not subspace.enlarge(shift, self._directions(residual, targets, excess), powers):
                 stalled = max(stalled, _PATIENCE - 2)  # it is complete, so only rounding is left to correct
+        if _FAR_ABOVE < excess < np.inf:
+            subspace.give_up()
         return increments, operated
 
     def _directions(self, residual: Array, targets: Array, excess: float) -> Array:

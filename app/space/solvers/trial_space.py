@@ -86,6 +86,10 @@ class TrialSpace:
     def distrust(self) -> None:
         """Every correction projects on all of W anyway."""
 
+    def give_up(self) -> None:
+        """Extreme stiffness drowns the slow modes of a space that is never cut back."""
+        raise NeedsLongRows
+
     def correct(
         self, method: Collocation, scale: float, residual: Array, increments: Array, operated: Array
     ) -> None:
