@@ -4,11 +4,13 @@ import csv
 
 import numpy as np
 import pytest
+from mpi4py import MPI
 
 import app
 from app.results.store.vector_files import VectorFiles
 from app.results.tracks import Vectors
 from app.space.solvers import basis, trial_space
+from app.space.solvers.basis import Basis
 from app.space.solvers.resolvents import Resolvents
 from scripts.audit.checking import audit
 from scripts.audit.drawing import draw
@@ -115,8 +117,8 @@ def test_a_sweep_builds_its_basis_once(command, tmp_path, monkeypatch):
         assert found == pytest.approx(modal(float(row["equation.alpha"]), 1), abs=float(row["tolerance"]))
 
 
-@pytest.mark.parametrize("seed", [400, 1808])
-def test_extreme_stiffness_hands_over_to_long_rows(seed):
+@pytest.mark.parametrize("seed", [400, 502, 1808])
+def test_extreme_stiffness_is_solved(seed):
     outcome = audit(draw(seed))
     assert outcome.refusal is None and outcome.ratio <= 1
 
@@ -132,3 +134,14 @@ def test_a_defect_that_early_steps_could_afford_is_mended_on_resuming(tmp_path, 
 
     monkeypatch.setattr(VectorFiles, "read", with_a_defect)
     assert app.solve(problem, tmp_path, resume=True).probes(1)[0] == pytest.approx(cooled(1), abs=1e-5)
+
+
+def test_nearly_dependent_functions_leave_the_basis_orthonormal():
+    random = np.random.default_rng(1)
+    weights, basis = random.uniform(0.01, 1, 600), Basis(MPI.COMM_SELF, 600, 600)
+    for _ in range(60):
+        known = basis.vectors.sum(axis=0) + random.normal(size=(3, basis.count)) @ basis.vectors
+        functions = known + 3e-12 * (random.normal(size=600) + 2e-4 * random.normal(size=(3, 600)))
+        rows = basis.coordinates(functions, lambda rows: rows * weights)
+        assert np.abs(basis.expanded(rows) - functions).max() <= 1e-13 * np.abs(functions).max()
+    assert np.abs(basis.vectors * weights @ basis.vectors.T - np.eye(basis.count)).max() < 1e-11

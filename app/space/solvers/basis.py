@@ -15,6 +15,8 @@ EXACT = 2e-14
 # A Gram matrix gives directions reliably down to this share of its largest eigenvalue.
 _GRAM_RANGE = 1e-9
 _MOST_ROUNDS = 4
+# Departures of Q M Q^T from the identity: one to leave, and one beyond repair.
+_ORTHONORMAL, _MENDABLE = 1e-12, 1e-3
 
 type Mass = Callable[[Array], Array]
 
@@ -66,7 +68,7 @@ class Basis:
             if not is_left.any() or (self.count == self.capacity and self._is_complete_when_full):
                 break
             first, (parts, rest[is_left]) = self.count, self._grow(rest[is_left], mass, is_lift)
-            rows[is_left, first : self.count] += parts
+            rows[is_left, : self.count] += parts
             if self.count - first == is_left.sum():
                 break
         return peaks[:, None] * rows
@@ -87,7 +89,27 @@ class Basis:
         parts = lengths[:, None] * directions * roots
         if count < len(rest):
             accumulate(rest, parts, self._vectors[added], -1.0)
-        return parts, rest
+        return parts @ self._straighten(added, mass, is_lift), rest
+
+    def _straighten(self, added: slice, mass: Mass, is_lift: bool) -> Array:
+        """Makes the newest vectors orthonormal to rounding. Returns their former selves as rows.
+
+        Nearly dependent functions leave a skew, which the next small remainder would magnify.
+        """
+        new = self._vectors[added]
+        former = summed(self._comm, mass(new) @ self.vectors.T)
+        former[:, self.is_lift[: self.count] != is_lift] = 0
+        identity = np.eye(self.count)[added]
+        skew = np.abs(former - identity).max()
+        if skew <= _ORTHONORMAL:
+            return identity
+        if not skew < _MENDABLE:
+            self.count = added.start
+            raise NeedsLongRows
+        on_old = former[:, : added.start]
+        former[:, added] = np.linalg.cholesky(former[:, added] - on_old @ on_old.T)
+        new[:] = np.linalg.inv(former[:, added]) @ (new - on_old @ self._vectors[: added.start])
+        return former
 
 
 @dataclass
