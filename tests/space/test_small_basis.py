@@ -145,3 +145,23 @@ def test_nearly_dependent_functions_leave_the_basis_orthonormal():
         rows = basis.coordinates(functions, lambda rows: rows * weights)
         assert np.abs(basis.expanded(rows) - functions).max() <= 1e-13 * np.abs(functions).max()
     assert np.abs(basis.vectors * weights @ basis.vectors.T - np.eye(basis.count)).max() < 1e-11
+
+
+def test_a_handover_with_moving_walls_leaves_no_trace_at_the_walls(tmp_path):
+    equation = {"alpha": 0.99, "final_time": 1, "diffusion": "0.02 * (1 + x * y)", "advection": [5, -2.5]}
+    source = "5*pulse(t, 0.2, 0.5)*H(0.5 - x) + 3*H(t - 0.7)*(t - 0.7)^0.5*x*y - 0.001*H(t - 0.9)*y"
+    problem = app.Problem(
+        equation=equation | {"initial": "H(x - 0.5) * H(0.5 - y)", "source": source},
+        mesh={"shape": "rectangle", "cells": [10, 10], "degree": 2},
+        boundary=[
+            {"on": "all", "type": "neumann"},
+            {"on": "left", "value": "y * t + H(t - 0.35) * (1 - y)"},
+            {"on": "right", "type": "robin", "coefficient": 2, "value": "H(t - 0.6) * y"},
+        ],
+        solver={"tolerance": 1e-5, "norm": "l2", "space_check": False},
+    ).replace(LEAN)
+    solution = app.solve(problem, tmp_path)
+    kinds = [entry.read_vectors().basis is None for entry in app.load(tmp_path).record.tracks[0].entries]
+    assert kinds[-1] and not kinds[0]
+    in_long_rows = app.solve(problem.replace({"equation.nonlinear": "1e-30 * u"}))
+    assert solution.function(1).x.array == pytest.approx(in_long_rows.function(1).x.array, abs=2e-5)

@@ -130,6 +130,7 @@ class Loads:
         def without_lift(rows: Array) -> Array:
             rows = np.array(rows)
             lifting.add_to(rows, -rows[:, fixed], 0.0)
+            rows[:, fixed] = 0  # exactly, since no step can correct a residual there
             return rows
 
         forcing.without_lift = without_lift

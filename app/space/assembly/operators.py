@@ -169,6 +169,7 @@ class Operators:
 
     def refined(self, guesses: Array, vectors: Array, loads: Array) -> Array:
         """M^-1 loads, where loads = A vectors, to the level of the rounding errors in that product."""
+        guesses[:, self.boundaries.fixed] = 0  # no defect would show a trace there, so it could grow
         defects = loads - self.mass(guesses)
         defects[:, self.boundaries.fixed] = 0
         rows = np.array([defects / self.mass_diagonal, loads / self.mass_diagonal, vectors])
