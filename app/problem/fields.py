@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from hashlib import sha256
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -75,8 +75,8 @@ class Formula:
         """Products phi(x) psi(t), and the remainder if there is one."""
         products, remainder = separate(self.tree)
         return (
-            [(self._part(phi), self._part(psi)) for phi, psi in products],
-            None if remainder == ZERO else self._part(remainder),
+            [(self.with_tree(phi), self.with_tree(psi)) for phi, psi in products],
+            None if remainder == ZERO else self.with_tree(remainder),
         )
 
     def time_parts(self) -> list["Formula"]:
@@ -89,7 +89,7 @@ class Formula:
                 parts[node] = None
             elif "t" in node.variables:
                 pending.extend(node.args)
-        return [self._part(part) for part in parts]
+        return [self.with_tree(part) for part in parts]
 
     def parts_in_u(self) -> list["Formula"]:
         """The largest parts that depend on u alone, and not linearly; those of a sum or product together."""
@@ -100,7 +100,7 @@ class Formula:
             own = [arg for arg in node.args if arg.variables == {"u"}]
             parts |= dict.fromkeys([rebuild(node, own)] if own and node.op in ("add", "mul") else own)
             pending.extend(arg for arg in node.args if arg.variables > {"u"})
-        return [self._part(part) for part in parts if part.op != "variable"]
+        return [self.with_tree(part) for part in parts if part.op != "variable"]
 
     def fingerprint(self, until: float) -> str:
         """Equal for formulas that agree up to that time, however their names or later rows differ."""
@@ -108,7 +108,8 @@ class Formula:
         text = repr(([f"{t:.12e}" for t in self.breakpoints[:count]], self._pieces[: count + 1]))
         return sha256(text.encode()).hexdigest()
 
-    def _part(self, tree: Node) -> "Formula":
+    def with_tree(self, tree: Node) -> "Formula":
+        """Another formula under the same key."""
         return self if tree == self.tree else Formula(self.key, tree, self._final_time)
 
 
@@ -209,6 +210,18 @@ type TimeField = Formula | PythonFunction
 type Field = Formula | PythonFunction | UflExpression
 
 
+class Evaluable(Protocol):
+    """Data that give a row per time and a column per point."""
+
+    @property
+    def key(self) -> str: ...
+
+    @property
+    def breakpoints(self) -> list[float]: ...
+
+    def values(self, x: Array, times: Times | None = None, u: Array | None = None) -> Array: ...
+
+
 def require_finite(key: str, values: Array, x: Array, times: Times | None = None) -> None:
     if np.isfinite(values.sum()):
         return
@@ -220,7 +233,7 @@ def require_finite(key: str, values: Array, x: Array, times: Times | None = None
     raise InputError(f"{key} is not finite{where}; bound it, or switch it off there with H or where")
 
 
-def finite_values(field: TimeField, x: Array, times: Times | None, u: Array | None = None) -> Array:
+def finite_values(field: Evaluable, x: Array, times: Times | None, u: Array | None = None) -> Array:
     values = field.values(x, times, u)
     require_finite(field.key, values, x, times)
     return values

@@ -34,7 +34,9 @@ def with_overrides(tables: Mapping[str, Any], overrides: Mapping[str, Any]) -> d
         table = result
         for part in path:
             if isinstance(table, dict):
-                table = table.setdefault(part, [] if table is result and part == "boundary" else {})
+                table = table.setdefault(
+                    part, [] if table is result and part in ("boundary", "points") else {}
+                )
             else:
                 table = table[_index(key, table, part)]
         table[last if isinstance(table, dict) else _index(key, table, last)] = _copied(value)

@@ -5,7 +5,7 @@ import keyword
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, wraps
 from numbers import Real
 from pathlib import Path
 from typing import Any
@@ -15,8 +15,10 @@ import numpy as np
 from app.errors import InputError
 from app.files.tables import read_series
 from app.problem import limits, schema
-from app.problem.fields import Field, Formula, PythonFunction, UflExpression
-from app.problem.formula.parse import CALLABLE_NAMES, RESERVED, VARIABLES, Scope
+from app.problem.derivative import Derivative
+from app.problem.fields import Field, Formula, PythonFunction, TimeField, UflExpression
+from app.problem.formula.parse import CALLABLE_NAMES, RESERVED, VARIABLES, Scope, is_true
+from app.problem.formula.planes import switching_planes
 from app.problem.overrides import with_overrides
 from app.problem.signals import Signal
 from app.problem.validation import validated
@@ -44,6 +46,19 @@ class Material:
     source: Field
     initial: Field
     exact: Field | None
+    capacity: Field | None
+    supply: Field | None
+    where: Formula | None  # 1 inside a region that a formula gives, and 0 outside
+
+
+@dataclass(frozen=True)
+class PointFeed:
+    """One [[points]] entry. Its value depends on t alone."""
+
+    key: str
+    at: list[float]
+    value: TimeField
+    is_supply: bool
 
 
 @dataclass(frozen=True)
@@ -58,7 +73,8 @@ class Condition:
 
 
 class Problem:
-    """D^alpha u - div(diffusion grad u) + advection . grad u + reaction u + nonlinear = source.
+    """capacity D u - div(diffusion grad u) + advection . grad u + reaction u + nonlinear
+    = source + J^(1 - alpha) supply, where D is the Caputo derivative of order alpha, plus any `terms`.
 
     Each argument is a table of the case file, as a dictionary; paths are relative to `folder`.
     Attributes and `from_tables` are internal.
@@ -75,10 +91,11 @@ class Problem:
         signals: Mapping[str, Keys] | None = None,
         solver: Keys | None = None,
         output: Keys | None = None,
+        points: Sequence[Keys] | None = None,
         folder: str | Path = ".",
     ) -> None:
-        optional = {"parameters": parameters, "regions": regions, "signals": signals}
-        optional |= {"solver": solver, "output": output}
+        optional: dict[str, Any] = {"parameters": parameters, "regions": regions, "signals": signals}
+        optional |= {"solver": solver, "output": output, "points": points}
         tables = {"equation": equation, "mesh": mesh, "boundary": boundary}
         self._read(tables | {name: table for name, table in optional.items() if table is not None}, folder)
 
@@ -98,6 +115,8 @@ class Problem:
         self._scope = _scope(self.tables)
         self.case = case = validated(self.tables, self._scope)
         self.alpha, self.final_time = case.equation.alpha, case.equation.final_time
+        lower = tuple((term.alpha, term.weight) for term in case.equation.terms or () if term.weight)
+        self.derivative = Derivative(case.equation.alpha, lower)
         self.fields: list[Field] = []
         for name, table in case.signals.items():
             with _naming(f"signals.{name}"):
@@ -115,6 +134,7 @@ class Problem:
         self.conditions = [
             self._condition(f"boundary[{i}]", entry) for i, entry in enumerate(case.boundary, 1)
         ]
+        self.points = [self._point(f"points[{i}]", entry) for i, entry in enumerate(case.points or (), 1)]
         weights = case.solver.weights
         if isinstance(weights, list) and len(weights) < len(self.breakpoints):
             raise InputError(
@@ -126,8 +146,8 @@ class Problem:
     def drivers(self) -> list[Field]:
         """The data that may vary in time."""
         materials = [self.material, *self.regions.values()]
-        volume = [field for material in materials for field in (material.source, material.nonlinear)]
-        return volume + [condition.value for condition in self.conditions]
+        volume = [field for one in materials for field in (one.source, one.supply, one.nonlinear) if field]
+        return volume + [entry.value for entry in self.conditions] + [entry.value for entry in self.points]
 
     @property
     def exact_solutions(self) -> list[Field]:
@@ -162,6 +182,11 @@ class Problem:
         times = self.case.output.times
         if isinstance(times, int):
             return [self.final_time * i / times for i in range(times)] + [self.final_time]
+        if isinstance(times, dict):
+            spaced = np.geomspace if times["spacing"] == "log" else np.linspace
+            first, *inner, last = spaced(times["from"], times.get("to", self.final_time), times["count"])
+            # 0.9999999999999999 would miss a jump at 1, and look odd in a table.
+            times = [float(first), *(float(f"{time:.14g}") for time in inner), float(last)]
         return sorted({min(time, self.final_time) for time in times})
 
     def check_dimension(self, dimension: int) -> None:
@@ -180,13 +205,26 @@ class Problem:
                 and (dimension, advection.shape) != (1, ())
             ):
                 raise InputError(f"{advection.key}: give a list of {dimension} value(s), one per direction")
-        for index, point in enumerate(self.case.output.probes, 1):
-            if len(point) != dimension:
-                raise InputError(
-                    f"output.probes[{index}]: give a list of {dimension} coordinate(s) per point"
-                )
+        places = {f"output.probes[{i}]": probe for i, probe in enumerate(self.case.output.probes, 1)}
+        for key, place in (places | {f"{point.key}.at": point.at for point in self.points}).items():
+            if len(place) != dimension:
+                raise InputError(f"{key}: give a list of {dimension} coordinate(s) per point")
+        symmetry = self.case.mesh.symmetry
+        if symmetry and dimension > (1 if symmetry == "spherical" else 2):
+            raise InputError(
+                f'mesh.symmetry: "{symmetry}" does not fit a mesh of {dimension} dimensions; "spherical" is '
+                'for an interval, and "cylindrical" for an interval, or a 2D mesh that turns around x = 0'
+            )
 
-    def _material(self, key: str, table: schema.Region, base: Material | None) -> Material:
+    def planes(self, axis: int, low: float, high: float) -> list[float]:
+        """Where a built-in grid needs cell faces across that axis: at regions' edges, and in 1D at points."""
+        found = [point.at[0] for point in self.points if len(point.at) == 1]
+        for condition in filter(None, (material.where for material in self.regions.values())):
+            with _naming(condition.key):
+                found += switching_planes(condition.tree, "xyz"[axis], low, high)
+        return found
+
+    def _material(self, key: str, table: schema.Data, base: Material | None) -> Material:
         def read(name: str, default: Any, variables: str) -> Any:
             value = getattr(table, name)
             if value is None and (base or default is None):
@@ -204,7 +242,34 @@ class Problem:
             source=read("source", 0, "xyzt"),
             initial=read("initial", 0, "xyz"),
             exact=read("exact", None, "xyzt"),
+            capacity=read("capacity", None, "xyz"),
+            supply=read("supply", None, "xyzt"),
+            where=self._where(f"{key}.where", table.where) if isinstance(table, schema.Region) else None,
         )
+
+    def _where(self, key: str, value: Any) -> Formula | None:
+        if value is None:
+            return None
+        if not isinstance(value, str):
+            raise InputError(f'{key}: must be a condition in quotes, such as "x < 1"')
+        field = self._field(key, value, "xyz")
+        assert isinstance(field, Formula)
+        return field.with_tree(is_true(field.tree))
+
+    def _point(self, key: str, entry: schema.Point) -> PointFeed:
+        name = "source" if entry.supply is None else "supply"
+        value, at = getattr(entry, name), np.pad(entry.at[:3], (0, 3 - len(entry.at[:3])))[:, None]
+        if hasattr(value, "ufl_shape"):
+            raise InputError(f"{key}.{name}: must be a number, a formula in t, or a function of t")
+        if callable(value):
+            own, takes_place = value, _takes_time(f"{key}.{name}", value, "xyzt")
+            value = wraps(own)(lambda x, t: own(at, t) if takes_place else own(t))
+            self.fields.append(PythonFunction(f"{key}.{name}", value, True))
+        else:
+            self._field(f"{key}.{name}", value, "t")
+        field = self.fields[-1]
+        assert not isinstance(field, UflExpression)
+        return PointFeed(key, entry.at, field, name == "supply")
 
     def _condition(self, key: str, entry: schema.Boundary) -> Condition:
         is_robin = entry.type == "robin"

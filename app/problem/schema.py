@@ -62,12 +62,10 @@ def _word_or_numbers(*words: str) -> PlainValidator:
 
 
 def _alpha(alpha: float) -> float:
-    if alpha == 1:
-        raise InputError("alpha = 1 is ordinary diffusion; only 0 < alpha < 1 is supported, so try 0.99")
     if alpha > 1:
-        raise InputError(f"alpha = {alpha:g} is a wave-like equation; only 0 < alpha < 1 is supported")
+        raise InputError(f"alpha = {alpha:g} is a wave-like equation; only 0 < alpha <= 1 is supported")
     if alpha <= 0:
-        raise InputError(f"alpha = {alpha:g} is out of range; only 0 < alpha < 1 is supported")
+        raise InputError(f"alpha = {alpha:g} is out of range; only 0 < alpha <= 1 is supported")
     return alpha
 
 
@@ -82,13 +80,31 @@ def _order(value: Any, info: ValidationInfo) -> int | str:
     raise InputError(f'must be "auto" or a whole number from 1 to 8, not {value!r}')
 
 
-def _times(value: Any, info: ValidationInfo) -> int | list[float]:
+def _time_range(table: dict[str, Any], info: ValidationInfo) -> dict[str, Any]:
+    keys = ("from", "to", "count", "spacing")
+    for key in table.keys() - set(keys):
+        raise InputError(f"unknown key {key!r}; {suggestion(str(key), keys)}")
+    spacing = table.get("spacing", "linear")
+    if spacing not in ("linear", "log"):
+        raise InputError(f'spacing must be "linear" or "log", not {spacing!r}')
+    if "count" not in table or not 2 <= (count := _whole(table["count"], info)) <= limits.OUTPUT_TIMES:
+        raise InputError(f"give a count of times from 2 to {limits.OUTPUT_TIMES:,}, as in count = 50")
+    ends = {"from": 0.0} | {key: _number(table[key], info) for key in keys[:2] if key in table}
+    if spacing == "log" and ends["from"] <= 0:
+        raise InputError("a log scale needs a first time above 0, as in from = 1")
+    return ends | {"count": count, "spacing": spacing}
+
+
+def _times(value: Any, info: ValidationInfo) -> int | list[float] | dict[str, Any]:
+    if isinstance(value, dict):
+        return _time_range(value, info)
     if _is_list(value):
         return _numbers(value, info, limits.OUTPUT_TIMES)
     count = _number(value, info)
     if not (count.is_integer() and 1 <= count <= limits.OUTPUT_TIMES):
         raise InputError(
-            f"must be a list of times, or a count of intervals from 1 to {limits.OUTPUT_TIMES:,}"
+            f"must be a list of times, a count of intervals from 1 to {limits.OUTPUT_TIMES:,}, or a table "
+            'such as { from = 1, count = 50, spacing = "log" }'
         )
     return int(count)
 
@@ -119,7 +135,7 @@ class Table(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True)
 
 
-class Region(Table):
+class Data(Table):
     """The data that may differ between regions. Each is a number, formula, callable or UFL expression."""
 
     diffusion: Any = None
@@ -129,12 +145,28 @@ class Region(Table):
     source: Any = None
     initial: Any = None
     exact: Any = None
+    capacity: Any = None
+    supply: Any = None
 
 
-class Equation(Region):
+class Region(Data):
+    """[regions.NAME]"""
+
+    where: Any = None
+
+
+class CaputoTerm(Table):
+    """One entry of equation.terms."""
+
+    alpha: Annotated[Number, AfterValidator(_alpha)]
+    weight: Annotated[Number, Field(ge=0, le=1e100)]
+
+
+class Equation(Data):
     """[equation]"""
 
     alpha: Annotated[Number, AfterValidator(_alpha)]
+    terms: Annotated[list[CaputoTerm], Field(max_length=limits.TERMS)] | None = None
     final_time: Annotated[Positive, Field(ge=1e-100, le=1e100)]
 
 
@@ -147,6 +179,7 @@ class Mesh(Table):
     cells: Annotated[list[Count], BeforeValidator(_listed)] | None = None
     file: Path | None = None
     degree: Annotated[Count, Field(le=4)] = 3
+    symmetry: Literal["spherical", "cylindrical"] | None = None
     # From Python only: the user's DOLFINx mesh.
     domain: Any = None
     # With `domain`, its MeshTags. With an XDMF file, the name of a set of tags in it.
@@ -158,9 +191,17 @@ class Boundary(Table):
     """One [[boundary]] entry."""
 
     on: Annotated[list[Tag], BeforeValidator(_listed), Field(min_length=1)]
-    type: Literal["dirichlet", "neumann", "robin"] = "dirichlet"
+    type: Literal["dirichlet", "neumann", "robin", "supply"] = "dirichlet"
     value: Any = 0
     coefficient: Any = None
+
+
+class Point(Table):
+    """One [[points]] entry."""
+
+    at: Numbers
+    source: Any = None
+    supply: Any = None
 
 
 class SignalTable(Table):
@@ -213,6 +254,7 @@ class Case(Table):
     equation: Equation
     mesh: Mesh
     boundary: list[Boundary] = []
+    points: Annotated[list[Point], Field(max_length=limits.PROBES)] | None = None
     regions: dict[Tag, Region] = {}
     signals: dict[str, SignalTable] = {}
     solver: Solver = Solver()

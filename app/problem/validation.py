@@ -15,11 +15,17 @@ _TABLES: dict[str, type[schema.Table]] = {
     "mesh": schema.Mesh,
     "boundary": schema.Boundary,
     "regions": schema.Region,
+    "points": schema.Point,
     "signals": schema.SignalTable,
     "solver": schema.Solver,
     "output": schema.Output,
 }
-_HEADINGS = {"boundary": "[boundary]", "regions": "regions.NAME", "signals": "signals.NAME"}
+_HEADINGS = {
+    "points": "[points]",
+    "boundary": "[boundary]",
+    "regions": "regions.NAME",
+    "signals": "signals.NAME",
+}
 DIMENSIONS = {"point": 0, "interval": 1, "rectangle": 2, "box": 3}
 
 
@@ -31,16 +37,27 @@ def validated(tables: Mapping[str, Any], scope: Scope) -> schema.Case:
         raise InputError(
             _describe(min(error.errors(), key=lambda e: e["type"] != "extra_forbidden"))
         ) from None
+    _check_terms(case.equation)
     _check_mesh(case)
     _check_solver(case)
     for index, boundary in enumerate(case.boundary, 1):
         if (boundary.type == "robin") != (boundary.coefficient is not None):
             raise InputError(f'boundary[{index}].coefficient: give it with type = "robin", and only then')
-    final_time = case.equation.final_time
-    for time in case.output.times if isinstance(case.output.times, list) else ():
+    for index, point in enumerate(case.points or (), 1):
+        if (point.source is None) == (point.supply is None):
+            raise InputError(f"points[{index}]: give either supply (an amount per time) or source")
+    _check_times(case.output.times, case.equation.final_time)
+    return case
+
+
+def _check_times(times: Any, final_time: float) -> None:
+    if isinstance(times, dict):
+        times = [times["from"], times.get("to", final_time)]
+        if times[0] >= times[1]:
+            raise InputError(f"output.times: from = {times[0]:g} must be before the last time, {times[1]:g}")
+    for time in times if isinstance(times, list) else ():
         if not 0 <= time <= final_time * (1 + 1e-15):
             raise InputError(f"output.times: {time:g} is out of range; use 0 to final_time = {final_time:g}")
-    return case
 
 
 def _describe(error: Any) -> str:
@@ -50,6 +67,8 @@ def _describe(error: Any) -> str:
     match error["type"]:
         case "extra_forbidden":
             table = _TABLES[location[0]] if len(location) > 1 else schema.Case
+            if location[:2] == ("equation", "terms"):
+                return f"{key}: unknown key; a term has alpha and weight"
             homes = [name for name, other in _TABLES.items() if location[-1] in other.model_fields]
             hint = (
                 f"it belongs in [{_HEADINGS.get(homes[0], homes[0])}]"
@@ -66,9 +85,20 @@ def _describe(error: Any) -> str:
             return f"{key}: {given} is not a choice; {suggestion(str(error['input']), choices)}"
         case "model_type" | "dict_type":
             return f"{key}: must be a table of keys, not {given}"
-        case "list_type" if key == "boundary":
-            return "boundary: must be a list; head each entry with [[boundary]]"
+        case "list_type" if key == "equation.terms":
+            return f"{key}: must be a list, as in [{{ alpha = 0.3, weight = 0.01 }}]"
+        case "list_type" if key in ("boundary", "points"):
+            return f"{key}: must be a list; head each entry with [[{key}]]"
     return f"{key}: {error['msg'].replace('Input should', 'must')}, not {given}"
+
+
+def _check_terms(equation: schema.Equation) -> None:
+    for index, term in enumerate(equation.terms or (), 1):
+        if term.alpha >= equation.alpha:
+            raise InputError(
+                f"equation.terms[{index}].alpha: {term.alpha:g} must be below equation.alpha, "
+                f"{equation.alpha:g}; give the highest order as equation.alpha"
+            )
 
 
 def _check_mesh(case: schema.Case) -> None:
@@ -99,6 +129,8 @@ def _check_mesh(case: schema.Case) -> None:
         spatial = {
             "boundary": case.boundary,
             "regions": case.regions,
+            "points": case.points,
+            "mesh.symmetry": mesh.symmetry,
             "output.probes": any(case.output.probes),
             "equation.diffusion": case.equation.diffusion is not None,
             "equation.advection": case.equation.advection is not None,

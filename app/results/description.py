@@ -2,12 +2,13 @@
 
 import platform
 import sys
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache
 from importlib import metadata
 from pathlib import Path
 from typing import Any
 
+from app.problem.derivative import Derivative
 from app.problem.problem import Problem
 from app.stepping.barriers.premises import Premises
 
@@ -35,6 +36,19 @@ class Description:
     # Digests of the data and the mesh, by key, to tell on resuming whether they have changed.
     fingerprints: dict[str, str]
     versions: dict[str, str]
+    lower_terms: list[list[float]] = field(default_factory=list)  # each order, and its weight
+    outflow_names: list[str] = field(default_factory=list)  # of the boundaries
+    initial_totals: dict[str, float] = field(default_factory=dict)  # those that the true initial value sets
+
+    @property
+    def columns(self) -> list[str]:
+        """Of the totals, with the outflows."""
+        kinds = ("outflow", "outflow_rate")
+        return [*self.total_names, *(f"{kind}_{name}" for kind in kinds for name in self.outflow_names)]
+
+    @property
+    def derivative(self) -> Derivative:
+        return Derivative(self.alpha, tuple((order, weight) for order, weight in self.lower_terms))
 
 
 def resolved_case(problem: Problem) -> dict[str, Any]:
@@ -54,8 +68,8 @@ def resolved_case(problem: Problem) -> dict[str, Any]:
 
 def fingerprints(problem: Problem, until: float) -> dict[str, str]:
     digests: dict[str, str] = {}
-    for field in problem.fields:
-        digests[field.key] = digests.get(field.key, "") + field.fingerprint(until)[:40]
+    for data in problem.fields:
+        digests[data.key] = digests.get(data.key, "") + data.fingerprint(until)[:40]
     return digests
 
 

@@ -7,6 +7,8 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from app.parallel import on_root
 from app.results.folder import write_atomically, writing
 from app.results.record import Record
@@ -34,12 +36,10 @@ def _cell(value: Any) -> Any:
 
 def write_series(record: Record, folder: Path) -> None:
     times, description = record.output_times, record.description
-    rows, count = record.observed(times, 0.0).tolist(), description.probe_count
-    header = ["t", *(f"p{number}" for number in range(1, count + 1))]
-    write_csv(folder / "probes.csv", header, ([t, *row[:count]] for t, row in zip(times, rows, strict=True)))
-    if description.total_names:
-        totals = ([t, *row[count:]] for t, row in zip(times, rows, strict=True))
-        write_csv(folder / "totals.csv", ["t", *description.total_names], totals)
+    header = ["t", *(f"p{number}" for number in range(1, description.probe_count + 1))]
+    write_csv(folder / "probes.csv", header, np.column_stack([times, record.probes(times)]).tolist())
+    if totals := record.totals(times):
+        write_csv(folder / "totals.csv", ["t", *totals], np.column_stack([times, *totals.values()]).tolist())
 
 
 def write_fields(record: Record, folder: Path) -> None:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -13,8 +14,9 @@ from app.errors import InputError
 from app.parallel import Comm
 from app.problem.times import Array
 from app.results.description import Description
+from app.results.outflows import TrackOutflows
 from app.results.summary import Summary
-from app.results.tracks import Entry, Track, Vectors
+from app.results.tracks import Entry, Track, Vectors, all_steps
 from app.stepping.collocation import value_weights
 from app.stepping.steps import Residuals, Step
 
@@ -33,7 +35,7 @@ class Record:
 
     @property
     def steps(self) -> list[Step]:
-        return [entry.step for track in self.tracks for entry in track.entries]
+        return all_steps(self.tracks)
 
     @property
     def residuals(self) -> list[Residuals]:
@@ -49,8 +51,21 @@ class Record:
         return self.observed(t, offset)[..., : self.description.probe_count]
 
     def totals(self, t: ArrayLike, offset: ArrayLike = 0.0) -> dict[str, Array]:
-        values = self.observed(t, offset)[..., self.description.probe_count :]
-        return {name: values[..., index] for index, name in enumerate(self.description.total_names)}
+        description = self.description
+        values = self.observed(t, offset)[..., description.probe_count :]
+        origins, offsets = np.broadcast_arrays(np.asarray(t, dtype=float), np.asarray(offset, dtype=float))
+        outflows = np.zeros((*origins.shape, 2 * len(description.outflow_names)))
+        for origin in np.unique(origins).tolist() if description.outflow_names else ():
+            here = origins == origin
+            outflows[here] = sum(of_track(origin, offsets[here]) for of_track in self._outflows)
+        for name, value in description.initial_totals.items():
+            values[origins + offsets == 0, description.total_names.index(name)] = value
+        values = np.concatenate([values, outflows], axis=-1)
+        return {name: values[..., index] for index, name in enumerate(description.columns)}
+
+    @cached_property
+    def _outflows(self) -> list[TrackOutflows]:
+        return [TrackOutflows(track, self.description.derivative) for track in self.tracks if track.entries]
 
     def observed(self, t: ArrayLike, offset: ArrayLike = 0.0) -> Array:
         """The probes and then the totals, along the last axis."""
@@ -75,7 +90,7 @@ class Record:
 
     def bound(self, t: float, offset: float = 0.0) -> float:
         self._check_range(t, offset)
-        return sum(track.bound(self.description.alpha, t, offset) for track in self.tracks)
+        return sum(track.bound(self.description.derivative, t, offset) for track in self.tracks)
 
     def _sum(self, t: float, offset: float, part: Callable[[int, Entry, Array], Array]) -> Array:
         self._check_range(t, offset)

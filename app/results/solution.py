@@ -49,7 +49,7 @@ class Solution:
         return self.record.probes(t, offset)
 
     def totals(self, t: ArrayLike, offset: ArrayLike = 0.0) -> dict[str, Array]:
-        """The integrals of u and the outward fluxes, by name."""
+        """The columns of totals.csv, by name: integrals, fluxes, means, amounts and outflows."""
         return self.record.totals(t, offset)
 
     def bound(self, t: float, offset: float = 0.0) -> float:

@@ -29,13 +29,13 @@ def space_verdict(summary: dict[str, Any], description: Description) -> list[str
     judged, tolerance = estimate if at_outputs is None else at_outputs, summary["tolerance"]
     when = "" if at_outputs is None else " at the output times"
     lines = [f"The space error is about {judged:.2g}{when} (an estimate)."]
-    if layer := summary.get("thin_layer"):
+    if layer := summary["thin_layer"]:
         lines.append(_layer_advice(summary, description, layer))
-    if judged > tolerance and not (layer and summary.get("space_error_rate") != 0):
+    if judged > tolerance and not (layer and summary["space_error_rate"] != 0):
         lines.append(_advice(summary, description, judged / tolerance))
     if judged < _TRANSIENT * estimate:
         lines.append(f"At other times it peaks at about {estimate:.2g}, as after a jump in the data.")
-    if (of_geometry := summary.get("geometry_error_estimate")) is not None:
+    if (of_geometry := summary["geometry_error_estimate"]) is not None:
         lines.append(
             "The boundary looks curved but is meshed with straight cells. The estimate leaves out the "
             f"error of that geometry, which may be roughly {of_geometry:.1g}."
@@ -50,7 +50,7 @@ def space_verdict(summary: dict[str, Any], description: Description) -> list[str
 
 def space_warnings(summary: dict[str, Any]) -> list[str]:
     """The warning of a layer or peak that the estimate misses, if there is one."""
-    if not (layer := summary.get("thin_layer")):
+    if not (layer := summary["thin_layer"]):
         return []
     return [
         f"mesh is too coarse for a layer or peak of width about {layer['width']:.1g} near "
@@ -91,9 +91,9 @@ def _factor(excess: float, rate: float) -> int:
 
 def _advice(summary: dict[str, Any], description: Description, excess: float) -> str:
     mesh = description.case["mesh"]
-    smooth_rate, rate = mesh["degree"] + 1, summary.get("space_error_rate")
+    smooth_rate, rate = mesh["degree"] + 1, summary["space_error_rate"]
     rate = smooth_rate if rate is None else rate
-    place = _in_words(summary.get("space_error_place") or [])
+    place = _in_words(summary["space_error_place"] or [])
     if rate == 0:
         return (
             "That exceeds the tolerance, and refining cannot help: the Dirichlet values jump at "

@@ -5,7 +5,7 @@ from typing import Any
 
 from app.results.description import FORMAT, Description
 from app.results.space_verdict import space_verdict
-from app.results.tracks import Track
+from app.results.tracks import Track, all_steps
 
 type Summary = dict[str, Any]
 
@@ -24,13 +24,14 @@ SCALARS = (
     *("lambda", "dofs", "ranks", "seconds", "message"),
 )
 LATER_SCALARS = ("time_error_estimate", "total_error_estimate", "space_error_rate", "geometry_error_estimate")
+LATER_KEYS = (*LATER_SCALARS, "space_error_place", "thin_layer")
 
 
 def summarise(
     description: Description, tracks: list[Track], status: str, message: str | None, ranks: int
 ) -> Summary:
     """From the steps alone; the error measurements and the time taken are filled in later."""
-    steps = [entry.step for track in tracks for entry in track.entries]
+    steps = all_steps(tracks)
     reached = min(track.reach(description.final_time) for track in tracks)
     options = description.case["solver"]
     return {
@@ -42,14 +43,9 @@ def summarise(
         "tolerance": description.premises.tolerance,
         "norm": options["norm"],
         "time_error_bound": largest_bound(description, tracks),
-        "time_error_estimate": None,
         "space_error_estimate": None,
         "space_error_at_outputs": None,
-        "space_error_rate": None,
-        "space_error_place": None,
-        "geometry_error_estimate": None,
-        "thin_layer": None,
-        "total_error_estimate": None,
+        **dict.fromkeys(LATER_KEYS),
         "max_error": None,
         "steps": len(steps),
         "trials": sum(step.trials for step in steps),
@@ -71,7 +67,7 @@ def largest_bound(description: Description, tracks: list[Track]) -> float | None
     reached, steps = min(track.reach(description.final_time) for track in tracks), tracks[0].entries
     # `reached` may have rounded the last few tiny steps away.
     at = (steps[-1].step.breakpoint, steps[-1].step.end) if steps and len(tracks) == 1 else (reached, 0.0)
-    bound = sum(track.bound(description.alpha, *at) for track in tracks)
+    bound = sum(track.bound(description.derivative, *at) for track in tracks)
     bound = max([bound, *(entry.step.bound or 0.0 for entry in steps)])
     return bound if math.isfinite(bound) else None
 

@@ -5,6 +5,7 @@ from bisect import bisect_left
 from collections.abc import Callable
 from typing import NamedTuple
 
+from app.problem.derivative import Derivative
 from app.problem.times import Array
 from app.stepping.growth import error_bound
 from app.stepping.steps import Residuals, Step, Term
@@ -30,6 +31,17 @@ class Vectors(NamedTuple):
         return rows if self.basis is None else rows @ self.basis[: rows.shape[-1]]
 
 
+class Flows(NamedTuple):
+    """What the outflows need of a step: polynomials on its parts, which start at those fractions of it.
+
+    The axes are (part, Legendre degree, column). The columns are what each boundary's test function holds
+    beyond its initial amount, then the flows, then the supplies.
+    """
+
+    fractions: tuple[float, ...]
+    coefficients: Array
+
+
 class Entry(NamedTuple):
     """A step, and as much of it as is kept."""
 
@@ -37,6 +49,7 @@ class Entry(NamedTuple):
     residuals: Residuals | None
     observed: Array | None
     read_vectors: Callable[[], Vectors] | None
+    flows: Flows | None = None
 
 
 class Track:
@@ -73,7 +86,7 @@ class Track:
         ]
         return entry, min((local - entry.step.start) / entry.step.width, 1.0)
 
-    def bound(self, alpha: float, t: float, offset: float) -> float:
+    def bound(self, derivative: Derivative, t: float, offset: float) -> float:
         """Infinite where the steps are not certified."""
         if (found := self.locate(t, offset)) is None:
             return 0.0
@@ -81,7 +94,12 @@ class Track:
             return math.inf
         if found[0].step.bound is not None:
             return found[0].step.bound
-        return error_bound(alpha, self.terms[: max(self._piece(t, offset), 0) + 1], t, offset)
+        return error_bound(derivative, self.terms[: max(self._piece(t, offset), 0) + 1], t, offset)
 
     def _piece(self, t: float, offset: float) -> int:
         return bisect_left(self.terms, 0.0, key=lambda term: (term.time - t) - offset) - 1
+
+
+def all_steps(tracks: list[Track]) -> list[Step]:
+    """Track by track."""
+    return [entry.step for track in tracks for entry in track.entries]

@@ -28,7 +28,7 @@ class Companion:
         self._order = 7 if course.method.order == 8 else max(course.method.order + 1, 6)
         tighter = replace(
             course.assuming(tightening=course.premises.tightening / _TIGHTER),
-            method=collocation(course.method.alpha, self._order),
+            method=collocation(course.method.derivative, self._order),
             options=course.options.model_copy(update={"controller": "predictive"}),
         )
         self._steps = Engine(system, tighter).run()
@@ -39,7 +39,7 @@ class Companion:
         """Takes the run's steps in order."""
         theta = _FRACTIONS
         if step.start == 0:
-            theta = np.union1d(theta, _FIRST_FRACTIONS ** (1 / self._method.alpha))
+            theta = np.union1d(theta, self._method.first_step_fractions(_FIRST_FRACTIONS))
         differences = value_weights(theta, self._method.order) @ vectors[:-1]
         for row, offset in zip(differences, step.start + step.width * theta, strict=True):
             row -= self._at(step.breakpoint, max(offset, 1e-305))

@@ -39,7 +39,7 @@ class Coordinates:
         """Collective. A stored step lacks the defect of its basis, so L U is mended where the run goes on."""
         rows = self._transferred(stored)
         if is_last and stored.basis is not None:
-            operated = self._systems.operated_end(stored.whole())
+            operated = self._systems.operated_end(stored.whole() if self._small else rows)
             rows[-1] = self._small.coordinates(operated[None])[0] if self._small else operated
         return rows
 

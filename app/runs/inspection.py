@@ -23,14 +23,16 @@ def inspect(problem: Problem, comm: Comm) -> tuple[dict[str, str], list[str]]:
         gain = course.premises.gain
         more = "" if options.strategy == "classical" else "; others are detected on the way"
         return {
-            "equation": f"alpha = {problem.alpha:g}, final time {problem.final_time:g}, "
+            "equation": f"alpha = {problem.derivative.alpha:g}"
+            + "".join(f" plus {weight:g} of order {order:g}" for order, weight in problem.derivative.lower)
+            + f", final time {problem.final_time:g}, "
             + ("nonlinear" if system.nonlinearity else "linear"),
             **_space(problem, discretisation),
             "unknowns": str(discretisation.layout.dofs),
             "lambda": f"{lam:.6g}"
             + (f", or {lam + gain:.3g} with diffusion" if gain else "")
             + (" at t = 0; it is followed along the solution" if system.nonlinearity else ""),
-            "breakpoints": _listed(problem.breakpoints) + more,
+            "breakpoints": _listed(list(course.breakpoints)) + more,
             "solver": f"tolerance {_tolerance(options)} in the {options.norm} norm, "
             f"order {course.method.order}, strategy {options.strategy}, controller {options.controller}",
             "output times": _listed(problem.output_times),
@@ -56,12 +58,15 @@ def _space(problem: Problem, discretisation: Discretisation) -> dict[str, str]:
     cells = elements.mesh.topology.index_map(domain.dimension).size_global
     one = np.ones((1, elements.size))
     measure = discretisation.observe(one)[0, discretisation.probe_count]
+    body = {"spherical": 3, "cylindrical": domain.dimension + 1}.get(domain.symmetry, domain.dimension)
+    by_formula = [f"{name} (by formula)" for name, material in problem.regions.items() if material.where]
     conditions = [f"{condition.type} on {', '.join(condition.on)}" for condition in problem.conditions]
     return {
         "mesh": f"{domain.dimension}D, {cells} cells ({elements.mesh.topology.cell_name()}), "
-        f"{('length', 'area', 'volume')[domain.dimension - 1]} {measure:.7g}, within {domain.bounding_box}",
+        f"{('length', 'area', 'volume')[body - 1]} {measure:.7g}, within {domain.bounding_box}"
+        + (f", with {domain.symmetry} symmetry" if domain.symmetry else ""),
         "elements": f"Lagrange, degree {elements.degree}",
-        "region tags": ", ".join(map(str, domain.regions)) or "none",
+        "region tags": ", ".join([*map(str, domain.regions), *by_formula]) or "none",
         "boundary tags": ", ".join(map(str, domain.tagged_boundaries)) or "none",
         "sides": ", ".join(map(str, [*domain.sides, "all"])),
         "conditions": "; ".join([*conditions, "u = 0 elsewhere"])

@@ -11,7 +11,7 @@ from app.stepping.steps import Step
 
 def is_hopeless(course: Course, step: Step) -> bool:
     """Whether the step's bound has grown beyond what any barrier could be scaled down by."""
-    return not step.is_certified and (step.bound or 0.0) > MOST_GROWTH * course.premises.tolerance
+    return not step.is_certified and (step.bound or 0.0) > MOST_GROWTH * course.premises.time_tolerance
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ class Pass:
         if self.course.options.growth == "relative":
             return math.inf
         weights = sum(term.weight for term in {step.term for step in self.steps})
-        return self.course.premises.tolerance * max(weights, 1.0)
+        return self.course.premises.time_tolerance * max(weights, 1.0)
 
     @property
     def has_outgrown(self) -> bool:
@@ -52,4 +52,4 @@ class Pass:
             return False
         terms = {step.term for step in self.steps if step.breakpoint <= first.breakpoint}
         weight = 1.0 if self.course.weights == "normalized" else sum(term.weight for term in terms)
-        return first.bound > self.course.premises.tolerance * self.course.premises.tightening * weight
+        return first.bound > self.course.premises.time_tolerance * self.course.premises.tightening * weight

@@ -6,6 +6,7 @@ from app.problem.problem import Problem
 from app.problem.schema import DEFAULT_TOLERANCE
 from app.problem.times import Times
 from app.space.discretisation import Systems
+from app.stepping.barriers.onset import rise_time
 from app.stepping.barriers.premises import Comparison, Premises
 from app.stepping.collocation import collocation
 from app.stepping.course import Course
@@ -46,19 +47,20 @@ def plan(problem: Problem, systems: Systems) -> Course:
     gain, cost = Comparison() if is_the_papers else system.comparison(slope)
     growth = 1.0
     if is_nonlinear and (rate := system.lam + gain + slope) < 0:
-        predicted = float(growth_factor(problem.alpha, -rate, problem.final_time))
+        predicted = float(growth_factor(problem.derivative, -rate, problem.final_time))
         # A steep start may end in blow-up, or be over at once. Finding that out needs no tight barrier.
         growth = _GROWTH_MARGIN * predicted if predicted < MODEST_GROWTH else 1.0
     is_informed = options.breakpoints != "detect" and options.strategy != "classical"
+    rise = rise_time(problem.derivative, problem.final_time)
     return Course(
-        collocation(problem.alpha, order if options.order == "auto" else options.order),
+        collocation(problem.derivative, order if options.order == "auto" else options.order),
         options,
         problem.final_time,
-        problem.breakpoints,
+        sorted({*problem.breakpoints, *system.found_jumps}) if is_informed else problem.breakpoints,
         options.weights,
-        Premises(options.tolerance or DEFAULT_TOLERANCE, system.lam, gain, cost, growth),
+        Premises(options.tolerance or DEFAULT_TOLERANCE, system.lam, gain, cost, growth, rise_time=rise),
         system.amplification,
         is_nonlinear,
-        () if is_informed else problem.switching_times,
+        () if is_informed else sorted({*problem.switching_times, *system.found_jumps}),
         problem.hides_jumps,
     )

@@ -6,25 +6,23 @@ from dataclasses import replace
 from hashlib import sha256
 from pathlib import Path
 
-import numpy as np
-
 from app.parallel import on_root
 from app.problem.problem import Problem
-from app.problem.times import Array, Times
 from app.results.description import Description, fingerprints, resolved_case, versions
 from app.results.exports import write_json
 from app.results.folder import STORE
 from app.results.store import journal
 from app.results.store.store import Store
 from app.results.summary import summarise
-from app.results.tracks import Entry, Track, Vectors
+from app.results.tracks import Entry, Track, Vectors, all_steps
+from app.runs.observing import Observer
 from app.runs.resuming import may_keep_steps, require_same_case
 from app.space.discretisation import Discretisation
 from app.space.meshes.numbering import mesh_arrays
 from app.stepping.barriers.premises import Premises
 from app.stepping.collocation import collocation
 from app.stepping.course import Course
-from app.stepping.splitting import Share, sub_weights
+from app.stepping.splitting import sub_weights
 from app.stepping.steps import Residuals, Step
 
 
@@ -60,14 +58,15 @@ class Recorder:
             resolved_case(problem),
             fingerprints(problem, problem.final_time) | self._mesh_print if folder else {},
             versions() if folder else {},
+            [list(term) for term in problem.derivative.lower],
+            discretisation.outflows.names if discretisation.outflows else [],
+            discretisation.initial_totals,
         )
         # The error against an exact solution is measured afterwards, on every step.
         self._keeps_vectors = output.history or bool(problem.exact_solutions)
         self._keeps_details = output.history or output.report
         self.tracks: list[Track] = []
-        self._observed_basis: Array = np.empty(
-            (0, discretisation.probe_count + len(discretisation.total_names))
-        )
+        self._observer = Observer(discretisation, self.description, course)
 
     @property
     def course(self) -> Course:
@@ -76,11 +75,12 @@ class Recorder:
 
     @property
     def steps(self) -> list[Step]:
-        return [entry.step for track in self.tracks for entry in track.entries]
+        return all_steps(self.tracks)
 
     def start(self, course: Course) -> None:
         """Discards any steps so far."""
         self._assume(course.premises)
+        self._observer = Observer(self._discretisation, self.description, self._course)
         self.tracks = [Track(start) for start in self.description.track_starts]
         if self.store:
             self.store.create(self.description, self._mesh)
@@ -100,13 +100,20 @@ class Recorder:
         if not may_keep_steps(contents, self._course):
             return self.start(self._course)
         # The order that "auto" gives may have changed since.
-        self._course = replace(self._course, method=collocation(stored.alpha, stored.order))
+        self._course = replace(self._course, method=collocation(stored.derivative, stored.order))
         self.store = Store(self._folder, self._discretisation.layout, stored.order)
         # The stored steps rest on the stored barrier. A new one may differ, if only in its last digits.
         self._assume(stored.premises)
         self.description = replace(
-            self.description, given_tolerance=stored.given_tolerance, order=stored.order
+            self.description,
+            given_tolerance=stored.given_tolerance,
+            order=stored.order,
+            # The stored steps have the columns of the release that took them.
+            total_names=stored.total_names,
+            outflow_names=stored.outflow_names,
+            initial_totals=stored.initial_totals,
         )
+        self._observer = Observer(self._discretisation, self.description, self._course)
         if self._course.options.strategy == "split":
             self.description = replace(
                 self.description, track_weights=sub_weights(self._course, stored.track_weights)
@@ -118,8 +125,8 @@ class Recorder:
 
     def record(self, track: int, step: Step, vectors: Vectors, residuals: Residuals) -> None:
         is_shown = self._keeps_vectors or self._holds_output_time(step)
-        observed = self._observed(track, step, vectors) if is_shown or self._keeps_details else None
-        entry = Entry(step, residuals if self._keeps_details else None, observed, None)
+        observed, flows = self._observer(track, step, vectors, is_shown or self._keeps_details)
+        entry = Entry(step, residuals if self._keeps_details else None, observed, None, flows)
         if self.store:
             # A few steps take less room than their basis.
             kept = vectors if self._keeps_vectors or not is_shown else Vectors(vectors.whole())
@@ -132,24 +139,6 @@ class Recorder:
         case = self.description.case
         case = case | {"solver": case["solver"] | {"tolerance": premises.tolerance}}
         self.description = replace(self.description, premises=premises, case=case)
-
-    def _observed(self, track: int, step: Step, vectors: Vectors) -> Array:
-        """Probes and totals as polynomials on the step."""
-        discretisation, method = self._discretisation, self._course.method
-        if vectors.basis is None:
-            observed = discretisation.observe(vectors.rows[:-1])
-        else:
-            if len(added := vectors.basis[len(self._observed_basis) :]):
-                self._observed_basis = np.concatenate([self._observed_basis, discretisation.observe(added)])
-            observed = vectors.rows[:-1] @ self._observed_basis[: vectors.rows.shape[1]]
-        if not discretisation.total_names:
-            return observed
-        times = Times(step.breakpoint, step.start + step.width * method.inner_nodes)
-        if self._course.options.strategy == "split":
-            prescribed = Share(self._course, track)(discretisation.prescribed, times)
-        else:
-            prescribed = discretisation.prescribed(times)
-        return observed if prescribed is None else observed + method.interpolation @ prescribed
 
     def _holds_output_time(self, step: Step) -> bool:
         times = self.description.output_times

@@ -7,7 +7,9 @@ from app.errors import InputError
 from app.problem.schema import DEFAULT_TOLERANCE
 from app.results.description import Description
 from app.results.store.journal import Contents
+from app.stepping.barriers.growing import STRONG_GROWTH
 from app.stepping.course import Course
+from app.stepping.growth import growth_factor
 
 # Parameters, signals and files are compared through the data and the mesh that they give.
 _MAY_CHANGE = (
@@ -40,7 +42,10 @@ def require_same_case(stored: Description, wanted: Description, fingerprints: di
     )
     if (wanted.given_tolerance or DEFAULT_TOLERANCE) not in allowed:
         changed.append("solver.tolerance")
-    if not changed and (stored.dofs, stored.total_names) != (wanted.dofs, wanted.total_names):
+    if not changed and (stored.dofs, stored.total_names) != (
+        wanted.dofs,
+        wanted.total_names[: len(stored.total_names)],
+    ):
         changed = ["mesh"]
     if changed:
         raise InputError(
@@ -53,15 +58,19 @@ def require_same_case(stored: Description, wanted: Description, fingerprints: di
 def may_keep_steps(contents: Contents, wanted: Course) -> bool:
     """Whether the barrier of the stored steps holds for the wanted course. If not, they are solved again."""
     stored, today = contents.description.premises, wanted.premises
+    derivative = wanted.method.derivative
     if not contents.steps or (stored.is_estimate and wanted.options.guarantee == "bound"):
         return False
     # Over a longer time, a mode that only the mesh has may come to matter.
-    if today.lam < stored.lam - 1e-6 * (abs(stored.lam) + wanted.final_time**-wanted.method.alpha):
+    if today.lam < stored.lam - 1e-6 * (abs(stored.lam) + derivative.pace(wanted.final_time)):
         return False
     if contents.format > 1:
         return True
     # Format 1 missed narrow features of g, took comparison functions on trust, and knew only plain grids.
     if wanted.is_nonlinear or (stored.gain and today.rate < 0):
+        return False
+    # It also spent the share for strong growth on another barrier.
+    if growth_factor(derivative, -stored.rate, contents.description.final_time) >= STRONG_GROWTH:
         return False
     _, first, *_ = contents.steps[0]
     assert first.residuals is not None
@@ -76,8 +85,8 @@ def may_keep_steps(contents: Contents, wanted: Course) -> bool:
 def _flat(value: Any, key: str) -> dict[str, Any]:
     if isinstance(value, dict):
         items = {f"{key}.{name}" if key else name: item for name, item in value.items()}
-    elif key == "boundary":
-        items = {f"boundary[{number}]": item for number, item in enumerate(value, 1)}
+    elif key in ("boundary", "points"):
+        items = {f"{key}[{number}]": item for number, item in enumerate(value, 1)}
     else:
         return {key: value}
     return {name: leaf for child, item in items.items() for name, leaf in _flat(item, child).items()}

@@ -53,8 +53,8 @@ class Reviser:
             return self._for_growth(course, done)
         if course.premises != done.course.premises:
             return course
-        if done.estimate is not None and done.estimate > course.premises.tolerance:
-            factor = _AIM * course.premises.tolerance / done.estimate
+        if done.estimate is not None and done.estimate > course.premises.time_tolerance:
+            factor = _AIM * course.premises.time_tolerance / done.estimate
             return self._tightened(course, max(factor, _SHARPEST_FACTOR))
         return None
 
@@ -66,7 +66,7 @@ class Reviser:
         if foresight.growth > MOST_GROWTH:
             if premises.tolerance < done.course.premises.tolerance / 2:
                 return course  # whose smaller radius may keep clear of the steep slopes
-            inside = _FEATURE_SHARE * nonlinearity.narrowest / premises.tolerance
+            inside = _FEATURE_SHARE * nonlinearity.narrowest / premises.time_tolerance
             if _LEAST_TIGHTENING < inside < premises.tightening / 2 and not foresight.is_sudden:
                 return course.assuming(tightening=inside)
             # A loose pass can miss the growth of a small seed, and stay in an unstable state.
@@ -86,7 +86,7 @@ class Reviser:
         typical = np.average([step.lam for step in steps], weights=[step.width for step in steps])
         current = Comparison(course.premises.gain, course.premises.cost)
         choices = dict.fromkeys([current, self._system.comparison(float(typical) - self._system.lam)])
-        options = [(one, foresee(steps, course.method.alpha, course.final_time, one)) for one in choices]
+        options = [(one, foresee(steps, course.method.derivative, course.final_time, one)) for one in choices]
         return min(options, key=lambda option: option[0].cost * option[1].growth)
 
     @staticmethod

@@ -32,7 +32,10 @@ def survey(system: System, course: Course, between_steps: Callable[[], None]) ->
     """A scouting run whose size can be trusted. Where errors grow, that takes two runs that agree."""
     found = scout(system, course, between_steps)
     comparison = Comparison(course.premises.gain)
-    if foresee(found.steps, course.method.alpha, course.final_time, comparison).growth < _HARMLESS_GROWTH:
+    if (
+        foresee(found.steps, course.method.derivative, course.final_time, comparison).growth
+        < _HARMLESS_GROWTH
+    ):
         return found
     most_steps = _MORE_STEPS * len(found.steps) + _FEW_STEPS
     for tightening in _TIGHTENINGS:
@@ -54,8 +57,10 @@ def scout(
 ) -> Pass:
     """Nothing is recorded. The user's choices of method do not apply, as they might fail or be slow."""
     course = replace(
-        course.assuming(tolerance=_NO_TOLERANCE, tightening=tightening, is_estimate=True, cost=1.0),
-        method=collocation(course.method.alpha, best_order(system.space.row_length)),
+        course.assuming(
+            tolerance=_NO_TOLERANCE, tightening=tightening, is_estimate=True, cost=1.0, time_share=1.0
+        ),
+        method=collocation(course.method.derivative, best_order(system.space.row_length)),
         options=Solver().model_copy(update={"max_step": course.options.max_step, "max_steps": most_steps}),
         weights="normalized",
         hides_jumps=course.hides_jumps or bool(course.switches),

@@ -70,7 +70,7 @@ def estimate(
 def _estimate(
     problem: Problem, discretisation: Discretisation, course: Course, steps: list[Step], is_small: bool
 ) -> SpaceError:
-    from app.space.finite_elements import build_operators, build_systems
+    from app.space.finite_elements import build_loads, build_operators, build_resolvents, build_systems
     from app.space.measures.distances import DistanceMeter
     from app.space.measures.space_error import Assessor, Worst
     from app.space.measures.thin_layers import ThinLayers
@@ -86,7 +86,8 @@ def _estimate(
         rich = Elements(coarse.domain, coarse.degree + 1)
         operators = build_operators(problem, rich, resources, warns=False)
         meter, barrier = DistanceMeter(operators, course.options.norm), _barrier(course)
-        higher = Coordinates(build_systems(problem, operators, like=own.system), is_small)
+        parts = build_loads(problem, operators), build_resolvents(problem, operators)
+        higher = Coordinates(build_systems(problem, operators, *parts, like=own.system), is_small)
         higher.prepare(course)
         no_scan = partial(
             Scanner, course.method, final_time=course.final_time, switches=(), hides_jumps=False
@@ -141,7 +142,7 @@ def _estimate(
 def _barrier(course: Course) -> Barrier:
     """What the steps' equations are solved to. An estimate's own barrier would need the engine."""
     if course.premises.is_estimate:
-        return Barrier(course.method.alpha, course.final_time, course.premises)
+        return Barrier(course.method.derivative, course.final_time, course.premises)
     return course.barrier()
 
 

@@ -80,7 +80,8 @@ class Tolerances:
         assert failure is not None
         if isinstance(failure, failures.RoundingError):
             needed = self._least(max(failed.size, 0.0 if self._survey().failure else self._survey().size))
-            linear_growth = float(growth_factor(course.method.alpha, -premises.rate, course.final_time))
+            needed /= min(premises.time_share, 1.0)
+            linear_growth = float(growth_factor(course.method.derivative, -premises.rate, course.final_time))
             growth = premises.growth if course.is_nonlinear else linear_growth
             if premises.tolerance >= needed and premises.is_estimate:
                 return failures.no_agreement()
@@ -88,7 +89,7 @@ class Tolerances:
                 return failures.growth_below_rounding(growth, course.final_time)
             advised = failures.two_digits(max(needed * premises.cost, 10 * premises.tolerance), upwards=True)
             failure = failures.RoundingError(f"{failure}; set solver.tolerance = {advised}")
-        if self._relative and "solver.tolerance" in str(failure):
+        if self._relative and isinstance(failure, failures.PrecisionError) and failure.wants_tolerance:
             return type(failure)(f"{failure} (and remove solver.relative_tolerance)")
         return failure
 
@@ -128,7 +129,7 @@ class Tolerances:
 
     def _size(self, done: Pass) -> float:
         """The solution's largest size, from the pass if that has resolved it."""
-        course, tolerance = done.course, done.course.premises.tolerance
+        course, tolerance = done.course, done.course.premises.time_tolerance
         if done.has_several_tracks:
             return done.size if self._survey().failure else self._survey().size
         if tolerance <= _RESOLVING * done.size:

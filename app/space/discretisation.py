@@ -10,6 +10,7 @@ from app.stepping.protocols import System
 
 if TYPE_CHECKING:  # these would import DOLFINx
     from app.space.assembly.operators import Operators
+    from app.space.measures.outflows import Outflows
     from app.space.small_system import SmallSystem
 
 
@@ -28,7 +29,7 @@ class Discretisation:
 
     systems: Systems
     layout: Layout
-    # From coefficient vectors to the values of the probes, then of the totals.
+    # From coefficient vectors to the probes, then the totals, then the functionals of the outflows.
     observe: Callable[[Array], Array]
     # What boundary data add to those values; None if nothing.
     prescribed: Callable[[Times], Array | None]
@@ -38,6 +39,9 @@ class Discretisation:
     errors: Callable[[Array, Times], Array]
     operators: "Operators | None" = None
     warnings: list[str] = field(default_factory=list)
+    outflows: "Outflows | None" = None
+    # The means and amounts of the true initial value, by name.
+    initial_totals: dict[str, float] = field(default_factory=dict)
 
     @property
     def elements(self) -> Any:

@@ -13,7 +13,9 @@ from app.problem.times import Array
 from app.space.assembly.boundaries import Boundaries
 from app.space.assembly.coefficients import Coefficients
 from app.space.assembly.data_assembly import Loads
+from app.space.assembly.forcing import Forcing
 from app.space.assembly.operators import Operators
+from app.space.assembly.regions import Regions
 from app.space.discretisation import Discretisation, Systems
 from app.space.fine_data.data_checks import DataChecks
 from app.space.measures.distances import DistanceMeter
@@ -40,49 +42,66 @@ def discretise_mesh(
         raise InputError("this PETSc is not real and double precision; install the real build of DOLFINx")
     elements = Elements(domain_of(problem, comm), problem.case.mesh.degree)
     operators = build_operators(problem, elements, resources, warns=True)
-    observables = Observables(operators, problem.case.output.probes)
+    loads, resolvents = build_loads(problem, operators), build_resolvents(problem, operators)
+    systems = build_systems(problem, operators, loads, resolvents, shared)
+    probes = problem.case.output.probes
+    observables = Observables(operators, loads, probes, partial(resolvents.adjoint, shared=shared))
     meter = cache(partial(DistanceMeter, operators, problem.case.solver.norm))
-    systems = build_systems(problem, operators, shared)
     return Discretisation(
         systems,
         mesh_layout(elements),
         observables,
         observables.prescribed,
-        len(problem.case.output.probes),
+        len(probes),
         observables.total_names,
         lambda rows, times: meter().errors(rows, times),
         operators,
         [*elements.domain.warnings, *operators.data_checks.warnings],
+        observables.outflows,
+        observables.initial_totals,
     )
 
 
 def domain_of(problem: Problem, comm: Comm) -> Domain:
     words = {word for condition in problem.conditions for word in condition.on}
-    return build_domain(problem.case.mesh, problem.folder, words, comm, problem.check_dimension)
+    return build_domain(
+        problem.case.mesh, problem.folder, words, comm, problem.check_dimension, problem.planes
+    )
 
 
 def build_operators(problem: Problem, elements: Elements, resources: ExitStack, warns: bool) -> Operators:
     """Without `warns`, the search for data that the mesh misses is skipped."""
     return Operators(
         elements,
-        Coefficients(problem.material, problem.regions, elements),
+        Coefficients(Regions(problem.material, problem.regions, elements), elements),
         Boundaries(problem.conditions, elements),
         DataChecks(elements, problem.final_time, warns),
         resources,
     )
 
 
+def build_loads(problem: Problem, operators: Operators) -> Loads:
+    norm_of_one = operators.l2_norm_of_one if problem.case.solver.norm == "l2" else 1.0
+    forcing = Forcing(operators.comm, operators.elements.size, problem.alpha, problem.final_time, norm_of_one)
+    return Loads(operators, problem.points, forcing)
+
+
+def build_resolvents(problem: Problem, operators: Operators) -> Resolvents:
+    return Resolvents(operators, problem.derivative.pace(problem.final_time), problem.case.solver.petsc)
+
+
 def build_systems(
-    problem: Problem, operators: Operators, shared: SharedBasis | None = None, like: System | None = None
+    problem: Problem,
+    operators: Operators,
+    loads: Loads,
+    resolvents: Resolvents,
+    shared: SharedBasis | None = None,
+    like: System | None = None,
 ) -> Systems:
     """`like` is a system on the same mesh whose constants will do."""
-    elements, options, cells = operators.elements, problem.case.solver, problem.case.mesh.cells
-    is_l2 = options.norm == "l2"
-    loads = Loads(operators, problem.final_time, operators.volume**0.5 if is_l2 else 1.0)
-    resolvents = Resolvents(operators, problem.final_time**-problem.alpha, options.petsc)
+    elements, is_l2 = operators.elements, problem.case.solver.norm == "l2"
     nonlinearity, initial = loads.nonlinearity(), loads.initial()
-    sides = (elements.domain.upper - elements.domain.lower) / cells if cells else None
-    analysis = Analysis(operators, resolvents, problem.alpha, problem.final_time, sides)
+    analysis = Analysis(operators, resolvents, problem.derivative, problem.final_time)
     if like:
         stability = Stability(L2Norm(operators) if is_l2 else MaxNorm(elements), like.lam)
     elif is_l2:
@@ -100,6 +119,7 @@ def build_systems(
         stability.comparison,
         stability.amplification,
         *analysis.rounding(),
+        sorted(loads.forcing.found_jumps),
     )
     if nonlinearity or not loads.forcing.is_separable or loads.forcing.shape_count > MOST_SHAPES:
         return Systems(long)

@@ -1,7 +1,6 @@
 """A linear problem with separable data, in the coordinates of a small basis."""
 
 from dataclasses import replace
-from hashlib import sha256
 
 import numpy as np
 from mpi4py import MPI
@@ -37,12 +36,12 @@ class SmallSystem:
         self._operators, elements = operators, operators.elements
         self.basis = Basis(operators.comm, elements.size, elements.dofs)
         if shared:
-            self.basis = shared.take(_digest(operators), self.basis)
+            self.basis = shared.take(operators.digest, self.basis)
         resolvents.widen()
         if isinstance(norm, MaxNorm):
             small_norm: BasisNorm = BasisMaxNorm(self.basis, operators.volume, elements, norm)
         else:
-            small_norm = BasisNorm(self.basis, operators.volume)
+            small_norm = BasisNorm(self.basis, operators.volume, operators.l2_norm_of_one)
         self._trials = TrialSpace(self.basis, operators, resolvents, small_norm)
         small_forcing = forcing.in_coordinates(self.coordinates, self.basis.is_lift)
         initial, operated = self.coordinates(np.array([long.initial, long.operated_initial]))
@@ -66,16 +65,7 @@ class SmallSystem:
     def prepare(self, course: Course, share: float = 1.0) -> None:
         """Builds the basis that the course is likely to need, or one for that share of its tolerance."""
         operators = self._operators
-        slowest = max(course.final_time**-course.method.alpha, -2 * operators.scales.least_reaction)
+        slowest = max(course.method.derivative.pace(course.final_time), -2 * operators.scales.least_reaction)
         level, rate = share * course.typical_level(), max(course.premises.rate, 0.0)
         with np.errstate(all="ignore"):
             self._trials.prepare(self._data, (slowest, operators.largest_eigenvalue), level, rate)
-
-
-def _digest(operators: Operators) -> bytes:
-    """Of M and A, on all ranks."""
-    digest = sha256(operators.boundaries.fixed.tobytes())
-    for matrix in (operators.whole_mass, operators.stiffness):
-        for array in matrix.mat.getValuesCSR():
-            digest.update(array)
-    return b"".join(operators.comm.allgather(digest.digest()))

@@ -1,18 +1,18 @@
-"""No space at all: D^alpha u + reaction u + nonlinear = source for one number. Every rank solves it alike."""
+"""No space at all: the equation for one number. Every rank solves it alike."""
 
 import numpy as np
 from scipy.linalg.lapack import dgesv
 
+from app.errors import InputError
 from app.parallel import Comm
 from app.problem.fields import ORIGIN, Field, TimeField, UflExpression, finite_values
 from app.problem.problem import Problem
 from app.problem.times import Array, Times
 from app.space.assembly.forcing import Forcing
 from app.space.assembly.nodal_loads import NodalLoad
-from app.space.assembly.nonlinearity import Nonlinearity
 from app.space.discretisation import Discretisation, Systems
 from app.space.meshes.numbering import point_layout
-from app.stepping.collocation import Collocation
+from app.stepping.collocation import StepMatrices
 from app.stepping.protocols import System
 
 
@@ -25,8 +25,8 @@ class _PointStages:
         self._reaction = reaction
         self.local_rates: Array = np.array([abs(reaction)])
 
-    def solve(self, method: Collocation, scale: float, load: Array, slopes: Array) -> tuple[Array, Array]:
-        increments = dgesv(scale * method.derivative + (self._reaction + slopes) * method.value, load)[2]
+    def solve(self, matrices: StepMatrices, scale: float, load: Array, slopes: Array) -> tuple[Array, Array]:
+        increments = dgesv(scale * matrices.derivative + (self._reaction + slopes) * matrices.value, load)[2]
         return increments, self._reaction * increments
 
 
@@ -39,9 +39,9 @@ class _PointSpace:
         self._stages = stages
 
     def solve(
-        self, method: Collocation, scale: float, load: Array, targets: Array, slope: Array | None
+        self, matrices: StepMatrices, scale: float, load: Array, targets: Array, slope: Array | None
     ) -> tuple[Array, Array]:
-        return self._stages.solve(method, scale, load, np.zeros(1) if slope is None else slope)
+        return self._stages.solve(matrices, scale, load, np.zeros(1) if slope is None else slope)
 
     def norms(self, rows: Array, scales: Array) -> Array:
         return self.quick_norms(rows)
@@ -64,23 +64,32 @@ def _values(field: Field | None, times: Times | None = None) -> Array:
 def discretise_point(problem: Problem, comm: Comm) -> Discretisation:
     problem.check_dimension(0)
     material = problem.material
-    load = NodalLoad(ORIGIN, slice(None), np.empty(0, dtype=np.intp), None)
-    forcing = Forcing(comm, 1, problem.final_time, 1.0)
-    products, remainder = material.source.separated()
-    for shape, factor in products:
-        forcing.sources.add_product(factor, _values(shape))
-        forcing.watched.add_factor(factor, abs(float(_values(shape)[0])))
-    if remainder is not None:
-        forcing.sources.add_field(remainder, load)
-        forcing.watched.add_field(remainder, load)
-    nonlinearity = None
-    if not material.nonlinear.is_zero:
-        nonlinear = _plain(material.nonlinear)
-        nonlinearity = Nonlinearity(comm, [(nonlinear, load)], 1, problem.final_time, 1.0)
-        forcing.watched.add_time_parts(nonlinear)
-    reaction, initial = float(_values(material.reaction)[0]), _values(material.initial)
-    stages = _PointStages(reaction)
-    system = System(_PointSpace(stages), forcing, nonlinearity, stages, initial, reaction * initial, reaction)
+    capacity = _values(material.capacity) if material.capacity else np.ones(1)
+    if material.capacity and capacity[0] <= 0:
+        raise InputError(f"{material.capacity.key}: is {capacity[0]:g}; make it positive")
+    load = NodalLoad(
+        ORIGIN, slice(None), np.empty(0, dtype=np.intp), None, capacities=capacity, least_capacity=capacity[0]
+    )
+    forcing = Forcing(comm, 1, problem.alpha, problem.final_time, 1.0)
+    for field, is_supply in ((material.source, False), (material.supply, True)):
+        products, remainder = field.separated() if field else ([], None)
+        for shape, factor in products:
+            forcing.add_product(factor, _values(shape) / capacity, is_supply)
+        if remainder is not None:
+            forcing.add_field(remainder, load, is_supply)
+    parts = [] if material.nonlinear.is_zero else [(_plain(material.nonlinear), load)]
+    rate, initial = float(_values(material.reaction)[0] / capacity[0]), _values(material.initial)
+    stages, nonlinearity = _PointStages(rate), forcing.with_nonlinear_term(parts)
+    system = System(
+        _PointSpace(stages),
+        forcing,
+        nonlinearity,
+        stages,
+        initial,
+        rate * initial,
+        rate,
+        found_jumps=sorted(forcing.found_jumps),
+    )
     return Discretisation(
         Systems(system),
         point_layout(comm),

@@ -11,6 +11,7 @@ import numpy as np
 from scipy.linalg import schur
 from scipy.special import roots_jacobi
 
+from app.problem.derivative import Derivative
 from app.problem.times import Array
 from app.stepping.kernel import Kernel, shifted_legendre
 
@@ -33,48 +34,77 @@ class Sampling:
     """Fractions of a step, with the collocation points first, and what the unknowns contribute there."""
 
     theta: Array
-    derivative: Array
+    derivatives: Array  # of each term, on a step of unit width
     value: Array
 
     def joined(self, other: "Sampling") -> "Sampling":
         return Sampling(
             np.concatenate([self.theta, other.theta]),
-            np.concatenate([self.derivative, other.derivative]),
+            np.concatenate([self.derivatives, other.derivatives], axis=1),
             np.concatenate([self.value, other.value]),
         )
 
 
-class Collocation:
-    """scale * D Y + V L Y = load at the collocation points, where scale = width^-alpha."""
+class StepMatrices:
+    """D and V of scale * D Y + V L Y = load, which holds at the collocation points.
 
-    def __init__(self, alpha: float, order: int) -> None:
-        self.alpha, self.order = alpha, order
-        self.kernel = Kernel(alpha, order)
-        inner = (roots_jacobi(order - 1, 1, 0)[0] + 1) / 2 if order > 1 else np.empty(0)
-        self.points = points = np.append(inner, 1.0)
-        gaps = points[:-1, None] + np.diff(points)[:, None] * np.array(GAP_SAMPLES)
-        left = points[0] * np.array(LEFT_SAMPLES)
-        # The barrier may fall steeply at the very end, when lambda is negative.
-        self.regular = self.sampling(np.concatenate([points, left, gaps.ravel(), [0.995]]))
-        deep = np.maximum(points[0] * np.array(FIRST_STEP_SAMPLES) ** (1 / alpha), 1e-300)
-        self.first = self.regular.joined(self.sampling(np.unique(deep)))
-        self.derivative = self.regular.derivative[:order]
-        self.value = self.regular.value[:order, 1:].copy()
+    `shares` are those of the derivative's terms in the scale.
+    """
 
-    def sampling(self, theta: Array) -> Sampling:
-        return Sampling(theta, self.kernel.within(theta), value_weights(theta, self.order))
+    def __init__(self, regular: Sampling, shares: Array) -> None:
+        self._shares, self.order = shares, regular.derivatives.shape[2]
+        self.derivative = self.derivative_at(regular)[: self.order]
+        self.value = regular.value[: self.order, 1:].copy()
+
+    def derivative_at(self, sampling: Sampling) -> Array:
+        """The rows of D at any samples."""
+        if len(self._shares) == 1:
+            return sampling.derivatives[0]
+        return (self._shares @ sampling.derivatives.reshape(len(self._shares), -1)).reshape(-1, self.order)
 
     @cached_property
     def decoupled(self) -> tuple[Array, Array, Array]:
         """T, Q and Q^T V^-1, for the real Schur form V^-1 D = Q T Q^T."""
         inverse = np.linalg.inv(self.value)
-        triangular, unitary = schur(inverse @ self.derivative)
+        triangular, unitary = schur(inverse @ self.derivative, check_finite=False)
         return triangular, unitary, unitary.T @ inverse
 
     @cached_property
     def typical_shift(self) -> float:
         """The geometric mean of the eigenvalues of V^-1 D."""
         return float(abs(np.linalg.det(self.derivative) / np.linalg.det(self.value)) ** (1 / self.order))
+
+
+class Collocation:
+    """The method of one order for one derivative."""
+
+    def __init__(self, derivative: Derivative, order: int) -> None:
+        self.derivative, self.order = derivative, order
+        self.kernel = Kernel(derivative, order)
+        inner = (roots_jacobi(order - 1, 1, 0)[0] + 1) / 2 if order > 1 else np.empty(0)
+        self.points = points = np.append(inner, 1.0)
+        gaps = points[:-1, None] + np.diff(points)[:, None] * np.array(GAP_SAMPLES)
+        left = points[0] * np.array(LEFT_SAMPLES)
+        # The barrier may fall steeply at the very end, when lambda is negative.
+        self.regular = self.sampling(np.concatenate([points, left, gaps.ravel(), [0.995]]))
+        deep = np.maximum(points[0] * self.first_step_fractions(np.array(FIRST_STEP_SAMPLES)), 1e-300)
+        self.first = self.regular.joined(self.sampling(np.unique(deep)))
+        self._leading = StepMatrices(self.regular, np.eye(len(derivative.terms))[0])
+
+    def sampling(self, theta: Array) -> Sampling:
+        return Sampling(theta, self.kernel.within(theta), value_weights(theta, self.order))
+
+    def first_step_fractions(self, powers: Array) -> Array:
+        """The theta for which theta^alpha has those values, for the order alpha of any term."""
+        return np.unique([powers ** (1 / alpha) for alpha, _ in self.derivative.terms])
+
+    def on_step(self, width: float) -> tuple[StepMatrices, float]:
+        """The matrices and the scale for a step of that length."""
+        scale = self.derivative.pace(width)
+        if not self.derivative.lower:
+            return self._leading, scale
+        shares = [weight * width**-alpha / scale for alpha, weight in self.derivative.terms]
+        return StepMatrices(self.regular, np.array(shares)), scale
 
     @cached_property
     def fit(self) -> Array:
@@ -94,8 +124,9 @@ class Collocation:
     @cached_property
     def jump_response(self) -> float:
         """The peak of residual / barrier(end of step) on a short first step after a unit jump."""
-        residual = 1 - self.first.derivative @ np.linalg.solve(self.derivative, np.ones(self.order))
-        return float(np.max(np.abs(residual) * self.first.theta**self.alpha))
+        increments = np.linalg.solve(self._leading.derivative, np.ones(self.order))
+        residual = 1 - self.first.derivatives[0] @ increments
+        return float(np.max(np.abs(residual) * self.first.theta**self.derivative.alpha))
 
 
 collocation = lru_cache(maxsize=32)(Collocation)

@@ -37,7 +37,7 @@ class Course:
         return replace(self, premises=replace(self.premises, **premises))
 
     def typical_level(self) -> float:
-        """About B(t) t^alpha after one breakpoint, which says how accurately steps will be solved."""
+        """About B / pace after one breakpoint, which says how accurately steps will be solved."""
         barrier = self.barrier()
         weight = 1.0 if self.weights == "unit" else 0.9 / min(len(self.breakpoints), _TYPICAL_TERMS)
         barrier.add(barrier.term(self.breakpoints[0], weight, False))
@@ -45,7 +45,7 @@ class Course:
 
     def barrier(self) -> Barrier:
         """A new barrier of the kind that the premises call for, with no term yet."""
-        setting = self.method.alpha, self.final_time, self.premises
+        setting = self.method.derivative, self.final_time, self.premises
         if self.premises.is_estimate:
             return EstimatingBarrier(*setting)
         if self.is_nonlinear:

@@ -3,6 +3,7 @@
 import math
 
 from app.errors import ToleranceError
+from app.problem.derivative import Derivative
 from app.stepping.growth import MODEST_GROWTH, MOST_RELATIVE_GROWTH, growth_factor, time_of_modest_growth
 
 ESTIMATE = 'set solver.guarantee = "estimate"'
@@ -23,6 +24,14 @@ class BlowUpError(ToleranceError):
 
 class PrecisionError(ToleranceError):
     """The steps stall, as they do when the tolerance is too small for the solution's size."""
+
+    wants_tolerance = True  # whether the remedy is a larger one
+
+
+class SteepnessError(PrecisionError):
+    """The nonlinear term is too steep for a bound at any tolerance."""
+
+    wants_tolerance = False
 
 
 class StepLimitError(PrecisionError):
@@ -80,7 +89,7 @@ def collapse(time: float, is_nonlinear: bool, may_estimate: bool) -> ToleranceEr
 
 
 def steep(time: float) -> ToleranceError:
-    return PrecisionError(
+    return SteepnessError(
         f"no bound is within reach after t = {time:.9g}: the nonlinear term jumps or is infinitely steep "
         f"in u there, as sqrt(u) is at 0; {ESTIMATE} to solve it with an estimated error"
     )
@@ -115,10 +124,10 @@ def forced_step(time: float, strategy: str) -> ToleranceError:
     )
 
 
-def linear_growth(alpha: float, rate: float, final_time: float) -> ToleranceError:
-    growth = float(growth_factor(alpha, rate, final_time))
+def linear_growth(derivative: Derivative, rate: float, final_time: float) -> ToleranceError:
+    growth = float(growth_factor(derivative, rate, final_time))
     size = f"{growth:.1e}" if math.isfinite(growth) else "over 1e260"
-    shorten = f"shorten final_time to {two_digits(time_of_modest_growth(alpha, rate), False)}"
+    shorten = f"shorten final_time to {two_digits(time_of_modest_growth(derivative, rate), False)}"
     if growth <= MOST_RELATIVE_GROWTH:
         remedy = f'{ESTIMATE}, set solver.growth = "relative" for a bound that grows too, or {shorten}'
     else:

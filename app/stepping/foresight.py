@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from app.problem.derivative import Derivative
 from app.stepping.barriers.following import FollowingBarrier
 from app.stepping.barriers.premises import Comparison, Premises
 from app.stepping.growth import MODEST_GROWTH, MOST_GROWTH
@@ -25,9 +26,11 @@ class Foresight(NamedTuple):
     is_sudden: bool  # whether one step took it from modest to hopeless
 
 
-def foresee(steps: Sequence[Step], alpha: float, final_time: float, comparison: Comparison) -> Foresight:
-    premises = Premises(1.0, 0.0, comparison.gain)
-    barrier = FollowingBarrier(alpha, final_time, premises, 1.0, is_normalized=False)
+def foresee(
+    steps: Sequence[Step], derivative: Derivative, final_time: float, comparison: Comparison
+) -> Foresight:
+    premises, pace = Premises(1.0, 0.0, comparison.gain), derivative.pace(final_time)
+    barrier = FollowingBarrier(derivative, final_time, premises, 1.0, is_normalized=False)
     growth, modest_until, last_growing = 1.0, 0.0, 0.0
     for step in steps:
         if step.start == 0:
@@ -35,11 +38,11 @@ def foresee(steps: Sequence[Step], alpha: float, final_time: float, comparison: 
         end, was_modest = step.breakpoint + step.end, growth <= MODEST_GROWTH
         growth = max(growth, barrier.advance(step.width, end, step.lam, 0.0) / barrier.level)
         if growth > MOST_GROWTH:
-            is_like_a_pole = step.lam * final_time**alpha < -_POLE
+            is_like_a_pole = step.lam < -_POLE * pace
             return Foresight(
                 growth, None, modest_until, was_modest and (end < 1e-3 * final_time or is_like_a_pole)
             )
         modest_until = end if growth <= MODEST_GROWTH else modest_until
-        last_growing = end if step.lam + comparison.gain < -_HARMLESS * final_time**-alpha else last_growing
+        last_growing = end if step.lam + comparison.gain < -_HARMLESS * pace else last_growing
     ends = _LATER * last_growing
     return Foresight(growth, ends if 0 < ends < final_time else None, modest_until, False)

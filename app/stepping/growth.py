@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from app.problem.derivative import Derivative
 from app.problem.formula.tree import mittag_leffler
 from app.problem.times import Array
 from app.stepping.steps import Term
@@ -20,26 +21,45 @@ USEFUL_SHARE = 0.1
 _LARGEST_EXPONENT = 600
 
 
-def growth_factor(alpha: float, rate: float, elapsed: Array | float) -> Array:
-    """E_alpha(rate * elapsed^alpha), or 1 for a rate that is not positive."""
-    z = rate * np.asarray(elapsed, dtype=float) ** alpha
+def growth_factor(derivative: Derivative, rate: float, elapsed: Array | float) -> Array:
+    """E_alpha(rate * elapsed^alpha), or 1 for a rate that is not positive.
+
+    With several terms it is the least of some bounds on the solution of D u = rate * u, u(0) = 1. Each term
+    alone lets u grow faster. And u is the residue at the pole of its Laplace transform, less a positive
+    integral.
+    """
+    elapsed = np.asarray(elapsed, dtype=float)
     if rate <= 0:
-        return np.ones_like(z)
-    is_finite = z < _LARGEST_EXPONENT**alpha
-    return np.where(is_finite, mittag_leffler(np.where(is_finite, z, 0), alpha), np.inf)
+        return np.ones_like(elapsed)
+    bounds = []
+    for alpha, weight in derivative.terms:
+        z = rate / weight * elapsed**alpha
+        is_finite = z < _LARGEST_EXPONENT**alpha
+        bounds.append(np.where(is_finite, mittag_leffler(np.where(is_finite, z, 0), alpha), np.inf))
+    if derivative.lower:
+        time = derivative.time_of(rate)
+        with np.errstate(over="ignore"):
+            bounds.append(np.exp(elapsed / time) / acting_order(derivative, time))
+    return np.min(bounds, axis=0)
 
 
-def time_of_modest_growth(alpha: float, rate: float) -> float:
+def acting_order(derivative: Derivative, time: float) -> float:
+    """The mean of the orders, weighted by the terms' shares of the pace at that time."""
+    return sum(alpha * weight * time**-alpha for alpha, weight in derivative.terms) / derivative.pace(time)
+
+
+def time_of_modest_growth(derivative: Derivative, rate: float) -> float:
     """About when `growth_factor` reaches MODEST_GROWTH, from E_alpha(z) = exp(z^(1/alpha)) / alpha."""
-    return math.exp(math.log(max(math.log(alpha * MODEST_GROWTH), 1)) - math.log(rate) / alpha)
+    time = derivative.time_of(rate)
+    return time * max(math.log(acting_order(derivative, time) * MODEST_GROWTH), 1)
 
 
-def error_bound(alpha: float, terms: Sequence[Term], origin: float, offset: float) -> float:
+def error_bound(derivative: Derivative, terms: Sequence[Term], origin: float, offset: float) -> float:
     """E at origin + offset, from the terms that have begun by then."""
     elapsed = np.maximum([(origin - term.time) + offset for term in terms], 0.0)
-    return math.fsum(growth_factor(alpha, terms[0].rate, elapsed) * [term.amplitude for term in terms])
+    return math.fsum(growth_factor(derivative, terms[0].rate, elapsed) * [term.amplitude for term in terms])
 
 
-def usable_residual(alpha: float, final_time: float, lam: float) -> float:
+def usable_residual(derivative: Derivative, final_time: float, lam: float) -> float:
     """The barrier near the final time, per unit of tolerance: the figure by which two lambdas compare."""
-    return (max(lam, 0.0) + final_time**-alpha) / float(growth_factor(alpha, -lam, final_time))
+    return (max(lam, 0.0) + derivative.pace(final_time)) / float(growth_factor(derivative, -lam, final_time))

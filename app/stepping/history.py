@@ -11,16 +11,12 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from numpy.polynomial.chebyshev import chebvander
 
 from app.linear_algebra import accumulate
 from app.problem.times import Array
-from app.stepping.kernel import GAUSS_NODES, Kernel
+from app.stepping.kernel import GAUSS_NODES, PANEL_NODES, Kernel, panel_shares
 
-_NODES = 12
-_CHEBYSHEV = np.cos(np.pi * (np.arange(_NODES) + 0.5) / _NODES)
-_TO_LAGRANGE = np.linalg.inv(chebvander(_CHEBYSHEV, _NODES - 1))
-_PANEL_NODES = (_CHEBYSHEV + 1) / 2
+_NODES = len(PANEL_NODES)
 
 
 class _Blocks:
@@ -83,9 +79,7 @@ class History:
         self._panel_errors = np.empty(0)
 
     def subtract_from(self, load: Array, ahead: Array) -> Array | float:
-        """Takes the past's share of the derivative, `ahead` of the front, and returns a bound on
-        its error.
-        """
+        """Takes the past's share of the derivative, `ahead` of the front. Returns a bound on its error."""
         kernel = self._kernel
         if self._steps.count:
             ages, widths, _ = self._steps.spans
@@ -94,14 +88,16 @@ class History:
         if not self._panels.count:
             return 0.0
         ages, widths, _ = self._panels.spans
-        nodes = (ages[:, None] + widths[:, None] * _PANEL_NODES).ravel()
-        accumulate(load, (ahead[:, None] + nodes) ** -kernel.alpha, self._panels.rows, -kernel.factor)
-        return (ahead[:, None] + ages) ** -kernel.alpha @ self._panel_errors
+        nodes = (ages[:, None] + widths[:, None] * PANEL_NODES).ravel()
+        accumulate(load, kernel.derivative.kernel(ahead[:, None] + nodes), self._panels.rows, -1.0)
+        return kernel.derivative.kernel(ahead[:, None] + ages) @ self._panel_errors
 
     def append(
         self, increments: Array, width: float, variation: float, allowed: Callable[[float], float]
     ) -> None:
         """`allowed(age)` limits a panel's variation times its relative kernel error."""
+        if not self._kernel.derivative.memory:
+            return
         self._steps.spans[0] += width
         self._panels.spans[0] += width
         self._steps.append(increments, 0.0, width, variation)
@@ -135,15 +131,14 @@ class History:
         errors = [
             total * _interpolation_error(age, width) for age, width, total in self._panels.spans.T.tolist()
         ]
-        self._panel_errors = self._kernel.factor * np.array(errors)
+        self._panel_errors = np.array(errors)
 
     def _masses(self, group: list[_Member]) -> Array:
         age, width, _ = _hull(group)
         masses = np.zeros(self._panels.vectors.shape[1:])
         for member in group:
-            nodes = _PANEL_NODES if member.is_panel else 1 - GAUSS_NODES
-            position = np.clip(2 * ((member.age - age) + member.width * nodes) / width - 1, -1, 1)
-            shares = (np.cos(np.arccos(position)[:, None] * np.arange(_NODES)) @ _TO_LAGRANGE).T
+            nodes = PANEL_NODES if member.is_panel else 1 - GAUSS_NODES
+            shares = panel_shares(((member.age - age) + member.width * nodes) / width)
             if member.is_panel:
                 accumulate(masses, shares, self._panels.vectors[member.slot])
             else:

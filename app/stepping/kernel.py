@@ -4,14 +4,26 @@ import math
 
 import numpy as np
 from numpy.polynomial import legendre
+from numpy.polynomial.chebyshev import chebvander
 from scipy.special import roots_jacobi
 
+from app.problem.derivative import Derivative
 from app.problem.times import Array
 
 # Below this distance, in step lengths, the kernel is too close to its singularity for Gauss-Legendre.
 _NEAR = 0.28
 _nodes, _weights = legendre.leggauss(18)
 GAUSS_NODES, GAUSS_WEIGHTS = (_nodes + 1) / 2, _weights / 2
+_PANEL_SIZE = 12
+_CHEBYSHEV = np.cos(np.pi * (np.arange(_PANEL_SIZE) + 0.5) / _PANEL_SIZE)
+_TO_LAGRANGE = np.linalg.inv(chebvander(_CHEBYSHEV, _PANEL_SIZE - 1))
+PANEL_NODES = (_CHEBYSHEV + 1) / 2
+
+
+def panel_shares(fractions: Array) -> Array:
+    """How point masses at those fractions of a panel (columns) are shared among its nodes (rows)."""
+    angles = np.arccos(np.clip(2 * fractions - 1, -1, 1))
+    return (np.cos(angles[:, None] * np.arange(_PANEL_SIZE)) @ _TO_LAGRANGE).T
 
 
 def shifted_legendre(s: Array, order: int) -> Array:
@@ -20,57 +32,66 @@ def shifted_legendre(s: Array, order: int) -> Array:
 
 
 class Kernel:
-    """For a step on which U' = sum_l Y_l P_l / width, the weight of each Y_l in the Caputo derivative."""
+    """For a step on which U' = sum_l Y_l P_l / width, the weight of each Y_l in the derivative."""
 
-    def __init__(self, alpha: float, order: int) -> None:
-        self.alpha, self.order = alpha, order
-        self.factor = 1 / math.gamma(1 - alpha)
-        self._nodes, self._weights = self._jacobi(-alpha)
+    def __init__(self, derivative: Derivative, order: int) -> None:
+        self.derivative, self.order = derivative, order
         # Point masses at the Gauss nodes that stand in for U' on a distant step.
         self.masses = GAUSS_WEIGHTS[:, None] * shifted_legendre(GAUSS_NODES, order)
-        self._far = self.factor * self.masses
-        self._near = self._near_polynomials()
+        self._rules = {alpha: _jacobi(order, alpha, -alpha) for alpha, _ in derivative.memory}
+        self._alphas, self._weights = np.reshape(derivative.memory, (-1, 2)).T[:, :, None, None]
+        near = [self._near_polynomials(alpha) for alpha, _ in derivative.memory]
+        self._near = np.reshape(near, (-1, 3, order, order)).swapaxes(0, 1)
 
     def within(self, theta: Array) -> Array:
-        """On a step of unit width, at the fractions theta of it."""
-        values = shifted_legendre(theta[:, None] * self._nodes, self.order)
-        return theta[:, None] ** (1 - self.alpha) * (self._weights @ values)
+        """Of each term without its weight, on a step of unit width; the result has axes (term, theta, l)."""
+        return np.array([self._within(alpha, theta) for alpha, _ in self.derivative.terms])
 
     def after(self, distances: Array, widths: Array) -> Array:
         """At distances (time, step) after the steps' ends; the result has axes (time, step, l)."""
         reach = distances[..., None] + widths[:, None] * (1 - GAUSS_NODES)
-        weights = (reach.reshape(-1, len(GAUSS_NODES)) ** -self.alpha @ self._far).reshape(
-            *distances.shape, -1
-        )
+        weights = self.derivative.kernel(reach.reshape(-1, len(GAUSS_NODES))) @ self.masses
+        weights = weights.reshape(*distances.shape, self.order)
         rows, steps = np.nonzero(distances < _NEAR * widths)
         if len(rows):
             width = widths[steps, None]
             d = distances[rows, steps, None] / width
             whole, excess, difference = d ** np.arange(self.order) @ self._near
             # (1 + d)^b whole - d^b excess, where both grow like 1 / b as alpha nears 1.
-            b = 1 - self.alpha
+            b = 1 - self._alphas
             grown, shrunk = np.expm1(b * np.log1p(d)), np.where(d > 0, np.expm1(b * np.log(d + 5e-324)), -1)
-            weights[rows, steps] = (difference + grown * whole - shrunk * excess) * width**-self.alpha
+            by_term = (difference + grown * whole - shrunk * excess) * (self._weights * width**-self._alphas)
+            weights[rows, steps] = by_term.sum(axis=0)
         return weights
 
-    def _near_polynomials(self) -> Array:
+    def _within(self, alpha: float, theta: Array) -> Array:
+        if alpha == 1:
+            return shifted_legendre(theta, self.order)
+        nodes, weights = self._rules[alpha]
+        return theta[:, None] ** (1 - alpha) * (
+            weights @ shifted_legendre(theta[:, None] * nodes, self.order)
+        )
+
+    def _near_polynomials(self, alpha: float) -> Array:
         """Gauss-Jacobi rules over [0, 1 + d] and [1, 1 + d] are exact, and polynomials in d.
 
         Their difference has a rule of its own, with one more power of 1 - s in the weight.
         """
         whole, excess, difference = polynomials = np.empty((3, self.order, self.order))
-        nodes, weights = self._jacobi(1 - self.alpha)
+        own_nodes, own_weights = self._rules[alpha]
+        nodes, weights = _jacobi(self.order, alpha, 1 - alpha)
         series = np.eye(self.order)
         for power in range(self.order):
-            moments, at_end = self._weights * self._nodes**power, series.sum(axis=0)
-            whole[power] = legendre.legval(2 * self._nodes - 1, series) @ moments
+            moments, at_end = own_weights * own_nodes**power, series.sum(axis=0)
+            whole[power] = legendre.legval(2 * own_nodes - 1, series) @ moments
             excess[power] = at_end * moments.sum()
             quotients = (legendre.legval(2 * nodes - 1, series) - at_end[:, None]) / (1 - nodes)
             difference[power] = quotients @ (weights * nodes**power)
             series = legendre.legder(series, scl=2) / (power + 1)
         return polynomials
 
-    def _jacobi(self, exponent: float) -> tuple[Array, Array]:
-        """For the weight (1 - s)^exponent / Gamma(1 - alpha) on [0, 1]."""
-        nodes, weights = roots_jacobi(self.order + 1, exponent, 0)
-        return (nodes + 1) / 2, weights * (self.factor / (1 + exponent) / weights.sum())
+
+def _jacobi(order: int, alpha: float, exponent: float) -> tuple[Array, Array]:
+    """Nodes and weights for the weight (1 - s)^exponent / Gamma(1 - alpha) on [0, 1]."""
+    nodes, weights = roots_jacobi(order + 1, exponent, 0)
+    return (nodes + 1) / 2, weights / (math.gamma(1 - alpha) * (1 + exponent) * weights.sum())

@@ -7,7 +7,7 @@ import numpy as np
 
 from app.problem.times import Array, Times
 from app.stepping.barriers.premises import Premises
-from app.stepping.collocation import Collocation
+from app.stepping.collocation import StepMatrices
 from app.stepping.protocols import Stages, System
 
 # A difference step below this share of u would be lost in rounding.
@@ -29,6 +29,7 @@ class Equations(NamedTuple):
 
     times: Times
     held: Array
+    matrices: StepMatrices
     scale: float
     load: Array
 
@@ -36,22 +37,22 @@ class Equations(NamedTuple):
 class Newton:
     """With a Jacobian per collocation point where the space can solve for that, and else with one for all."""
 
-    def __init__(self, system: System, method: Collocation, premises: Premises) -> None:
+    def __init__(self, system: System, premises: Premises) -> None:
         assert system.nonlinearity
-        self._space, self._reaction, self._method = system.space, system.nonlinearity, method
+        self._space, self._reaction = system.space, system.nonlinearity
         is_exact = system.stages and (system.stages.is_cheap or premises.is_exacting)
         self._stages = system.stages if is_exact else None
         self._may_shift = premises.is_estimate
 
     def solve(self, equations: Equations, targets: Array, radius: float) -> tuple[Array, Array]:
         """Y and L Y, to within a target per row if it can."""
-        method, (times, held, scale, load) = self._method, equations
+        times, held, matrices, scale, load = equations
         increments, operated = np.zeros_like(load), np.zeros_like(load)
         best, stalls, is_slow, kept = math.inf, 0, False, (increments, operated)
         for iteration in range(_ITERATIONS):
-            u = held + method.value @ increments
+            u = held + matrices.value @ increments
             defect = load - self._reaction.values(times, u, _DATA_SHARE * targets)
-            defect -= scale * method.derivative @ increments + method.value @ operated
+            defect -= scale * matrices.derivative @ increments + matrices.value @ operated
             counted = self.beyond_steepness(defect, times, u, radius / 4) if self._may_shift else defect
             sizes = self._space.quick_norms(counted)
             excess = float((sizes / targets).max())
@@ -66,14 +67,14 @@ class Newton:
                 break
             best, is_slow = min(best, excess), is_slow or (iteration > 1 and excess > best / 2)
             if not self._stages:
-                middle = times.select(slice(method.order // 2, method.order // 2 + 1))
+                middle = times.select(slice(matrices.order // 2, matrices.order // 2 + 1))
                 slope = self._slopes(middle, u.mean(axis=0, keepdims=True), radius)[0]
                 goals = np.maximum(targets / 2, 0.01 * sizes.max())
-                correction = self._space.solve(method, scale, defect, goals, slope)
+                correction = self._space.solve(matrices, scale, defect, goals, slope)
             elif is_slow:
                 correction = self._anchored_correction(self._stages, equations, u, defect)
             else:
-                correction = self._stages.solve(method, scale, defect, self._slopes(times, u, radius))
+                correction = self._stages.solve(matrices, scale, defect, self._slopes(times, u, radius))
             increments, operated = increments + correction[0], operated + correction[1]
         return kept
 
@@ -114,8 +115,8 @@ class Newton:
         That is Newton's method in rate * u + g(u), of which both u and g are Lipschitz functions for any
         rising g. The plain method cycles where g is steep.
         """
-        method, (times, _, scale, _) = self._method, equations
-        rate = scale * method.typical_shift + stages.local_rates
+        times, _, matrices, scale, _ = equations
+        rate = scale * matrices.typical_shift + stages.local_rates
         wanted = self._reaction.at_nodes(times, u) + defect
         near, width = u.copy(), defect / rate
         for _ in range(_BISECTIONS):
@@ -125,4 +126,4 @@ class Newton:
             near = np.where(falls_short, middle, near)
         width = np.copysign(np.maximum(np.abs(width), LEAST_DIFFERENCE * np.abs(near) + 1e-300), defect)
         slopes = np.maximum(self._quotients(times, near, near + width), -rate / 2)
-        return stages.solve(method, scale, (rate + slopes) * (near - u), slopes)
+        return stages.solve(matrices, scale, (rate + slopes) * (near - u), slopes)

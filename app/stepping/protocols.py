@@ -13,7 +13,7 @@ import numpy as np
 
 from app.problem.times import Array, Times
 from app.stepping.barriers.premises import Comparison
-from app.stepping.collocation import Collocation
+from app.stepping.collocation import Collocation, StepMatrices
 
 ROUNDING = 4e-15
 
@@ -24,7 +24,7 @@ class Space(Protocol):
     row_length: int  # over all ranks
 
     def solve(
-        self, method: Collocation, scale: float, load: Array, targets: Array, slope: Array | None
+        self, matrices: StepMatrices, scale: float, load: Array, targets: Array, slope: Array | None
     ) -> tuple[Array, Array]:
         """Y and L Y, where scale * D Y + V (L + slope) Y = load, to within a target per row if it can."""
         ...
@@ -52,7 +52,7 @@ class Stages(Protocol):
     is_cheap: bool  # whether that is faster than `Space.solve`
     local_rates: Array  # about the diagonal of L
 
-    def solve(self, method: Collocation, scale: float, load: Array, slopes: Array) -> tuple[Array, Array]:
+    def solve(self, matrices: StepMatrices, scale: float, load: Array, slopes: Array) -> tuple[Array, Array]:
         """Y and L Y, where scale * D Y + (L + slopes) V Y = load."""
         ...
 
@@ -127,7 +127,7 @@ class Nonlinearity(Protocol):
 
 @dataclass(frozen=True)
 class System:
-    """D^alpha u + L u + g(t, u) = f(t), discrete in space."""
+    """D u + L u + g(t, u) = f(t), discrete in space."""
 
     space: Space
     forcing: Forcing
@@ -143,3 +143,5 @@ class System:
     # Rounding changes u by up to this fraction of its size: a quick figure, and a sharper one that costs.
     rounding: float = ROUNDING
     sharp_rounding: Callable[[], float] = lambda: ROUNDING
+    # Jumps of the data that no formula shows, and that were found in preparing them.
+    found_jumps: Sequence[float] = ()

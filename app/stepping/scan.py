@@ -8,7 +8,7 @@ from itertools import pairwise
 import numpy as np
 from numpy.polynomial.chebyshev import chebvander
 
-from app.problem.times import Array, Times
+from app.problem.times import Array, Times, spread_times
 from app.stepping.collocation import Collocation
 from app.stepping.protocols import Forcing, Watch
 
@@ -28,8 +28,7 @@ class ScanGrid:
 
     def __init__(self, method: Collocation, count: int) -> None:
         self._method = method
-        # An irrational phase keeps the grid off the zeros of round frequencies.
-        self._dense = (np.arange(count) + 0.381966) / count
+        self._dense = spread_times(1.0, count).offsets
         self.theta = np.concatenate([method.regular.theta, self._dense])
         degree, self._fit = _smooth_fit(method)
         self._polynomials = chebvander(2 * self._dense - 1, degree)

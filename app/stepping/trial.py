@@ -9,7 +9,7 @@ import numpy as np
 from app.linear_algebra import accumulate
 from app.problem.times import Array, Times
 from app.stepping.barriers.steady import Barrier
-from app.stepping.collocation import Collocation, Sampling
+from app.stepping.collocation import Collocation, Sampling, StepMatrices
 from app.stepping.history import History
 from app.stepping.newton import Equations, Newton
 from app.stepping.protocols import Path, System
@@ -64,7 +64,7 @@ class Front:
         self.u, self.operated = system.initial.copy(), system.operated_initial.copy()
         # Merging is overhead for short vectors. The choice must be the same on all ranks.
         self.history = History(method.kernel, len(self.u), 3 if system.space.row_length > _LONG_ROWS else 10)
-        self._newton = Newton(system, method, barrier.premises) if system.nonlinearity else None
+        self._newton = Newton(system, barrier.premises) if system.nonlinearity else None
         # lambda on the latest accepted step, and on the latest trial.
         self._accepted_lam = self._tried_lam = barrier.neutral_lambda if system.nonlinearity else system.lam
 
@@ -96,7 +96,7 @@ class Front:
         offsets[order - 1] = end
         times = Times(piece.origin, offsets, piece.end)
         barrier = self._expected_barrier(offsets)
-        accuracy, scale = _DATA_SHARE * barrier, width**-self._method.alpha
+        accuracy, (matrices, scale) = _DATA_SHARE * barrier, self._method.on_step(width)
         residual = system.forcing.source(times, accuracy)
         lift = system.forcing.lift(times)
         history_error = self.history.subtract_from(residual, ahead)
@@ -104,7 +104,7 @@ class Front:
             increments, operated = solved.increments, solved.operated
         else:
             load, targets = residual[:order] - self.operated, _ALGEBRAIC_SHARE * barrier[:order]
-            increments, operated = self._solve(times, lift, scale, load, targets)
+            increments, operated = self._solve(times, lift, matrices, scale, load, targets)
         lam, strain = system.lam, 0.0
         if system.nonlinearity:
             u = self._held(lift, times)
@@ -113,7 +113,7 @@ class Front:
             lam = max(min(lam, solved.lam) if solved else lam, _LEAST_LAMBDA)
             barrier, strain = self._barrier.at(offsets, lam), self._barrier.strain(width, lam)
             residual -= system.nonlinearity.values(times, u, np.minimum(accuracy, _DATA_SHARE * barrier))
-        weights = np.concatenate([scale * sampling.derivative, sampling.value], axis=1)
+        weights = np.concatenate([scale * matrices.derivative_at(sampling), sampling.value], axis=1)
         accumulate(residual, weights, np.concatenate([increments, self.operated[None], operated]), -1.0)
         if self._newton and self._barrier.premises.is_estimate:
             residual = self._newton.beyond_steepness(residual, times, u, self._barrier.radius)
@@ -141,8 +141,8 @@ class Front:
         targets = share * self._barrier.at(stages.offsets, step.lam)
         load = system.forcing.source(stages, targets / 4) - self.operated
         self.history.subtract_from(load, width * method.points)
-        lift, scale = system.forcing.lift(times), width**-method.alpha
-        increments, operated = self._solve(times, lift, scale, load, targets)
+        lift = system.forcing.lift(times)
+        increments, operated = self._solve(times, lift, *method.on_step(width), load, targets)
         vectors = self.vectors(
             increments, operated, None if lift is None else self._fitted(lift, method.regular)[0]
         )
@@ -176,7 +176,7 @@ class Front:
         return np.tile(self.u, (len(times.offsets), 1)) if lift is None else lift + self.u
 
     def first_step_guess(self, piece: Times) -> float:
-        """The residual starts at the size of the jump, and the barrier falls like offset^-alpha."""
+        """The residual starts at the size of the jump, and the barrier falls like the pace."""
         method, length = self._method, piece.end - piece.origin
         ahead = np.array([max(1e-100 * length, 1e-300)])
         accuracy = _DATA_SHARE * float(self._expected_barrier(np.array([length]))[0])
@@ -184,9 +184,9 @@ class Front:
         self.history.subtract_from(residual, ahead)
         jump = float(self._system.space.quick_norms(residual)[0]) * method.jump_response
         allowed = 0.85 * SAMPLED_SHARE * self._barrier.first_step_scale()
-        if jump <= allowed * length**-method.alpha:
+        if jump <= allowed * method.derivative.pace(length):
             return math.inf
-        return (allowed / jump) ** (1 / method.alpha)
+        return method.derivative.time_of(min(jump / allowed, 1e300))
 
     def is_steep(self, piece: Times, offset: float) -> bool:
         """Whether g jumps, or is infinitely steep, at the solution."""
@@ -202,7 +202,7 @@ class Front:
             return moved, size
         times = piece._replace(offsets=(piece.end - piece.origin) * _DRIVE_SAMPLES)
         drives = system.space.quick_norms(self._data(times, 0.0) - self.operated)
-        rate = piece.end**-self._method.alpha + abs(system.lam)
+        rate = self._method.derivative.pace(piece.end) + abs(system.lam)
         if system.nonlinearity:
             held = self._held(system.forcing.lift(times), times)
             rate += abs(system.nonlinearity.least_slope(times, held, self._barrier.radius))
@@ -229,9 +229,7 @@ class Front:
         return sampling.joined(method.sampling(suspects)) if len(suspects) else sampling
 
     def _fitted(self, lift: Array, sampling: Sampling) -> tuple[Array, float]:
-        """The lift as a polynomial on the step, so that a stored step is the whole solution, and
-        its misfit.
-        """
+        """The lift as a polynomial on the step, so that a stored step is whole, and its misfit."""
         space, fit = self._system.space, self._method.fit
         reference = lift[0].copy()
         lift -= reference  # constant data then fit without rounding
@@ -241,12 +239,20 @@ class Front:
         return coefficients, float(space.ceilings(lift).max())
 
     def _solve(
-        self, times: Times, lift: Array | None, scale: float, load: Array, targets: Array
+        self,
+        times: Times,
+        lift: Array | None,
+        matrices: StepMatrices,
+        scale: float,
+        load: Array,
+        targets: Array,
     ) -> tuple[Array, Array]:
         """Y and L Y. The times and the lift start with the collocation points."""
         method = self._method
         if self._newton is None:
-            return self._system.space.solve(method, scale, load, targets, None)
+            return self._system.space.solve(matrices, scale, load, targets, None)
         times = times.select(slice(method.order))
         held = self._held(None if lift is None else lift[: method.order], times)
-        return self._newton.solve(Equations(times, held, scale, load), targets, self._barrier.radius)
+        return self._newton.solve(
+            Equations(times, held, matrices, scale, load), targets, self._barrier.radius
+        )

@@ -6,6 +6,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from app.problem.derivative import Derivative
 from app.stepping.barriers.premises import Premises
 from app.stepping.barriers.steady import Barrier
 from app.stepping.history import History
@@ -38,7 +39,7 @@ def exact_weight(alpha, degree, distance, upper=1):
     st.just(0.0) | st.floats(0.01, 2) | st.floats(-100, 100).map(lambda power: 10**power),
 )
 def test_weights_at_any_distance(alpha, distance):
-    weights = Kernel(alpha, 8).after(np.array([[distance]]), np.ones(1))[0, 0]
+    weights = Kernel(Derivative(alpha), 8).after(np.array([[distance]]), np.ones(1))[0, 0]
     exact = [exact_weight(alpha, degree, distance) for degree in range(8)]
     assert weights == pytest.approx(exact, abs=2e-11 * exact[0])
     assert weights[:3] == pytest.approx(exact[:3], abs=2e-13 * exact[0])
@@ -47,13 +48,15 @@ def test_weights_at_any_distance(alpha, distance):
 @given(st.floats(0.01, 0.99), st.floats(1e-9, 1))
 def test_weights_within_the_step(alpha, theta):
     exact = [exact_weight(alpha, degree, 0, theta) for degree in range(8)]
-    assert Kernel(alpha, 8).within(np.array([theta]))[0] == pytest.approx(exact, abs=1e-12 * exact[0])
+    assert Kernel(Derivative(alpha), 8).within(np.array([theta]))[0, 0] == pytest.approx(
+        exact, abs=1e-12 * exact[0]
+    )
 
 
 @pytest.mark.parametrize("alpha", [0.05, 0.5, 0.99])
 @pytest.mark.parametrize("allowed", [1e-5, 1e-11])
 def test_compression_stays_within_the_error_that_it_reports(alpha, allowed):
-    random, kernel = np.random.default_rng(1), Kernel(alpha, 4)
+    random, kernel = np.random.default_rng(1), Kernel(Derivative(alpha), 4)
     widths = np.tile(np.geomspace(1e-60, 1, 60), 25)
     increments = random.normal(size=(len(widths), 4, 1)) * widths[:, None, None] ** alpha
     history = History(kernel, 1, merge_every=5)
@@ -69,7 +72,7 @@ def test_compression_stays_within_the_error_that_it_reports(alpha, allowed):
 
 
 def test_the_barrier_merges_old_terms_without_ever_rising():
-    barrier, offsets = Barrier(0.4, 3000.0, Premises(1.0, 0.0)), np.array([1e-9, 0.5, 100.0])
+    barrier, offsets = Barrier(Derivative(0.4), 3000.0, Premises(1.0, 0.0)), np.array([1e-9, 0.5, 100.0])
     for time in range(3000):
         barrier.add(barrier.term(float(time), 1.0, False))
     exact = ((offsets[:, None] + np.arange(3000)) ** -0.4).sum(axis=1) / math.gamma(0.6)

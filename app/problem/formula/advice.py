@@ -95,6 +95,8 @@ def on_variable(text: str, stray: str, variables: str) -> str:
     quoted = _quoted(" ".join(text.split()))
     if not variables:
         return "give a number, or a formula in parameters"
+    if variables == "t":
+        return "give a formula in t"
     if "t" in variables:
         return (
             f'move a source in u to nonlinear, which stands on the left: nonlinear = "-({quoted})"; '

@@ -27,14 +27,14 @@ def _is_zero(value: Node) -> Node:
     return multiply(call("H", value), call("H", negate(value)))
 
 
-def _is_true(value: Node) -> Node:
-    if value.op in ("H", "positive") or (value.op == "mul" and all(_is_true(a) is a for a in value.args)):
+def is_true(value: Node) -> Node:
+    if value.op in ("H", "positive") or (value.op == "mul" and all(is_true(a) is a for a in value.args)):
         return value
     return subtract(ONE, _is_zero(value))
 
 
-def _where(condition: Node, then: Node, otherwise: Node) -> Node:
-    gate = _is_true(condition)
+def where(condition: Node, then: Node, otherwise: Node) -> Node:
+    gate = is_true(condition)
     return add(multiply(gate, then), multiply(subtract(ONE, gate), otherwise))
 
 
@@ -68,7 +68,7 @@ _CALLS: dict[str, tuple[int, int, Callable[..., Node]]] = {  # least and most ar
     "mod": (2, 2, _mod),
     "ceil": (1, 1, lambda value: negate(call("floor", negate(value)))),
     "sign": (1, 1, lambda value: subtract(call("positive", value), call("positive", negate(value)))),
-    "where": (3, 3, _where),
+    "where": (3, 3, where),
     "pulse": (
         3,
         3,
@@ -170,9 +170,9 @@ class Scope:
                     *(_COMPARISONS[type(op)](subtract(sides[i], sides[i + 1])) for i, op in enumerate(ops))
                 )
             case ast.BoolOp(op=ast.And()):
-                return multiply(*(_is_true(convert(value)) for value in syntax.values))
+                return multiply(*(is_true(convert(value)) for value in syntax.values))
             case ast.BoolOp(op=ast.Or()):
-                return call("positive", add(*(_is_true(convert(value)) for value in syntax.values)))
+                return call("positive", add(*(is_true(convert(value)) for value in syntax.values)))
             case ast.Call(func=ast.Name(id=name), keywords=[]):
                 return self._call(name, [convert(arg) for arg in syntax.args])
             case ast.Tuple():

@@ -13,7 +13,7 @@ from app.errors import InputError
 from app.results.description import FORMAT, Description
 from app.results.store.migrations import completed_summary, run_of_format_1
 from app.results.summary import Summary
-from app.results.tracks import Entry
+from app.results.tracks import Entry, Flows
 from app.stepping.barriers.premises import Premises
 from app.stepping.steps import Residuals, Step, Term
 
@@ -62,6 +62,7 @@ def step_line(track: int, entry: Entry, address: Address | None) -> bytes:
             "residuals": entry.residuals and [series.tolist() for series in entry.residuals],
             "observed": None if entry.observed is None else entry.observed.tolist(),
             "vectors": address,
+            "flows": entry.flows and [entry.flows.fractions, entry.flows.coefficients.tolist()],
         }
     )
 
@@ -132,4 +133,6 @@ def _address(numbers: list[int], description: Description) -> Address:
 def _entry(record: dict[str, Any]) -> Entry:
     step = Step(**record["step"] | {"term": Term(**record["step"]["term"])})
     residuals = record["residuals"] and Residuals(*map(np.array, record["residuals"]))
-    return Entry(step, residuals, None if record["observed"] is None else np.array(record["observed"]), None)
+    observed = None if record["observed"] is None else np.array(record["observed"])
+    flows = record.get("flows") and Flows(tuple(record["flows"][0]), np.array(record["flows"][1]))
+    return Entry(step, residuals, observed, None, flows)

@@ -3,7 +3,7 @@
 from dataclasses import asdict
 from typing import Any
 
-from app.results.summary import LATER_SCALARS
+from app.results.summary import LATER_KEYS
 from app.stepping.barriers.premises import Premises
 
 
@@ -19,6 +19,5 @@ def run_of_format_1(run: dict[str, Any]) -> dict[str, Any]:
 
 def completed_summary(summary: dict[str, Any]) -> dict[str, Any]:
     """With the keys that were added since it was written."""
-    later = (*LATER_SCALARS, "space_error_place", "thin_layer")
-    added: dict[str, Any] = dict.fromkeys(later) | {"warnings": []}
+    added: dict[str, Any] = dict.fromkeys(LATER_KEYS) | {"warnings": []}
     return summary | {key: value for key, value in added.items() if key not in summary}

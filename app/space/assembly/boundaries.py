@@ -6,6 +6,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from app.errors import InputError
 from app.problem.problem import Condition
 from app.space.meshes.domain import Domain, Indices
 from app.space.meshes.elements import Elements
@@ -19,6 +20,9 @@ class Boundaries:
         owner = np.full(len(domain.exterior), -1)
         for index, condition in enumerate(conditions):
             for word in condition.on:
+                if domain.is_on_axis(word):
+                    _require_closed(condition, word)
+                    continue
                 owner[np.isin(domain.exterior, domain.facets(f"{condition.key}.on", word))] = index
         # Nodes go to Dirichlet entries first, and among those to the later one.
         node_owner = np.full(elements.size, -2)
@@ -31,6 +35,9 @@ class Boundaries:
             else:
                 self.natural.append((condition, facets))
         self.uncovered: Indices = domain.exterior[owner < 0]
+        self.fixed_facets: Indices = np.setdiff1d(
+            domain.exterior, np.concatenate([domain.axis, *(facets for _, facets in self.natural)])
+        )
         self.fixed: Indices = np.flatnonzero(node_owner > -2).astype(np.int32)
         self.dirichlet: list[tuple[Condition, Indices]] = [
             (condition, np.flatnonzero(node_owner == index).astype(np.int32))
@@ -43,6 +50,14 @@ class Boundaries:
             if condition.type == "dirichlet"
         ]
         self.has_fixed_nodes = bool(elements.comm.allreduce(len(self.fixed)))
+
+
+def _require_closed(condition: Condition, word: str) -> None:
+    if not (condition.type in ("neumann", "supply") and condition.value.is_zero):
+        raise InputError(
+            f"{condition.key}.on: {word!r} is the axis of mesh.symmetry, which is no boundary; remove it. "
+            "To feed the centre, use [[points]], or let the mesh start at a radius above 0"
+        )
 
 
 def surface_measure(domain: Domain, facets: Indices, degree: int) -> Any:

@@ -17,6 +17,7 @@ from app.parallel import least, together
 from app.problem.fields import Field, PythonFunction
 from app.problem.problem import Coefficient, Material
 from app.problem.times import Array
+from app.space.assembly.regions import Regions
 from app.space.meshes.domain import Indices
 from app.space.meshes.elements import Elements, quadrature
 
@@ -26,7 +27,7 @@ _EXTRA_QUADRATURE = {1: 3, 2: 1, 3: 0}
 class Coefficients:
     """Sampled values have the axes (component, cell, point)."""
 
-    def __init__(self, default: Material, by_region: dict[str, Material], elements: Elements) -> None:
+    def __init__(self, regions: Regions, elements: Elements) -> None:
         self._elements = elements
         self._dimension = elements.domain.dimension
         rule = quadrature(
@@ -35,15 +36,31 @@ class Coefficients:
         self.rule = rule
         self.points, self._weights = rule
         self._spaces: dict[tuple[int, ...], Any] = {}
-        materials = [default, *by_region.values()]
-        owner = np.zeros(len(elements.cells), dtype=int)
-        for index, name in enumerate(by_region, 1):
-            owner[elements.domain.cells(f"regions.{name}", name)] = index
-        self.regions: list[tuple[Material, Indices]] = [
-            (material, elements.cells[owner == index])
-            for index, material in enumerate(materials)
-            if elements.comm.allreduce(int((owner == index).sum()))
-        ]
+        self.regions, self.named = regions.materials, regions.named
+        self.has_capacity = any(material.capacity for material, _ in self.regions)
+        # With the axes (cell, point).
+        self.capacities = (
+            self._capacities(self.points) if self.has_capacity else np.ones((len(elements.cells), 1))
+        )
+
+    def _capacities(self, points: Array) -> Array:
+        elements = self._elements
+        values = np.ones((len(elements.cells), len(points)))
+        for material, cells in self.regions:
+            if material.capacity:
+                values[cells] = elements.sample_scalar(material.capacity, points, cells)
+                self._require_positive(material.capacity.key, values, points, cells, "not positive")
+        return values
+
+    def _require_positive(self, key: str, values: Array, points: Array, cells: Indices, fault: str) -> None:
+        with together(self._elements.comm):
+            if len(cells) and (here := values[cells]).min() <= 0:
+                x = self._elements.positions(points, cells)[: self._dimension, here.argmin()]
+                what = "its least eigenvalue" if "definite" in fault else "it"
+                raise InputError(
+                    f"{key}: {fault} at x = ({', '.join(f'{c:g}' for c in x)}), "
+                    f"where {what} is {here.min():g}; make it positive everywhere"
+                )
 
     def diffusion(self, points: Array, cells: Indices) -> Array:
         """One component if it is scalar everywhere, else d * d. Only the given cells are filled."""
@@ -68,17 +85,19 @@ class Coefficients:
         ]
         return self._joined(blocks, 1, self.points) if blocks else None
 
-    def least_reaction(self, reaction: Array | None) -> float:
+    def rates(self) -> Array:
+        """reaction / capacity, with the axes (cell, point)."""
+        reaction = self.reaction()
+        return (0.0 if reaction is None else reaction[0]) / self.capacities
+
+    def least_rate(self) -> float:
         """At quadrature points and nodes: a reaction that varies is usually least at the boundary."""
-        if reaction is None:
-            return 0.0
-        elements = self._elements
-        lowest = [reaction.min(initial=np.inf)]
+        elements, lowest = self._elements, [self.rates().min(initial=np.inf)]
+        capacities = self._capacities(elements.reference_nodes)
         for material, cells in self.regions:
-            nodal = elements.sample_scalar(
-                material.reaction, elements.reference_nodes, cells, must_be_finite=False
-            )
-            lowest.append(nodal[np.isfinite(nodal)].min(initial=np.inf))
+            if not material.reaction.is_zero:
+                nodal = elements.sample_scalar(material.reaction, elements.reference_nodes, cells, False)
+                lowest.append((nodal / capacities[cells])[np.isfinite(nodal)].min(initial=np.inf))
         return least(elements.comm, np.array(lowest))
 
     def least_diffusion(self, diffusion: Array) -> Array:
@@ -87,15 +106,10 @@ class Coefficients:
         if len(diffusion) > 1:
             tensors = np.moveaxis(diffusion.reshape(size, size, *diffusion.shape[1:]), (0, 1), (2, 3))
             eigenvalues = np.linalg.eigvalsh(tensors + tensors.swapaxes(2, 3))[..., 0] / 2
-        with together(self._elements.comm):
-            for material, cells in self.regions:
-                if len(cells) and (values := eigenvalues[cells]).min() <= 0:
-                    x = self._elements.positions(self.points, cells)[:size, values.argmin()]
-                    raise InputError(
-                        f"{material.diffusion.key}: not positive definite at x = "
-                        f"({', '.join(f'{c:g}' for c in x)}), "
-                        f"where its least eigenvalue is {values.min():g}; make it positive everywhere"
-                    )
+        for material, cells in self.regions:
+            self._require_positive(
+                material.diffusion.key, eigenvalues, self.points, cells, "not positive definite"
+            )
         return eigenvalues
 
     def function(self, values: Array, shape: tuple[int, ...] = ()) -> Any:

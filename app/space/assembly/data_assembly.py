@@ -1,66 +1,93 @@
 """Assembles the problem's data: sources, boundary values, the nonlinear term and the initial value."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
-from app.parallel import greatest
-from app.problem.fields import Field, UflExpression
-from app.problem.problem import Condition
+from app.parallel import summed
+from app.problem.fields import ORIGIN, Field, TimeField, UflExpression
+from app.problem.problem import Condition, PointFeed
 from app.problem.times import Array
-from app.space.assembly.forcing import Forcing
+from app.space.assembly.forcing import Acting, Forcing
 from app.space.assembly.nodal_loads import NodalLoad, RememberedMap
 from app.space.assembly.nonlinearity import Nonlinearity
 from app.space.assembly.operators import Operators
 from app.space.fine_data.resolution import AT_NODES
 from app.space.fine_data.sampling import is_featureless
 from app.space.meshes.domain import Indices
+from app.space.meshes.locating import required_point_values
+
+
+class Feed(NamedTuple):
+    """A part of the load vector F that is linear in the values of some data at the points x.
+
+    The two functions are collective, and give this rank's share of a weight for each point.
+    """
+
+    stated: TimeField
+    acting: Acting  # the source that it stands for, which differs for a supply
+    x: Array
+    tested: Callable[[Array], Array]  # in the product of F with each of some rows
+    through: Callable[[Indices], Array] | None = None  # in the inflow through some facets
 
 
 class Loads:
-    """The forcing, and on request the initial value and the nonlinear term."""
+    """The forcing and its `feeds`, and on request the initial value and the nonlinear term."""
 
-    def __init__(self, operators: Operators, final_time: float, norm_of_one: float) -> None:
-        self._operators, self._final_time, self._norm_of_one = operators, final_time, norm_of_one
+    def __init__(self, operators: Operators, points: Sequence[PointFeed], forcing: Forcing) -> None:
+        """Fills the empty forcing."""
+        self._operators, self.forcing = operators, forcing
         self._elements, self._comm = operators.elements, operators.comm
         self._regions = operators.coefficients.regions
         self._region_loads: dict[int, NodalLoad] = {}
-        self.forcing = Forcing(self._comm, self._elements.size, final_time, norm_of_one)
+        self.feeds: list[Feed] = []
         for index, (material, cells) in enumerate(self._regions):
-            project = partial(self._projection, cells=cells)
-            self._add_source(material.source, project, partial(self._region_load, index))
+            for field, is_supply in ((material.source, False), (material.supply, True)):
+                if field:
+                    self._add_in_cells(field, is_supply, index, cells)
         for condition, facets in operators.boundaries.natural:
             if not condition.value.is_zero:
                 self._add_flux(condition, facets)
         for condition, nodes in operators.boundaries.dirichlet:
             self._add_dirichlet(condition.value, nodes)
-        self._initial_parts = [
-            self._projection(material.initial, cells)
-            for material, cells in self._regions
-            if not material.initial.is_zero
-        ]
+        self._add_points(points)
+        # At the quadrature points of each cell.
+        self.initial_values = np.zeros((len(self._elements.cells), len(operators.coefficients.points)))
+        for material, cells in self._regions:
+            if not material.initial.is_zero:
+                self.initial_values[cells] = operators.sampled(material.initial, cells)
+        # The initial amount that each basis function holds.
+        self.initial_load: Array = np.zeros(self._elements.size)
+        if not all(material.initial.is_zero for material, _ in self._regions):
+            amounts = operators.coefficients.capacities * self.initial_values
+            self.initial_load = operators.load(self._elements.cells, amounts)
         self._inspect_nodal_data()
 
     def initial(self) -> Array:
         """The L2 projection, which keeps the mass of a discontinuous value."""
-        return sum(self._initial_parts, np.zeros(self._elements.size))
+        return self._operators.as_functions(self.initial_load[None])[0]
 
-    def nonlinearity(self) -> Nonlinearity | None:
+    def nonlinear_parts(self) -> list[tuple[TimeField, NodalLoad]]:
+        """g in each region; empty if there is none."""
         if all(material.nonlinear.is_zero for material, _ in self._regions):
-            return None
+            return []
         parts = []
         for index, (material, _) in enumerate(self._regions):
             assert not isinstance(material.nonlinear, UflExpression)
             parts.append((material.nonlinear, self._region_load(index)))
-            self.forcing.watched.add_time_parts(material.nonlinear)
-        return Nonlinearity(self._comm, parts, self._elements.size, self._final_time, self._norm_of_one)
+        return parts
+
+    def nonlinearity(self) -> Nonlinearity | None:
+        return self.forcing.with_nonlinear_term(self.nonlinear_parts())
 
     def _inspect_nodal_data(self) -> None:
         checks, boundaries = self._operators.data_checks, self._operators.boundaries
         for material, cells in self._regions:
-            if (remainder := material.source.separated()[1]) is not None:
-                checks.inspect_cells(remainder, cells, AT_NODES)
+            for field in filter(None, (material.source, material.supply)):
+                if (remainder := field.separated()[1]) is not None:
+                    checks.inspect_cells(remainder, cells, AT_NODES)
             checks.inspect_cells(material.nonlinear, cells, AT_NODES, has_state=True)
         for condition, facets in (*boundaries.natural, *boundaries.dirichlet_facets):
             products, remainder = condition.value.separated()
@@ -68,61 +95,94 @@ class Loads:
             for field in shapes + ([remainder] if remainder else []):
                 checks.inspect_facets(field, facets)
 
-    def _projection(self, field: Field, cells: Indices) -> Array:
-        return self._operators.as_functions(self._operators.load(field, cells)[None])[0]
-
-    def _add_source(
-        self, field: Field, project: Callable[[Field], Array], nodal: Callable[[], NodalLoad]
+    def _add_product(
+        self,
+        factor: TimeField,
+        load: Array,
+        is_supply: bool,
+        through: Callable[[Indices], Array] | None = None,
     ) -> None:
-        products, remainder = field.separated()
+        acting = self.forcing.add_product(factor, self._operators.as_functions(load[None])[0], is_supply)
+        self.feeds.append(Feed(factor, acting, ORIGIN, lambda rows: rows @ load[:, None], through))
+
+    def _add_field(
+        self,
+        field: TimeField,
+        load: NodalLoad,
+        is_supply: bool,
+        through: Callable[[Indices], Array] | None = None,
+    ) -> None:
+        self.feeds.append(
+            Feed(field, self.forcing.add_field(field, load, is_supply), load.x, load.tested, through)
+        )
+
+    def _add_in_cells(self, field: Field, is_supply: bool, index: int, cells: Indices) -> None:
+        operators, (products, remainder) = self._operators, field.separated()
         for shape, factor in products:
-            vector = project(shape)
-            self.forcing.sources.add_product(factor, vector)
-            self.forcing.watched.add_factor(factor, self._norm_of_one * greatest(self._comm, np.abs(vector)))
+            self._add_product(factor, operators.load(cells, operators.sampled(shape, cells)), is_supply)
         if remainder is not None:
-            load = nodal()
-            self.forcing.sources.add_field(remainder, load)
-            self.forcing.watched.add_field(remainder, load)
+            self._add_field(remainder, self._region_load(index), is_supply)
+
+    def _add_points(self, points: Sequence[PointFeed]) -> None:
+        elements = self._elements
+        values = required_point_values(elements, {f"{point.key}.at": point.at for point in points})
+        for index, point in enumerate(points):
+            local = values[[index]].toarray()[0]
+            self._operators.data_checks.note_point(elements.cells[local[elements.cell_dofs].any(axis=1)])
+            self._add_product(point.value, elements.owned_sum(local), point.is_supply)
 
     def _is_integrated(self, condition: Condition, shape: Field) -> bool:
         """A Robin value stays at the nodes with its coefficient, which keeps the ratio of the two."""
         is_plain = is_featureless(shape) or isinstance(shape, UflExpression)
-        return condition.type == "neumann" and self._elements.domain.dimension > 1 and not is_plain
+        return (
+            condition.type in ("neumann", "supply") and self._elements.domain.dimension > 1 and not is_plain
+        )
 
     def _add_flux(self, condition: Condition, facets: Indices) -> None:
         operators, nodes = self._operators, self._elements.nodes_on(facets)
-        mass = operators.surface_mass(facets)
+        mass, is_supply = operators.surface_mass(facets), condition.type == "supply"
 
-        def apply(values: Array) -> Array:
-            return operators.as_functions(mass(values))
+        def areas(part: Indices) -> Array:
+            return operators.surface_shares(np.intersect1d(part, facets))
 
-        def project(shape: Field) -> Array:
+        def load(shape: Field, part: Indices) -> Array:
             values = self._elements.at_nodes(shape, nodes)  # which refuses what is not finite
             if not self._is_integrated(condition, shape):
-                return apply(values[None])[0]
+                return mass(values[None])[0] if part is facets else values * areas(part)
             assert not isinstance(shape, UflExpression)
-            return operators.as_functions(operators.surface_load(shape, facets)[None])[0]
+            return operators.surface_load(shape, part)
 
-        self._add_source(condition.value, project, lambda: self._boundary_load(nodes, apply))
+        def inflow(shape: Field, whole: Array, part: Indices) -> Array:
+            part = np.intersect1d(part, facets)
+            count, total = summed(self._comm, np.array([len(part), len(facets)], dtype=float))
+            if count in (0, total):
+                return whole.sum(keepdims=True) * bool(count)
+            return load(shape, part).sum(keepdims=True)
+
+        products, remainder = condition.value.separated()
+        for shape, factor in products:
+            whole = load(shape, facets)
+            self._add_product(factor, whole, is_supply, partial(inflow, shape, whole))
+        if remainder is not None:
+            nodal = self._boundary_load(nodes, lambda values: operators.as_functions(mass(values)), mass)
+            self._add_field(remainder, nodal, is_supply, lambda part: areas(part)[nodes])
 
     def _add_dirichlet(self, field: Field, nodes: Indices) -> None:
         """The data become the source -A lift, jumps included."""
         operators, forcing = self._operators, self.forcing
 
-        def apply(values: Array) -> Array:
-            return operators.as_functions(-operators.whole_stiffness(operators.lifted(values)))
+        def source(lifts: Array) -> Array:
+            return operators.as_functions(-operators.whole_stiffness(lifts))
 
-        self._add_source(
-            field,
-            lambda shape: apply(self._elements.at_nodes(shape, nodes)[None])[0],
-            lambda: self._boundary_load(nodes, apply),
-        )
         products, remainder = field.separated()
         for shape, factor in products:
-            forcing.lifts.add_product(
-                factor, operators.lifted(self._elements.at_nodes(shape, nodes)[None])[0]
-            )
+            lift = operators.lifted(self._elements.at_nodes(shape, nodes)[None])
+            forcing.add_product(factor, source(lift)[0])
+            forcing.lifts.add_product(factor, lift[0])
         if remainder is not None:
+            forcing.add_field(
+                remainder, self._boundary_load(nodes, lambda rows: source(operators.lifted(rows)))
+            )
             forcing.lifts.add_field(remainder, self._boundary_load(nodes, operators.lifted))
         fixed = operators.boundaries.fixed
         lifting = RememberedMap(self._comm, fixed, self._elements.size, operators.lifted)
@@ -135,21 +195,23 @@ class Loads:
 
         forcing.without_lift = without_lift
 
-    def _boundary_load(self, nodes: Indices, apply: Callable[[Array], Array]) -> NodalLoad:
+    def _boundary_load(
+        self, nodes: Indices, apply: Callable[[Array], Array], mass: Callable[[Array], Array] = np.array
+    ) -> NodalLoad:
         seam_map = RememberedMap(self._comm, nodes, self._elements.size, apply)
-        return NodalLoad(
-            self._elements.nodes[:, nodes], nodes, np.arange(len(nodes)), seam_map, is_all_seam=True
-        )
+        x = self._elements.nodes[:, nodes]
+        return NodalLoad(x, nodes, np.arange(len(nodes)), seam_map, is_all_seam=True, mass=mass)
 
     def _region_load(self, index: int) -> NodalLoad:
         if index not in self._region_loads:
-            elements, operators, cells = self._elements, self._operators, self._regions[index][1]
+            elements, operators, (material, cells) = self._elements, self._operators, self._regions[index]
             is_inside = elements.marked(elements.cell_dofs[cells].ravel())
             is_seam = elements.marked(np.delete(elements.cell_dofs, cells, axis=0).ravel())
             is_seam[operators.boundaries.fixed] = True
             is_whole = len(self._regions) == 1
             mass = operators.whole_mass if is_whole else operators.region_mass(cells)
-            nodes = slice(None) if is_whole else np.flatnonzero(is_inside).astype(np.int32)
+            inside = np.flatnonzero(is_inside).astype(np.int32)
+            nodes = slice(None) if is_whole else inside
             seam = np.flatnonzero(is_inside & is_seam).astype(np.int32)
             seam_map = RememberedMap(
                 self._comm, seam, elements.size, lambda values: operators.as_functions(mass(values))
@@ -159,5 +221,10 @@ class Loads:
                 nodes,
                 np.flatnonzero(is_seam[nodes]),
                 seam_map if self._comm.allreduce(len(seam)) else None,
+                mass=mass,
+                capacities=elements.at_nodes(material.capacity, inside)[inside]
+                if material.capacity
+                else None,
+                least_capacity=operators.scales.least_capacity,
             )
         return self._region_loads[index]

@@ -1,18 +1,24 @@
 """Sources and boundary data, as the one right-hand side that the stepping sees."""
 
+import math
 from collections.abc import Callable
 from copy import copy
 
 import numpy as np
 from numpy.typing import NDArray
 
-from app.parallel import Comm, together
-from app.problem.fields import ORIGIN, Formula, TimeField, finite_values
+from app.parallel import Comm, greatest, together
+from app.problem.fields import ORIGIN, TimeField, finite_values
 from app.problem.times import Array, Times, spread_times
 from app.space.assembly.nodal_loads import NodalLoad
+from app.space.assembly.nonlinearity import Nonlinearity
 from app.space.assembly.pulse_watches import Watch, Watches
+from app.space.assembly.supplies import Supplied
 
 _SAMPLES = 200
+
+# Data as they act on the equation: as stated, or integrated if they are a supply.
+type Acting = TimeField | Supplied
 
 
 class Sum:
@@ -20,9 +26,9 @@ class Sum:
 
     def __init__(self, comm: Comm, size: int, final_time: float) -> None:
         self._comm, self._final_time = comm, final_time
-        self._factors: list[Formula] = []
+        self._factors: list[Acting] = []
         self._vectors: Array = np.empty((0, size))
-        self._fields: list[tuple[TimeField, NodalLoad]] = []
+        self._fields: list[tuple[Acting, NodalLoad]] = []
 
     @property
     def is_empty(self) -> bool:
@@ -46,12 +52,12 @@ class Sum:
         other._vectors = coordinates(self._vectors)
         return other
 
-    def add_product(self, factor: Formula, vector: Array) -> None:
+    def add_product(self, factor: Acting, vector: Array) -> None:
         finite_values(factor, ORIGIN, spread_times(self._final_time, _SAMPLES))
         self._factors.append(factor)
         self._vectors = np.vstack([self._vectors, vector])
 
-    def add_field(self, field: TimeField, load: NodalLoad) -> None:
+    def add_field(self, field: Acting, load: NodalLoad) -> None:
         with together(self._comm):
             finite_values(field, load.x, spread_times(self._final_time, 8))
         self._fields.append((field, load))
@@ -68,7 +74,7 @@ class Sum:
         return total
 
 
-def largest_factor(factor: Formula, final_time: float) -> float:
+def largest_factor(factor: Acting, final_time: float) -> float:
     """From samples across the run, and in each of the factor's first pieces."""
     ends = np.array([0.0, *factor.breakpoints[:_SAMPLES], final_time])
     offsets = np.concatenate([spread_times(final_time, _SAMPLES).offsets, (ends[:-1] + ends[1:]) / 2])
@@ -80,11 +86,46 @@ def largest_factor(factor: Formula, final_time: float) -> float:
 class Forcing:
     """The sources, with the boundary data folded in, and the lifts of the Dirichlet data."""
 
-    def __init__(self, comm: Comm, size: int, final_time: float, norm_of_one: float) -> None:
+    def __init__(self, comm: Comm, size: int, alpha: float, final_time: float, norm_of_one: float) -> None:
+        self._comm, self._size, self._alpha, self._final_time = comm, size, alpha, final_time
         self.sources, self.lifts = Sum(comm, size, final_time), Sum(comm, size, final_time)
         self.watched = Watches(comm, final_time)
         self.without_lift: Callable[[Array], Array] = np.array
         self._norm_of_one = norm_of_one
+        self.found_jumps: set[float] = set()  # in supplies
+
+    def add_product(self, factor: TimeField, vector: Array, is_supply: bool = False) -> Acting:
+        """Adds that function of t times the vector, and returns the function as it acts."""
+        acting, gain = self._acting(factor, ORIGIN, is_supply)
+        self.sources.add_product(acting, vector)
+        self.watched.add_factor(factor, gain * self._norm_of_one * greatest(self._comm, np.abs(vector)))
+        return acting
+
+    def add_field(self, field: TimeField, load: NodalLoad, is_supply: bool = False) -> Acting:
+        """The same for data that are taken at nodes."""
+        acting, gain = self._acting(field, load.x, is_supply)
+        self.sources.add_field(acting, load)
+        self.watched.add_field(field, load, gain)
+        return acting
+
+    def with_nonlinear_term(self, parts: list[tuple[TimeField, NodalLoad]]) -> Nonlinearity | None:
+        """Watches g in each region too, and returns it; None if there are no parts."""
+        for field, _ in parts:
+            self.watched.add_time_parts(field)
+        return (
+            Nonlinearity(self._comm, parts, self._size, self._final_time, self._norm_of_one)
+            if parts
+            else None
+        )
+
+    def _acting(self, data: TimeField, x: Array, is_supply: bool) -> tuple[Acting, float]:
+        """With the most by which that magnifies the data."""
+        if not is_supply or self._alpha == 1:
+            return data, 1.0
+        with together(self._comm):
+            supplied = Supplied(data, x, self._alpha, self._final_time)
+        self.found_jumps.update(*self._comm.allgather(set(supplied.breakpoints) - set(data.breakpoints)))
+        return supplied, self._final_time ** (1 - self._alpha) / math.gamma(2 - self._alpha)
 
     @property
     def watches(self) -> list[Watch]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -82,13 +83,26 @@ class NodalLoad:
     seam: NDArray[np.intp]  # positions among `nodes`
     seam_map: RememberedMap | None
     is_all_seam: bool = False
+    # Of the cells or facets that hold the data. It acts on the values over the capacities at the nodes.
+    mass: Callable[[Array], Array] = np.array
+    capacities: Array | None = None
+    least_capacity: float = 1.0  # on any rank
 
     @property
     def gain(self) -> float:
-        return self.seam_map.gain if self.seam_map and self.is_all_seam else 1.0
+        return self.seam_map.gain if self.seam_map and self.is_all_seam else 1 / self.least_capacity
+
+    def per_capacity(self, values: Array, which: Any = slice(None)) -> Array:
+        """Of values at the points x, or at a choice of them."""
+        return values if self.capacities is None else values / self.capacities[which]
+
+    def tested(self, rows: Array) -> Array:
+        """The weight of each value in the product of F with each row."""
+        return self.per_capacity(self.mass(rows)[:, self.nodes])
 
     def add_to(self, out: Array, values: Array, accuracy: Array | float) -> None:
         """Overwrites the values."""
+        values = self.per_capacity(values)
         if self.seam_map:
             self.seam_map.add_to(out, values.take(self.seam, axis=1), accuracy)
             values[:, self.seam] = 0

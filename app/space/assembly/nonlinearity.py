@@ -60,7 +60,7 @@ class Nonlinearity:
         total = np.zeros_like(u)
         with together(self._comm):
             for field, load in self._parts:
-                total[:, load.nodes] += field.values(load.x, times, u[:, load.nodes])
+                total[:, load.nodes] += load.per_capacity(field.values(load.x, times, u[:, load.nodes]))
         return total / self._regions_at_nodes
 
     def least_slope(self, times: Times, u: Array, radius: float) -> float:
@@ -71,7 +71,9 @@ class Nonlinearity:
                 step = np.maximum(LEAST_DIFFERENCE * np.abs(here), radius / self.norm_of_one)
                 is_wide = step.max(initial=0.0) > _WIDE * np.abs(here).max(initial=0.0)
                 shares = _WIDE_PROBES if is_wide else _PROBES
-                values = (field.values(load.x, times, here + share * step) for share in shares)
+                values = (
+                    load.per_capacity(field.values(load.x, times, here + share * step)) for share in shares
+                )
                 for (before, after), share in zip(pairwise(values), np.diff(shares), strict=True):
                     # Outside its domain g is NaN, and no solution goes there.
                     lowest.append(np.fmin.reduce((after - before) / step, axis=None, initial=np.inf) / share)

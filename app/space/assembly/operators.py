@@ -1,13 +1,15 @@
-"""The matrices M and A of M D^alpha U + A U = F, with A from -div(a grad u) + b . grad u + c u."""
+"""The matrices of M D U + A U = F: M from the capacity, and A from -div(a grad u) + b . grad u + c u."""
 
+import math
 from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import cached_property
+from hashlib import sha256
 from typing import Any
 
 import numpy as np
 import ufl
-from dolfinx import fem, la
+from dolfinx import fem
 from petsc4py import PETSc
 
 from app.errors import InputError
@@ -20,7 +22,7 @@ from app.space.algebra.matrix import Matrix
 from app.space.assembly.boundaries import Boundaries, surface_measure
 from app.space.assembly.coefficients import Coefficients, entries
 from app.space.fine_data.data_checks import DataChecks
-from app.space.fine_data.integration import Integrals
+from app.space.fine_data.integration import equivalent_values
 from app.space.fine_data.resolution import COEFFICIENT, CONDUCTANCE
 from app.space.meshes.domain import Indices
 from app.space.meshes.elements import Elements
@@ -32,8 +34,10 @@ _SUBSET = PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN
 
 @dataclass(frozen=True)
 class Scales:
-    """The extremes of the coefficients over the mesh."""
+    """The extremes of the coefficients over the mesh. Diffusions and rates are divided by the capacity."""
 
+    least_capacity: float
+    most_capacity: float
     least_diffusion: float
     most_diffusion: float
     least_reaction: float
@@ -62,15 +66,16 @@ class Operators:
         self._add_robin_terms()
         self._inspect_coefficients()
         self.mass_diagonal = self.whole_mass.diagonal()
+        # Weighted by the capacity, as M is.
         self.volume = float(summed(self.comm, self.whole_mass(np.ones((1, elements.size))).sum(axis=1))[0])
+        self.l2_norm_of_one = math.sqrt(self.volume / self.scales.least_capacity)
         self.mass = self.whole_mass.copy()
         self.mass.decouple(boundaries.fixed, greatest(self.comm, self.mass_diagonal))
         self.local_rates: Array = np.abs(self.whole_stiffness.diagonal()) / self.mass_diagonal
         # No eigenvalue of (A, M) is far above this.
         self.largest_eigenvalue = 4 * greatest(self.comm, self.local_rates)
         self._softest = least(self.comm, self.local_rates)
-        # Only Dirichlet data need the whole of A.
-        self.stiffness = self.whole_stiffness.copy() if boundaries.dirichlet else self.whole_stiffness
+        self.stiffness = self.whole_stiffness.copy() if boundaries.has_fixed_nodes else self.whole_stiffness
         self.stiffness.decouple(boundaries.fixed, 0.0)
 
     def _volume_form(self) -> tuple[Any, Scales, bool]:
@@ -87,16 +92,22 @@ class Operators:
         if (reaction := coefficients.reaction()) is not None:
             integrand += coefficients.function(reaction) * u * v
         scales = Scales(
-            least(comm, softest),
-            greatest(comm, diffusion),
-            coefficients.least_reaction(reaction),
-            drift_rate=greatest(comm, speed**2 / (4 * softest)),
+            least(comm, capacities := coefficients.capacities),
+            greatest(comm, capacities),
+            least(comm, softest / capacities),
+            greatest(comm, diffusion / capacities),
+            coefficients.least_rate(),
+            drift_rate=greatest(comm, speed**2 / (4 * softest * capacities)),
             cell_peclet=greatest(comm, speed / softest * elements.cell_sizes[:, None])
             / (2 * elements.degree),
             domain_peclet=greatest(comm, speed / softest) * elements.domain.diameter,
         )
         is_symmetric = len(diffusion) == 1 or np.array_equal(diffusion, diffusion[_transposition(size)])
-        return integrand * ufl.dx, scales, all(comm.allgather(is_symmetric)) and not scales.drift_rate
+        return (
+            integrand * elements.density * ufl.dx,
+            scales,
+            all(comm.allgather(is_symmetric)) and not scales.drift_rate,
+        )
 
     def _add_robin_terms(self) -> None:
         for condition, facets in self.boundaries.natural:
@@ -112,50 +123,77 @@ class Operators:
     def _inspect_coefficients(self) -> None:
         size = self.elements.domain.dimension
         for material, cells in self.coefficients.regions:
+            if material.advection:
+                self.data_checks.inspect_drift(material.advection.entries[0])
             for index, field in enumerate(entries(material.diffusion, (size, size))):
                 self.data_checks.inspect_cells(
                     field, cells, COEFFICIENT if index % (size + 1) else CONDUCTANCE
                 )
-            for field in (*entries(material.advection, (size,)), material.reaction):
+            for field in filter(
+                None, (*entries(material.advection, (size,)), material.reaction, material.capacity)
+            ):
                 self.data_checks.inspect_cells(field, cells, COEFFICIENT)
         for condition, facets in self.boundaries.natural:
             if condition.coefficient is not None:
                 self.data_checks.inspect_facets(condition.coefficient, facets)
 
+    @cached_property
+    def digest(self) -> bytes:
+        """Of M and A, on all ranks."""
+        digest = sha256(self.boundaries.fixed.tobytes())
+        for matrix in (self.whole_mass, self.stiffness):
+            for array in matrix.mat.getValuesCSR():
+                digest.update(array)
+        return b"".join(self.comm.allgather(digest.digest()))
+
     def region_mass(self, cells: Indices) -> Matrix:
-        form = self.coefficients.on_cells(cells, 1.0) * self._trial * self._test * ufl.dx
-        return Matrix.assemble(form, self.resources)
+        weight = (
+            self.coefficients.on_cells(cells, self.coefficients.capacities[cells]) * self.elements.density
+        )
+        return Matrix.assemble(weight * self._trial * self._test * ufl.dx, self.resources)
 
     def surface_mass(self, facets: Indices, weight: Array | None = None) -> Matrix:
-        elements = self.elements
-        function = elements.function(np.ones(elements.size) if weight is None else weight)
-        measure = surface_measure(elements.domain, facets, 3 * elements.degree)
-        return Matrix.assemble(function * self._trial * self._test * measure, self.resources)
+        measure = surface_measure(self.elements.domain, facets, 3 * self.elements.degree)
+        return Matrix.assemble(self._on_surface(weight) * self._trial * self._test * measure, self.resources)
 
-    def load(self, field: Field, cells: Indices) -> Array:
-        """The integral of the steady field over the cells, against each basis function."""
-        values = self.elements.sample_scalar(field, self.coefficients.points, cells)
-        careful = self.data_checks.careful_loads(field, cells, values, self.coefficients.rule)
-        is_usual = ~np.isin(cells, careful.cells)
-        load = self.local_load(cells[is_usual], values[is_usual])
-        return self._with_integrals(load, careful)
+    def surface_shares(self, facets: Indices, weight: Array | None = None, integrand: Any = None) -> Array:
+        """The integral over the facets of each basis function, or of an integrand in it, times a function."""
+        measure = surface_measure(self.elements.domain, facets, 2 * self.elements.degree + 1)
+        return self._vector(
+            self._on_surface(weight) * (self._test if integrand is None else integrand) * measure
+        )
+
+    def _on_surface(self, weight: Array | None) -> Any:
+        elements = self.elements
+        return elements.function(np.ones(elements.size) if weight is None else weight) * elements.density
+
+    def sampled(self, field: Field, cells: Indices, is_noted: bool = True) -> Array:
+        """Values at the cells' quadrature points that have the steady field's loads, however rough it is.
+
+        Unless it `is_noted`, the field leaves no warning and no mark on the estimate of the space error.
+        """
+        elements, rule = self.elements, self.coefficients.rule
+        checks = self.data_checks if is_noted else DataChecks(elements, 0.0, warns=False)
+        values = np.array(elements.sample_scalar(field, self.coefficients.points, cells))
+        careful = checks.careful_loads(field, cells, values, rule)
+        values[np.searchsorted(cells, careful.cells)] = equivalent_values(elements, rule, careful)
+        return values
+
+    def load(self, cells: Indices, values: Array) -> Array:
+        """The integral over the cells against each basis function, of values at the quadrature points."""
+        return self._vector(
+            self.coefficients.on_cells(cells, values) * self.elements.density * self._test * ufl.dx
+        )
 
     def surface_load(self, field: Formula | PythonFunction, facets: Indices) -> Array:
-        """The same over boundary facets."""
-        return self._with_integrals(
-            la.vector(self.elements.index_map), self.data_checks.facet_loads(field, facets)
-        )
+        """The same of a steady field over boundary facets."""
+        elements, integrals = self.elements, self.data_checks.facet_loads(field, facets)
+        shares = np.zeros(elements.size + elements.index_map.num_ghosts)
+        np.add.at(shares, elements.cell_dofs[integrals.cells], integrals.loads)
+        return elements.owned_sum(shares)
 
-    def _with_integrals(self, load: Any, integrals: Integrals) -> Array:
-        np.add.at(load.array, self.elements.cell_dofs[integrals.cells], integrals.loads)
-        load.scatter_reverse(la.InsertMode.add)
-        return np.array(load.array[: self.elements.size])
-
-    def local_load(self, cells: Indices, values: Array | float) -> Any:
-        """A ghosted vector that holds the share of this rank's cells."""
-        return fem.assemble_vector(
-            compiled_form(self.coefficients.on_cells(cells, values) * self._test * ufl.dx)
-        )
+    def _vector(self, form: Any) -> Array:
+        return self.elements.owned_sum(fem.assemble_vector(compiled_form(form)).array)
 
     @cached_property
     def _mass_solver(self) -> LinearSolver:

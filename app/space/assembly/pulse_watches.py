@@ -46,9 +46,10 @@ class Watches:
     def active(self) -> list[Watch]:
         return [watch for watch in (self._fine, self._coarse, *self._parts) if watch.views]
 
-    def add_factor(self, factor: Formula, gain: float) -> None:
+    def add_factor(self, factor: TimeField, gain: float) -> None:
         if not factor.is_piecewise_constant:
-            self._fine.views.append(lambda times: gain * factor.values(ORIGIN, times))
+            watch = self._fine if isinstance(factor, Formula) else self._coarse
+            watch.views.append(lambda times: gain * factor.values(ORIGIN, times))
 
     def add_time_parts(self, nonlinear: TimeField) -> None:
         """What a part in t adds to g depends on the solution, so any departure of it is worth a sample."""
@@ -58,20 +59,19 @@ class Watches:
                 watch.views.append(partial(_magnified, part))
                 self._parts.append(watch)
 
-    def add_field(self, field: TimeField, load: NodalLoad) -> None:
+    def add_field(self, field: TimeField, load: NodalLoad, gain: float) -> None:
         if not field.varies_in_time or field.is_piecewise_constant:
             return
-        values = field.values
-        count = load.x.shape[1]
+        count, gain = load.x.shape[1], gain * load.gain
         stride = math.ceil(self._comm.allreduce(count) / FINE_NODES) or 1
         if not isinstance(field, Formula) or stride > 1:
-            self._coarse.views.append(self._random_sums(values, load.x, load.gain))
+            self._coarse.views.append(self._random_sums(field.values, load.x, gain))
         if isinstance(field, Formula):
             some = np.random.default_rng(0).permutation(count)[::stride]
-            self._fine.views.append(self._random_sums(values, load.x[:, some], load.gain))
+            self._fine.views.append(self._random_sums(field.values, load.x[:, some], gain))
             # Its parts in t alone show a pulse that misses those nodes.
             for part in field.time_parts() if stride > 1 else ():
-                self._add_part(part, values, load)
+                self._add_part(part, field.values, load.x, gain)
 
     def _random_sums(self, values: Callable[[Array, Times], Array], x: Array, gain: float) -> View:
         """A pulse at any one node shows in these, and they are as smooth in time as the data."""
@@ -91,12 +91,13 @@ class Watches:
 
         return view
 
-    def _add_part(self, part: Formula, values: Callable[[Array, Times], Array], load: NodalLoad) -> None:
+    def _add_part(
+        self, part: Formula, values: Callable[[Array, Times], Array], x: Array, gain: float
+    ) -> None:
         grid = spread_times(self._final_time, FINE_SCAN)
         series = np.nan_to_num(part.values(ORIGIN, grid)[:, 0], posinf=0, neginf=0)
         extremes = Times(0.0, grid.offsets[[series.argmin(), series.argmax()]])
-        size = greatest(self._comm, np.abs(np.nan_to_num(values(load.x, extremes), posinf=0, neginf=0)))
-        gain = load.gain
+        size = greatest(self._comm, np.abs(np.nan_to_num(values(x, extremes), posinf=0, neginf=0)))
         if size > 0 and np.ptp(series) > 0:
             self.add_factor(part, gain * size / float(np.ptp(series)))
 

@@ -71,21 +71,26 @@ class ReactionScan:
             return spacing, is_near, slope
         u = path.method.regular.value @ rows
         low, high = np.minimum(u.min(axis=0), rows[0]) - radius, u.max(axis=0) + radius
-        least_barrier = min(barrier, radius * self._final_time**-path.method.alpha)
+        least_barrier = min(barrier, radius * path.method.derivative.pace(self._final_time))
         for features in self._features:
-            negligible = _NEGLIGIBLE * least_barrier if features is self._features[0] else 0.0
+            negligible = (
+                _NEGLIGIBLE * least_barrier / self._load.gain if features is self._features[0] else 0.0
+            )
             features.cover(float(low.min()), float(high.max()), _LEAST_RADII * radius, negligible)
             for zone in features.zones:
                 if (meets := (low <= zone.high) & (high >= zone.low)).any():
                     is_near |= meets
                     spacing = min(spacing, zone.spacing)
                     ends = np.maximum(low[meets], zone.low), np.minimum(high[meets], zone.high)
-                    slope = min(slope, self._least_slope(path, self._load.x[:, meets], *ends, zone.spacing))
+                    slope = min(slope, self._least_slope(path, meets, *ends, zone.spacing))
         return spacing, is_near, slope
 
-    def _least_slope(self, path: Path, x: Array, low: Array, high: Array, spacing: float) -> float:
-        """Of g at each point x, between its two values of u."""
-        if self._is_uniform:
+    def _least_slope(
+        self, path: Path, nodes: NDArray[np.bool_], low: Array, high: Array, spacing: float
+    ) -> float:
+        """Of g / capacity at each of the nodes, between its two values of u."""
+        x, scales = self._load.x[:, nodes], self._load.per_capacity(np.ones(len(low)), nodes)
+        if self._is_uniform and np.ptp(scales) == 0:
             x, low, high = x[:, :1], low.min(keepdims=True), high.max(keepdims=True)
         count = min(math.ceil(float((high - low).max()) / spacing) + 2, _MOST_POINTS)
         lowest, width = math.inf, max(VALUES_AT_ONCE // count, 1)
@@ -95,7 +100,7 @@ class ReactionScan:
                 u = np.linspace(low[some], high[some], count)
                 times = path.times(np.array([theta]))
                 g = self._field.values(np.tile(x[:, some], count), times, u.reshape(1, -1)).reshape(u.shape)
-                slopes = np.diff(g, axis=0) / np.diff(u, axis=0)
+                slopes = scales[: len(low)][some] * np.diff(g, axis=0) / np.diff(u, axis=0)
                 lowest = min(lowest, float(np.fmin.reduce(slopes, axis=None, initial=np.inf)))
         return lowest
 
@@ -113,7 +118,7 @@ class ReactionScan:
                 values = self._field.values(x[:, some], times, weights @ rows[:, some])
                 values = np.nan_to_num(values, nan=1e200, posinf=1e200, neginf=-1e200)
                 departures = np.maximum(departures, grid.departures(values))
-        return grid.worst(maximum(self._comm, departures), barrier)
+        return grid.worst(maximum(self._comm, departures), barrier / self._load.gain)
 
     def _profiles(self, u: Array) -> Array:
         """g at those values, for a few of this rank's nodes, each at another time."""

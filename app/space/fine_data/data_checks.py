@@ -16,6 +16,8 @@ from app.space.meshes.elements import Elements
 _AT_A_JUMP, _AT_A_KINK = 2.0, 1.0
 # The shares of a cell's load that the usual rule has to miss for those two.
 _JUMP_MISS, _NARROW_MISS = 1e-3, 0.5
+# By dimension, the exponent that gives the rate at a point source in L2.
+_AT_A_POINT = {2: 0.5, 3: 0.25}
 
 
 class DataChecks:
@@ -58,6 +60,11 @@ class DataChecks:
         self._warn(field.key, integrals.warning)
         return integrals
 
+    def note_point(self, cells: Indices) -> None:
+        """Those cells touch a point source."""
+        if self._elements.domain.dimension > 1:
+            self._limit_rate(cells, _AT_A_POINT[self._elements.domain.dimension])
+
     def inspect_cells(
         self, field: Field, cells: Indices, use: resolution.Use, has_state: bool = False
     ) -> None:
@@ -65,6 +72,20 @@ class DataChecks:
             self._note(
                 field, resolution.inspect(field, self._of_cells(cells), use, self._final_time, has_state)
             )
+
+    def inspect_drift(self, along_x: Field) -> None:
+        """A drift like -2 / x is how a radial problem is written by hand."""
+        domain = self._elements.domain
+        if isinstance(along_x, Formula) and domain.dimension < 3 and domain.lower[0] == 0:
+            x = np.zeros((3, 2))
+            x[0], x[1] = np.array([1e-9, 1e-12]) * domain.upper[0], domain.upper[-1]
+            near, nearer = along_x.values(x)[0]
+            if abs(nearer) > 900 * abs(near) > 0:
+                self._warn(
+                    along_x.key,
+                    f"{along_x.key} is infinite at x = 0. If it stands for a sphere or a disc, remove it and "
+                    'set mesh.symmetry = "spherical" or "cylindrical", which also gives the right totals.',
+                )
 
     def inspect_facets(self, field: Field, facets: Indices) -> None:
         if self._is_due(field) and self._elements.domain.dimension > 1:

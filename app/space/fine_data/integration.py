@@ -69,13 +69,16 @@ def improved_loads(field: Field, simplices: Simplices, rule: tuple[Array, Array]
         halvings = dense_halvings(field, simplices)
         dense, masses = _dense_loads(field, simplices, cells, halvings, level)
         doubts = np.abs(dense - usual_loads(simplices.elements, rule, values, cells.numbers)).sum(axis=1)
+        doubts /= (densities := _mean_densities(simplices, cells))
     # A sample that hits a narrow peak overstates the mass, so what is in doubt does not count towards it.
     trusted = np.maximum(masses - doubts, 0).sum() + _ROUNDING * abs(level) * simplices.volumes.sum()
     is_suspect = doubts > _CELL_ACCURACY * comm.allreduce(float(trusted))
     if not comm.allreduce(int(is_suspect.sum())):
         return Integrals.none(simplices.elements)
     if isinstance(field, UflExpression):
-        changes = (dense - _dense_loads(field, simplices, cells, halvings - 1, level)[0]).sum(axis=1)
+        changes = (dense - _dense_loads(field, simplices, cells, halvings - 1, level)[0]).sum(
+            axis=1
+        ) / densities
         drift, squares, mass = summed(comm, np.array([changes.sum(), changes @ changes, masses.sum()]))
         warning = None
         if (error := abs(drift) + np.sqrt(squares)) > _REPORTED * mass:
@@ -105,6 +108,13 @@ def usual_loads(elements: Elements, rule: tuple[Array, Array], values: Array, ce
     return values * elements.volumes(*rule, cells) @ elements.basis(rule[0]).T
 
 
+def equivalent_values(elements: Elements, rule: tuple[Array, Array], integrals: Integrals) -> Array:
+    """At the rule's points, each cell's polynomial that has those loads."""
+    basis, volumes = elements.basis(rule[0]), elements.volumes(*rule, integrals.cells)
+    masses = (volumes[:, None] * basis) @ basis.T
+    return np.linalg.solve(masses, integrals.loads[..., None])[..., 0] @ basis
+
+
 class _Cells:
     """The cells of some root simplices, in rising order."""
 
@@ -115,19 +125,28 @@ class _Cells:
         return np.bincount(self.of_roots, of_roots, len(self.numbers)).astype(float)
 
 
+def _mean_densities(simplices: Simplices, cells: _Cells) -> Array:
+    """What a symmetry multiplies each cell's volume by. Masses and doubts leave that out."""
+    volumes = simplices.weights(simplices.whole(), *simplex_rule(simplices.dimension, 2)).sum(axis=0)
+    return cells.sums(volumes) / cells.sums(simplices.volumes)
+
+
 def _dense_loads(
     field: PythonFunction | UflExpression, simplices: Simplices, cells: _Cells, halvings: int, level: float
 ) -> tuple[Array, Array]:
     """Each cell's loads and mass, by a rule of many points."""
     local, weights = dense_rule(simplices.dimension, halvings)
     values = finite_or_zero(opaque_values(field, simplices, local)[0])
-    weights = simplices.weights(simplices.whole(), local, weights)
+    plain, weights = (
+        np.outer(weights, simplices.volumes),
+        simplices.weights(simplices.whole(), local, weights),
+    )
     loads = np.zeros((len(cells.numbers), len(simplices.elements.reference_nodes)))
     for kind, template in enumerate(simplices.templates):
         here = simplices.kinds == kind
         basis = simplices.elements.basis(barycentric(local) @ template)
         loads[cells.of_roots[here]] += (basis @ (values[:, here] * weights[:, here])).T
-    return loads, cells.sums((np.abs(values - level) * weights).sum(axis=0))
+    return loads, cells.sums((np.abs(values - level) * plain).sum(axis=0))
 
 
 def _subdivided(

@@ -81,7 +81,8 @@ def _in_each_cell(data: Subdivided, cells: Indices, loads: Array) -> Peaks:
     narrow = _NARROW * least_radii(elements, elements.degree)[cells]
     is_narrow = _DEVIATIONS**2 * np.linalg.eigvalsh(spreads.T) < narrow[:, None] ** 2
     directions = np.maximum(is_narrow.sum(axis=1), 1).astype(np.int32)
-    sections = extents / elements.cell_sizes[cells] ** (size - directions)
+    densities = np.maximum(elements.domain.density(places), np.finfo(float).tiny)
+    sections = extents / densities / elements.cell_sizes[cells] ** (size - directions)
     radii = (sections / BALL[directions]) ** (1 / directions)
     is_peak = (radii > 0) & (radii < narrow)
     return Peaks(cells[is_peak], places.T[is_peak], heights[is_peak], radii[is_peak], directions[is_peak])

@@ -35,7 +35,7 @@ from app.space.meshes.domain import Indices
 
 _LEAST_DEGREE = 3
 # A jump this close to a face, for the size of the domain, lies on it: mesh files round their coordinates.
-_ON_A_FACE = 1e-9
+ON_A_FACE = 1e-9
 # The same for callables and UFL, for the size of the cell.
 _OPAQUE_INSET = 1e-6
 # A cell is searched if this share of the formula's range there is rough.
@@ -159,7 +159,7 @@ class _Inspection:
             defined = [
                 tree for tree in trees if not any(n.op == "undefined" and n.value for n in tree.walk())
             ]
-            margin = _ON_A_FACE * self._simplices.elements.domain.diameter
+            margin = ON_A_FACE * self._simplices.elements.domain.diameter
             shapes = [
                 FormulaShape(Formula(field.key, tree, 1.0), self._simplices, margin) for tree in defined
             ]

@@ -138,7 +138,11 @@ class Simplices:
         return self.elements.snapped(self._geometry(pieces, local, 0)[0])
 
     def weights(self, pieces: Pieces, local: Array, weights: Array) -> Array:
-        """A rule's weights on each piece, with the axes (point, piece)."""
+        """A rule's weights on each piece, with the axes (point, piece). A symmetry is counted in."""
+        domain, plain = self.elements.domain, self._plain_weights(pieces, local, weights)
+        return plain * domain.density(self.positions(pieces, local)) if domain.symmetry else plain
+
+    def _plain_weights(self, pieces: Pieces, local: Array, weights: Array) -> Array:
         if self.is_affine:
             return np.outer(weights, self.volumes[pieces.roots] * pieces.shares)
         corners = self._reference[..., pieces.roots]
@@ -168,7 +172,7 @@ class Simplices:
 def in_space(x: Array) -> Array:
     """Points along any axes after the first, with the shape (3, n) that fields take."""
     padded = np.zeros((3, x[0].size))
-    padded[: len(x)] = x.reshape(len(x), -1)
+    padded[: len(x)] = x.reshape(len(x), x[0].size)
     return padded
 
 

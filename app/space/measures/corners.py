@@ -107,15 +107,14 @@ def _global_entities(elements: Elements, dimension: int) -> Any:
 def _boundary_kinds(elements: Elements, boundaries: Boundaries) -> dict[int, int]:
     numbers = elements.mesh.topology.index_map(elements.domain.dimension - 1).local_to_global
     kinds = dict.fromkeys(numbers(boundaries.uncovered).tolist(), int(_Kind.FIXED))
+    kinds |= dict.fromkeys(numbers(elements.domain.axis).tolist(), int(_Kind.FREE))
     for condition, facets in (*boundaries.natural, *boundaries.dirichlet_facets):
         kinds |= dict.fromkeys(numbers(facets).tolist(), int(_kind(condition)))
     return kinds
 
 
 def _kind(condition: Condition) -> _Kind:
-    kind = {"dirichlet": _Kind.FIXED, "neumann": _Kind.FREE, "robin": _Kind.FREE | _Kind.ROBIN}[
-        condition.type
-    ]
+    kind = {"dirichlet": _Kind.FIXED, "robin": _Kind.FREE | _Kind.ROBIN}.get(condition.type, _Kind.FREE)
     if not condition.value.is_zero:
         kind |= _Kind.HAS_VALUE
     return kind if is_featureless(condition.value) else kind | _Kind.VARIES

@@ -4,6 +4,7 @@ The elements leave a flux unbalanced on such a face. A layer that falls like exp
 diffusion * k per height, which gives the height that they miss.
 """
 
+import math
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -13,8 +14,10 @@ from dolfinx import la
 
 from app.parallel import least, together
 from app.problem.fields import Field, UflExpression
+from app.problem.problem import Condition
 from app.problem.times import Array, Times
 from app.space.assembly.operators import Operators
+from app.space.assembly.supplies import Supplied
 from app.space.fine_data.simplices import in_space
 from app.space.measures.medium import Medium, Missed, thin_ratio
 from app.space.meshes.elements import Elements
@@ -36,7 +39,17 @@ class _Faces(NamedTuple):
 class FaceLayers:
     """`points` are the reference points at which the solution is given. Every method is collective."""
 
-    def __init__(self, operators: Operators, rich: Elements, points: Array, medium: Medium) -> None:
+    def __init__(
+        self,
+        operators: Operators,
+        rich: Elements,
+        points: Array,
+        medium: Medium,
+        alpha: float,
+        final_time: float,
+    ) -> None:
+        self._alpha, self._final_time = alpha, final_time
+        self._supplied: dict[str, Supplied] = {}
         self._elements = elements = operators.elements
         self._boundaries, self._rich, self._points, self._medium = operators.boundaries, rich, points, medium
         self._ratio, size = thin_ratio(elements.degree), elements.domain.dimension
@@ -56,21 +69,23 @@ class FaceLayers:
         self._is_still = np.abs(faces.outflow - self._outflow) * faces.depths < self._ratio * faces.diffusion
         limit = self._ratio / faces.depths
         paces = limit * (faces.diffusion * limit - self._outflow) - medium.reaction[:, None]
-        self._least_thin_pace = least(elements.comm, paces)
+        self._least_thin_pace = least(elements.comm, paces / medium.capacity[:, None])
 
     def missed(self, instant: Times, pace: float, values: Array, differences: Array) -> Missed | None:
-        """Of layers whose age to the power -alpha is `pace`. None on all ranks if none can be thin."""
+        """Of layers whose age has that pace. None on all ranks if none can be thin."""
         if pace <= self._least_thin_pace:
             return None
         faces, outflow = self._faces, self._outflow
-        uptake = 4 * faces.diffusion * (pace + self._medium.reaction[:, None])
+        uptake = 4 * faces.diffusion * self._medium.uptake(pace)[:, None]
         steepness = (outflow + np.sqrt(outflow**2 + uptake)) / (2 * faces.diffusion)
         is_thin = steepness * faces.depths > self._ratio
         traces = np.tensordot(values, self._traces, 1)
         fluxes = np.einsum("cjs,csj->cs", traces[:, 1:], faces.conormals)
         conductances = faces.diffusion * np.maximum(steepness, self._ratio / faces.depths)
         for condition, here in self._natural:
-            if not condition.value.is_zero:
+            if condition.type == "supply" and self._alpha < 1:
+                fluxes[here] -= self._supplied_on_faces(condition, here, instant)
+            elif not condition.value.is_zero:
                 fluxes[here] -= self._on_faces(condition.value, here, instant)
             if condition.coefficient is not None:
                 transfer = self._on_faces(condition.coefficient, here, None)
@@ -120,6 +135,17 @@ class FaceLayers:
         with together(elements.comm):
             x = in_space(self._faces.places[here].T)
             return field.values(x, instant)[0] if here.any() else np.empty(0)
+
+    def _supplied_on_faces(self, condition: Condition, here: Any, instant: Times) -> Array:
+        field, x = condition.value, in_space(self._faces.places[here].T)
+        if not field.varies_in_time:
+            gain = instant.since(0.0)[0] ** (1 - self._alpha) / math.gamma(2 - self._alpha)
+            return gain * self._on_faces(field, here, instant)
+        assert not isinstance(field, UflExpression)
+        with together(self._elements.comm):
+            if condition.key not in self._supplied:
+                self._supplied[condition.key] = Supplied(field, x, self._alpha, self._final_time)
+        return self._supplied[condition.key].values(x, instant)[0]
 
     def _over_both_sides(self, values: Array) -> Array:
         sums = self._sums

@@ -9,74 +9,37 @@ import basix
 import basix.ufl
 import numpy as np
 import ufl
-from dolfinx import fem, la
+from dolfinx import fem
 
-from app.parallel import summed, together
-from app.problem.fields import TimeField, UflExpression
-from app.problem.times import Array, Times
-from app.space.algebra.compilation import compiled_form
-from app.space.assembly.boundaries import surface_measure
+from app.problem.times import Array
 from app.space.assembly.coefficients import cellwise_function
 from app.space.assembly.operators import Operators
 from app.space.meshes.domain import Indices
 
 
 class Fluxes:
-    """A linear functional per boundary, and what Neumann and Robin data add to it."""
+    """Linear functionals of u, as weights of the owned coefficients. Every method is collective."""
 
     def __init__(self, operators: Operators) -> None:
-        self._elements = elements = operators.elements
-        tags, natural = (
-            elements.domain.tagged_boundaries or elements.domain.sides,
-            operators.boundaries.natural,
-        )
-        diffused, carried = _densities(operators)
-        is_natural = np.concatenate([np.empty(0, dtype=np.int32), *(facets for _, facets in natural)])
-        rows = np.zeros((len(tags), elements.size + elements.index_map.num_ghosts))
-        for row, tag in zip(rows, tags, strict=True):
-            row += self._integral(diffused, np.setdiff1d(tag.members, is_natural))
-            if carried is not None:
-                row += self._integral(carried, tag.members)
-        self._steady = np.zeros(len(tags))
-        self._varying: list[
-            tuple[TimeField, Array, Array]
-        ] = []  # with its nodes, and their weight in each flux
-        self._has_data = any(not condition.value.is_zero for condition, _ in natural)
-        for condition, facets in natural:
-            nodes, shared = elements.nodes_on(facets), [np.intersect1d(tag.members, facets) for tag in tags]
+        self._operators = operators
+        self._diffused, self._carried = _densities(operators)
+
+    def of_gradient(self, facets: Indices, weight: Array | None = None) -> Array:
+        """The diffusive part on the Dirichlet facets among those, times a function with that weight."""
+        fixed = np.intersect1d(facets, self._operators.boundaries.fixed_facets)
+        return self._operators.surface_shares(fixed, weight, self._diffused)
+
+    def of_values(self, facets: Indices) -> Array:
+        """What the drift carries, and what Robin conditions let out."""
+        operators, elements = self._operators, self._operators.elements
+        row = np.zeros(elements.size)
+        if self._carried is not None:
+            row += operators.surface_shares(facets, None, self._carried)
+        for condition, own in operators.boundaries.natural:
             if condition.coefficient is not None:
-                rows += self._weighted(elements.at_nodes(condition.coefficient, nodes), shared)
-            if not condition.value.is_zero:
-                weights = self._weighted(np.ones(elements.size), shared)[:, nodes]
-                if isinstance(condition.value, UflExpression) or not condition.value.varies_in_time:
-                    self._steady -= weights @ elements.at_nodes(condition.value, nodes)[nodes]
-                else:
-                    self._varying.append((condition.value, elements.nodes[:, nodes], weights))
-        self.functionals = {f"flux_{tag.label}": row for tag, row in zip(tags, rows, strict=True)}
-
-    def prescribed(self, times: Times) -> Array | None:
-        """The part that does not depend on u."""
-        if not self._has_data:
-            return None
-        fluxes = np.tile(self._steady, (len(times.offsets), 1))
-        with together(self._elements.comm):
-            for field, x, weights in self._varying:
-                fluxes -= field.values(x, times) @ weights.T
-        return summed(self._elements.comm, fluxes)
-
-    def _weighted(self, weight: Array, parts: list[Indices]) -> Array:
-        density = self._elements.function(weight) * ufl.TestFunction(self._elements.space)
-        width = self._elements.size + self._elements.index_map.num_ghosts
-        return np.array([self._integral(density, facets) for facets in parts]).reshape(len(parts), width)
-
-    def _integral(self, density: Any, facets: Indices) -> Array:
-        """A ghosted vector, with everything added to the owned part."""
-        elements = self._elements
-        measure = surface_measure(elements.domain, facets, 2 * elements.degree + 1)
-        vector = fem.assemble_vector(compiled_form(density * measure))
-        vector.scatter_reverse(la.InsertMode.add)
-        vector.array[elements.size :] = 0
-        return np.array(vector.array)
+                transfer = elements.at_nodes(condition.coefficient, elements.nodes_on(own))
+                row += operators.surface_shares(np.intersect1d(facets, own), transfer)
+        return row
 
 
 def _densities(operators: Operators) -> tuple[Any, Any]:

@@ -19,13 +19,13 @@ _TINY_BALL = 1e-4
 class HiddenPeaks:
     """Construction is collective."""
 
-    def __init__(self, operators: Operators, medium: Medium, final_time: float) -> None:
+    def __init__(self, operators: Operators, medium: Medium, alpha: float, final_time: float) -> None:
         self._elements, self._medium = operators.elements, medium
         found, factors = [], []
         for field, integrals in operators.data_checks.subdivided:
             assert integrals.subdivided
             found.append(find_peaks(integrals.subdivided, integrals.cells, integrals.loads))
-            factors.append(np.full(len(found[-1].cells), _source_factor(operators, field, final_time)))
+            factors.append(np.full(len(found[-1].cells), _source_factor(operators, field, alpha, final_time)))
         self._peaks = None
         if operators.comm.allreduce(sum(map(len, factors))):
             self._peaks = Peaks(*map(np.concatenate, zip(*found, strict=True)))
@@ -33,7 +33,7 @@ class HiddenPeaks:
             self._diffusion = np.linalg.eigvalsh(medium.diffusion[self._peaks.cells])[:, 0]
 
     def missed(self, oldest: float, latest: float, differences: Array) -> Missed | None:
-        """The paces are the times since the start and since the latest breakpoint, to the power -alpha.
+        """The paces are those of the times since the start and since the latest breakpoint.
 
         None on all ranks if there are no peaks.
         """
@@ -45,7 +45,9 @@ class HiddenPeaks:
         true, seen, better = (self._response(peaks, radii, latest) for radii in (peaks.radii, low, high))
         magnified = _LUCK * np.abs(differences[cells]).max(axis=1) * (true - seen) / (better - seen)
         # The difference may have other causes, so the data's own size sets a limit.
-        strengths = peaks.heights * np.where(np.isnan(self._factors), oldest, self._factors)
+        strengths = peaks.heights * np.where(
+            np.isnan(self._factors), oldest * self._medium.capacity[cells], self._factors
+        )
         most = strengths * (self._response(peaks, peaks.radii, oldest) - self._response(peaks, low, oldest))
         decays = self._decays(peaks, latest)
         # Under a wide layer, a sheet causes a mere kink, which the estimate allows for.
@@ -58,7 +60,7 @@ class HiddenPeaks:
         )
 
     def _decays(self, peaks: Peaks, pace: float) -> Array:
-        return np.sqrt(self._diffusion / (pace + self._medium.reaction[peaks.cells]))
+        return np.sqrt(self._diffusion / self._medium.uptake(pace)[peaks.cells])
 
     def _response(self, peaks: Peaks, radii: Array, pace: float) -> Array:
         """The solution amid a source of height 1 in each peak, once that is spread over the radii."""
@@ -66,16 +68,17 @@ class HiddenPeaks:
         in_a_disc = np.where(z < _TINY_BALL, z**2 / 2 * (special.k0(z) + 0.5), 1 - z * special.k1(z))
         shares = np.choose(peaks.directions - 1, [-np.expm1(-z), in_a_disc, special.gammainc(2, z)])
         dilution = (peaks.radii / radii) ** peaks.directions
-        return dilution * shares / (pace + self._medium.reaction[peaks.cells])
+        return dilution * shares / self._medium.uptake(pace)[peaks.cells]
 
 
-def _source_factor(operators: Operators, field: Field, final_time: float) -> float:
-    """The largest factor in time of the source with that shape; NaN for an initial value."""
+def _source_factor(operators: Operators, field: Field, alpha: float, final_time: float) -> float:
+    """The largest factor in time of the source or supply with that shape; NaN for an initial value."""
     factors = [
-        largest_factor(factor, final_time)
+        gain * largest_factor(factor, final_time)
         for material, _ in operators.coefficients.regions
-        if material.source.key == field.key
-        for shape, factor in material.source.separated()[0]
+        for data, gain in ((material.source, 1.0), (material.supply, final_time ** (1 - alpha)))
+        if data and data.key == field.key
+        for shape, factor in data.separated()[0]
         if not (isinstance(shape, Formula) and isinstance(field, Formula)) or shape.tree == field.tree
     ]
     return max(factors, default=np.nan)

@@ -16,6 +16,11 @@ class Medium(NamedTuple):
     diffusion: Array  # as tensors
     advection: Array
     reaction: Array  # 0 where it is negative
+    capacity: Array
+
+    def uptake(self, pace: float) -> Array:
+        """The reaction, together with the derivative of a layer that has that pace."""
+        return self.reaction + self.capacity * pace
 
     @classmethod
     def of(cls, operators: Operators) -> "Medium":
@@ -30,6 +35,7 @@ class Medium(NamedTuple):
             diffusion[:, :, None] * np.eye(size) if is_scalar else diffusion.reshape(-1, size, size),
             np.zeros((len(cells), size)) if advection is None else advection.mean(axis=2).T,
             np.zeros(len(cells)) if reaction is None else np.maximum(reaction[0].mean(axis=1), 0),
+            coefficients.capacities.mean(axis=1),
         )
 
 

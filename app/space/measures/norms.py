@@ -5,7 +5,6 @@ from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
-from dolfinx import la
 from mpi4py import MPI
 
 from app.linear_algebra import row_maxima
@@ -66,12 +65,11 @@ class MaxNorm:
         for functional, row in zip(functionals, elements.halo.extended(rows), strict=True):
             inside = np.abs(row[self._cell_dofs] @ self._inside)
             _, owner = elements.comm.allreduce((inside.max(initial=-1.0), elements.comm.rank), MPI.MAXLOC)
-            weights = la.vector(elements.index_map)
+            weights = np.zeros(len(row))
             if owner == elements.comm.rank and inside.size:
                 cell, point = np.unravel_index(inside.argmax(), inside.shape)
-                weights.array[self._cell_dofs[cell]] = self._inside[:, point]
-            weights.scatter_reverse(la.InsertMode.add)
-            functional[:] = weights.array[: elements.size]
+                weights[self._cell_dofs[cell]] = self._inside[:, point]
+            functional[:] = elements.owned_sum(weights)
         return functionals
 
     def peaks(self, rows: Array, scales: Array) -> Array:
@@ -131,7 +129,7 @@ class MaxNorm:
 
 
 class L2Norm:
-    """The root of the integral of the square."""
+    """The root of the integral of the square, weighted by the capacity over its least value."""
 
     def __init__(self, operators: Operators) -> None:
         self._operators = operators
@@ -154,4 +152,5 @@ class L2Norm:
         return self.sharp(rows, np.clip(largest, 1e-300, 1e300))
 
     def _root(self, rows: Array, weighted: Array) -> Array:
-        return np.fmin(np.sqrt(np.abs(summed(self._operators.comm, np.vecdot(rows, weighted)))), np.inf)
+        squares = summed(self._operators.comm, np.vecdot(rows, weighted))
+        return np.fmin(np.sqrt(np.abs(squares) / self._operators.scales.least_capacity), np.inf)

@@ -1,45 +1,61 @@
-"""What experiments measure: values at probes, integrals of u, and fluxes through the boundary."""
+"""What experiments measure: values at probes, amounts of u, and what passes the boundary."""
+
+from collections.abc import Callable
 
 import numpy as np
 from scipy import sparse
 
-from app.errors import InputError
-from app.parallel import summed
+from app.parallel import summed, together
 from app.problem.times import Array, Times
+from app.space.assembly.data_assembly import Loads
 from app.space.assembly.operators import Operators
+from app.space.measures.amounts import Amounts
 from app.space.measures.fluxes import Fluxes
-from app.space.meshes.locating import point_values
+from app.space.measures.outflows import Outflows
+from app.space.meshes.locating import required_point_values
 
 
 class Observables:
-    """Linear functionals: first the probes, then the totals."""
+    """Linear functionals: first the probes, then the totals, then those of the `outflows`."""
 
-    def __init__(self, operators: Operators, probes: list[list[float]]) -> None:
+    def __init__(
+        self, operators: Operators, loads: Loads, probes: list[list[float]], adjoint: Callable[[Array], Array]
+    ) -> None:
         self._elements = elements = operators.elements
-        domain = elements.domain
-        at_probes, is_found = point_values(elements, np.array(probes).reshape(-1, domain.dimension))
-        if not is_found.all():
-            index = int(is_found.argmin())
-            raise InputError(
-                f"output.probes[{index + 1}]: {probes[index]} is outside the mesh, which lies within "
-                f"{domain.bounding_box}; move it inside"
-            )
-        regions = {"integral": elements.cells} | {
-            f"integral_{tag.label}": tag.members for tag in domain.regions
+        keyed = {f"output.probes[{number}]": probe for number, probe in enumerate(probes, 1)}
+        self._at_probes: sparse.csr_array = required_point_values(elements, keyed)
+        amounts, fluxes, domain = Amounts(operators, loads.initial_values), Fluxes(operators), elements.domain
+        tags = {tag.label: tag.members for tag in domain.tagged_boundaries or domain.sides}
+        totals = amounts.integrals | {
+            f"flux_{name}": fluxes.of_gradient(facets) + fluxes.of_values(facets)
+            for name, facets in tags.items()
         }
-        totals = {name: operators.local_load(cells, 1.0).array for name, cells in regions.items()}
-        self._fluxes = Fluxes(operators)
-        totals |= self._fluxes.functionals
-        self.total_names = list(totals)
-        rows = [at_probes, *(sparse.csr_array(row[None]) for row in totals.values())]
-        self._functionals = sparse.vstack(rows, "csr")
+        self._fluxes = slice(len(probes) + len(amounts.integrals), len(probes) + len(totals))
+        self._inflows = [
+            (feed, np.array([feed.through(facets) for facets in tags.values()]).T)
+            for feed in loads.feeds
+            if feed.through and tags
+        ]
+        totals |= amounts.means_and_amounts
+        self.total_names, self.initial_totals = list(totals), amounts.at_first
+        untagged = np.setdiff1d(domain.exterior, np.concatenate([elements.cells[:0], *tags.values()]))
+        if elements.comm.allreduce(len(untagged)):
+            tags.setdefault("untagged", untagged)
+        self.outflows = Outflows(operators, loads, fluxes, tags, adjoint)
+        self._totals = sparse.vstack([sparse.csr_array(row[None]) for row in totals.values()], "csr")
 
     def __call__(self, rows: Array) -> Array:
-        extended = self._elements.halo.extended(rows)
-        return summed(self._elements.comm, np.array([self._functionals @ row for row in extended]))
+        at_probes = [self._at_probes @ row for row in self._elements.halo.extended(rows)]
+        totals = [self._totals @ row for row in rows]
+        parts = np.array(at_probes), np.array(totals), rows @ self.outflows.functionals.T
+        return summed(self._elements.comm, np.hstack(parts))
 
     def prescribed(self, times: Times) -> Array | None:
-        """What Neumann and Robin data add to them; None if nothing."""
-        if (fluxes := self._fluxes.prescribed(times)) is None:
+        """What Neumann and Robin data add to the probes and totals; None if nothing."""
+        if not self._inflows:
             return None
-        return np.pad(fluxes, ((0, 0), (self._functionals.shape[0] - fluxes.shape[1], 0)))
+        values = np.zeros((len(times.offsets), self._at_probes.shape[0] + len(self.total_names)))
+        with together(self._elements.comm):
+            for feed, weights in self._inflows:
+                values[:, self._fluxes] -= feed.acting.values(feed.x, times) @ weights
+        return summed(self._elements.comm, values)

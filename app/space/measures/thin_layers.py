@@ -35,12 +35,12 @@ class ThinLayers:
     """
 
     def __init__(self, operators: Operators, rich: Elements, meter: DistanceMeter, course: Course) -> None:
-        self._elements, self._alpha = operators.elements, course.method.alpha
+        self._elements, self._pace = operators.elements, course.method.derivative.pace
         self._tolerance, self._is_l2 = course.premises.tolerance, course.options.norm == "l2"
         medium = Medium.of(operators)
-        self._sizes = medium.sizes
-        self._faces = FaceLayers(operators, rich, meter.points, medium)
-        self._peaks = HiddenPeaks(operators, medium, course.final_time)
+        self._sizes, span = medium.sizes, (course.method.derivative.alpha, course.final_time)
+        self._faces = FaceLayers(operators, rich, meter.points, medium, *span)
+        self._peaks = HiddenPeaks(operators, medium, *span)
         self._worst: ThinLayer | None = None
         self._refinement = 0.0
 
@@ -49,7 +49,7 @@ class ThinLayers:
         for index in np.flatnonzero(times.offsets > 0):
             instant = times.select(slice(index, index + 1))
             # Layers form at the start and at each breakpoint. The oldest are highest, the latest thinnest.
-            oldest, latest = (float(age[0]) ** -self._alpha for age in (instant.since(0.0), instant.offsets))
+            oldest, latest = (self._pace(float(age[0])) for age in (instant.since(0.0), instant.offsets))
             for pace in sorted({oldest, latest}):
                 self._note(self._faces.missed(instant, pace, values[index], differences[index]))
             self._note(self._peaks.missed(oldest, latest, differences[index]))

@@ -1,6 +1,5 @@
 """Builds the distributed mesh from a built-in shape, a file or the user's own."""
 
-import math
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
@@ -19,16 +18,24 @@ from app.parallel import Comm, summed, together
 from app.problem.schema import Mesh
 from app.problem.times import Array
 from app.space.meshes.domain import FILL_GROUPS, Domain, Tag, exterior_facets, facet_corners
+from app.space.meshes.grids import build_grid
 from app.space.meshes.memory import require_room
 from app.space.meshes.seams import seam_warnings
 
 type DimensionCheck = Callable[[int], None]
+# Where cell faces should lie, given an axis and its two ends.
+type Planes = Callable[[int, float, float], list[float]]
 
 _CELLS_PER_VERTEX = {"triangle": 2, "tetrahedron": 6}
 
 
 def build_domain(
-    spec: Mesh, folder: Path, used_words: set[str], comm: Comm, check_dimension: DimensionCheck
+    spec: Mesh,
+    folder: Path,
+    used_words: set[str],
+    comm: Comm,
+    check_dimension: DimensionCheck,
+    planes: Planes,
 ) -> Domain:
     """`used_words` are the boundary names in the case. `check_dimension` comes before the costly work."""
     if spec.domain is not None:
@@ -38,16 +45,10 @@ def build_domain(
     assert spec.cells is not None
     dimension = len(spec.cells)
     check_dimension(dimension)
-    require_room(comm, math.prod(spec.degree * count + 1 for count in spec.cells), dimension)
-    corners = [np.array(spec.lower or [0.0] * dimension), np.array(spec.upper or [1.0] * dimension)]
-    options = {"ghost_mode": meshes.GhostMode.none}
-    if dimension == 1:
-        mesh = meshes.create_interval(comm, spec.cells[0], np.concatenate(corners), **options)
-    else:
-        mesh = (meshes.create_rectangle if dimension == 2 else meshes.create_box)(
-            comm, corners, spec.cells, **options
-        )
-    return Domain(mesh, [], [])
+    corners = np.array([spec.lower or [0.0] * dimension, spec.upper or [1.0] * dimension])
+    faces = [planes(axis, low, high) for axis, (low, high) in enumerate(corners.T.tolist())]
+    mesh, sides = build_grid(comm, corners, spec.cells, faces, spec.degree)
+    return Domain(mesh, [], [], symmetry=spec.symmetry, grid_sides=sides)
 
 
 def distribute(
@@ -94,6 +95,7 @@ def _file_domain(
         boundaries,
         [tag(group, group.members) for group in mine.empty_regions],
         [tag(group, group.members) for group in mine.empty_boundaries],
+        spec.symmetry,
     )
     warnings = [
         *mine.warnings,
@@ -148,7 +150,10 @@ def _users_domain(spec: Mesh, check_dimension: DimensionCheck) -> Domain:
 
     exterior = exterior_facets(mesh)
     domain = Domain(
-        mesh, tags("cell_tags", spec.cell_tags, dimension), tags("facet_tags", spec.facet_tags, dimension - 1)
+        mesh,
+        tags("cell_tags", spec.cell_tags, dimension),
+        tags("facet_tags", spec.facet_tags, dimension - 1),
+        symmetry=spec.symmetry,
     )
     domain.warnings += [f"mesh.domain: {warning}" for warning in seam_warnings(mesh, exterior)]
     return domain

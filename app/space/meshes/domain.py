@@ -1,5 +1,6 @@
 """The distributed mesh, with its named regions and boundaries."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -12,6 +13,7 @@ from numpy.typing import NDArray
 
 from app.errors import InputError, suggestion
 from app.parallel import Comm, maximum
+from app.problem.times import Array
 
 type Indices = NDArray[np.int32]
 
@@ -41,7 +43,8 @@ class Tag:
 class Domain:
     """A mesh with its regions, tagged boundaries and sides.
 
-    `empty_regions` and `empty_boundaries` are groups that a file names but gives no elements.
+    `empty_regions` and `empty_boundaries` are groups that a file names but gives no elements. With a
+    `symmetry`, x is a radius, and the facets on the `axis` are not part of the `exterior`.
     """
 
     def __init__(
@@ -51,8 +54,11 @@ class Domain:
         facet_tags: list[Tag],
         empty_regions: Sequence[Tag] = (),
         empty_boundaries: Sequence[Tag] = (),
+        symmetry: str | None = None,
+        grid_sides: Array | None = None,
     ) -> None:
-        self.mesh, self.regions = mesh, regions
+        self.mesh, self.regions, self.symmetry = mesh, regions, symmetry
+        self.grid_sides = grid_sides  # of the boxes of an even built-in grid
         self._empty_regions, self._empty_boundaries = empty_regions, empty_boundaries
         # What is doubtful about the mesh, in whole sentences, the same on all ranks.
         self.warnings: list[str] = []
@@ -62,6 +68,12 @@ class Domain:
         x = mesh.geometry.x[:, : self.dimension]
         self.lower = -maximum(self.comm, -x.min(axis=0, initial=np.inf))
         self.upper = maximum(self.comm, x.max(axis=0, initial=-np.inf))
+        self.axis = self._axis()
+        on_axis = [
+            Tag(tag.name, tag.number, np.intersect1d(tag.members, self.axis))
+            for tag in (*facet_tags, Tag("left", None, self.axis))
+        ]
+        self.exterior = np.setdiff1d(self.exterior, self.axis)
         on_boundary = [
             Tag(tag.name, tag.number, np.intersect1d(tag.members, self.exterior)) for tag in facet_tags
         ]
@@ -70,6 +82,8 @@ class Domain:
         self._interior = taken - {tag.label for tag in self.tagged_boundaries}
         taken |= {tag.label for tag in empty_boundaries}
         self.sides = self._nonempty([side for side in self._sides() if side.label not in taken])
+        outer = {tag.label for tag in (*self.tagged_boundaries, *self.sides)}
+        self._on_axis = [tag for tag in self._nonempty(on_axis) if tag.label not in outer]
 
     @property
     def diameter(self) -> float:
@@ -78,6 +92,16 @@ class Domain:
     @property
     def bounding_box(self) -> str:
         return " x ".join(f"[{low:g}, {high:g}]" for low, high in zip(self.lower, self.upper, strict=True))
+
+    def density(self, x: Any) -> Any:
+        """The body's volume per volume of the mesh, at points with their coordinates along the first axis."""
+        if self.symmetry == "spherical":
+            return 4 * math.pi * x[0] ** 2
+        return 2 * math.pi * x[0] if self.symmetry else 1
+
+    def is_on_axis(self, word: str) -> bool:
+        """Whether that side or tag lies wholly on the axis of a symmetry."""
+        return any(word in (tag.name, str(tag.number)) for tag in self._on_axis)
 
     def facets(self, key: str, word: str) -> Indices:
         tags = [*self.tagged_boundaries, *self.sides, Tag("all", None, self.exterior)]
@@ -90,9 +114,22 @@ class Domain:
         _refuse_empty(key, word, self._empty_regions)
         if not self.regions:
             raise InputError(
-                f"{key}: the mesh has no cell tags; use a mesh file with physical groups, or where(...)"
+                f'{key}: the mesh has no cell tags; say where the region is, as in where = "x < 1", or use a '
+                "mesh file with physical groups"
             )
         return _find(key, word, self.regions, "region").members
+
+    def _axis(self) -> Indices:
+        if not self.symmetry:
+            return self.exterior[:0]
+        near = 1e-9 * (self.upper[0] - self.lower[0])
+        if self.lower[0] < -near:
+            raise InputError(
+                f"mesh.symmetry: x is the radius, and the mesh reaches the negative x = {self.lower[0]:g}; "
+                "keep only the part with x >= 0"
+            )
+        radii = self.mesh.geometry.x[facet_corners(self.mesh, self.exterior), 0]
+        return self.exterior[(radii <= near).all(axis=1)]
 
     def _nonempty(self, tags: list[Tag]) -> list[Tag]:
         sizes = maximum(self.comm, np.array([float(len(tag.members)) for tag in tags]))

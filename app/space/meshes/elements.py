@@ -69,10 +69,13 @@ class Elements:
         )
 
     def volumes(self, reference: Array, weights: Array, cells: Indices) -> Array:
-        """Quadrature weights on each of the cells."""
+        """Quadrature weights on each of the cells, for the whole body if it has a symmetry."""
         x = self.mesh.geometry.x[self.mesh.geometry.dofmaps[0][cells], : self.domain.dimension]
         jacobians = np.einsum("cni,jpn->cpij", x, self.geometry_basis(1, reference)[1:], optimize=True)
-        return np.abs(np.linalg.det(jacobians)) * weights
+        volumes = np.abs(np.linalg.det(jacobians)) * weights
+        if self.domain.symmetry:
+            volumes *= self.domain.density(self.positions(reference, cells)).reshape(volumes.shape)
+        return volumes
 
     def sample(self, field: Field, reference: Array, cells: Indices, must_be_finite: bool = True) -> Array:
         """A steady field at the reference points, with axes (component, cell, point). Collective."""
@@ -111,10 +114,21 @@ class Elements:
 
     def marked(self, local_dofs: Indices) -> NDArray[np.bool_]:
         """Which owned nodes any rank has listed."""
-        marks = la.vector(self.index_map)
-        marks.array[local_dofs] = 1
-        marks.scatter_reverse(la.InsertMode.add)
-        return marks.array[: self.size] > 0
+        marks = np.zeros(self.size + self.index_map.num_ghosts)
+        marks[local_dofs] = 1
+        return self.owned_sum(marks) > 0
+
+    def owned_sum(self, shares: Array) -> Array:
+        """At the owned nodes, the sum of all ranks' vectors with ghosts. Collective."""
+        vector = la.vector(self.index_map)
+        vector.array[:] = shares
+        vector.scatter_reverse(la.InsertMode.add)
+        return np.array(vector.array[: self.size])
+
+    @cached_property
+    def density(self) -> Any:
+        """The factor of every integrand in UFL."""
+        return self.domain.density(ufl.SpatialCoordinate(self.mesh))
 
     def nodes_on(self, facets: Indices) -> Indices:
         local = fem.locate_dofs_topological(self.space, self.domain.dimension - 1, facets, remote=False)

@@ -8,6 +8,7 @@ from dolfinx import geometry
 from numpy.typing import NDArray
 from scipy import sparse
 
+from app.errors import InputError
 from app.parallel import maximum
 from app.problem.times import Array
 from app.space.meshes.elements import Elements
@@ -36,6 +37,18 @@ def point_values(elements: Elements, points: Array) -> tuple[Any, NDArray[np.boo
         (values.ravel(), (rows, elements.cell_dofs[cells[mine]].ravel())), (len(points), width)
     )
     return matrix, owner >= 0
+
+
+def required_point_values(elements: Elements, places: dict[str, list[float]]) -> Any:
+    """That matrix, for places by their keys in the case. Each has to lie in the mesh."""
+    domain = elements.domain
+    matrix, is_found = point_values(elements, np.reshape(list(places.values()), (-1, domain.dimension)))
+    for (key, place), is_inside in zip(places.items(), is_found, strict=True):
+        if not is_inside:
+            raise InputError(
+                f"{key}: {place} is outside the mesh, which lies within {domain.bounding_box}; move it inside"
+            )
+    return matrix
 
 
 def _nearest_cells(elements: Elements, points: Array) -> tuple[NDArray[np.int32], Array, Array]:

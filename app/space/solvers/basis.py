@@ -1,7 +1,7 @@
 """A growing M-orthonormal basis Q of finite element functions, in which rows are short vectors."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -118,6 +118,8 @@ class SharedBasis:
 
     _digest: bytes = b""
     _basis: Basis | None = None
+    # The latest test functions of the outflows, with their shift, by the operator's digest and their number.
+    adjoints: dict[tuple[bytes, int], tuple[float, Array]] = field(default_factory=dict)
 
     def take(self, digest: bytes, new: Basis) -> Basis:
         """The kept basis, or the new one if the operator differs or other data have half filled it."""

@@ -23,18 +23,18 @@ _SEEN_SHARE = 0.6
 class BasisNorm:
     """The L2 norm, which is the length of the coordinates, plus the counted defect of L W."""
 
-    def __init__(self, basis: Basis, volume: float) -> None:
-        self._basis, self._root_of_volume = basis, math.sqrt(volume)
-        self.of_one = self._root_of_volume
+    def __init__(self, basis: Basis, volume: float, of_one: float) -> None:
+        """`volume` is 1 M 1, and `of_one` the norm of 1."""
+        self._basis, self._root_of_volume, self.of_one = basis, math.sqrt(volume), of_one
 
     def quick(self, rows: Array) -> Array:
-        return self.lengths(rows)
+        return self._in_l2(rows)
 
     def ceilings(self, rows: Array) -> Array:
-        return self.lengths(rows)
+        return self._in_l2(rows)
 
     def sizes(self, rows: Array) -> Array:
-        return self.lengths(rows)
+        return self._in_l2(rows)
 
     def sharp(self, rows: Array, scales: Array) -> Array:
         defects, norms = self.defects(rows), self._of_functions(rows, scales)
@@ -51,10 +51,13 @@ class BasisNorm:
         return norm * (self._root_of_volume / self.of_one)
 
     def _of_functions(self, rows: Array, scales: Array) -> Array:
-        return self.lengths(rows)
+        return self._in_l2(rows)
+
+    def _in_l2(self, rows: Array) -> Array:
+        return self.lengths(rows) * (self.of_one / self._root_of_volume)
 
     def lengths(self, rows: Array) -> Array:
-        """The L2 norms."""
+        """Of the coordinates."""
         # Residuals reach 1e290 on the first steps, which hypot can take.
         return np.fmin(np.hypot.reduce(rows[:, : self._basis.count], axis=1, initial=0.0), np.inf)
 
@@ -63,8 +66,8 @@ class BasisMaxNorm(BasisNorm):
     """The maximum norm. Only the sharp one needs long vectors, and takes those in single precision."""
 
     def __init__(self, basis: Basis, volume: float, elements: Elements, norm: MaxNorm) -> None:
-        super().__init__(basis, volume)
-        self._elements, self._norm, self.of_one = elements, norm, norm.of_one
+        super().__init__(basis, volume, norm.of_one)
+        self._elements, self._norm = elements, norm
         # Each vector over its peak, with its ghosts.
         self._singles = np.empty((basis.capacity, elements.size + elements.index_map.num_ghosts), np.float32)
         self._peaks: Array = np.empty(0)
@@ -83,7 +86,7 @@ class BasisMaxNorm(BasisNorm):
         )
 
     def sizes(self, rows: Array) -> Array:
-        return self.lengths(rows) if self._norm.covers_l2 else self.quick(rows)
+        return self._in_l2(rows) if self._norm.covers_l2 else self.quick(rows)
 
     def _of_functions(self, rows: Array, scales: Array) -> Array:
         self._catch_up()

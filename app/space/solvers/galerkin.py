@@ -7,7 +7,7 @@ from scipy.linalg import schur
 from scipy.linalg.lapack import dtrsyl
 
 from app.problem.times import Array
-from app.stepping.collocation import Collocation
+from app.stepping.collocation import StepMatrices
 
 
 class ProjectedOperator(NamedTuple):
@@ -25,9 +25,9 @@ class ProjectedOperator(NamedTuple):
         triangular, unitary = schur(operator, check_finite=False)
         return cls(triangular, unitary.T)
 
-    def solve(self, method: Collocation, scale: float, products: Array) -> Array:
+    def solve(self, matrices: StepMatrices, scale: float, products: Array) -> Array:
         """Y, where scale * D Y + V L Y = load. `products` are the load's with the space's last vectors."""
-        time_triangular, time_unitary, time_inverse = method.decoupled
+        time_triangular, time_unitary, time_inverse = matrices.decoupled
         load = time_inverse @ products @ self.to_schur[:, -products.shape[1] :].T
         solution, factor, _ = dtrsyl(time_triangular, self.triangular / scale, load / scale, tranb="T")
         return time_unitary @ (solution / factor) @ self.to_schur

@@ -8,14 +8,18 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from app.parallel import Resources
+from app.linear_algebra import row_maxima
+from app.parallel import Resources, maximum
 from app.problem.times import Array
 from app.space.algebra.linear_solvers import LinearSolver, prefers_direct, step_solver
 from app.space.assembly.operators import Operators
+from app.space.solvers.basis import SharedBasis
 
 _RUNG_RATIO = {1: 6.0, 2: 14.0, 3: 12.0}
 _WIDE_RUNG_RATIO = {1: 6.0, 2: 40.0, 3: 100.0}
 _MOST_KEPT = {1: 16, 2: 6, 3: 5}
+# Shifts within this factor serve an adjoint alike.
+_NEAR_ENOUGH = 5.0
 
 
 class Resolvents:
@@ -34,6 +38,7 @@ class Resolvents:
         slowest = max(3 * slowest_shift, diffusive, reaction, -2 * reaction)
         # Lower still, a solve would drown all but the slowest mode in rounding errors.
         self._lowest = max(slowest, 1e-10 * operators.largest_eigenvalue)
+        self._adjoint_shift = max(3 * slowest_shift, -2 * reaction, 1e-10 * operators.largest_eigenvalue)
         self._solvers: dict[int, tuple[LinearSolver, ExitStack]] = {}
         operators.resources.callback(self._release)
 
@@ -49,10 +54,29 @@ class Resolvents:
         return shift, np.concatenate(chain[1:])
 
     def widen(self) -> None:
-        """For a small basis, where more vectors cost less than a factorisation. Not once one is made."""
+        """For a small basis, where more vectors cost less than a factorisation. Not once a rung is in use."""
         elements = self._operators.elements
-        if not self._solvers and prefers_direct(elements):
+        if not self._solvers.keys() - {0} and prefers_direct(elements):
             self._ratio = _WIDE_RUNG_RATIO[elements.domain.dimension]
+
+    def adjoint(self, loads: Array, shared: SharedBasis | None) -> Array:
+        """(s M + A)^-T loads, for an s that is slow over the whole run, with 0 at the Dirichlet nodes."""
+        operators, shift, fixed = self._operators, self._adjoint_shift, self._operators.boundaries.fixed
+        kept = shared.adjoints.get((operators.digest, len(loads))) if shared else None
+        if kept and 1 / _NEAR_ENOUGH < kept[0] / shift < _NEAR_ENOUGH:
+            return kept[1]
+        solutions, loads = np.zeros_like(loads), loads.copy()
+        loads[:, fixed] = 0
+        if (is_due := maximum(operators.comm, row_maxima(loads)) > 0).any():
+            with Resources() as resources:
+                is_on_ladder = self._lowest < _NEAR_ENOUGH * shift
+                solver = self._on_rung(0)[1] if is_on_ladder else self.solver(shift, resources)
+                digits = 1e-4 if is_on_ladder else 1e-10
+                solutions[is_due] = accurately(solver, loads[is_due], digits, not operators.is_symmetric)
+        solutions[:, fixed] = 0
+        if shared:
+            shared.adjoints = {(operators.digest, len(loads)): (shift, solutions)}
+        return solutions
 
     def ladder(self, lowest: float = 0.0) -> Iterator[tuple[float, LinearSolver]]:
         """Each shift from about that one up, with its solver, which lasts until the next is drawn."""
@@ -87,11 +111,13 @@ class Resolvents:
         self._solvers.clear()
 
 
-def accurately(solver: LinearSolver, loads: Array) -> Array:
+def accurately(
+    solver: LinearSolver, loads: Array, reduction: float = 1e-10, transposed: bool = False
+) -> Array:
     """The solutions to many digits, where a step's solver stops at a few."""
     usual = solver.ksp.rtol
-    solver.ksp.rtol = min(usual, 1e-10)
+    solver.ksp.rtol = min(usual, reduction)
     try:
-        return solver(loads)
+        return solver(loads, transposed=transposed)
     finally:
         solver.ksp.rtol = usual

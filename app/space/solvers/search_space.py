@@ -9,7 +9,7 @@ from app.problem.times import Array
 from app.space.assembly.operators import Operators
 from app.space.solvers.galerkin import ProjectedOperator
 from app.space.solvers.resolvents import Resolvents
-from app.stepping.collocation import Collocation
+from app.stepping.collocation import StepMatrices
 
 CAPACITY = 64
 _REMEMBERED_SOLUTIONS = 5
@@ -55,13 +55,13 @@ class SearchSpace:
         """The trial is rejected for its residual, and a shorter one may do."""
 
     def correct(
-        self, method: Collocation, scale: float, residual: Array, increments: Array, operated: Array
+        self, matrices: StepMatrices, scale: float, residual: Array, increments: Array, operated: Array
     ) -> None:
         """Adds the Galerkin correction for that residual to Y and to L Y."""
         k = self.count
         self._schur = self._schur or self._decomposed()
         first, self._satisfied = self._satisfied % k, k
-        coordinates = self._schur.solve(method, scale, self._inner_products(residual, first))
+        coordinates = self._schur.solve(matrices, scale, self._inner_products(residual, first))
         self._solutions[-1][:, :k] += coordinates
         accumulate(increments, coordinates, self._w[:k])
         accumulate(operated, coordinates, self._z[:k])

@@ -12,7 +12,7 @@ from app.parallel import Resources, maximum
 from app.problem.times import Array
 from app.space.algebra.linear_solvers import LinearSolver
 from app.space.assembly.operators import Operators
-from app.stepping.collocation import Collocation
+from app.stepping.collocation import StepMatrices
 
 # By dimension, the most unknowns for which this is faster than the search space, and for which it fits.
 _CHEAP = {1: 20_000, 2: 100, 3: 50}
@@ -27,19 +27,19 @@ class StageSolver:
         self.local_rates: Array = operators.local_rates
         self.is_cheap: bool = operators.elements.dofs <= _CHEAP[operators.elements.domain.dimension]
 
-    def solve(self, method: Collocation, scale: float, load: Array, slopes: Array) -> tuple[Array, Array]:
+    def solve(self, matrices: StepMatrices, scale: float, load: Array, slopes: Array) -> tuple[Array, Array]:
         """Y and L Y, where scale * D Y + (L + slopes) V Y = load."""
-        operators, from_values = self._operators, np.linalg.inv(method.value)
+        operators, from_values = self._operators, np.linalg.inv(matrices.value)
         try:
             with Resources() as resources:
-                mat = self._matrix(method.derivative @ from_values, scale, slopes)
+                mat = self._matrix(matrices.derivative @ from_values, scale, slopes)
                 resources.callback(mat.destroy)
                 solver = LinearSolver(mat, resources)
                 solver.use_direct(operators.elements, is_symmetric=False)
                 values = solver(operators.mass(load / scale).T.reshape(1, -1))
         except ToleranceError:  # a trial that is singular, or overflows, is merely rejected
             return np.full_like(load, np.nan), np.full_like(load, np.nan)
-        increments = from_values @ values.reshape(-1, method.order).T
+        increments = from_values @ values.reshape(-1, matrices.order).T
         increments[:, operators.boundaries.fixed] = 0
         if not np.isfinite(maximum(operators.comm, row_maxima(increments))).all():
             return increments, increments

@@ -8,7 +8,7 @@ from app.linear_algebra import accumulate
 from app.parallel import Comm, summed
 from app.problem.times import Array
 from app.space.measures.norms import Norm
-from app.stepping.collocation import Collocation
+from app.stepping.collocation import StepMatrices
 
 _MOST_ITERATIONS = 120
 _PATIENCE = 10  # iterations without progress
@@ -31,7 +31,7 @@ class Subspace(Protocol):
         """Starts a new system, whose operator is L + slope."""
 
     def correct(
-        self, method: Collocation, scale: float, residual: Array, increments: Array, operated: Array
+        self, matrices: StepMatrices, scale: float, residual: Array, increments: Array, operated: Array
     ) -> None:
         """Adds the Galerkin correction for that residual to Y and to L Y."""
 
@@ -54,28 +54,28 @@ class StepSolver:
         self.ceilings, self.sizes = norm.ceilings, norm.sizes
 
     def solve(
-        self, method: Collocation, scale: float, load: Array, targets: Array, slope: Array | None
+        self, matrices: StepMatrices, scale: float, load: Array, targets: Array, slope: Array | None
     ) -> tuple[Array, Array]:
         subspace = self._subspace
-        subspace.begin(method.order, slope)
-        unknowns = np.zeros((2 * method.order, load.shape[1]))
-        increments, operated = unknowns[: method.order], unknowns[method.order :]
-        weights = np.concatenate([scale * method.derivative, method.value], axis=1)
+        subspace.begin(matrices.order, slope)
+        unknowns = np.zeros((2 * matrices.order, load.shape[1]))
+        increments, operated = unknowns[: matrices.order], unknowns[matrices.order :]
+        weights = np.concatenate([scale * matrices.derivative, matrices.value], axis=1)
         residual, best, stalled = load, np.inf, 0
         for _ in range(_MOST_ITERATIONS):
             if subspace.count:
-                subspace.correct(method, scale, residual, increments, operated)
+                subspace.correct(matrices, scale, residual, increments, operated)
                 residual = load.copy()
                 accumulate(residual, weights, unknowns, -1.0)
                 if slope is not None:
-                    accumulate(residual, method.value, slope * increments, -1.0)
+                    accumulate(residual, matrices.value, slope * increments, -1.0)
             excess = float((self.quick_norms(residual) / np.abs(targets)).max())
             best, stalled = (excess, 0) if excess < 0.9 * best else (best, stalled + 1)
             if excess <= 1 or not excess < 1e100 or stalled == _PATIENCE:
                 break
             if stalled:
                 subspace.distrust()
-            shift = scale * method.typical_shift + max(subspace.typical_slope, 0.0)
+            shift = scale * matrices.typical_shift + max(subspace.typical_slope, 0.0)
             # Two powers at once give the same space as one at a time, for fewer passes over it.
             powers = 2 if excess > _TWO_POWERS_ABOVE else 1
             if not subspace.enlarge(shift, self._directions(residual, targets, excess), powers):

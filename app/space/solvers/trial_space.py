@@ -13,7 +13,7 @@ from app.space.solvers.basis import MOST_TRIALS, Basis, NeedsLongRows
 from app.space.solvers.basis_norms import BasisNorm
 from app.space.solvers.galerkin import ProjectedOperator
 from app.space.solvers.resolvents import Resolvents
-from app.stepping.collocation import Collocation
+from app.stepping.collocation import StepMatrices
 
 # The residual that W leaves at the shift s is held to this share of the barrier's level times s.
 _RESIDUAL_SHARE = 0.08
@@ -91,10 +91,10 @@ class TrialSpace:
         raise NeedsLongRows
 
     def correct(
-        self, method: Collocation, scale: float, residual: Array, increments: Array, operated: Array
+        self, matrices: StepMatrices, scale: float, residual: Array, increments: Array, operated: Array
     ) -> None:
         """Adds the Galerkin correction for that residual to Y and to L Y."""
-        coordinates = self._operator().solve(method, scale, residual @ self._trials.T)
+        coordinates = self._operator().solve(matrices, scale, residual @ self._trials.T)
         accumulate(increments, coordinates, self._trials)
         accumulate(operated, coordinates, self._basis.operated[: self.count])
 

@@ -39,8 +39,11 @@ def on_plain_grid(operators: Operators) -> float:
     return by_degree[min(elements.degree, len(by_degree)) - 1] * _wiggles(operators)
 
 
-def is_plain(operators: Operators, sides: Array) -> bool:
-    """Whether `on_plain_grid` holds for a built-in grid whose boxes have those sides."""
+def is_plain(operators: Operators) -> bool:
+    """Whether `on_plain_grid` holds."""
+    sides, capacity = operators.elements.domain.grid_sides, operators.scales.least_capacity
+    if sides is None or operators.elements.domain.symmetry or operators.scales.most_capacity > capacity:
+        return False
     elements, softest, stiffest = (
         operators.elements,
         operators.scales.least_diffusion,
@@ -50,10 +53,10 @@ def is_plain(operators: Operators, sides: Array) -> bool:
     if not is_even or operators.scales.cell_peclet > RESOLVED_PECLET:
         return False
     conductance = softest / float(sides.max())
-    reaction = operators.coefficients.reaction()
-    spread = 0.0 if reaction is None else greatest(operators.comm, reaction) - operators.scales.least_reaction
+    spread = greatest(operators.comm, operators.coefficients.rates()) - operators.scales.least_reaction
     transfers = [
         greatest(operators.comm, elements.at_nodes(condition.coefficient, elements.nodes_on(facets)))
+        / capacity
         for condition, facets in operators.boundaries.natural
         if condition.coefficient is not None
     ]

@@ -1,6 +1,5 @@
 """What the bound takes from the operator: the norm of residuals, lambda, and what magnifies them."""
 
-import math
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
@@ -10,7 +9,7 @@ import numpy as np
 
 from app.errors import ToleranceError
 from app.parallel import Resources, greatest
-from app.problem.times import Array
+from app.problem.derivative import Derivative
 from app.space.algebra.linear_solvers import LinearSolver
 from app.space.assembly.operators import Operators
 from app.space.measures.norms import L2Norm, MaxNorm, Norm
@@ -47,9 +46,8 @@ class Analysis:
 
     operators: Operators
     resolvents: Resolvents
-    alpha: float
+    derivative: Derivative
     final_time: float
-    grid_sides: Array | None  # of the boxes of a built-in grid
 
     def in_max_norm(self, norm: MaxNorm) -> Stability:
         operators, drift = self.operators, Drift(self.operators, self.resolvents)
@@ -61,9 +59,9 @@ class Analysis:
         elif drift.is_strong:
             leeway = self._growth(-slack)
         factor = amplification.on_plain_grid(operators)
-        if self.grid_sides is None or not amplification.is_plain(operators, self.grid_sides):
+        if not amplification.is_plain(operators):
             factor = max(factor, amplification.measured(operators, norm, self._rough_resolvents(lam, drift)))
-        comparisons = Comparisons(operators, self.resolvents, drift, norm, self.alpha, self.final_time)
+        comparisons = Comparisons(operators, self.resolvents, drift, norm, self.derivative, self.final_time)
         return Stability(norm, lam, cache(partial(comparisons.best, lam)), factor * leeway)
 
     def in_l2_norm(self, is_nonlinear: bool) -> Stability:
@@ -106,15 +104,15 @@ class Analysis:
 
     @property
     def _slowest(self) -> float:
-        return math.pow(self.final_time, -self.alpha)
+        return self.derivative.pace(self.final_time)
 
     def _growth(self, lam: float) -> float:
-        return float(growth_factor(self.alpha, -lam, self.final_time))
+        return float(growth_factor(self.derivative, -lam, self.final_time))
 
     def _usable(self, stability: Stability) -> float:
         gain, cost = stability.comparison(0.0)
         return (
-            usable_residual(self.alpha, self.final_time, stability.lam + gain)
+            usable_residual(self.derivative, self.final_time, stability.lam + gain)
             / cost
             / stability.amplification
         )

@@ -1,16 +1,16 @@
 """Comparison functions, by which the maximum-norm bound makes use of diffusion.
 
-If psi >= 1 and L psi >= mu psi, then psi E is above the error wherever (D^alpha + mu) E >= B. With psi = 1,
+If psi >= 1 and L psi >= mu psi, then psi E is above the error wherever (D + mu) E >= B. With psi = 1,
 mu is the least reaction. A psi that bulges away from the boundary buys a mu up to the least eigenvalue.
 """
 
 import math
 
 import numpy as np
-from dolfinx import la
 
 from app.errors import ToleranceError
 from app.parallel import Resources, greatest, least
+from app.problem.derivative import Derivative
 from app.problem.times import Array
 from app.space.assembly.operators import Operators
 from app.space.measures.norms import MaxNorm
@@ -18,7 +18,7 @@ from app.space.solvers.resolvents import Resolvents, accurately
 from app.space.stability import spectrum
 from app.space.stability.drift import Drift
 from app.stepping.barriers.premises import Comparison
-from app.stepping.growth import usable_residual
+from app.stepping.growth import acting_order, usable_residual
 
 # psi lowers the barrier at early times, so it has to raise it by this factor at late ones.
 _WORTHWHILE = 10.0
@@ -38,11 +38,11 @@ class Comparisons:
         resolvents: Resolvents,
         drift: Drift,
         norm: MaxNorm,
-        alpha: float,
+        derivative: Derivative,
         final_time: float,
     ) -> None:
         self._operators, self._resolvents, self._drift, self._norm = operators, resolvents, drift, norm
-        self._alpha, self._final_time = alpha, final_time
+        self._derivative, self._final_time = derivative, final_time
         self._eigenvalue: float | None = None
 
     def best(self, lam: float, slope: float) -> Comparison:
@@ -65,13 +65,13 @@ class Comparisons:
         return Comparison()
 
     def _usable(self, lam: float) -> float:
-        return usable_residual(self._alpha, self._final_time, lam)
+        return usable_residual(self._derivative, self._final_time, lam)
 
     def _margin_for_growth(self, rate: float) -> float:
         """How far to stay below the eigenvalue, so that the bound grows only a few times more than errors."""
-        slowest = self._final_time**-self._alpha
-        exponent = min(math.log(max(-rate / slowest, 1.0)) / self._alpha, 100)
-        return self._alpha * max(-rate, slowest) * math.exp(-exponent)
+        pace = max(-rate, self._derivative.pace(self._final_time))
+        time = max(self._derivative.time_of(pace), 1e-40 * self._final_time)
+        return acting_order(self._derivative, time) * pace * time / self._final_time
 
     def _most_plausible(self) -> float:
         """A generous guess of the least eigenvalue, which saves the solves where it is of no use."""
@@ -81,12 +81,9 @@ class Comparisons:
             * operators.scales.most_diffusion
             / float((domain.upper - domain.lower).min()) ** 2
         )
-        return diffusive + operators.scales.drift_rate + greatest(operators.comm, self._reaction())
-
-    def _reaction(self) -> Array:
-        coefficients = self._operators.coefficients
-        reaction = coefficients.reaction()
-        return np.zeros((len(self._operators.elements.cells), 1)) if reaction is None else reaction[0]
+        return (
+            diffusive + operators.scales.drift_rate + greatest(operators.comm, operators.coefficients.rates())
+        )
 
     def _least_eigenvalue(self) -> float:
         """A guess, on which nothing rests. With a drift, a few iterations give a modest psi's rate."""
@@ -94,7 +91,7 @@ class Comparisons:
             self._eigenvalue = spectrum.least_eigenvalue(self._operators)
         if self._eigenvalue is None:
             operators = self._operators
-            shift = max(self._final_time**-self._alpha, 1e-13 * operators.largest_eigenvalue)
+            shift = max(self._derivative.pace(self._final_time), 1e-13 * operators.largest_eigenvalue)
             shift -= operators.scales.least_reaction
             vector: Array = np.ones((1, operators.elements.size))
             ratio = 1.0
@@ -112,7 +109,11 @@ class Comparisons:
 
         psi = 1 + phi, where (L - mu) phi >= max(mu - reaction, 0) and phi vanishes at the Dirichlet nodes.
         """
-        operators, comm, shortfall = self._operators, self._operators.comm, mu - self._reaction()
+        operators, comm, shortfall = (
+            self._operators,
+            self._operators.comm,
+            mu - self._operators.coefficients.rates(),
+        )
         loads = np.array([self._load(np.maximum(sign * shortfall, 0.0)) for sign in (1, -1)])
         with Resources() as resources:
             parts = accurately(self._resolvents.solver(-mu, resources), loads)
@@ -131,9 +132,8 @@ class Comparisons:
         return mu, (1 + float(self._norm.peaks(phi, np.ones(1))[0])) / lowest
 
     def _load(self, values: Array) -> Array:
-        """Of values at the quadrature points."""
+        """Of values per capacity at the quadrature points."""
         operators = self._operators
-        load = operators.local_load(operators.elements.cells, values)
-        load.scatter_reverse(la.InsertMode.add)
-        load.array[operators.boundaries.fixed] = 0
-        return np.array(load.array[: operators.elements.size])
+        load = operators.load(operators.elements.cells, values * operators.coefficients.capacities)
+        load[operators.boundaries.fixed] = 0
+        return load

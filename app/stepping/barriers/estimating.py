@@ -1,5 +1,6 @@
 """The barrier for runs that claim no bound."""
 
+from app.problem.derivative import Derivative
 from app.problem.times import Array
 from app.stepping.barriers.premises import Premises
 from app.stepping.barriers.steady import Barrier
@@ -17,8 +18,8 @@ class EstimatingBarrier(Barrier):
     Under a fixed barrier, a small seed of an instability would not be stepped at all, however it grows.
     """
 
-    def __init__(self, alpha: float, final_time: float, premises: Premises) -> None:
-        super().__init__(alpha, final_time, premises)
+    def __init__(self, derivative: Derivative, final_time: float, premises: Premises) -> None:
+        super().__init__(derivative, final_time, premises)
         self._movement, self._size = _TINY, 0.0
 
     @property

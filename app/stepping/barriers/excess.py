@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from app.problem.derivative import Derivative
 from app.stepping.history import History
 from app.stepping.kernel import Kernel
 
@@ -19,14 +20,14 @@ RUNAWAY = 1e200
 
 
 class Excess:
-    """W, where D^alpha W + lambda W = source and W(0) = 0, with lambda and the source constant on each step.
+    """W, where D W + lambda W = source and W(0) = 0, with lambda and the source constant on each step.
 
     It is solved by the L1 method, which is monotone and errs upwards wherever W is convex.
     """
 
-    def __init__(self, alpha: float) -> None:
-        self._alpha = alpha
-        self._history = History(Kernel(alpha, 1), 1, merge_every=16)
+    def __init__(self, derivative: Derivative) -> None:
+        self._derivative = derivative
+        self._history = History(Kernel(derivative, 1), 1, merge_every=16)
         self._elapsed = 0.0  # since W left 0
         self._last = 0.0, 0.0  # substep and lambda
         self.value = self.peak = 0.0
@@ -43,7 +44,7 @@ class Excess:
         for substep in self._graded(width, count, lam):
             load = np.array([[source - lam * self.value]])
             self._history.subtract_from(load, np.array([substep]))
-            increment = float(load[0, 0]) / (substep**-self._alpha / math.gamma(2 - self._alpha) + lam)
+            increment = float(load[0, 0]) / (self._derivative.ramp_response(substep) / substep + lam)
             self.value += increment
             largest = max(largest, self.value)
             self._elapsed += substep
@@ -54,7 +55,7 @@ class Excess:
     def _substeps(self, width: float, lam: float) -> int:
         if lam >= 0:
             return _LEAST_SUBSTEPS
-        exponent = math.exp(min(math.log(width) + math.log(-lam) / self._alpha, 100))
+        exponent = min(width / self._derivative.time_of(-lam), 1e40)
         return max(math.ceil(exponent / _EXPONENT_PER_SUBSTEP), _LEAST_SUBSTEPS)
 
     def _graded(self, width: float, count: int, lam: float) -> list[float]:
@@ -64,11 +65,11 @@ class Excess:
         if not self.peak:
             return [substep] * count
         # That rebound follows a stiff decay, and takes a small part of the decay's own length.
-        is_released = last_lam * last_substep**self._alpha > 1 and lam < last_lam / 2
+        is_released = last_lam > self._derivative.pace(last_substep) and lam < last_lam / 2
         ratio, finest = (1.3, last_substep / 16) if is_released else (2.0, last_substep / 2)
         cuts = min(max(math.ceil((math.log(substep) - math.log(finest)) / math.log(ratio)), 0), _MOST_CUTS)
         ends = substep * ratio ** np.arange(-cuts, 1.0)
         return [*np.diff(ends, prepend=0.0).tolist(), *[substep] * (count - 1)]
 
     def _allowed(self, age: float) -> float:
-        return _HISTORY_ACCURACY * self.value * (age / (self._elapsed + age)) ** self._alpha
+        return _HISTORY_ACCURACY * self.value * (age / (self._elapsed + age)) ** self._derivative.alpha

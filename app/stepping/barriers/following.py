@@ -2,12 +2,13 @@
 
 import math
 
+from app.problem.derivative import Derivative
 from app.problem.times import Array
 from app.stepping.barriers.excess import Excess
 from app.stepping.barriers.growing import SURPLUS_SHARE_OF_SIZE
 from app.stepping.barriers.premises import Premises
 from app.stepping.barriers.steady import Barrier
-from app.stepping.growth import USEFUL_SHARE, growth_factor
+from app.stepping.growth import USEFUL_SHARE, acting_order, growth_factor
 from app.stepping.steps import Term
 
 # Of |lambda| W and of W / T^alpha, times alpha. A growth G then becomes about 1.1 G^1.02.
@@ -19,9 +20,9 @@ _REACH = 8.0
 
 
 class FollowingBarrier(Barrier):
-    """With S = sum_k a_k, B = D^alpha S + max(lambda, 0) S + surplus, which buys E = S + W, where
+    """With S = sum_k a_k phi(t - s_k), B = D S + max(lambda, 0) S + surplus, which buys E = S + W, where
 
-        D^alpha W + lambda W = max(-lambda, 0) S + surplus,  W(0) = 0.
+        D W + lambda W = max(-lambda, 0) S + surplus,  W(0) = 0.
 
     The a_k are scaled down by the growth that the premises foresee. lambda holds only within `radius` of
     the computed solution, so the steps have a bound as long as E stays within that, and stays useful.
@@ -29,16 +30,17 @@ class FollowingBarrier(Barrier):
 
     def __init__(
         self,
-        alpha: float,
+        derivative: Derivative,
         final_time: float,
         premises: Premises,
         amplification: float,
         is_normalized: bool,
     ) -> None:
-        super().__init__(alpha, final_time, premises, amplification)
+        super().__init__(derivative, final_time, premises, amplification)
         self._is_normalized = is_normalized
         self._may_pass_tolerance = premises.is_unscaled
-        self._excess = Excess(alpha)
+        self._excess = Excess(derivative)
+        self._pace, self._order = derivative.pace(final_time), acting_order(derivative, final_time)
         self._weights = self._size = 0.0
         self._held: float | None = None
         self._holds = True
@@ -66,7 +68,7 @@ class FollowingBarrier(Barrier):
         if not (self._may_pass_tolerance and self._holds):
             return 0.0
         rate = -(1 + _SURPLUS_OF_LAMBDA) * (lam + self.premises.gain)
-        return min(float(growth_factor(self._alpha, rate, width)) / (_REACH / 2), 1e6)
+        return min(float(growth_factor(self._derivative, rate, width)) / (_REACH / 2), 1e6)
 
     def advance(self, width: float, end_time: float, lam: float, size: float) -> float:
         lam, radius = lam + self.premises.gain, self.radius
@@ -88,14 +90,12 @@ class FollowingBarrier(Barrier):
     def _growth_after(self, time: float) -> float:
         return 1.0 if self._is_calm(time) else self.premises.growth
 
-    def _steady_part(self, offsets: Array, lam: float) -> float:
+    def _extra(self, offsets: Array, lam: float) -> float:
         # A barrier that followed a runaway W would let through any solution at all.
         most = max(self._tolerance, SURPLUS_SHARE_OF_SIZE * self._size)
-        return super()._steady_part(offsets, lam) + self._surplus(lam, most)
+        return self._surplus(lam, most)
 
     def _surplus(self, lam: float, most: float) -> float:
         """Lets B grow with W at the step's start, to stay above the rounding errors of a growing solution."""
-        rate = self._alpha * (
-            _SURPLUS_OF_LAMBDA * abs(lam) + _SURPLUS_OF_TIME * self._final_time**-self._alpha
-        )
+        rate = self._order * (_SURPLUS_OF_LAMBDA * abs(lam) + _SURPLUS_OF_TIME * self._pace)
         return rate * min(self._excess.value, most) + max(lam, 0.0) * min(self._held or 0.0, most)

@@ -29,6 +29,14 @@ class Premises:
     is_estimate: bool = False
     # Whether nonlinear steps are solved to rounding even where that is costly.
     is_exacting: bool = False
+    # Of each term of the bound; see `Onset`.
+    rise_time: float = 0.0
+    # Of the tolerance, for the time error. It is 1 unless the mesh adapts.
+    time_share: float = 1.0
+
+    @property
+    def time_tolerance(self) -> float:
+        return self.time_share * self.tolerance
 
     @property
     def rate(self) -> float:

@@ -36,5 +36,5 @@ class RestartingBarrier(Barrier):
             low, high = (middle, high) if is_positive(math.exp(middle)) else (low, middle)
         return math.exp(low)
 
-    def _steady_part(self, offsets: Array, lam: float) -> float:
+    def _extra(self, offsets: Array, lam: float) -> float:
         return self._total * self.premises.rate

@@ -4,7 +4,9 @@ import math
 
 import numpy as np
 
+from app.problem.derivative import Derivative
 from app.problem.times import Array
+from app.stepping.barriers.onset import Onset
 from app.stepping.barriers.premises import Premises
 from app.stepping.steps import Term
 
@@ -12,11 +14,13 @@ _HISTORY_SHARE = 2e-3
 _TERMS_BEFORE_MERGING = 48
 # Terms whose ages are within this factor are merged.
 _AGE_RATIO = 1.3
+_SOON = 1e-6  # of the final time
 
 
 class Barrier:
-    """B = sum_k a_k ((t - s_k)^-alpha / Gamma(1 - alpha) + lambda), which buys E = sum_k a_k.
+    """B = sum_k a_k (D + lambda) phi(t - s_k), which buys E <= sum_k a_k.
 
+    phi is the onset. For a step and one Caputo term, D phi = (t - s_k)^-alpha / Gamma(1 - alpha).
     B is lowered by `amplification`, the factor by which the discrete problem may magnify a residual.
     Methods take lambda without the premises' gain, as steps report it.
     """
@@ -24,12 +28,12 @@ class Barrier:
     rate = 0.0  # at which the bound of each term grows
 
     def __init__(
-        self, alpha: float, final_time: float, premises: Premises, amplification: float = 1.0
+        self, derivative: Derivative, final_time: float, premises: Premises, amplification: float = 1.0
     ) -> None:
-        self._alpha, self._final_time, self.premises = alpha, final_time, premises
-        self._tolerance = premises.tolerance * premises.tightening
+        self._derivative, self._final_time, self.premises = derivative, final_time, premises
+        self._tolerance = premises.time_tolerance * premises.tightening
         self._lowering = amplification * premises.cost
-        self._factor = 1 / math.gamma(1 - alpha)
+        self._onset = Onset(derivative, premises.rise_time)
         self.terms: list[Term] = []
         self._total = 0.0  # sum_k a_k
         self._ages, self._amplitudes = np.empty(0), np.empty(0)
@@ -65,20 +69,22 @@ class Barrier:
 
     def at(self, offsets: Array, lam: float) -> Array:
         """B at offsets from the latest breakpoint, on a step where lambda is at least `lam`."""
-        decaying = self._factor * ((offsets[:, None] + self._ages) ** -self._alpha @ self._amplitudes)
-        return (decaying + self._steady_part(offsets, lam + self.premises.gain)) / self._lowering
+        lam += self.premises.gain
+        of_terms = self._onset.residual(offsets[:, None] + self._ages, max(lam, 0.0)) @ self._amplitudes
+        return (of_terms + self._extra(offsets, lam)) / self._lowering
 
     def first_step_scale(self) -> float:
-        """B(offset) * offset^alpha, just after the latest breakpoint."""
-        return float(self._factor * self._amplitudes[-1] / self._lowering)
+        """B / pace, soon after the latest breakpoint."""
+        return self._onset.share_of_pace(_SOON * self._final_time) * self._amplitudes[-1] / self._lowering
 
     def bound(self, offset: float) -> float:
         """E at the front, which is at that offset from the latest breakpoint."""
         return self.level
 
     def allowed_in_history(self, elapsed: float, age: float) -> float:
-        """What a panel of that age may add to the residual, times age^alpha: a small share of any later B."""
-        return _HISTORY_SHARE * self.level / self._lowering * (age / (elapsed + age)) ** self._alpha
+        """What a panel of that age may add to the residual, over the kernel: a small share of any later B."""
+        reached = self._onset.height(elapsed) * self.level / self._lowering
+        return _HISTORY_SHARE * reached * (age / (elapsed + age)) ** self._derivative.alpha
 
     def strain(self, width: float, lam: float) -> float:
         """Above 1 if a step is too long for the barrier, whatever its residual."""
@@ -96,8 +102,9 @@ class Barrier:
         """The factor by which a term that begins then is scaled down, to leave room for its growth."""
         return 1.0
 
-    def _steady_part(self, offsets: Array, lam: float) -> float:
-        return self._total * max(lam, 0.0)
+    def _extra(self, offsets: Array, lam: float) -> float:
+        """What B has beside its terms."""
+        return 0.0
 
     def _add(self, term: Term, decaying_amplitude: float) -> None:
         if self.terms:

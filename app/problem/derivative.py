@@ -1,0 +1,66 @@
+"""The equation's derivative in time."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from app.problem.times import Array
+
+_LARGEST_LOGARITHM = 700.0
+
+
+@dataclass(frozen=True)
+class Derivative:
+    """D^alpha + sum_i weight_i D^alpha_i, of Caputo's kind. `lower` holds the pairs (alpha_i, weight_i).
+
+    Order 1 is the ordinary derivative, which has no memory.
+    """
+
+    alpha: float
+    lower: tuple[tuple[float, float], ...] = ()
+
+    @cached_property
+    def terms(self) -> tuple[tuple[float, float], ...]:
+        """Each order with its weight, the leading one first."""
+        return ((self.alpha, 1.0), *self.lower)
+
+    @cached_property
+    def memory(self) -> tuple[tuple[float, float], ...]:
+        """The terms of an order below 1."""
+        return tuple(term for term in self.terms if term[0] < 1)
+
+    def pace(self, time: float) -> float:
+        """sum_i weight_i time^-alpha_i: the reaction that acts as strongly as the derivative by that time."""
+        return sum(weight * time**-order for order, weight in self.terms)
+
+    def time_of(self, pace: float) -> float:
+        """The inverse of `pace`. Under the reaction -pace, solutions grow like exp(t / that time)."""
+        orders, weights = np.array(self.terms).T
+        offsets = np.log(weights) - math.log(pace)
+        logarithm = float((offsets / orders).max())
+        # The logarithm of the pace is convex in that of the time, so Newton's method rises to the root.
+        for _ in range(50 if self.lower else 0):
+            shares = np.exp(offsets - orders * logarithm)
+            logarithm += (step := math.log(shares.sum()) * shares.sum() / (orders @ shares))
+            if step < 1e-15:
+                break
+        return math.exp(min(max(logarithm, -_LARGEST_LOGARITHM), _LARGEST_LOGARITHM))
+
+    def kernel(self, ages: Array) -> Array:
+        """sum_i weight_i ages^-alpha_i / Gamma(1 - alpha_i): the derivative of a unit step of that age."""
+        if len(self.memory) == 1:
+            ((order, weight),) = self.memory
+            return weight / math.gamma(1 - order) * ages**-order
+        logarithms, total = np.log(ages), np.zeros(np.shape(ages))
+        for order, weight in self.memory:
+            total += weight / math.gamma(1 - order) * np.exp(-order * logarithms)
+        return total
+
+    def ramp_response[T: (float, Array)](self, ages: T) -> T:
+        """The derivative of t: the integral of the kernel, plus the weight of an ordinary derivative."""
+        return sum(
+            (weight / math.gamma(2 - order) * ages ** (1 - order) for order, weight in self.lower),
+            ages ** (1 - self.alpha) / math.gamma(2 - self.alpha),
+        )

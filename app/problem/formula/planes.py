@@ -1,0 +1,46 @@
+"""Reads from a condition in x, y and z where it switches on a plane across one axis."""
+
+from collections.abc import Iterator
+from itertools import islice
+
+from app.problem.formula import tree
+from app.problem.formula.switches import smooth_pieces
+from app.problem.formula.tree import Node
+
+_MOST_ALTERNATIVES = 200
+
+
+def switching_planes(condition: Node, axis: str, low: float, high: float) -> list[float]:
+    """The positions between low and high on that axis."""
+    along = tree.add(tree.variable("t"), tree.constant(low))
+    found: set[float] = set()
+    pending = [condition]
+    while pending:
+        node = pending.pop()
+        if node.variables != {axis}:
+            pending += node.args
+        if node.op in ("H", "positive", "floor") or (node.is_gate and node.variables == {axis}):
+            for gate in islice(_alternatives(node), _MOST_ALTERNATIVES):
+                if gate.variables == {axis}:
+                    found.update(smooth_pieces(_substituted(gate, along), high - low)[0])
+        elif node.variables == {axis}:
+            pending += node.args
+    return [low + offset for offset in sorted(found)]
+
+
+def _alternatives(node: Node) -> Iterator[Node]:
+    """The node with a min or max of several coordinates replaced by each of its arguments."""
+    if len(node.variables) < 2:
+        yield node
+    elif node.op in ("min", "max"):
+        for arg in node.args:
+            yield from _alternatives(arg)
+    elif len(varying := [arg for arg in node.args if arg.variables]) == 1:
+        for choice in _alternatives(varying[0]):
+            yield tree.rebuild(node, [choice if arg.variables else arg for arg in node.args])
+
+
+def _substituted(node: Node, coordinate: Node) -> Node:
+    if node.op == "variable":
+        return coordinate
+    return tree.rebuild(node, [_substituted(arg, coordinate) for arg in node.args]) if node.args else node

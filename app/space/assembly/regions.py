@@ -1,0 +1,72 @@
+"""Which data hold in which cells: by the mesh's tags, and by formulas."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from app.errors import InputError
+from app.parallel import together
+from app.problem.blending import blended_material
+from app.problem.fields import Formula, require_finite
+from app.problem.problem import Material
+from app.space.fine_data.resolution import ON_A_FACE
+from app.space.fine_data.sampling import FormulaShape
+from app.space.fine_data.simplices import Simplices, in_space
+from app.space.meshes.domain import Indices
+from app.space.meshes.elements import Elements
+
+
+class Region(NamedTuple):
+    """This rank's cells inside it, and those that the edge of its `condition` may cut."""
+
+    whole: Indices
+    cut: Indices
+    condition: Formula | None
+
+
+class Regions:
+    """`materials` share out the cells, and a cut cell has a blend of both sides. `named` ones may overlap."""
+
+    def __init__(self, default: Material, by_region: dict[str, Material], elements: Elements) -> None:
+        domain, comm, none = elements.domain, elements.comm, elements.cells[:0]
+        self.named = {tag.label: Region(tag.members, none, None) for tag in domain.regions}
+        materials, owner = [default], np.zeros(len(elements.cells), dtype=int)
+        for name, material in by_region.items():
+            if material.where is None:
+                region = Region(domain.cells(f"regions.{name}", name), none, None)
+            elif any(name in (tag.name, str(tag.number)) for tag in domain.regions):
+                raise InputError(
+                    f"regions.{name}.where: the mesh has a region {name!r} already; "
+                    "remove where, or choose another name"
+                )
+            else:
+                region = self.named[name] = _by_formula(material.where, elements)
+                before = owner[region.cut]
+                for other in sorted(set().union(*comm.allgather(set(before.tolist())))):
+                    owner[region.cut[before == other]] = len(materials)
+                    materials.append(
+                        blended_material(material.where, material, materials[other], domain.dimension)
+                    )
+            owner[region.whole] = len(materials)
+            materials.append(material)
+        self.materials: list[tuple[Material, Indices]] = [
+            (material, elements.cells[owner == index])
+            for index, material in enumerate(materials)
+            if comm.allreduce(int((owner == index).sum()))
+        ]
+
+
+def _by_formula(condition: Formula, elements: Elements) -> Region:
+    simplices = Simplices(elements, elements.cells)
+    shape, roots = FormulaShape(condition, simplices, ON_A_FACE * elements.domain.diameter), simplices.whole()
+    with together(elements.comm):
+        centres = simplices.positions(roots, np.full((1, simplices.dimension), 1 / (simplices.dimension + 1)))
+        values = shape.values(centres)
+        require_finite(condition.key, values, in_space(centres))
+        is_sure = shape.look(roots).variation == 0
+
+    def is_everywhere(holds: np.ndarray) -> np.ndarray:
+        return np.bincount(simplices.cells, ~(is_sure & holds), len(elements.cells)) == 0
+
+    is_inside, is_outside = is_everywhere(values[0] != 0), is_everywhere(values[0] == 0)
+    return Region(elements.cells[is_inside], elements.cells[~(is_inside | is_outside)], condition)

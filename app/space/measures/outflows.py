@@ -1,0 +1,94 @@
+"""The amounts that leave through each boundary, from the equation itself.
+
+Test M D U + A U + g = F with a function w that is 1 on the boundary's Dirichlet nodes and 0 on all others.
+What is left over is the flux through them. So the outflow, which is J^alpha of the flux, is
+
+    J^alpha(w F - w A U - w g + the flux where no value is fixed) - J^alpha D (w M U).
+
+w is free elsewhere. It is chosen so that the terms in U all but cancel under J^alpha, which would otherwise
+add up their time errors over a long run. The outflow is then about as accurate as the amount is.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from dolfinx import fem
+
+from app.parallel import summed, together
+from app.problem.fields import finite_values
+from app.problem.times import Array, Times
+from app.space.assembly.data_assembly import Loads
+from app.space.assembly.operators import Operators
+from app.space.fine_data.sampling import finite_or_zero
+from app.space.measures.fluxes import Fluxes
+from app.space.meshes.domain import Indices
+from app.space.meshes.elements import Elements
+
+
+class Outflows:
+    """For each boundary: w M U is *held*, the other terms *flow*, and a supply's own rate is *supplied*.
+
+    `adjoint` solves with the transpose of A plus a small multiple of M. Every method is collective.
+    """
+
+    def __init__(
+        self,
+        operators: Operators,
+        loads: Loads,
+        fluxes: Fluxes,
+        boundaries: dict[str, Indices],
+        adjoint: Callable[[Array], Array],
+    ) -> None:
+        self._comm, self.names = operators.comm, list(boundaries)
+        stiffness, fixed = operators.whole_stiffness, operators.boundaries.fixed_facets
+        at_nodes = np.maximum(_facets_at_nodes(operators.elements, fixed), 1)
+        tests, flows = np.zeros((2, len(boundaries), operators.elements.size))
+        for test, flow, facets in zip(tests, flows, boundaries.values(), strict=True):
+            test += _facets_at_nodes(operators.elements, np.intersect1d(facets, fixed)) / at_nodes
+            # Where two boundaries meet, the gradient says which of them a node's flux passes.
+            flow += fluxes.of_values(facets) + fluxes.of_gradient(facets) - fluxes.of_gradient(fixed, test)
+        tests += adjoint(flows - stiffness(tests, transposed=True))
+        self.functionals = np.vstack([operators.whole_mass(tests), flows - stiffness(tests, transposed=True)])
+        self.held_at_first = summed(self._comm, tests @ loads.initial_load)
+        self._feeds = []
+        for feed in loads.feeds:
+            weights = feed.tested(tests)
+            if feed.through:
+                weights -= np.array([feed.through(facets) for facets in boundaries.values()]).reshape(
+                    weights.shape
+                )
+            self._feeds.append((feed, weights.T))
+        self._sinks = [(field, load, load.tested(tests).T) for field, load in loads.nonlinear_parts()]
+
+    @property
+    def is_nonlinear(self) -> bool:
+        return bool(self._sinks)
+
+    def of_data(self, times: Times) -> Array:
+        """A row per time: what the data add to each flow, and then what they supply."""
+        parts: Array = np.zeros((len(times.offsets), 2, len(self.names)))
+        if self._feeds:
+            with together(self._comm):
+                for feed, weights in self._feeds:
+                    is_supply = feed.acting is not feed.stated
+                    parts[:, int(is_supply)] += finite_values(feed.stated, feed.x, times) @ weights
+            parts = summed(self._comm, parts)
+        return parts.reshape(len(parts), -1)
+
+    def of_nonlinear_term(self, times: Times, u: Array) -> Array:
+        """What g adds to each flow."""
+        flows = np.zeros((len(u), len(self.names)))
+        with together(self._comm):
+            for field, load, weights in self._sinks:
+                flows -= finite_or_zero(field.values(load.x, times, u[:, load.nodes])) @ weights
+        return summed(self._comm, flows)
+
+
+def _facets_at_nodes(elements: Elements, facets: Indices) -> Array:
+    """How many of those boundary facets each owned node lies on."""
+    pairs = fem.compute_integration_domains(fem.IntegralType.exterior_facet, elements.mesh.topology, facets)
+    element = elements.space.ufl_element().basix_element
+    on_sides = np.array(element.entity_closure_dofs[elements.domain.dimension - 1])
+    nodes = elements.cell_dofs[pairs[::2, None], on_sides[pairs[1::2]]]
+    counts = np.bincount(nodes.ravel(), minlength=elements.size + elements.index_map.num_ghosts)
+    return elements.owned_sum(counts.astype(float))

@@ -1,0 +1,50 @@
+"""How each term of the bound E sets in after its breakpoint."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from app.problem.derivative import Derivative
+from app.problem.times import Array
+
+# Above this alpha, the kernel is so small that a rise buys a higher barrier than a step does.
+_NEARLY_ORDINARY = 0.97
+# Of the final time, and the power of the rise. E then gains about 3 % of its height per factor e in time,
+# from 1e-8 to 1e3 times the final time.
+_RISE_TIME, _POWER = 1e-3, 0.2
+# Merging old terms moves them a little, which can raise a concave function by 0.2 %.
+_MERGING_ROOM = 0.99
+
+
+def rise_time(derivative: Derivative, final_time: float) -> float:
+    """What suits that derivative; 0 for a step."""
+    return _RISE_TIME * final_time if derivative.alpha > _NEARLY_ORDINARY else 0.0
+
+
+@dataclass(frozen=True)
+class Onset:
+    """phi(age) = 1 / (1 + (rise_time / age)^0.2), which is a step for a rise time of 0.
+
+    The ordinary derivative of a step is 0, so there E has to rise for any residual to be allowed.
+    """
+
+    derivative: Derivative
+    rise_time: float
+
+    def height[T: (float, Array)](self, ages: T) -> T:
+        """phi."""
+        return 1 / (1 + self.rise_time**_POWER * ages**-_POWER)
+
+    def residual(self, ages: Array, lam: float) -> Array:
+        """A lower bound on (D + lam) phi, for lam >= 0. A concave phi is its tangent plus older rises."""
+        kernel = self.derivative.kernel(ages)
+        if not self.rise_time:
+            return kernel + lam
+        height = self.height(ages)
+        gain = _POWER * height * (1 - height)  # age * phi'
+        ramp = self.derivative.ramp_response(ages) / ages
+        return _MERGING_ROOM * (gain * ramp + (height - gain) * kernel + lam * height)
+
+    def share_of_pace(self, age: float) -> float:
+        """D phi / pace."""
+        return float(self.residual(np.array([age]), 0.0)[0]) / self.derivative.pace(age)

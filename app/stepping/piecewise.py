@@ -1,0 +1,127 @@
+"""Functions of time as polynomials on consecutive intervals, and their fractional integrals."""
+
+from functools import cache, lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from app.problem.derivative import Derivative
+from app.problem.times import Array
+from app.stepping.kernel import GAUSS_NODES, PANEL_NODES, Kernel, panel_shares, shifted_legendre
+
+COEFFICIENTS = 12
+FIT_NODES = (legendre.leggauss(COEFFICIENTS)[0] + 1) / 2
+# From values at those fractions of an interval to the coefficients.
+FIT = np.linalg.inv(shifted_legendre(FIT_NODES, COEFFICIENTS))
+_SLOPES = np.vstack([legendre.legder(np.eye(COEFFICIENTS), scl=2), np.zeros(COEFFICIENTS)])
+_AT_ENDS = shifted_legendre(np.array([0.0, 1.0]), COEFFICIENTS)
+# From so many of its widths away, a panel stands for its intervals to 13 digits.
+_FAR = 3.0
+_FEWEST_IN_A_PANEL = 4
+
+
+def tail(coefficients: Array) -> float:
+    """The size of the last two coefficients, which is well above the error of the fit as a rule."""
+    return float(np.abs(coefficients[-2:]).max(initial=0.0))
+
+
+class Piecewise(NamedTuple):
+    """Each interval runs from its start to its end after its origin, as a step does.
+
+    The coefficients are those of Legendre polynomials, with the axes (interval, degree, column).
+    """
+
+    origins: Array
+    starts: Array
+    ends: Array
+    coefficients: Array
+
+
+@lru_cache(maxsize=32)
+def _kernel(derivative: Derivative) -> Kernel:
+    return Kernel(derivative, COEFFICIENTS)
+
+
+class FractionalIntegral:
+    """sum_i weight_i J^(1 - alpha_i) of a piecewise polynomial, or its rate of change, at any time.
+
+    That is the given derivative of the polynomial's integral. Unlike the `History`, it can be asked in any
+    order: distant intervals are merged into panels on a binary tree.
+    """
+
+    def __init__(self, function: Piecewise, derivative: Derivative, as_rate: bool = False) -> None:
+        self._origins, self._starts, self._ends, coefficients = function
+        self._widths, self._kernel = self._ends - self._starts, _kernel(derivative)
+        self._jumps = np.zeros((len(coefficients), coefficients.shape[2]))  # at the starts
+        if as_rate:
+            self._increments = _SLOPES @ coefficients
+            self._jumps += _AT_ENDS[0] @ coefficients
+            self._jumps[1:] -= _AT_ENDS[1] @ coefficients[:-1]
+        else:
+            self._increments = self._widths[:, None, None] * coefficients
+        self._has_jumps = as_rate
+        self._panel, self._past = cache(self._merged), lru_cache(maxsize=8)(self._before)
+        self._ends_after = lru_cache(maxsize=2)(lambda origin: (self._origins - origin) + self._ends)
+
+    def __call__(self, origin: float, offsets: Array) -> Array:
+        """A row per instant origin + offset. The end of an interval belongs to it."""
+        intervals = np.minimum(self._ends_after(origin).searchsorted(offsets), len(self._ends) - 1)
+        into = ((origin - self._origins[intervals]) + offsets) - self._starts[intervals]
+        into = np.clip(into, 1e-307, self._widths[intervals])
+        values = np.empty((len(offsets), self._increments.shape[2]))
+        for interval in set(intervals.tolist()):
+            values[intervals == interval] = self._inside(interval, into[intervals == interval])
+        return values
+
+    def _inside(self, interval: int, into: Array) -> Array:
+        kernel, derivative, width = self._kernel, self._kernel.derivative, self._widths[interval]
+        scales = [weight * width**-alpha for alpha, weight in derivative.terms]
+        values = np.tensordot(scales, kernel.within(into / width), 1) @ self._increments[interval]
+        if not derivative.memory:
+            return values
+        near, gaps, ages, masses = self._past(interval)
+        weights = kernel.after(into[:, None] + gaps, self._widths[near])
+        values += np.tensordot(weights, self._increments[near], 2)
+        return values + derivative.kernel(into[:, None] + ages) @ masses
+
+    def _gaps(self, earlier: Any, origin: float, offset: float) -> Array:
+        """From the ends of those intervals to origin + offset."""
+        return np.maximum(((origin - self._origins[earlier]) - self._ends[earlier]) + offset, 0.0)
+
+    def _before(self, interval: int) -> tuple[Any, Array, Array, Array]:
+        """Seen from that interval's start: the intervals nearby with their gaps, and the ages and sizes of
+        the point masses that stand for all else."""
+        start = self._origins[interval], self._starts[interval]
+        listed: list[int] = []
+        ages: list[Array] = [np.empty(0)]
+        masses: list[Array] = [self._jumps[:0]]
+        pending = [(0, 1 << interval.bit_length())]
+        while pending:
+            first, stop = pending.pop()
+            if stop - first < _FEWEST_IN_A_PANEL or first >= interval:
+                listed += range(first, min(stop, interval))
+            elif stop <= interval and (gap := self._gaps(stop - 1, *start)) >= _FAR * self._span(first, stop):
+                ages.append(gap + self._span(first, stop) * PANEL_NODES)
+                masses.append(self._panel(first, stop))
+            else:
+                pending += [(first, (first + stop) // 2), ((first + stop) // 2, stop)]
+        near = np.array(listed, dtype=int)
+        gaps = self._gaps(near, *start)
+        if self._has_jumps:
+            ages.append(np.append(gaps + self._widths[near], 0.0))
+            masses.append(self._jumps[[*listed, interval]])
+        return near, gaps, np.concatenate(ages), np.concatenate(masses)
+
+    def _span(self, first: int, stop: int) -> float:
+        return float(self._gaps(first, self._origins[stop - 1], self._ends[stop - 1]) + self._widths[first])
+
+    def _merged(self, first: int, stop: int) -> Array:
+        """The masses at the nodes of a panel over those intervals."""
+        members = np.arange(first, stop)
+        gaps = self._gaps(members, self._origins[stop - 1], self._ends[stop - 1])
+        ages = gaps[:, None] + self._widths[members, None] * np.append(1 - GAUSS_NODES, 1.0)
+        masses = np.concatenate(
+            [self._kernel.masses @ self._increments[members], self._jumps[members, None]], axis=1
+        )
+        return panel_shares(ages.ravel() / self._span(first, stop)) @ masses.reshape(ages.size, -1)
