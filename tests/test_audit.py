@@ -10,12 +10,12 @@ from app.stepping import collocation
 from scripts.audit.checking import audit, reference_of
 from scripts.audit.description import Draw, Grid, NonlinearTerm, Switch
 from scripts.audit.drawing import draw
-from scripts.audit.mittag_leffler import mittag_leffler
+from scripts.audit.relaxation import Relaxation
 from tests.processes import ROOT, finish, start
 
 SLICE = [1, 2, 5, 6, 9, 12, 13, 14, 17, 18, 19, 20, 22, 23, 29, 30, 31, 35, 36, 41]
 HARD_SEEDS = {
-    "runaway pocket": [416, 688, 1519],
+    "runaway pocket": [416, 688],
     "narrow": [230, 312, 361],
     "Robin": [62, 560, 619],
     "bistable": [275],
@@ -81,10 +81,32 @@ def test_the_mittag_leffler_function_agrees_with_its_series(alpha, beta):
         series = [mpmath.rgamma(mpmath.mpf(alpha) * k + beta) for k in range(int(100 / alpha), -1, -1)]
         for z in (sizes, -sizes, sizes * np.exp(1.5j * alpha)):
             expected = [complex(mpmath.polyval(series, complex(one))) for one in z]
-            assert mittag_leffler(z, alpha, beta) == pytest.approx(expected, rel=1e-11, abs=1e-13)
+            assert Relaxation([(alpha, 1.0)], -z)(np.ones(1), beta - 1, is_held=True)[0] == pytest.approx(
+                expected, rel=1e-11, abs=1e-13
+            )
 
 
-def test_the_integrator_agrees_with_the_modes_on_a_linear_problem():
+@pytest.mark.parametrize("rate", [-3.0, 0.0, 40.0, 2 + 6j, -1 + 2j])
+def test_the_response_of_several_terms_agrees_with_an_inversion_in_many_digits(rate):
+    def transform(z):
+        return 1 / z / (z + 2 * z**0.6 + 0.5 * z**0.1 + rate)
+
+    times = np.array([1e-6, 0.3, 2.0])
+    with mpmath.workdps(30):
+        expected = [
+            float(
+                mpmath.invertlaplace(
+                    lambda z: (transform(z) + transform(z.conjugate()).conjugate()) / 2, t, degree=90
+                )
+            )
+            for t in times
+        ]
+    found = Relaxation([(1.0, 1.0), (0.6, 2.0), (0.1, 0.5)], np.array([rate]))(times, 0)[:, 0]
+    assert found.real == pytest.approx(expected, rel=1e-10)
+
+
+@pytest.mark.parametrize("model", [{}, {"alpha": 1.0}, {"terms": ((0.2, 0.7),), "capacity": 2.0}])
+def test_the_integrator_agrees_with_the_modes_on_a_linear_problem(model):
     linear = Draw(
         seed=0,
         alpha=0.4,
@@ -98,6 +120,7 @@ def test_the_integrator_agrees_with_the_modes_on_a_linear_problem():
         relative_tolerance=1e-6,
         solver={"norm": "max", "growth": "mittag-leffler"},
     )
+    linear = replace(linear, **model)
     nonlinear = replace(linear, nonlinear=NonlinearTerm("sine", rate=0.0))
     origins, offsets = np.repeat([0.0, 1.0], 30), np.tile(np.geomspace(1e-20, 2, 30), 2)
     modal, integrated = (reference_of(problem)[1](origins, offsets)[0] for problem in (linear, nonlinear))

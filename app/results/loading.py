@@ -30,7 +30,7 @@ def read_record(folder: Path, comm: Comm) -> Record:
     layout = mesh_layout(elements) if elements else point_layout(comm)
     if layout.dofs != description.dofs:
         raise journal.damaged(folder / STORE / "mesh.npz", "it does not fit the solution")
-    tracks = Store(folder, layout, description.order).tracks(contents, may_drop=False)
+    tracks = Store(folder, layout, description.order).tracks(contents)
     summary = contents.summary or summarise(
         description, tracks, "interrupted", None, exported.get("ranks", 1)
     )

@@ -7,7 +7,6 @@ from functools import lru_cache
 import numpy as np
 
 from app.problem.times import Array, Times
-from app.results.description import Description
 from app.results.tracks import Flows, Vectors
 from app.space.discretisation import Discretisation
 from app.stepping.collocation import value_weights
@@ -34,12 +33,12 @@ def _times(step: Step, theta: Array) -> Times:
 
 
 class Observer:
-    """For one pass over the time. It keeps to the columns of the description. All methods are collective."""
+    """For the steps of one pass over the time, in one basis or none. All methods are collective."""
 
-    def __init__(self, discretisation: Discretisation, description: Description, course: Course) -> None:
+    def __init__(self, discretisation: Discretisation, course: Course) -> None:
         self._discretisation, self._course = discretisation, course
-        self._width = description.probe_count + len(description.total_names)
-        self._outflows = discretisation.outflows if description.outflow_names else None
+        self._width = discretisation.probe_count + len(discretisation.total_names)
+        self._outflows = discretisation.outflows
         self._of_basis: Array | None = None
         self._peak = 0.0
 
@@ -56,7 +55,7 @@ class Observer:
         observed, method = linear[:, : self._width].copy(), self._course.method
         prescribed = self._own(self._discretisation.prescribed, track, _times(step, method.inner_nodes))
         if prescribed is not None:
-            observed += method.interpolation @ prescribed[:, : self._width]
+            observed += method.interpolation @ prescribed
         return observed, flows
 
     def _linear(self, vectors: Vectors) -> Array:

@@ -66,7 +66,7 @@ class Recorder:
         self._keeps_vectors = output.history or bool(problem.exact_solutions)
         self._keeps_details = output.history or output.report
         self.tracks: list[Track] = []
-        self._observer = Observer(discretisation, self.description, course)
+        self._observer = Observer(discretisation, course)
 
     @property
     def course(self) -> Course:
@@ -80,7 +80,7 @@ class Recorder:
     def start(self, course: Course) -> None:
         """Discards any steps so far."""
         self._assume(course.premises)
-        self._observer = Observer(self._discretisation, self.description, self._course)
+        self._observer = Observer(self._discretisation, self._course)
         self.tracks = [Track(start) for start in self.description.track_starts]
         if self.store:
             self.store.create(self.description, self._mesh)
@@ -105,22 +105,15 @@ class Recorder:
         # The stored steps rest on the stored barrier. A new one may differ, if only in its last digits.
         self._assume(stored.premises)
         self.description = replace(
-            self.description,
-            given_tolerance=stored.given_tolerance,
-            order=stored.order,
-            # The stored steps have the columns of the release that took them.
-            total_names=stored.total_names,
-            outflow_names=stored.outflow_names,
-            initial_totals=stored.initial_totals,
+            self.description, given_tolerance=stored.given_tolerance, order=stored.order
         )
-        self._observer = Observer(self._discretisation, self.description, self._course)
         if self._course.options.strategy == "split":
             self.description = replace(
                 self.description, track_weights=sub_weights(self._course, stored.track_weights)
             )
         contents.description = self.description
-        self.tracks = self.store.tracks(contents, may_drop=True)
-        self.store.reopen(contents, self.description, self._mesh)
+        self._observer = Observer(self._discretisation, self._course)
+        self.tracks = self.store.reopen(contents, self._mesh, self._observed_again)
         return self._announce()
 
     def record(self, track: int, step: Step, vectors: Vectors, residuals: Residuals) -> None:
@@ -134,6 +127,11 @@ class Recorder:
         elif is_shown:
             entry = entry._replace(read_vectors=lambda: vectors)
         self.tracks[track].append(entry)
+
+    def _observed_again(self, track: int, entry: Entry, vectors: Vectors) -> Entry:
+        """The outflows need one test function for all steps, and that depends on the final time."""
+        observed, flows = self._observer(track, entry.step, Vectors(vectors.whole()), True)
+        return entry._replace(observed=observed, flows=flows)
 
     def _assume(self, premises: Premises) -> None:
         case = self.description.case

@@ -1,5 +1,7 @@
 """Solves one drawn problem, and compares it with its reference at dense times."""
 
+import math
+import re
 import time
 from collections.abc import Callable
 from contextlib import ExitStack
@@ -23,6 +25,8 @@ from scripts.audit.system import System
 _INSTANTS = {0: 500, 1: 200, 2: 120, 3: 120}
 
 _WORTH_A_SECOND_LOOK, _LEAST_SHARE = 0.9, 1e-5
+# Of the amounts that pass, which can be far more than the body holds.
+_DIGITS = 1e-8
 
 
 @dataclass(frozen=True)
@@ -31,6 +35,7 @@ class Outcome:
     ranks: int = 1
     ratio: float | None = None  # the worst error / bound; None if no bound was claimed
     worst_time: float = 0.0
+    imbalance: float | None = None  # what the amounts fail to add up by, over the bound on the amount
     refusal: str | None = None
     skipped_for: str | None = None  # why there is no reference to judge by
     crash: str | None = None
@@ -39,7 +44,7 @@ class Outcome:
 
     @property
     def is_broken(self) -> bool:
-        return self.ratio is not None and not self.ratio <= 1
+        return any(share is not None and not share <= 1 for share in (self.ratio, self.imbalance))
 
 
 def audit(problem: Draw, comm: MPI.Intracomm = MPI.COMM_SELF) -> Outcome:
@@ -101,7 +106,29 @@ def _solved_and_compared(problem: Draw, comm: MPI.Intracomm) -> Outcome:
     ratios = _from_root(comm, compare)
     worst = ratios.argmax()
     worst_time = float(origins[worst] + offsets[worst])
-    return Outcome(problem, ratio=float(ratios[worst]), worst_time=worst_time, refusal=refusal, steps=steps)
+    imbalance = _from_root(comm, lambda: _imbalance(known[0][0], solution, origins[:40], offsets[:40]))
+    return Outcome(problem, 1, float(ratios[worst]), worst_time, imbalance, refusal, steps=steps)
+
+
+def _imbalance(system: System, solution: "app.Solution", origins: Array, offsets: Array) -> float | None:
+    """Of the amount and the outflows against what was put in; None where something else takes or gives."""
+    problem = system.problem
+    if not problem.grid or problem.terms or problem.drift or problem.nonlinear:
+        return None
+    if problem.reaction or problem.part_reaction:
+        return None
+    totals = solution.totals(origins, offsets)
+    parts = [totals["amount"], np.full(len(origins), -system.initial_load.sum())]
+    parts += [values for name, values in totals.items() if re.match("outflow_(?!rate)", name)]
+    for s in (switch for switch in problem.sources if switch.shape != "boundary"):
+        elapsed, power = (
+            np.maximum((origins - s.time) + offsets, 0) / problem.final_time,
+            s.power + problem.alpha,
+        )
+        gain = math.gamma(s.power + 1) / math.gamma(power + 1) / problem.rate
+        parts.append(-s.size * gain * system.loads[s.shape].sum() * elapsed**power)
+    allowed = solution.summary["time_error_bound"] * system.mass.sum() / system.norm_of_one
+    return float((np.abs(np.sum(parts, axis=0)) / (allowed + _DIGITS * np.abs(parts).sum(axis=0))).max())
 
 
 def _from_root[T](comm: MPI.Intracomm, compute: Callable[[], T]) -> T:

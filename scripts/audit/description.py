@@ -1,8 +1,10 @@
 """What a drawn problem consists of."""
 
+import math
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
 type Array = NDArray[Any]
@@ -19,7 +21,8 @@ class Switch:
     time: float
     power: float
     size: float
-    shape: str  # one of SHAPES, or "boundary"
+    shape: str  # one of SHAPES, "boundary" or "point"
+    is_supply: bool = False
 
     def formula(self, final_time: float) -> str:
         """Its part in t."""
@@ -93,6 +96,12 @@ class Draw:
     is_black_box: bool = False
     nonlinear: NonlinearTerm | None = None
     is_manufactured: bool = False  # the initial value and the switches then describe the solution
+    terms: tuple[tuple[float, float], ...] = ()  # the order and the weight of each further one
+    capacity: float = 1.0  # times the contrast in the part, times 1 + capacity_slope * x / length
+    capacity_contrast: float = 1.0
+    capacity_slope: float = 0.0
+    symmetry: str | None = None
+    has_formula_regions: bool = False  # whether a built-in shape states its part as a region
     size: float = 1.0
     relative_tolerance: float = 1e-4
     solver: dict[str, Any] = field(default_factory=dict)
@@ -110,6 +119,33 @@ class Draw:
     def rate(self) -> float:
         """The reaction that acts over the whole run."""
         return float(self.final_time**-self.alpha)
+
+    @property
+    def all_terms(self) -> tuple[tuple[float, float], ...]:
+        return ((self.alpha, 1.0), *self.terms)
+
+    @property
+    def volume(self) -> float:
+        return (
+            math.prod(self.grid.sides) * float(self.density(np.array(self.length / 2))) if self.grid else 1.0
+        )
+
+    @property
+    def sources(self) -> list[Switch]:
+        """The switches, with each supply as the source that it stands for."""
+
+        def integrated(s: Switch) -> Switch:
+            power = s.power + 1 - self.alpha
+            gain = self.final_time ** (1 - self.alpha) * math.gamma(s.power + 1) / math.gamma(power + 1)
+            return Switch(s.time, power, s.size * gain, s.shape)
+
+        return [integrated(switch) if switch.is_supply else switch for switch in self.switches]
+
+    def density(self, radii: Array) -> Array:
+        """The factor of a symmetry in every integral."""
+        if self.symmetry == "spherical":
+            return 4 * np.pi * radii**2
+        return 2 * np.pi * radii if self.symmetry else np.ones_like(radii)
 
     @property
     def kind(self) -> str:

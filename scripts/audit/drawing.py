@@ -4,6 +4,7 @@ from dataclasses import replace
 
 from scripts.audit.chance import Chance
 from scripts.audit.description import SHAPES, Draw, Switch
+from scripts.audit.drawing_models import draw_model
 from scripts.audit.drawing_nonlinear import draw_manufactured, draw_narrow, draw_non_monotone
 from scripts.audit.drawing_space import draw_grid, draw_operator, draw_pocket, draw_stiff_walls
 
@@ -12,6 +13,8 @@ _MOST_STEPS = 5000
 _MOST_NODES = 350
 # Problems that grow far beyond 1e6, which it is right to solve and right to refuse.
 _RUNAWAY_SHARE = 0.004
+# From this seed on, each problem has alpha = 1, further terms, a capacity, a symmetry or a supply.
+FIRST_WITH_MODELS = 900
 
 
 def draw(seed: int) -> Draw:
@@ -25,10 +28,15 @@ def draw(seed: int) -> Draw:
         final_time=chance.pick(1.0, *(chance.spread(1e-6, 1e9),) * 2),
         size=chance.pick(1.0, chance.spread(1e-9, 1e9)),
     )
+    has_model = seed >= FIRST_WITH_MODELS
+    if has_model and chance.happens(0.3):
+        problem.alpha = chance.pick(1.0, 1.0, 1.0, 1.0, 0.9999)
     if is_runaway:
         _draw_with_pocket(problem, chance, is_runaway=True)
     else:
         family(problem, chance)
+    if has_model:
+        draw_model(problem, chance)
     return problem
 
 

@@ -1,11 +1,13 @@
 """The solution of a nonlinear problem by an integrator of the audit's own, checked by refinement.
 
-It solves the integral equation U = U(0) + J^alpha F(t, U), with F a polynomial on each step. The solver
-works on the differential equation and its residual, so the two share neither formulas nor step control.
+It solves the integral equation U = U(0) + J^alpha F(t, U) - sum of weight * J^(alpha - order) (U - U(0)),
+with F and U polynomials on each step. The solver works on the differential equation and its residual, so
+the two share neither formulas nor step control.
 """
 
 import math
 from dataclasses import dataclass
+from functools import cache
 from itertools import pairwise
 
 import numpy as np
@@ -72,8 +74,11 @@ class _Memory:
         logs = np.arange(math.log(1e-10 / longest), math.log(40 / (_POINTS[0] * shortest)), self._SPACING)
         self._rates = np.exp(logs)
         self._weights = self._SPACING * math.sin(math.pi * alpha) / math.pi * self._rates ** (1 - alpha)
-        self._weights[0] /= -math.expm1(-self._SPACING * (1 - alpha))  # stands for all slower ones too
-        self._states = np.zeros((len(logs), size))
+        if alpha == 1:
+            self._rates, self._weights = np.zeros(1), np.ones(1)
+        else:
+            self._weights[0] /= -math.expm1(-self._SPACING * (1 - alpha))  # stands for all slower ones too
+        self._states = np.zeros((len(self._rates), size))
 
     def at_stages(self, width: float) -> Array:
         return (self._weights * np.exp(-np.outer(_POINTS * width, self._rates))) @ self._states
@@ -87,6 +92,13 @@ class _Memory:
         self._states = np.exp(-z)[:, None] * self._states + width * moments @ forces
 
 
+@cache
+def _integrals(power: float) -> Array:
+    """J^power on a step of unit length, from values at the points to values there."""
+    orders = np.arange(_STAGES)
+    return _POINTS[:, None] ** (orders + power) * gamma(orders + 1) / gamma(orders + 1 + power) @ _TO_POWERS
+
+
 class _Run:
     """One integration, in which the last Chebyshev coefficient of each step is below `allowed`."""
 
@@ -95,14 +107,16 @@ class _Run:
         problem, free, alpha = system.problem, system.free, system.problem.alpha
         inverse = np.linalg.inv(system.on_free(system.mass))
         self._operator = inverse @ system.on_free(system.stiffness)
-        self._projection = inverse @ system.mass[free]
+        self._projection = inverse @ system.plain_mass[free]
         self._sources = [inverse @ system.loads[switch.shape][free] for switch in problem.switches]
         self._initial = inverse @ system.initial_load[free]
-        orders = np.arange(_STAGES)
-        integrals = _POINTS[:, None] ** (orders + alpha) * gamma(orders + 1) / gamma(orders + 1 + alpha)
-        self._to_forces = np.linalg.inv(integrals @ _TO_POWERS)
+        self._to_forces, self._switches = np.linalg.inv(_integrals(alpha)), problem.sources
         self._shortest = problem.final_time * 1e-20 ** (1 / alpha)
         self._memory = _Memory(alpha, self._shortest, problem.final_time, free.sum())
+        self._lower = [
+            (alpha - order, weight, _Memory(alpha - order, self._shortest, problem.final_time, free.sum()))
+            for order, weight in problem.terms
+        ]
         self._latest, self._trials = self._initial, 0
         times = sorted({0.0, problem.final_time, *(switch.time for switch in problem.switches)})
         with np.errstate(all="ignore"):
@@ -138,15 +152,24 @@ class _Run:
                 raise NoReference("the integrator needs too many steps")
             end = min(ends[-1] + min(width, self._longest_step(origin + ends[-1])), duration)
             width = end - ends[-1]
-            base = self._initial + self._memory.at_stages(width)
-            stages = self._stages(origin, ends[-1], width, base)
+            base, lag = self._memory.at_stages(width), np.eye(_STAGES)
+            for power, weight, memory in self._lower:
+                base, lag = (
+                    base - weight * memory.at_stages(width),
+                    lag + weight * width**power * _integrals(power),
+                )
+            stages = self._stages(origin, ends[-1], width, base, lag)
             if stages is None or self._skips_feature(path := np.vstack([self._latest, stages])):
                 width *= 0.4
                 continue
             coefficients = _TO_CHEBYSHEV @ path
             excess = max(np.abs(coefficients[-1]).max() / self._allowed, 1e-9)
             if excess <= 1:
-                self._memory.advance(width, self._to_forces @ (stages - base) / width**alpha)
+                self._memory.advance(
+                    width, self._to_forces @ (lag @ (stages - self._initial) - base) / width**alpha
+                )
+                for *_, memory in self._lower:
+                    memory.advance(width, stages - self._initial)
                 self._latest = stages[-1]
                 ends.append(end)
                 steps.append(coefficients)
@@ -154,23 +177,23 @@ class _Run:
             width *= min(0.85 * excess ** (-1 / (_STAGES if steps else alpha)), 4)
         return _Piece(origin, np.array(ends), np.array(steps))
 
-    def _stages(self, origin: float, start: float, width: float, base: Array) -> Array | None:
+    def _stages(self, origin: float, start: float, width: float, base: Array, lag: Array) -> Array | None:
         """The values at the step's points, by Newton's method; None if that does not converge."""
         problem, free, size = self._problem, self._system.free, len(self._initial)
         offsets = (start + width * _POINTS)[:, None]
         source = np.zeros(base.shape)
-        for switch, shape in zip(problem.switches, self._sources, strict=True):
+        for switch, shape in zip(self._switches, self._sources, strict=True):
             if switch.time <= origin:
                 elapsed = (origin - switch.time + offsets) / problem.final_time
                 source += switch.size * elapsed**switch.power * shape
         derivative, stages = self._to_forces / width**problem.alpha, np.tile(self._latest, (_STAGES, 1))
         jacobian, each = np.zeros((_STAGES, size, _STAGES, size)), np.arange(_STAGES)
-        jacobian[:, np.arange(size), :, np.arange(size)] = derivative
+        jacobian[:, np.arange(size), :, np.arange(size)] = derivative @ lag
         linear, nudge = jacobian[each, :, each] + self._operator, 1e-30 * problem.size
         for _ in range(8):
             # The imaginary part gives the slope of g without cancellation.
             g = profiles.values(problem, origin + offsets, self._whole(stages) + 1j * nudge)
-            defect = derivative @ (stages - base) + stages @ self._operator.T - source
+            defect = derivative @ (lag @ (stages - self._initial) - base) + stages @ self._operator.T - source
             defect += g.real @ self._projection.T
             jacobian[each, :, each] = linear + self._projection[:, free] * g.imag[:, None, free] / nudge
             change = np.linalg.solve(jacobian.reshape(defect.size, -1), defect.ravel())

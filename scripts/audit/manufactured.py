@@ -38,9 +38,14 @@ def manufactured_data(problem: Draw) -> dict[str, str]:
     """The formulas of the source and the initial value."""
     alpha, v, derivative = problem.alpha, repr(problem.initial["one"]), "0"
     for s in problem.switches:
-        factor = math.gamma(s.power + alpha + 1) / math.gamma(s.power + 1) * problem.rate
         v += f" + {replace(s, power=s.power + alpha).formula(problem.final_time)}"
-        derivative += f" + {replace(s, size=s.size * factor).formula(problem.final_time)}"
+        for order, weight in problem.all_terms:
+            power = s.power + (alpha - order)
+            factor = (
+                weight * problem.final_time**-order * math.gamma(s.power + alpha + 1) / math.gamma(power + 1)
+            )
+            term = replace(s, size=problem.capacity * s.size * factor, power=power)
+            derivative += f" + {term.formula(problem.final_time)}"
     w, diffused = "1", "0"
     if problem.grid:
         x, slope = f"(x / {problem.length!r})", problem.diffusion_slope

@@ -1,4 +1,4 @@
-"""The solution of a linear problem, from eigenvectors and Mittag-Leffler functions."""
+"""The solution of a linear problem, from eigenvectors and each one's response in time."""
 
 import math
 
@@ -6,8 +6,8 @@ import numpy as np
 import scipy.linalg
 
 from scripts.audit.description import Array
-from scripts.audit.mittag_leffler import mittag_leffler
 from scripts.audit.reference import NoReference
+from scripts.audit.relaxation import Relaxation
 from scripts.audit.system import System
 
 _MOST_GROWTH = 2e6
@@ -29,11 +29,12 @@ class ModalSolution:
         if condition > 1e11:
             raise NoReference("the eigenvectors are nearly dependent")
         self._modes, self._to_modes = inverse.T @ modes, np.linalg.solve(modes, inverse)
+        self._relaxation = Relaxation(problem.all_terms, self._rates)
         growth = self._growth()
         fastest, slowest = np.abs(self._rates).max(), max(np.abs(self._rates).min(), problem.rate)
         rounding = condition * (1e-13 + 2e-16 * fastest / slowest)
         self._accuracy = max(rounding, self._resolvent_error(slowest, fastest))
-        self._accuracy *= 1 + math.log(growth) / problem.alpha
+        self._accuracy *= 1 + math.log(growth) / min(problem.all_terms)[0]
         # No method in doubles can follow what happens before the shortest step.
         unresolved = max(fastest, problem.rate) * _SHORTEST_STEP**problem.alpha
         relative = max(problem.relative_tolerance, _MARGIN * max(self._accuracy, unresolved))
@@ -56,7 +57,7 @@ class ModalSolution:
         """The most that a mode grows, which only a pocket may take beyond what is reasonable."""
         problem = self._problem
         with np.errstate(all="ignore"):
-            growth = float(np.abs(mittag_leffler(-self._rates / problem.rate, problem.alpha, 1)).max())
+            growth = float(np.abs(self._relaxation(np.array([problem.final_time]), 0, True)).max())
         if not growth < (1e100 if problem.pocket else _MOST_GROWTH):
             raise NoReference("the drift makes the discrete problem grow by over 1e6")
         return max(growth, 1.0)
@@ -76,23 +77,21 @@ class ModalSolution:
         problem, system, free = self._problem, self._system, self._system.free
         u = np.zeros((len(origins), len(free)))
         if problem.initial:
-            u[:, free] += self._response(origins + offsets, 0, system.initial_load)
-        for switch in problem.switches:
+            u[:, free] += self._response(origins + offsets, 0, system.initial_load, is_held=True)
+        for switch in problem.sources:
             elapsed = (origins - switch.time) + offsets
             is_on, power = elapsed > 0, switch.power
             load, part = system.loads[switch.shape], np.zeros((is_on.sum(), len(free)))
             if switch.shape == "boundary" and problem.left == "dirichlet":
                 # The boundary nodes act through A and, by their own fractional derivative, through M.
                 load = -system.stiffness @ system.on_left
-                part[:, free] = self._response(elapsed[is_on], power, -system.mass @ system.on_left)
+                part[:, free] = self._response(elapsed[is_on], power, -system.mass @ system.on_left, True)
                 part[:, system.on_left] = elapsed[is_on, None] ** power / math.gamma(power + 1)
-            part[:, free] += self._response(elapsed[is_on], power + problem.alpha, load)
+            part[:, free] += self._response(elapsed[is_on], power, load)
             u[is_on] += switch.size * problem.final_time**-power * math.gamma(power + 1) * part
         return u
 
-    def _response(self, elapsed: Array, power: float, load: Array) -> Array:
-        """t^power E_{alpha, power + 1}(-t^alpha M^-1 A) M^-1 load."""
-        alpha = self._problem.alpha
-        factors = mittag_leffler(-np.outer(elapsed**alpha, self._rates), alpha, power + 1)
-        amplitudes = factors * (self._to_modes @ load[self._system.free])
-        return elapsed[:, None] ** power * (amplitudes @ self._modes.T).real
+    def _response(self, elapsed: Array, power: float, load: Array, is_held: bool = False) -> Array:
+        """To the load times t^power / power!, or if it `is_held` to the derivative D of that."""
+        factors = self._relaxation(np.maximum(elapsed, 1e-305), power, is_held)
+        return ((factors * (self._to_modes @ load[self._system.free])) @ self._modes.T).real

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from statistics import median
 
 from scripts.audit.checking import Outcome
+from scripts.audit.drawing import FIRST_WITH_MODELS
 
 
 def log_line(outcome: Outcome) -> str:
@@ -13,6 +14,8 @@ def log_line(outcome: Outcome) -> str:
     if outcome.ratio is not None:
         when = outcome.worst_time / outcome.problem.final_time
         findings.append(f"{'BROKEN ' * outcome.is_broken}ratio {outcome.ratio:.3g} at {when:.2g} T")
+    if outcome.imbalance is not None:
+        findings.append(f"imbalance {outcome.imbalance:.2g}")
     for word, text in (
         ("refused", outcome.refusal),
         ("skipped", outcome.skipped_for),
@@ -40,6 +43,12 @@ def report(outcomes: list[Outcome]) -> str:
         lines.append(
             f"{len(ratios)} compared: error / bound is at worst {ratios[worst]:.3g} (seed {worst}), "
             f"median {median(ratios.values()):.3g}"
+        )
+    with_models = [seed for seed in ratios if seed >= FIRST_WITH_MODELS]
+    lines.append(f"{len(with_models)} of them with alpha = 1, terms, a capacity, a symmetry or a supply")
+    if imbalances := [one.imbalance for one in run if one.imbalance is not None]:
+        lines.append(
+            f"{len(imbalances)} balances: off by at most {max(imbalances):.2g} of the amount's bound"
         )
     lines += [f"{len(broken)} above the bound", *(f"  {log_line(one)}" for one in broken)]
     lines += [f"{len(crashed)} crashed", *(f"  {log_line(one)}" for one in crashed)]

@@ -1,4 +1,4 @@
-"""The system that is discrete in space only, M D^alpha U + A U = F, assembled afresh in NumPy.
+"""The system that is discrete in space only, M D U + A U = F, assembled afresh in NumPy.
 
 DOLFINx numbers the nodes and Basix tabulates the elements. No form is compiled.
 """
@@ -24,8 +24,13 @@ class System:
         if problem.grid:
             self._assemble(problem.grid)
         else:
-            self.mass, self.stiffness, self.x = np.eye(1), problem.reaction * np.eye(1), np.zeros((1, 3))
-            self.loads = {"one": np.ones(1)}
+            self.plain_mass, self.stiffness, self.x = (
+                np.eye(1),
+                problem.reaction * np.eye(1),
+                np.zeros((1, 3)),
+            )
+            self.mass, self._least_capacity = problem.capacity * self.plain_mass, problem.capacity
+            self.loads, self._amounts = {"one": np.ones(1)}, {"one": self.mass[0]}
             self.on_left = self.is_fixed = np.zeros(1, dtype=bool)
         self.free = ~self.is_fixed
 
@@ -35,7 +40,7 @@ class System:
 
     @property
     def initial_load(self) -> Array:
-        parts = (size * self.loads[shape] for shape, size in self.problem.initial.items())
+        parts = (size * self._amounts[shape] for shape, size in self.problem.initial.items())
         return sum(parts, np.zeros(len(self.x)))
 
     def on_free(self, matrix: Array) -> Array:
@@ -43,14 +48,15 @@ class System:
 
     def norms(self, rows: Array) -> Array:
         if self.problem.solver["norm"] == "l2" or not self.problem.grid:
-            return np.sqrt(np.einsum("ti,ti->t", rows @ self.mass, rows))
+            return np.sqrt(np.einsum("ti,ti->t", rows @ self.mass, rows) / self._least_capacity)
         return np.array([np.abs(row[self._dofs] @ self._inside).max() for row in rows])
 
     def pocket_reaction(self) -> float:
         """What the problem's pocket asks for, on top of the reaction that is assembled."""
         problem, pocket = self.problem, self.problem.pocket
         assert pocket
-        shifted = self.on_free(self.stiffness + pocket.exponent**problem.alpha * problem.rate * self.mass)
+        shift = sum(w * (pocket.exponent / problem.final_time) ** order for order, w in problem.all_terms)
+        shifted = self.on_free(self.stiffness + shift * self.mass)
         largest = np.linalg.eigvals(np.linalg.solve(shifted, self.on_free(self._part_mass))).real.max()
         return -pocket.share / float(largest) if largest > 0 else 0.0
 
@@ -64,6 +70,12 @@ class System:
         self._corners = domain.geometry.x[domain.geometry.dofmaps[0], :size]
         self._add_cells(grid, tags.values == PART_TAG)
         self._add_boundary(domain)
+        first, centre = (
+            int(np.argmin(domain.topology.original_cell_index)),
+            basix.geometry(domain.basix_cell()).mean(axis=0),
+        )
+        self.loads["point"] = np.zeros(len(self.x))
+        self.loads["point"][self._dofs[first]] = self._element.tabulate(0, centre[None])[0, 0, :, 0]
         intervals = _LATTICE_INTERVALS[size] if grid.degree > 1 else 1
         lattice = basix.create_lattice(domain.basix_cell(), intervals, basix.LatticeType.equispaced, True)
         self._inside = self._element.tabulate(0, lattice)[0, :, :, 0].T
@@ -71,10 +83,12 @@ class System:
     def _add_cells(self, grid: Grid, is_part: Array) -> None:
         problem = self.problem
         # Exact on affine cells. On the others it is the solver's rule, degree + 1 Gauss points per axis.
-        points, weights = _gauss(self._element.cell_type, 2 * grid.degree + 1)
+        points, weights = _gauss(
+            self._element.cell_type, 2 * grid.degree + (3 if problem.dimension == 1 else 1)
+        )
         table = self._element.tabulate(1, points)[..., 0]
         x, jacobians = self._mapped(points)
-        volumes = np.abs(np.linalg.det(jacobians)) * weights
+        volumes = np.abs(np.linalg.det(jacobians)) * weights * problem.density(x[..., 0])
         # Axes: cell, point, direction, basis function.
         gradients = np.linalg.inv(jacobians).swapaxes(2, 3) @ table[1:].swapaxes(0, 1)
         diffusion = problem.diffusion * np.where(is_part, problem.contrast, 1)[:, None]
@@ -86,13 +100,25 @@ class System:
         if drift := problem.drift:
             velocity = drift.speed * (drift.direction + (x / grid.sides) @ np.array(drift.gradient).T)
             flow += table[0].T @ np.einsum("cp,cpi,cpib->cpb", volumes, velocity, gradients)
-        masses = table[0].T @ (volumes[..., None] * table[0])
-        self.mass, self._part_mass = self._summed(masses), self._summed(masses[is_part], is_part)
-        self.stiffness = self._summed(flow) + problem.reaction * self.mass
+        capacity = problem.capacity * np.where(is_part, problem.capacity_contrast, 1)[:, None]
+        capacity = capacity * (1 + problem.capacity_slope * x[..., 0] / problem.length)
+        self._least_capacity = float(capacity.min())
+        plain, held = (table[0].T @ (each[..., None] * table[0]) for each in (volumes, capacity * volumes))
+        self.plain_mass, self._part_mass = self._summed(plain), self._summed(plain[is_part], is_part)
+        self.mass = self._summed(held)
+        self.stiffness = self._summed(flow) + problem.reaction * self.plain_mass
         self.stiffness += problem.part_reaction * self._part_mass
-        one, part = self.mass.sum(axis=1), self._part_mass.sum(axis=1)
-        ramp = self.mass @ self.x[:, 0] / problem.length
-        self.loads = {"one": one, "ramp": ramp, "part": part, "signs": one - 2 * part}
+        self.loads = self._shapes(self.plain_mass, self._part_mass)
+        self._amounts = self._shapes(self.mass, self._summed(held[is_part], is_part))
+
+    def _shapes(self, mass: Array, part_mass: Array) -> dict[str, Array]:
+        one, part = mass.sum(axis=1), part_mass.sum(axis=1)
+        return {
+            "one": one,
+            "ramp": mass @ self.x[:, 0] / self.problem.length,
+            "part": part,
+            "signs": one - 2 * part,
+        }
 
     def _add_boundary(self, domain: Any) -> None:
         problem, size, cell = self.problem, self.problem.dimension, self._element.cell_type
@@ -126,6 +152,7 @@ class System:
             normals = tangents[..., 0] if size == 2 else np.cross(tangents[..., 0], tangents[..., 1])
             areas = weights * np.linalg.norm(normals, axis=2)
         table = self._element.tabulate(0, points)[0, :, :, 0]
+        areas = areas * self.problem.density(self._mapped(points)[0][..., 0])
         return table.T @ (areas[..., None] * table)
 
     def _mapped(self, points: Array) -> tuple[Array, Array]:

@@ -165,7 +165,6 @@ def test_a_term_moved_to_nonlinear_keeps_its_sign(case, key, text, source):
 FILE = {"mesh": {"file": "line.msh"}}
 # Overrides, the advice, and the overrides after it.
 KEYS = [
-    ({"equation.alpha": 1}, "try 0.99", {"equation.alpha": 0.99}),
     ({"equation.initial": "x + t"}, "put 0 for t", {"equation.initial": "x + 0"}),
     ({"equation.final_time": "x"}, "give a number", {"equation.final_time": 1}),
     ({"equation.source": "k"}, "define names in [parameters]", {"equation.source": "k", "parameters.k": 1}),
@@ -225,7 +224,7 @@ KEYS = [
     ),
     (FILE | {"boundary": [{"on": 5}]}, "use one of left (3)", FILE | {"boundary": [{"on": ["left", 3]}]}),
     ({"regions.near.source": 1}, "physical groups", FILE | {"regions.near.source": 1}),
-    ({"regions.near.source": 1}, "or where(...)", {"equation.source": "where(x < 0.5, 1, 0)"}),
+    ({"regions.near.source": 1}, 'where = "x < 1"', {"regions.near": {"where": "x < 1", "source": 1}}),
     (FILE | {"regions.naer.source": 1}, "did you mean 'near'", FILE | {"regions.near.source": 1}),
     ({"mesh.file": "line.msh"}, "either shape", FILE),
     ({"mesh": {"domain": "line.msh"}}, "use mesh.file", FILE),

@@ -11,8 +11,7 @@ from mpi4py import MPI
 
 import app
 from app.parallel import Resources
-from app.space.assembly.data_assembly import Loads
-from app.space.finite_elements import build_operators, domain_of
+from app.space.finite_elements import build_loads, build_operators, domain_of
 from app.space.meshes.elements import Elements
 from tests.answers import on_mesh
 from tests.processes import script
@@ -45,7 +44,7 @@ def assembled(problem):
     with Resources() as resources:
         elements = Elements(domain_of(problem, MPI.COMM_WORLD), problem.case.mesh.degree)
         operators = build_operators(problem, elements, resources, warns=True)
-        load = operators.whole_mass(Loads(operators, problem.final_time, 1.0).initial()[None])[0]
+        load = operators.whole_mass(build_loads(problem, operators).initial()[None])[0]
         return operators.data_checks.warnings, *map(
             elements.comm.allreduce, (load.sum(), load @ elements.nodes[0])
         )
@@ -156,8 +155,10 @@ def test_polynomials_and_jumps_on_faces_keep_the_usual_rule(kind, formula):
         elements = Elements(domain_of(problem, MPI.COMM_WORLD), 2)
         operators, source = build_operators(problem, elements, resources, warns=True), problem.material.source
         values = elements.sample_scalar(source, operators.coefficients.points, elements.cells)
-        usual = operators.local_load(elements.cells, values).array
-        assert operators.load(source, elements.cells) == pytest.approx(usual, abs=1e-16)
+        usual, careful = (
+            operators.load(elements.cells, v) for v in (values, operators.sampled(source, elements.cells))
+        )
+        assert careful == pytest.approx(usual, abs=1e-16)
 
 
 def test_a_budget_that_runs_out():

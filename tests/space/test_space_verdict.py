@@ -264,7 +264,7 @@ def test_a_summary_of_an_earlier_release_gives_a_verdict():
         "space_error_estimate": 1.0,
         "space_error_at_outputs": 10 * stored.summary["tolerance"],
     }
-    del summary["space_error_rate"], summary["thin_layer"]
+    assert summary["space_error_rate"] is None and summary["thin_layer"] is None
     assert "That exceeds the tolerance: try " in " ".join(verdict(summary, stored.record.description))
 
 

@@ -72,20 +72,18 @@ class Contents:
     """What a journal holds, as far as it is whole."""
 
     description: Description
-    # Track, entry without its vectors, where those are, and the journal's length up to here.
-    steps: list[tuple[int, Entry, Address | None, int]] = field(default_factory=list)
+    # Track, entry without its vectors, and where those are.
+    steps: list[tuple[int, Entry, Address | None]] = field(default_factory=list)
     summary: Summary | None = None  # None if the last run did not get to write one
     format: int = FORMAT  # of the latest start or resumption
-    header_bytes: int = 0
     is_intact: bool = True
 
 
 def read(path: Path) -> Contents:
     """Everything up to the first damaged line. A last line that a kill has cut short is no damage."""
-    contents, length = None, 0
+    contents = None
     try:
-        for record, size in _records(path):
-            length += size
+        for record in _records(path):
             if record is None:
                 if contents:
                     contents.is_intact = False
@@ -93,13 +91,13 @@ def read(path: Path) -> Contents:
             if "run" in record:
                 require_known_format(path, record["format"])
                 description = _description(record)
-                contents = contents or Contents(description, header_bytes=length)
+                contents = contents or Contents(description)
                 contents.description, contents.format, contents.summary = description, record["format"], None
             elif contents and "summary" in record:
                 contents.summary = completed_summary(record["summary"])
             elif contents:
                 address = record["vectors"] and _address(record["vectors"], contents.description)
-                contents.steps.append((record["track"], _entry(record), address, length))
+                contents.steps.append((record["track"], _entry(record), address))
     except OSError as error:
         raise damaged(path, error.strerror or str(error)) from error
     except (KeyError, TypeError) as error:
@@ -109,13 +107,13 @@ def read(path: Path) -> Contents:
     return contents
 
 
-def _records(path: Path) -> Iterator[tuple[dict[str, Any] | None, int]]:
+def _records(path: Path) -> Iterator[dict[str, Any] | None]:
     with path.open("rb") as file:
         for line in file:
             if line.endswith(b"\n"):
                 text = line[1:-2].partition(b",")[2]
                 is_whole = line == b"[%d,%s]\n" % (zlib.crc32(text), text)
-                yield json.loads(text) if is_whole else None, len(line)
+                yield json.loads(text) if is_whole else None
 
 
 def _description(record: dict[str, Any]) -> Description:

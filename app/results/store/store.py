@@ -41,38 +41,44 @@ class Store:
         on_root(self._comm, write)
         self._vectors.begin_segment(0)
 
-    def tracks(self, contents: journal.Contents, may_drop: bool) -> list[Track]:
-        """The stored steps, checked. With `may_drop`, a damaged step and all after it leave `contents`."""
+    def tracks(self, contents: journal.Contents) -> list[Track]:
+        """The stored steps, checked."""
         tracks = [Track(start) for start in contents.description.track_starts]
-        for count, (index, entry, address, _) in enumerate(contents.steps):
-            read = self._reader(address)
-            try:
-                if read:
-                    read()
-            except InputError:
-                if not may_drop:
-                    raise
-                del contents.steps[count:]
-                break
+        for index, entry, address in contents.steps:
+            if read := self._reader(address):
+                read()
             tracks[index].append(entry._replace(read_vectors=read))
         return tracks
 
-    def reopen(self, contents: journal.Contents, description: Description, mesh: dict[str, Any]) -> None:
-        """Goes on after the steps in `contents`, in a new segment."""
-        length = contents.steps[-1][3] if contents.steps else contents.header_bytes
+    def reopen(
+        self,
+        contents: journal.Contents,
+        mesh: dict[str, Any],
+        renewed: Callable[[int, Entry, Vectors], Entry],
+    ) -> list[Track]:
+        """Goes on in a new segment, after the steps before any damaged one. Each entry is renewed."""
+        tracks = [Track(start) for start in contents.description.track_starts]
+        lines, segment = [journal.run_line(contents.description)], 0
+        for index, entry, address in contents.steps:
+            assert address
+            try:
+                vectors = self._vectors.read(address)
+            except InputError:
+                break
+            entry = renewed(index, entry, vectors)
+            tracks[index].append(entry._replace(read_vectors=self._reader(address)))
+            lines += [journal.step_line(index, entry, address)] if self._comm.rank == 0 else []
+            segment = max(segment, address.segment + 1)
 
-        def rewind() -> None:
+        def rewrite() -> None:
             folder.remove(self._results, folder.EXPORTS)
             if mesh:
                 save_arrays(self._directory / "mesh.npz", mesh)
-            with folder.writing(self._journal):
-                os.truncate(self._journal, length)
+            folder.write_atomically(self._journal, b"".join(lines))
 
-        on_root(self._comm, rewind)
-        self._write(lambda: journal.run_line(description))
-        self._vectors.begin_segment(
-            1 + max((address.segment for _, _, address, _ in contents.steps if address), default=-1)
-        )
+        on_root(self._comm, rewrite)
+        self._vectors.begin_segment(segment)
+        return tracks
 
     def append(self, track: int, entry: Entry, vectors: Vectors | None) -> Entry:
         address = None if vectors is None else self._vectors.append(vectors)

@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Iterator, Mapping
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
 
+from app.errors import ToleranceError
 from app.linear_algebra import row_maxima
 from app.parallel import Resources, maximum
 from app.problem.times import Array
@@ -68,7 +69,8 @@ class Resolvents:
         solutions, loads = np.zeros_like(loads), loads.copy()
         loads[:, fixed] = 0
         if (is_due := maximum(operators.comm, row_maxima(loads)) > 0).any():
-            with Resources() as resources:
+            # Any solution gives a valid outflow. The stepping will report a solver that fails.
+            with suppress(ToleranceError), Resources() as resources:
                 is_on_ladder = self._lowest < _NEAR_ENOUGH * shift
                 solver = self._on_rung(0)[1] if is_on_ladder else self.solver(shift, resources)
                 digits = 1e-4 if is_on_ladder else 1e-10
