@@ -12,7 +12,8 @@ _LOG_SECONDS, _BAR_SECONDS = 30.0, 0.1
 
 
 def _status(progress: Progress) -> str:
-    return f"t = {progress.time:.6g}, step {progress.steps}"
+    mesh = f"pass {progress.mesh_pass}, {progress.unknowns:,} unknowns, " if progress.mesh_pass else ""
+    return f"{mesh}t = {progress.time:.6g}, step {progress.steps}"
 
 
 @contextmanager
@@ -25,13 +26,15 @@ def shown_progress() -> Iterator[Callable[[Progress], None]]:
 
 
 class _Log:
-    """A line per tenth of the work, and at least one every half minute."""
+    """A line per tenth of the work, or two per pass if the mesh adapts, and one every half minute."""
 
     def __init__(self) -> None:
         self._tenth, self._printed_at = 0, time.monotonic()
 
     def __call__(self, progress: Progress) -> None:
         tenth, now = int(10 * progress.fraction + 1e-9), time.monotonic()
+        if progress.mesh_pass:
+            tenth = 2 * progress.mesh_pass + tenth // 10
         if tenth != self._tenth or now > self._printed_at + _LOG_SECONDS:
             self._tenth, self._printed_at = tenth, now
             say(f"{progress.fraction:4.0%}  {_status(progress)}")
@@ -55,7 +58,7 @@ def _bar() -> Iterator[Callable[[Progress], None]]:
             bar.update(
                 task,
                 completed=progress.fraction,
-                description="checking and writing" if is_done else _status(progress),
+                description=_status(progress) + "; checking and writing" * is_done,
             )
 
         yield update

@@ -25,6 +25,8 @@ from app.problem.validation import validated
 
 type Keys = Mapping[str, Any]
 
+_MOST_PLANES = 40  # of one formula
+
 
 @dataclass(frozen=True)
 class Coefficient:
@@ -189,6 +191,23 @@ class Problem:
             times = [float(first), *(float(f"{time:.14g}") for time in inner), float(last)]
         return sorted({min(time, self.final_time) for time in times})
 
+    @property
+    def adaptation(self) -> str | None:
+        """What the mesh adapts to: "field", "probes", or None for a fixed mesh."""
+        mesh = self.case.mesh
+        if mesh.adapt is None:
+            return "field" if mesh.shape not in (None, "point") and mesh.cells is None else None
+        return {True: "field", False: None}.get(mesh.adapt, mesh.adapt)
+
+    @property
+    def max_unknowns(self) -> int:
+        return self.case.mesh.max_unknowns or schema.DEFAULT_MAX_UNKNOWNS
+
+    def singular_point(self, dimension: int) -> list[float] | None:
+        """The place of a point source at which u is infinite, if there is one."""
+        places = (point.at for point in self.points if not point.value.is_zero)
+        return next((at for at in places if dimension > 1 or (self.case.mesh.symmetry and not at[0])), None)
+
     def check_dimension(self, dimension: int) -> None:
         """The checks that need the dimension, which for a mesh file is known only once it is read."""
         absent = set("xyz"[dimension:])
@@ -217,11 +236,20 @@ class Problem:
             )
 
     def planes(self, axis: int, low: float, high: float) -> list[float]:
-        """Where a built-in grid needs cell faces across that axis: at regions' edges, and in 1D at points."""
+        """Where a built-in grid needs cell faces across that axis: at regions' edges, and in 1D at points.
+
+        One that adapts also starts with faces at the jumps of formulas.
+        """
         found = [point.at[0] for point in self.points if len(point.at) == 1]
         for condition in filter(None, (material.where for material in self.regions.values())):
             with _naming(condition.key):
                 found += switching_planes(condition.tree, "xyz"[axis], low, high)
+        for field in self.fields if self.adaptation else ():
+            with suppress(InputError):  # too many to follow
+                jumps = (
+                    switching_planes(field.tree, "xyz"[axis], low, high) if isinstance(field, Formula) else []
+                )
+                found += jumps if len(jumps) <= _MOST_PLANES else []
         return found
 
     def _material(self, key: str, table: schema.Data, base: Material | None) -> Material:

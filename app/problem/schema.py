@@ -19,6 +19,8 @@ from app.errors import InputError, suggestion
 from app.problem import limits
 
 DEFAULT_TOLERANCE = 1e-4
+DEFAULT_MAX_UNKNOWNS = 2_000_000
+DIMENSIONS = {"point": 0, "interval": 1, "rectangle": 2, "box": 3}
 
 
 def _number(value: Any, info: ValidationInfo) -> float:
@@ -115,6 +117,12 @@ def _space_check(value: Any) -> bool | str:
     raise InputError(f'must be true, false or "auto", not {value!r}')
 
 
+def _adapt(value: Any) -> bool | str | None:
+    if value is None or isinstance(value, bool) or value == "probes":
+        return value
+    raise InputError(f'must be true, false or "probes", not {value!r}')
+
+
 def _tag(value: Any) -> str:
     if isinstance(value, bool) or not isinstance(value, str | int | np.integer):
         raise InputError(f"a side or tag is a name or a whole number, not {value!r}")
@@ -180,6 +188,8 @@ class Mesh(Table):
     file: Path | None = None
     degree: Annotated[Count, Field(le=4)] = 3
     symmetry: Literal["spherical", "cylindrical"] | None = None
+    adapt: Annotated[Any, PlainValidator(_adapt)] = None
+    max_unknowns: Count | None = None
     # From Python only: the user's DOLFINx mesh.
     domain: Any = None
     # With `domain`, its MeshTags. With an XDMF file, the name of a set of tags in it.

@@ -26,7 +26,6 @@ _HEADINGS = {
     "regions": "regions.NAME",
     "signals": "signals.NAME",
 }
-DIMENSIONS = {"point": 0, "interval": 1, "rectangle": 2, "box": 3}
 
 
 def validated(tables: Mapping[str, Any], scope: Scope) -> schema.Case:
@@ -104,21 +103,20 @@ def _check_terms(equation: schema.Equation) -> None:
 def _check_mesh(case: schema.Case) -> None:
     mesh = case.mesh
     if sum(source is not None for source in (mesh.shape, mesh.file, mesh.domain)) != 1:
-        raise InputError("mesh: give either shape (with cells) or file")
+        raise InputError("mesh: give either shape or file")
     for key, tags in (("cell_tags", mesh.cell_tags), ("facet_tags", mesh.facet_tags)):
         if tags is not None and mesh.domain is None and not (mesh.file and isinstance(tags, str)):
             raise InputError(
                 f"mesh.{key}: it is the name of a set of tags in an XDMF file, in quotes, or MeshTags beside "
                 "mesh.domain; give one of those, or remove it"
             )
-    dimension = DIMENSIONS[mesh.shape] if mesh.shape else 0
+    dimension = schema.DIMENSIONS[mesh.shape] if mesh.shape else 0
     for key in ("lower", "upper", "cells"):
         values = getattr(mesh, key)
         if values is not None and not dimension:
             raise InputError(f"mesh.{key}: only an interval, rectangle or box has it; remove it")
-        if (values is None and key == "cells" and dimension) or (
-            values is not None and len(values) != dimension
-        ):
+        is_missing = values is None and key == "cells" and dimension and mesh.adapt is False
+        if is_missing or (values is not None and len(values) != dimension):
             raise InputError(f"mesh.{key}: shape {mesh.shape} needs a list of {dimension} number(s) here")
     for low, high in zip(mesh.lower or [0] * dimension, mesh.upper or [1] * dimension, strict=True):
         if not low < high:
@@ -131,6 +129,7 @@ def _check_mesh(case: schema.Case) -> None:
             "regions": case.regions,
             "points": case.points,
             "mesh.symmetry": mesh.symmetry,
+            "mesh.adapt": mesh.adapt,
             "output.probes": any(case.output.probes),
             "equation.diffusion": case.equation.diffusion is not None,
             "equation.advection": case.equation.advection is not None,
@@ -150,6 +149,10 @@ def _check_solver(case: schema.Case) -> None:
         raise InputError(f"solver.max_step: it needs over {solver.max_steps:,} steps; raise it, or max_steps")
     if solver.min_step and solver.min_step > (solver.max_step or final_time):
         raise InputError("solver.min_step: it must be below max_step and final_time")
+    if case.mesh.adapt == "probes" and solver.norm == "l2":
+        raise InputError(
+            'mesh.adapt: "probes" needs errors at points; remove solver.norm, or set adapt = true'
+        )
     is_nonlinear = any(
         table.nonlinear not in (None, 0, "0") for table in (case.equation, *case.regions.values())
     )

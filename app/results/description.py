@@ -6,13 +6,32 @@ from dataclasses import dataclass, field
 from functools import cache
 from importlib import metadata
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from app.problem.derivative import Derivative
 from app.problem.problem import Problem
 from app.stepping.barriers.premises import Premises
 
 FORMAT = 2
+
+
+class MeshPass(NamedTuple):
+    """A finished pass of a mesh that adapts."""
+
+    unknowns: int
+    space_error: float
+    time_error: float
+
+
+@dataclass(frozen=True)
+class Adaptation:
+    """How far adapting the mesh has come."""
+
+    goal: str  # "field" or "probes"
+    start: str  # a digest of the first mesh
+    passes: list[MeshPass]
+    warnings: list[str]
+    is_refined: bool = False
 
 
 @dataclass(frozen=True)
@@ -39,6 +58,7 @@ class Description:
     lower_terms: list[list[float]] = field(default_factory=list)  # each order, and its weight
     outflow_names: list[str] = field(default_factory=list)  # of the boundaries
     initial_totals: dict[str, float] = field(default_factory=dict)  # those that the true initial value sets
+    adaptation: Adaptation | None = None
 
     @property
     def columns(self) -> list[str]:

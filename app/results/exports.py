@@ -4,11 +4,13 @@ import csv
 import io
 import json
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from app.files.mesh_files.gmsh_writer import gmsh_text
 from app.parallel import on_root
 from app.results.folder import write_atomically, writing
 from app.results.record import Record
@@ -40,6 +42,20 @@ def write_series(record: Record, folder: Path) -> None:
     write_csv(folder / "probes.csv", header, np.column_stack([times, record.probes(times)]).tolist())
     if totals := record.totals(times):
         write_csv(folder / "totals.csv", ["t", *totals], np.column_stack([times, *totals.values()]).tolist())
+
+
+def write_mesh(record: Record, folder: Path) -> None:
+    """adapted.msh, which can be given as mesh.file."""
+    from app.space.meshes.whole import gathered, in_gmsh_order
+
+    whole = gathered(record.elements)
+
+    def write() -> None:
+        assert whole
+        in_order = replace(whole, cells=in_gmsh_order(whole), node_order="gmsh")
+        write_atomically(folder / "adapted.msh", gmsh_text(in_order))
+
+    on_root(record.comm, write)
 
 
 def write_fields(record: Record, folder: Path) -> None:

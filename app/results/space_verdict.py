@@ -27,13 +27,13 @@ def space_verdict(summary: dict[str, Any], description: Description) -> list[str
             ["The space error was not estimated; solver.space_check = true does that."] if is_missing else []
         )
     judged, tolerance = estimate if at_outputs is None else at_outputs, summary["tolerance"]
-    when = "" if at_outputs is None else " at the output times"
-    lines = [f"The space error is about {judged:.2g}{when} (an estimate)."]
-    if layer := summary["thin_layer"]:
-        lines.append(_layer_advice(summary, description, layer))
-    if judged > tolerance and not (layer and summary["space_error_rate"] != 0):
-        lines.append(_advice(summary, description, judged / tolerance))
-    if judged < _TRANSIENT * estimate:
+    is_for_probes = description.adaptation and description.adaptation.goal == "probes"
+    lines = (
+        _on_adapted_mesh(summary, bool(is_for_probes))
+        if description.adaptation
+        else _on_given_mesh(summary, description, judged)
+    )
+    if judged < _TRANSIENT * estimate and not is_for_probes:
         lines.append(f"At other times it peaks at about {estimate:.2g}, as after a jump in the data.")
     if (of_geometry := summary["geometry_error_estimate"]) is not None:
         lines.append(
@@ -46,6 +46,33 @@ def space_verdict(summary: dict[str, Any], description: Description) -> list[str
                 f"the curve anew, {_factor(of_geometry / tolerance, _CHORD_RATE):,} times finer."
             )
     return lines
+
+
+def _on_given_mesh(summary: dict[str, Any], description: Description, judged: float) -> list[str]:
+    when = "" if summary["space_error_at_outputs"] is None else " at the output times"
+    lines = [f"The space error is about {judged:.2g}{when} (an estimate)."]
+    if summary["space_error_at_probes"] is not None and summary["norm"] == "max":
+        return [
+            *lines,
+            "But u is infinite at a point source, and no mesh mends that. At the probes, and in the "
+            f"means and the outflows per volume, it is about {summary['space_error_at_probes']:.2g}; "
+            'mesh.adapt = "probes" holds that to the tolerance.',
+        ]
+    if layer := summary["thin_layer"]:
+        lines.append(_layer_advice(summary, description, layer))
+    if judged > summary["tolerance"] and not (layer and summary["space_error_rate"] != 0):
+        lines.append(_advice(summary, description, judged / summary["tolerance"]))
+    return lines
+
+
+def _on_adapted_mesh(summary: dict[str, Any], is_for_probes: bool) -> list[str]:
+    what = "the probes, the means and the outflows per volume" if is_for_probes else "the whole field"
+    error = summary["space_error_at_probes" if is_for_probes else "space_error_at_outputs"]
+    return [
+        f"The mesh was adapted in {len(summary['mesh_passes'])} pass(es). For {what}, the space error at the "
+        f"output times is about {error:.2g}, and the total error about {summary['total_error_estimate']:.2g} "
+        "(estimates)."
+    ]
 
 
 def space_warnings(summary: dict[str, Any]) -> list[str]:

@@ -23,8 +23,14 @@ SCALARS = (
     ),
     *("lambda", "dofs", "ranks", "seconds", "message"),
 )
-LATER_SCALARS = ("time_error_estimate", "total_error_estimate", "space_error_rate", "geometry_error_estimate")
-LATER_KEYS = (*LATER_SCALARS, "space_error_place", "thin_layer")
+LATER_SCALARS = (
+    "time_error_estimate",
+    "total_error_estimate",
+    "space_error_rate",
+    "geometry_error_estimate",
+    "space_error_at_probes",
+)
+LATER_KEYS = (*LATER_SCALARS, "space_error_place", "thin_layer", "mesh_passes")
 
 
 def summarise(
@@ -72,10 +78,12 @@ def largest_bound(description: Description, tracks: list[Track]) -> float | None
     return bound if math.isfinite(bound) else None
 
 
-def total_error_estimate(summary: Summary, dimension: int) -> float | None:
+def total_error_estimate(summary: Summary, description: Description) -> float | None:
     """The time bound or estimate, plus the space estimate at the output times; None if one is missing."""
     in_time = summary["time_error_bound"] or summary["time_error_estimate"]
-    in_space = summary["space_error_at_outputs"] if dimension else 0.0
+    is_for_probes = description.adaptation and description.adaptation.goal == "probes"
+    in_space = summary["space_error_at_probes" if is_for_probes else "space_error_at_outputs"]
+    in_space = in_space if description.dimension else 0.0
     return None if in_time is None or in_space is None else in_time + in_space
 
 
@@ -85,6 +93,8 @@ def verdict(summary: Summary, description: Description) -> list[str]:
     norm = "maximum norm" if summary["norm"] == "max" else "L2 norm"
     if summary["status"] == "ok":
         lines = [f"Solved to t = {reached:g}."]
+    elif summary["status"] == "failed" and summary["mesh_passes"]:
+        lines = [f"Solved to t = {reached:g}, but not to the tolerance."]
     elif summary["status"] == "failed" and reached == summary["final_time"]:
         lines = [f"Stepped to t = {reached:g}, but the result could not be certified."]
     else:

@@ -65,6 +65,10 @@ def _space(problem: Problem, discretisation: Discretisation) -> dict[str, str]:
         "mesh": f"{domain.dimension}D, {cells} cells ({elements.mesh.topology.cell_name()}), "
         f"{('length', 'area', 'volume')[body - 1]} {measure:.7g}, within {domain.bounding_box}"
         + (f", with {domain.symmetry} symmetry" if domain.symmetry else ""),
+        "adapting": {"field": "to the whole field", "probes": "to the probes and totals"}[problem.adaptation]
+        + f", from this mesh, up to {problem.max_unknowns:,} unknowns"
+        if problem.adaptation
+        else "no",
         "elements": f"Lagrange, degree {elements.degree}",
         "region tags": ", ".join([*map(str, domain.regions), *by_formula]) or "none",
         "boundary tags": ", ".join(map(str, domain.tagged_boundaries)) or "none",

@@ -14,6 +14,8 @@ class Progress(NamedTuple):
     fraction: float  # an estimate of the work done, from 0 to 1
     time: float
     steps: int
+    mesh_pass: int = 0  # counted from 1 if the mesh adapts
+    unknowns: int = 0
 
 
 class Meter:

@@ -26,8 +26,8 @@ _MOST_UNKNOWNS_PER_RANK = 150_000
 def is_worth_sharing(problem: Problem, discretisation: Discretisation, sub_problems: int) -> bool:
     layout = discretisation.layout
     groups = min(layout.comm.size, sub_problems)
-    # The user's own mesh lives on the user's communicator.
-    can_be_rebuilt = problem.case.mesh.domain is None
+    # The user's own mesh, and an adapted one, live on the run's communicator.
+    can_be_rebuilt = problem.case.mesh.domain is None and not problem.adaptation
     return (
         groups > 1
         and can_be_rebuilt

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from app.parallel import on_root
 from app.problem.problem import Problem
-from app.results.description import Description, fingerprints, resolved_case, versions
+from app.results.description import Adaptation, Description, fingerprints, resolved_case, versions
 from app.results.exports import write_json
 from app.results.folder import STORE
 from app.results.store import journal
@@ -30,7 +30,12 @@ class Recorder:
     """All methods are collective."""
 
     def __init__(
-        self, problem: Problem, discretisation: Discretisation, course: Course, folder: Path | None
+        self,
+        problem: Problem,
+        discretisation: Discretisation,
+        course: Course,
+        folder: Path | None,
+        adaptation: Adaptation | None,
     ) -> None:
         self._problem, self._discretisation, self._folder = problem, discretisation, folder
         layout, elements, output = discretisation.layout, discretisation.elements, problem.case.output
@@ -39,6 +44,10 @@ class Recorder:
         self._mesh = mesh_arrays(elements, layout) if folder and elements else {}
         digest = sha256(b"".join(array.tobytes() for array in self._mesh.values())).hexdigest()
         self._mesh_print = {"mesh": self._comm.bcast(digest)} if folder else {}
+        if folder and adaptation:
+            from app.space.meshes.whole import gathered, tag_arrays
+
+            self._mesh |= tag_arrays(whole) if (whole := gathered(elements)) else {}
         is_split = course.options.strategy == "split"
         self._course = course
         self.description = Description(
@@ -49,7 +58,7 @@ class Recorder:
             layout.dofs,
             course.premises,
             course.options.tolerance,
-            discretisation.warnings,
+            discretisation.warnings + (adaptation.warnings if adaptation else []),
             list(course.breakpoints) if is_split else [0.0],
             sub_weights(course, []) if is_split else [1.0],
             problem.output_times,
@@ -61,6 +70,7 @@ class Recorder:
             [list(term) for term in problem.derivative.lower],
             discretisation.outflows.names if discretisation.outflows else [],
             discretisation.initial_totals,
+            adaptation,
         )
         # The error against an exact solution is measured afterwards, on every step.
         self._keeps_vectors = output.history or bool(problem.exact_solutions)

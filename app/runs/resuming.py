@@ -22,6 +22,7 @@ _MAY_CHANGE = (
     "parameters",
     "signals",
     "mesh.file",
+    "mesh.max_unknowns",
 )
 
 

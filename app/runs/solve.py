@@ -3,7 +3,9 @@
 import time
 from collections.abc import Callable
 from contextlib import ExitStack, nullcontext, suppress
+from dataclasses import dataclass
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from mpi4py import MPI
 
@@ -28,7 +30,11 @@ from app.runs.recorder import Recorder
 from app.space.discretisation import Discretisation
 from app.space.discretise import discretise
 from app.space.solvers.basis import SharedBasis
-from app.stepping.course import Course
+
+if TYPE_CHECKING:  # it would import DOLFINx
+    from app.runs.adapting import Adapter
+
+type Reporter = Callable[[Progress], None]
 
 
 def solve(
@@ -38,7 +44,7 @@ def solve(
     resume: bool = False,
     force: bool = False,
     comm: Comm | None = None,
-    progress: Callable[[Progress], None] | None = None,
+    progress: Reporter | None = None,
 ) -> Solution:
     """Solves the problem so that its time error is within the reported bound at every instant.
 
@@ -58,36 +64,21 @@ def run(
     comm: Comm,
     resume: bool,
     force: bool,
-    progress: Callable[[Progress], None] | None,
+    progress: Reporter | None,
     shared: SharedBasis | None,
 ) -> Solution:
     """As `solve`, with a small basis that earlier runs may have built."""
-    started = time.perf_counter()
-    with ExitStack() as lock, Resources() as resources, one_thread_per_rank():
+    job = _Job(problem, folder, comm, resume, progress, shared, time.perf_counter())
+    with ExitStack() as lock, one_thread_per_rank():
         if folder:
             on_root(comm, lambda: claim(folder, lock, may_exist=resume or force))
-        discretisation = discretise(problem, comm, resources, shared)
-        recorder = Recorder(problem, discretisation, plan(problem, discretisation.systems), folder)
-        if resume:
-            recorder.resume()
-        else:
-            recorder.start(recorder.course)
-        status, failure, findings = "ok", None, Findings(None, [])
-        try:
-            findings = march(problem, discretisation, recorder, progress)
-        except (InputError, ToleranceError, Interrupted) as error:
-            status, failure = "interrupted" if isinstance(error, Interrupted) else "failed", error
-        message = str(failure) if status == "failed" else None
-        summary = summarise(recorder.description, recorder.tracks, status, message, comm.size)
-        summary["time_error_estimate"] = findings.time_error_estimate
-        summary["warnings"] += findings.warnings
-        record = Record(recorder.description, recorder.tracks, summary, discretisation.elements, comm, folder)
-        # A second fault, such as the disk still being full, must not hide the first.
-        with suppress(InputError) if failure else nullcontext():
-            _measure(problem, discretisation, recorder.course, record)
-        summary["seconds"] = comm.bcast(time.perf_counter() - started)
-        with suppress(InputError) if failure else nullcontext():
-            _publish(problem.case.output, recorder.store, record)
+        if problem.adaptation:
+            from app.runs.adapting import Adapter
+
+            job.adapter = Adapter(problem, comm, folder if resume else None)
+        while (outcome := job.on_next_mesh()) is None:
+            pass
+    record, failure = outcome
     if isinstance(failure, ToleranceError):
         failure.solution = Solution(record)
     if failure:
@@ -104,19 +95,120 @@ def _communicator(problem: Problem, comm: Comm | None) -> Comm:
     return own
 
 
-def _measure(problem: Problem, discretisation: Discretisation, course: Course, record: Record) -> None:
-    summary = record.summary
-    if problem.exact_solutions and summary["steps"] and summary["status"] != "interrupted":
-        summary["max_error"] = max_error(problem, discretisation, course.method, record)
-    if summary["status"] != "ok":
-        return
-    if space_check.is_wanted(problem, discretisation):
+@dataclass
+class _Job:
+    """One run. Without an adapter it has one mesh."""
+
+    problem: Problem
+    folder: Path | None
+    comm: Comm
+    resume: bool
+    progress: Reporter | None
+    shared: SharedBasis | None
+    started: float
+    adapter: "Adapter | None" = None
+
+    def on_next_mesh(self) -> tuple[Record, BaseException | None] | None:
+        """The published results with what ended them early, or None if another pass is due."""
+        with Resources() as resources:
+            if (discretisation := self._discretised(resources)) is None:
+                return None
+            recorder = self._recorder(discretisation)
+            record, failure = self._marched(discretisation, recorder)
+            if self.adapter and isinstance(failure, ToleranceError):
+                if self.adapter.refines_after_failure(discretisation):
+                    return None
+            elif self.adapter and not failure:
+                try:
+                    if not self._is_last_pass(discretisation, recorder, record):
+                        return None
+                except ToleranceError as error:
+                    failure = error
+                    record.summary.update(status="failed", message=str(error))
+            # A second fault, such as the disk still being full, must not hide the first.
+            with suppress(InputError) if failure else nullcontext():
+                self._measure(discretisation, recorder, record)
+            record.summary["seconds"] = self.comm.bcast(time.perf_counter() - self.started)
+            with suppress(InputError) if failure else nullcontext():
+                _publish(self.problem.case.output, recorder.store, record)
+        return record, failure
+
+    def _discretised(self, resources: ExitStack) -> Discretisation | None:
+        """None if the mesh has turned out too coarse to be worth a pass."""
+        adapter = self.adapter
         try:
-            summary |= space_check.estimate(problem, discretisation, course, record.steps).as_summary()
-            summary["warnings"] += space_warnings(summary)
-        except (InputError, ToleranceError) as error:  # the solution itself stands
-            summary["message"] = f"the space check failed: {error}"
-    summary["total_error_estimate"] = total_error_estimate(summary, record.description.dimension)
+            discretisation = discretise(
+                self.problem, self.comm, resources, self.shared, adapter.domain if adapter else None
+            )
+        except ToleranceError:
+            if adapter and adapter.refines_after_failure(None):
+                return None
+            raise
+        return None if adapter and adapter.refines_for_data(discretisation) else discretisation
+
+    def _recorder(self, discretisation: Discretisation) -> Recorder:
+        course, adapter = plan(self.problem, discretisation.systems), self.adapter
+        course = adapter.planned(course) if adapter else course
+        recorder = Recorder(
+            self.problem, discretisation, course, self.folder, adapter.state if adapter else None
+        )
+        if self.resume:
+            recorder.resume()
+        else:
+            recorder.start(recorder.course)
+        self.resume = False
+        return recorder
+
+    def _marched(
+        self, discretisation: Discretisation, recorder: Recorder
+    ) -> tuple[Record, BaseException | None]:
+        def report(progress: Progress) -> None:
+            assert self.progress
+            mesh_pass = len(self.adapter.state.passes) + 1 if self.adapter else 0
+            self.progress(progress._replace(mesh_pass=mesh_pass, unknowns=discretisation.layout.dofs))
+
+        status, failure, findings = "ok", None, Findings(None, [])
+        try:
+            findings = march(self.problem, discretisation, recorder, report if self.progress else None)
+        except (InputError, ToleranceError, Interrupted) as error:
+            status, failure = "interrupted" if isinstance(error, Interrupted) else "failed", error
+        message = str(failure) if status == "failed" else None
+        summary = summarise(recorder.description, recorder.tracks, status, message, self.comm.size)
+        summary["time_error_estimate"] = findings.time_error_estimate
+        summary["warnings"] += findings.warnings
+        elements = discretisation.elements
+        return Record(
+            recorder.description, recorder.tracks, summary, elements, self.comm, self.folder
+        ), failure
+
+    def _is_last_pass(self, discretisation: Discretisation, recorder: Recorder, record: Record) -> bool:
+        assert self.adapter
+        adapter, summary, steps = self.adapter, record.summary, record.steps
+        found = space_check.estimate(self.problem, discretisation, recorder.course, steps, adapter.state.goal)
+        summary |= found.as_summary()
+        summary["total_error_estimate"] = total_error_estimate(summary, record.description)
+        in_time = summary["time_error_bound"] or summary["time_error_estimate"] or 0.0
+        try:
+            return adapter.is_done(
+                discretisation, recorder.course, found, in_time, max(s.size for s in steps)
+            )
+        finally:
+            summary["mesh_passes"] = [one._asdict() for one in adapter.state.passes]
+
+    def _measure(self, discretisation: Discretisation, recorder: Recorder, record: Record) -> None:
+        problem, course, summary = self.problem, recorder.course, record.summary
+        if problem.exact_solutions and summary["steps"] and summary["status"] != "interrupted":
+            summary["max_error"] = max_error(problem, discretisation, course.method, record)
+        if summary["status"] == "ok" and not self.adapter and space_check.is_wanted(problem, discretisation):
+            try:
+                summary |= space_check.estimate(
+                    problem, discretisation, course, record.steps, None
+                ).as_summary()
+            except (InputError, ToleranceError) as error:  # the solution itself stands
+                summary["message"] = f"the space check failed: {error}"
+        summary["warnings"] += space_warnings(summary)
+        if summary["status"] == "ok":
+            summary["total_error_estimate"] = total_error_estimate(summary, record.description)
 
 
 def _publish(output: Output, store: Store | None, record: Record) -> None:
@@ -126,6 +218,8 @@ def _publish(output: Output, store: Store | None, record: Record) -> None:
         return
     on_root(record.comm, lambda: exports.write_series(record, folder))
     if record.summary["status"] != "interrupted":  # whoever sent the signal is waiting
+        if record.description.adaptation:
+            exports.write_mesh(record, folder)
         if output.fields and record.elements and record.output_times:
             exports.write_fields(record, folder)
         if output.report:

@@ -1,7 +1,7 @@
 """Puts the parts of a finite element discretisation together."""
 
 from contextlib import ExitStack
-from functools import cache, partial
+from functools import cache, cached_property, partial
 
 import numpy as np
 from petsc4py import PETSc
@@ -35,98 +35,111 @@ from app.space.stability.analysis import Analysis, Stability
 from app.stepping.protocols import System
 
 
-def discretise_mesh(
-    problem: Problem, comm: Comm, resources: ExitStack, shared: SharedBasis | None
-) -> Discretisation:
+def domain_of(problem: Problem, comm: Comm) -> Domain:
+    """The mesh that the case gives, or that adapting starts from."""
     if PETSc.ScalarType is not np.float64:
         raise InputError("this PETSc is not real and double precision; install the real build of DOLFINx")
-    elements = Elements(domain_of(problem, comm), problem.case.mesh.degree)
-    operators = build_operators(problem, elements, resources, warns=True)
-    loads, resolvents = build_loads(problem, operators), build_resolvents(problem, operators)
-    systems = build_systems(problem, operators, loads, resolvents, shared)
-    probes = problem.case.output.probes
-    observables = Observables(operators, loads, probes, partial(resolvents.adjoint, shared=shared))
-    meter = cache(partial(DistanceMeter, operators, problem.case.solver.norm))
-    return Discretisation(
-        systems,
-        mesh_layout(elements),
-        observables,
-        observables.prescribed,
-        len(probes),
-        observables.total_names,
-        lambda rows, times: meter().errors(rows, times),
-        operators,
-        [*elements.domain.warnings, *operators.data_checks.warnings],
-        observables.outflows,
-        observables.initial_totals,
-    )
-
-
-def domain_of(problem: Problem, comm: Comm) -> Domain:
     words = {word for condition in problem.conditions for word in condition.on}
     return build_domain(
         problem.case.mesh, problem.folder, words, comm, problem.check_dimension, problem.planes
     )
 
 
-def build_operators(problem: Problem, elements: Elements, resources: ExitStack, warns: bool) -> Operators:
-    """Without `warns`, the search for data that the mesh misses is skipped."""
-    return Operators(
-        elements,
-        Coefficients(Regions(problem.material, problem.regions, elements), elements),
-        Boundaries(problem.conditions, elements),
-        DataChecks(elements, problem.final_time, warns),
-        resources,
-    )
+class Parts:
+    """A problem on some elements. Without `warns`, the search for data that the mesh misses is skipped."""
 
+    def __init__(
+        self,
+        problem: Problem,
+        elements: Elements,
+        resources: ExitStack,
+        warns: bool,
+        shared: SharedBasis | None = None,
+    ) -> None:
+        self._problem, self.elements, self._shared = problem, elements, shared
+        self.operators = operators = Operators(
+            elements,
+            Coefficients(Regions(problem.material, problem.regions, elements), elements),
+            Boundaries(problem.conditions, elements),
+            DataChecks(elements, problem.final_time, warns),
+            resources,
+        )
+        self._is_l2 = problem.case.solver.norm == "l2"
+        norm_of_one = operators.l2_norm_of_one if self._is_l2 else 1.0
+        forcing = Forcing(elements.comm, elements.size, problem.alpha, problem.final_time, norm_of_one)
+        self.loads = Loads(operators, problem.points, forcing)
+        slowest = problem.derivative.pace(problem.final_time)
+        self._resolvents = Resolvents(operators, slowest, problem.case.solver.petsc)
+        self._systems: Systems | None = None
 
-def build_loads(problem: Problem, operators: Operators) -> Loads:
-    norm_of_one = operators.l2_norm_of_one if problem.case.solver.norm == "l2" else 1.0
-    forcing = Forcing(operators.comm, operators.elements.size, problem.alpha, problem.final_time, norm_of_one)
-    return Loads(operators, problem.points, forcing)
+    def systems(self, like: System | None = None) -> Systems:
+        """They are built once. `like` is a system on the same mesh whose constants will do."""
+        self._systems = self._systems or self._built_systems(like)
+        return self._systems
 
+    def discretisation(self) -> Discretisation:
+        systems, observables, options = self.systems(), self._observables, self._problem.case
+        meter = cache(partial(DistanceMeter, self.operators, options.solver.norm))
+        return Discretisation(
+            systems,
+            mesh_layout(self.elements),
+            observables,
+            observables.prescribed,
+            len(options.output.probes),
+            observables.total_names,
+            lambda rows, times: meter().errors(rows, times),
+            self.operators,
+            [*self.elements.domain.warnings, *self.operators.data_checks.warnings],
+            observables.outflows,
+            observables.initial_totals,
+        )
 
-def build_resolvents(problem: Problem, operators: Operators) -> Resolvents:
-    return Resolvents(operators, problem.derivative.pace(problem.final_time), problem.case.solver.petsc)
+    def duals(self, shifts: list[float]) -> dict[float, Array]:
+        """How a load moves the probes, the means and the outflows per volume, at about those shifts."""
+        duals = self._resolvents.transposed(shifts, self._observables.goal_loads())
+        slowest, tests = min(duals), self._observables.outflows.tests
+        duals[slowest] = np.vstack([duals[slowest], tests / (slowest * self._observables.volume)])
+        return duals
 
+    @cached_property
+    def _observables(self) -> Observables:
+        adjoint = partial(self._resolvents.adjoint, shared=self._shared)
+        return Observables(self.operators, self.loads, self._problem.case.output.probes, adjoint)
 
-def build_systems(
-    problem: Problem,
-    operators: Operators,
-    loads: Loads,
-    resolvents: Resolvents,
-    shared: SharedBasis | None = None,
-    like: System | None = None,
-) -> Systems:
-    """`like` is a system on the same mesh whose constants will do."""
-    elements, is_l2 = operators.elements, problem.case.solver.norm == "l2"
-    nonlinearity, initial = loads.nonlinearity(), loads.initial()
-    analysis = Analysis(operators, resolvents, problem.derivative, problem.final_time)
-    if like:
-        stability = Stability(L2Norm(operators) if is_l2 else MaxNorm(elements), like.lam)
-    elif is_l2:
-        stability = analysis.in_l2_norm(nonlinearity is not None)
-    else:
-        stability = analysis.in_max_norm(MaxNorm(elements))
-    long = System(
-        StepSolver(operators.comm, SearchSpace(operators, resolvents), stability.norm, elements.dofs),
-        loads.forcing,
-        nonlinearity,
-        stage_solver(operators) if nonlinearity else None,
-        initial,
-        operators.as_functions(operators.stiffness(initial[None]))[0],
-        stability.lam,
-        stability.comparison,
-        stability.amplification,
-        *analysis.rounding(),
-        sorted(loads.forcing.found_jumps),
-    )
-    if nonlinearity or not loads.forcing.is_separable or loads.forcing.shape_count > MOST_SHAPES:
-        return Systems(long)
+    def _built_systems(self, like: System | None) -> Systems:
+        operators, elements, resolvents, forcing = (
+            self.operators,
+            self.elements,
+            self._resolvents,
+            self.loads.forcing,
+        )
+        nonlinearity, initial = self.loads.nonlinearity(), self.loads.initial()
+        analysis = Analysis(operators, resolvents, self._problem.derivative, self._problem.final_time)
+        if like:
+            stability = Stability(L2Norm(operators) if self._is_l2 else MaxNorm(elements), like.lam)
+        elif self._is_l2:
+            stability = analysis.in_l2_norm(nonlinearity is not None)
+        else:
+            stability = analysis.in_max_norm(MaxNorm(elements))
+        long = System(
+            StepSolver(operators.comm, SearchSpace(operators, resolvents), stability.norm, elements.dofs),
+            forcing,
+            nonlinearity,
+            stage_solver(operators) if nonlinearity else None,
+            initial,
+            operators.as_functions(operators.stiffness(initial[None]))[0],
+            stability.lam,
+            stability.comparison,
+            stability.amplification,
+            *analysis.rounding(),
+            sorted(forcing.found_jumps),
+        )
+        if nonlinearity or not forcing.is_separable or forcing.shape_count > MOST_SHAPES:
+            return Systems(long)
 
-    def operated_end(vectors: Array) -> Array:
-        u = loads.forcing.without_lift(vectors[:1] + vectors[1:2])
-        return operators.refined(vectors[-1:].copy(), u, operators.stiffness(u))[0]
+        def operated_end(vectors: Array) -> Array:
+            u = forcing.without_lift(vectors[:1] + vectors[1:2])
+            return operators.refined(vectors[-1:].copy(), u, operators.stiffness(u))[0]
 
-    small = partial(SmallSystem, long, loads.forcing, operators, resolvents, stability.norm, shared)
-    return Systems(long, cache(small), operated_end)
+        small = partial(SmallSystem, long, forcing, operators, resolvents, stability.norm, self._shared)
+        return Systems(long, cache(small), operated_end)

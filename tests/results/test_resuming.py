@@ -36,11 +36,9 @@ RUN = ["run", "train.toml", "--out", "out", "--resume", *QUIET]
 
 def stored_steps(folder):
     journal = folder / "store/journal.jsonl"
-    return (
-        [line for line in journal.read_bytes().split(b"\n")[:-1] if b'"step"' in line]
-        if journal.exists()
-        else []
-    )
+    lines = journal.read_bytes().split(b"\n")[:-1] if journal.exists() else []
+    records = [json.loads(line)[1] for line in lines if b'"step"' in line]
+    return [(record["step"], record["residuals"], record["vectors"]) for record in records]
 
 
 def start_and_wait_for(count, tmp_path, ranks):

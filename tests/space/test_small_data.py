@@ -11,7 +11,7 @@ from mpi4py import MPI
 
 import app
 from app.parallel import Resources
-from app.space.finite_elements import build_loads, build_operators, domain_of
+from app.space.finite_elements import Parts, domain_of
 from app.space.meshes.elements import Elements
 from tests.answers import on_mesh
 from tests.processes import script
@@ -43,8 +43,8 @@ def assembled(problem):
     """The warnings, and the integrals of the initial value and of x times it."""
     with Resources() as resources:
         elements = Elements(domain_of(problem, MPI.COMM_WORLD), problem.case.mesh.degree)
-        operators = build_operators(problem, elements, resources, warns=True)
-        load = operators.whole_mass(build_loads(problem, operators).initial()[None])[0]
+        operators = (parts := Parts(problem, elements, resources, warns=True)).operators
+        load = operators.whole_mass(parts.loads.initial()[None])[0]
         return operators.data_checks.warnings, *map(
             elements.comm.allreduce, (load.sum(), load @ elements.nodes[0])
         )
@@ -153,7 +153,7 @@ def test_polynomials_and_jumps_on_faces_keep_the_usual_rule(kind, formula):
     problem = on_own_mesh(unit_mesh(kind), source=formula)
     with Resources() as resources:
         elements = Elements(domain_of(problem, MPI.COMM_WORLD), 2)
-        operators, source = build_operators(problem, elements, resources, warns=True), problem.material.source
+        operators, source = Parts(problem, elements, resources, warns=True).operators, problem.material.source
         values = elements.sample_scalar(source, operators.coefficients.points, elements.cells)
         usual, careful = (
             operators.load(elements.cells, v) for v in (values, operators.sampled(source, elements.cells))

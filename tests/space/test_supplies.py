@@ -40,7 +40,7 @@ def test_what_is_supplied_stays(alpha, supply, amount):
 def test_a_supply_that_starts_infinitely_fast():
     solution = app.solve(without_mesh({"tolerance": 1e-6}, alpha=0.3, reaction=0, source=0, supply="t^-0.5"))
     assert worst_ratio(solution, lambda origins, offsets: 2 * np.sqrt(offsets)) <= 1
-    with pytest.raises(app.InputError, match="equation.supply cannot be integrated"):
+    with pytest.raises(app.InputError, match=r"equation.supply cannot be integrated"):
         app.solve(without_mesh(supply="1 / t"))
 
 

@@ -105,6 +105,6 @@ def test_a_run_resumes_far_beyond_its_final_time(name, tmp_path):
 
     for t in (0.5, 7, 500):
         assert abs(solution.probes(t)[0] - inverse_laplace(transform, t)) <= solution.bound(t) <= 1e-6
-    with pytest.raises(app.InputError, match="equation.terms changed"):
+    with pytest.raises(app.InputError, match=r"equation.terms changed"):
         changed = {"equation.final_time": 500, "equation.terms": [{"alpha": 0.2, "weight": 1}]}
         app.solve(problem.replace(changed), tmp_path, resume=True)

@@ -17,6 +17,8 @@ def switching_planes(condition: Node, axis: str, low: float, high: float) -> lis
     pending = [condition]
     while pending:
         node = pending.pop()
+        if axis not in node.variables:
+            continue
         if node.variables != {axis}:
             pending += node.args
         if node.op in ("H", "positive", "floor") or (node.is_gate and node.variables == {axis}):

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from app.parallel import on_root
+from app.problem.times import Array
 from app.results.folder import write_atomically, writing
 from app.results.record import Record
 from app.results.report.rasters import Raster, rasters
@@ -28,6 +29,7 @@ td { font-family: ui-monospace, monospace; overflow-wrap: anywhere }
 _SECTIONS = {
     "solution": ("Solution", ""),
     "series": ("Probes and totals", ""),
+    "mesh": ("Mesh", "The adapted mesh, and the space error of each pass on the way to it."),
     "steps": ("Step sizes", "Steps start tiny after each breakpoint, where the solution is singular."),
     "residual": (
         "Residual against barrier",
@@ -40,11 +42,20 @@ _SECTIONS = {
 def write_report(record: Record, folder: Path) -> None:
     """Collective."""
     pictures = rasters(record)
-    on_root(record.comm, lambda: _write(record, pictures, folder))
+    corners = _corners(record) if record.summary["mesh_passes"] else None
+    on_root(record.comm, lambda: _write(record, pictures, corners, folder))
 
 
-def _write(record: Record, pictures: list[list[Raster]], folder: Path) -> None:
-    images = _images(record, pictures)
+def _corners(record: Record) -> Array | None:
+    """Of all cells, on rank 0."""
+    from app.space.meshes.whole import gathered, sides_of
+
+    whole = gathered(record.elements)
+    return whole.points[whole.cells[:, : sides_of(whole.cell_type).max() + 1]] if whole else None
+
+
+def _write(record: Record, pictures: list[list[Raster]], corners: Array | None, folder: Path) -> None:
+    images = _images(record, pictures, corners)
     with writing(folder / "plots"):
         (folder / "plots").mkdir(exist_ok=True)
     for name, image in images.items():
@@ -52,8 +63,9 @@ def _write(record: Record, pictures: list[list[Raster]], folder: Path) -> None:
     write_atomically(folder / "report.html", _page(record, images))
 
 
-def _images(record: Record, pictures: list[list[Raster]]) -> dict[str, bytes]:
+def _images(record: Record, pictures: list[list[Raster]], corners: Array | None) -> dict[str, bytes]:
     from app.results.report import plots
+    from app.results.report.mesh_plots import adaptation_figure
 
     if not record.summary["steps"]:
         return {}
@@ -61,6 +73,9 @@ def _images(record: Record, pictures: list[list[Raster]]) -> dict[str, bytes]:
     figures = {
         "solution": plots.solution_figure(pictures) if pictures else None,
         "series": plots.series_figure(record),
+        "mesh": None
+        if corners is None
+        else adaptation_figure(corners, record.summary["mesh_passes"], record.summary["tolerance"]),
         "steps": plots.steps_figure(record),
         "residual": plots.residual_figure(record) if output["history"] or output["report"] else None,
     }

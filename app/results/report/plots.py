@@ -1,6 +1,8 @@
 """Matplotlib figures of a solution. They need no display."""
 
 import io
+import math
+import re
 from itertools import groupby
 from typing import Any
 
@@ -14,6 +16,14 @@ from app.results.report.rasters import Raster, shown_times
 
 RESIDUAL_COLOUR, BARRIER_COLOUR = "#1f6fb4", "#c8372d"
 _MOST_PIECES, _MOST_LINES = 6, 10
+# Titles and columns. The first release stored no amounts.
+_TOTALS = {
+    "mean": "mean",
+    "amount": "amount",
+    "amount that has left": "outflow_(?!rate_)",
+    "rate of outflow": "outflow_rate_",
+}
+_FIRST_TOTALS = {"integral of u": "integral", "outward flux": "flux"}
 
 
 def new_figure(rows: int, columns: int, height: float, **sharing: Any) -> tuple[Figure, Any]:
@@ -92,17 +102,22 @@ def series_figure(record: Record) -> Figure | None:
     totals = record.totals(times)
     panels: dict[str, dict[str, Array]] = {
         "u at the probes": dict(zip(names, record.probes(times).T, strict=True)),
-        "integral of u": {name: values for name, values in totals.items() if name.startswith("integral")},
-        "outward flux": {name: values for name, values in totals.items() if name.startswith("flux")},
+        **{
+            title: {name: values for name, values in totals.items() if re.match(pattern, name)}
+            for title, pattern in (_TOTALS if description.outflow_names else _FIRST_TOTALS).items()
+        },
     }
     panels = {title: lines for title, lines in panels.items() if lines}
-    figure, axes = new_figure(1, len(panels), 3.4)
-    for plot, (title, lines) in zip(axes.flat, panels.items(), strict=True):
+    rows = math.ceil(len(panels) / 3)
+    figure, axes = new_figure(rows, min(len(panels), 3), 3.0 * rows + 0.4)
+    for plot in axes.flat[len(panels) :]:
+        plot.remove()
+    for plot, (title, lines) in zip(axes.flat, panels.items(), strict=False):
         for name, values in list(lines.items())[:_MOST_LINES]:
             plot.plot(times, values, "-" if len(times) > 50 else "o-", label=literal(name[:40]))
         plot.set(xlabel="t", title=title)
         plot.legend(fontsize=8)
-        if title == "outward flux" and len(times) > 50:
+        if title in ("outward flux", "rate of outflow") and len(times) > 50:
             _ignore_spikes(plot, np.array(list(lines.values())), times, record.summary["breakpoints"])
     return figure
 
@@ -115,7 +130,7 @@ def _ignore_spikes(plot: Any, lines: Array, times: Array, breakpoints: list[floa
         plot.set_ylim(calm.min() - 0.2 * np.ptp(calm), calm.max() + 0.2 * np.ptp(calm))
 
 
-def _plain_powers(axis: Any) -> None:
+def plain_powers(axis: Any) -> None:
     """Labels such as 1e-05, and no minor ticks. Typeset exponents take longer than the rest of a figure."""
     axis.set_major_formatter("{x:g}")
     axis.minorticks_off()
@@ -129,7 +144,7 @@ def steps_figure(record: Record) -> Figure:
     by_time.set(xlabel="t", ylabel="step length")
     by_number.semilogy(np.arange(1, len(steps) + 1), widths, ".", color=RESIDUAL_COLOUR)
     by_number.set(xlabel="step number")
-    _plain_powers(by_number.yaxis)
+    plain_powers(by_number.yaxis)
     return figure
 
 
@@ -154,8 +169,8 @@ def draw_residuals(plots: Any, pieces: list[tuple[float, Array]]) -> None:
         plot.loglog(offsets, barrier, color=BARRIER_COLOUR, label="barrier")
         plot.set_xlabel(f"t − {time:.6g}" if time else "t")
         plot.xaxis.get_major_locator().set_params(numticks=4)
-        _plain_powers(plot.xaxis)
-        _plain_powers(plot.yaxis)
+        plain_powers(plot.xaxis)
+        plain_powers(plot.yaxis)
     plots[0].set_ylim(bottom=lowest * 1e-3)
     plots[0].legend(fontsize=8, loc="upper right")
 

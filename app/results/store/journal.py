@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from app.errors import InputError
-from app.results.description import FORMAT, Description
+from app.results.description import FORMAT, Adaptation, Description, MeshPass
 from app.results.store.migrations import completed_summary, run_of_format_1
 from app.results.summary import Summary
 from app.results.tracks import Entry, Flows
@@ -118,6 +118,8 @@ def _records(path: Path) -> Iterator[dict[str, Any] | None]:
 
 def _description(record: dict[str, Any]) -> Description:
     run = run_of_format_1(record["run"]) if record["format"] == 1 else record["run"]
+    if state := run.get("adaptation"):
+        run["adaptation"] = Adaptation(**state | {"passes": [MeshPass(*one) for one in state["passes"]]})
     return Description(**run | {"premises": Premises(**run["premises"])})
 
 

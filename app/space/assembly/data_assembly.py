@@ -128,7 +128,9 @@ class Loads:
         values = required_point_values(elements, {f"{point.key}.at": point.at for point in points})
         for index, point in enumerate(points):
             local = values[[index]].toarray()[0]
-            self._operators.data_checks.note_point(elements.cells[local[elements.cell_dofs].any(axis=1)])
+            holds = np.abs(local)[elements.cell_dofs].sum(axis=1) > (1 - 1e-9) * np.abs(local).sum()
+            if not point.value.is_zero:
+                self._operators.data_checks.note_point(elements.cells[holds], point.at[0])
             self._add_product(point.value, elements.owned_sum(local), point.is_supply)
 
     def _is_integrated(self, condition: Condition, shape: Field) -> bool:

@@ -17,7 +17,7 @@ _AT_A_JUMP, _AT_A_KINK = 2.0, 1.0
 # The shares of a cell's load that the usual rule has to miss for those two.
 _JUMP_MISS, _NARROW_MISS = 1e-3, 0.5
 # By dimension, the exponent that gives the rate at a point source in L2.
-_AT_A_POINT = {2: 0.5, 3: 0.25}
+_AT_A_POINT = {1: 0.25, 2: 0.5, 3: 0.25}
 
 
 class DataChecks:
@@ -28,6 +28,8 @@ class DataChecks:
         self.warnings: list[str] = []
         # For each cell, the rate of convergence that its data allow.
         self.rates: Array = np.full(len(elements.cells), np.inf)
+        # For each cell: whether sampled data jump in it or hide in it, and whether u is infinite in it.
+        self.has_jump, self.is_blind, self.has_pole = np.zeros((3, len(elements.cells)), dtype=bool)
         # The sources and initial values in which the space check looks for peaks.
         self.subdivided: list[tuple[Field, Integrals]] = []
         self._warned: set[str] = set()
@@ -60,10 +62,12 @@ class DataChecks:
         self._warn(field.key, integrals.warning)
         return integrals
 
-    def note_point(self, cells: Indices) -> None:
-        """Those cells touch a point source."""
-        if self._elements.domain.dimension > 1:
-            self._limit_rate(cells, _AT_A_POINT[self._elements.domain.dimension])
+    def note_point(self, cells: Indices, x: float) -> None:
+        """Those cells hold a point source, at that x."""
+        domain = self._elements.domain
+        if domain.dimension > 1 or (domain.symmetry and x == 0):
+            self.has_pole[cells] = True
+            self._limit_rate(cells, _AT_A_POINT[domain.dimension])
 
     def inspect_cells(
         self, field: Field, cells: Indices, use: resolution.Use, has_state: bool = False
@@ -93,7 +97,7 @@ class DataChecks:
             self._note(field, resolution.inspect(field, simplices, resolution.AT_NODES, self._final_time))
 
     def _is_due(self, field: Field) -> bool:
-        return self._warns and field.key not in self._warned and not is_featureless(field)
+        return self._warns and not is_featureless(field)
 
     def _of_cells(self, cells: Indices) -> Simplices:
         if id(cells) not in self._simplices:
@@ -102,6 +106,7 @@ class DataChecks:
 
     def _note(self, field: Field, finding: resolution.Finding) -> None:
         self._limit_rate(finding.cells, _AT_A_KINK)
+        self.has_jump[finding.cells] = self.is_blind[finding.blind] = True
         self._warn(field.key, finding.warning)
 
     def _limit_rate(self, cells: Indices, rate: float) -> None:

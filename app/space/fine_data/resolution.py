@@ -44,6 +44,8 @@ _SUSPECT = 0.01
 _OF_LOCAL_RANGE, _OF_WHOLE_RANGE = 0.1, 0.05
 # The share of the data's mass that may pass wholly unseen.
 _UNSEEN = 1e-4
+# The mesh is blind to a feature that reaches this share of the range beyond all that its points see.
+_UNSEEN_RANGE = 0.3
 # Variations below this share of the values nearby are rounding.
 _ROUNDING = 1e-9
 # The search needs only to find a feature, not to integrate it.
@@ -83,6 +85,7 @@ class Finding(NamedTuple):
 
     cells: Indices  # this rank's, that miss something
     warning: str | None
+    blind: Indices  # those with a feature that no point of the mesh sees
 
 
 class _Samples(NamedTuple):
@@ -178,7 +181,7 @@ class _Inspection:
         for misfit in misfits:
             if (finding := self._judged(misfit, mass, whole_range, _ROUNDING * max(sizes))).warning:
                 return finding
-        return Finding(self._simplices.cells[:0], None)
+        return Finding(self._simplices.cells[:0], None, self._simplices.cells[:0])
 
     def _size_inside(self, t: float | None) -> float:
         """Of boundary data in the cells behind the facets. On the facets they may be 0 but for rounding."""
@@ -265,6 +268,7 @@ class _Inspection:
             low=low,
             high=high,
             seen_range=seen_range,
+            seen=(least(comm, lattice), greatest(comm, lattice)),
             spots=spots,
             mass=comm.allreduce(float(masses.sum())),
             whole_range=highest - lowest,
@@ -281,6 +285,9 @@ class _Inspection:
         is_barrier = (
             is_missed & (misfit.low > 0) & (peaks > _OF_WHOLE_RANGE * misfit.low) & use.is_conductance
         )
+        low, high = misfit.seen
+        is_unseen = np.maximum(low - misfit.low, misfit.high - high) > _UNSEEN_RANGE * whole_range
+        is_blind = is_hidden & (is_unseen | is_barrier & (misfit.low < _UNSEEN_RANGE * low))
         for is_counted, amounts, allowed in (
             (is_barrier, peaks / np.where(is_barrier, misfit.low, 1.0), 0.0),
             (is_hidden, misfit.amounts, _UNSEEN * mass),
@@ -294,10 +301,9 @@ class _Inspection:
                 )
                 x = simplices.positions(spot, np.zeros((1, simplices.dimension)))[:, 0]
                 fault = use.fault.format(place=in_words(worst_point(comm, x, amounts[worst])))
-                return Finding(
-                    np.unique(simplices.cells[is_counted]), f"{self._field.key} {fault}. {use.remedy}."
-                )
-        return Finding(simplices.cells[:0], None)
+                cells, blind = (np.unique(simplices.cells[which]) for which in (is_counted, is_blind))
+                return Finding(cells, f"{self._field.key} {fault}. {use.remedy}.", blind)
+        return Finding(simplices.cells[:0], None, simplices.cells[:0])
 
 
 class _Misfit(NamedTuple):
@@ -309,6 +315,7 @@ class _Misfit(NamedTuple):
     low: Array
     high: Array
     seen_range: Array  # at the lattice
+    seen: tuple[float, float]  # the least and the greatest value at any lattice
     spots: Array  # in the root's coordinates
     mass: float
     whole_range: float

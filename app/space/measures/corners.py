@@ -46,7 +46,7 @@ class _Kind(IntFlag):
 class Corners(NamedTuple):
     """For each owned cell."""
 
-    exponents: Array  # the least at its vertices; infinite where solutions are smooth
+    exponents: Array  # at each of its vertices; infinite where solutions are smooth
     gaps: Array  # between its straight facet and the curve that this seems to stand for; else 0
     flux_defects: Array  # the share of itself by which a flux through that facet is wrong
 
@@ -66,7 +66,7 @@ def find_corners(elements: Elements, coefficients: Coefficients, boundaries: Bou
     """Collective."""
     size, comm, count = elements.domain.dimension, elements.comm, len(elements.cells)
     if size == 1:
-        return Corners(np.full(count, np.inf), np.zeros(count), np.zeros(count))
+        return Corners(np.full((count, 2), np.inf), np.zeros(count), np.zeros(count))
     vertices, facets = _global_entities(elements, 0), _global_entities(elements, size - 1)
     wedges = comm.gather(_wedges(elements, coefficients, vertices, facets))
     kinds = comm.gather(_boundary_kinds(elements, boundaries))
@@ -84,7 +84,7 @@ def find_corners(elements: Elements, coefficients: Coefficients, boundaries: Bou
 
     exponents, gaps, defects = on_root(comm, examine)
     return Corners(
-        _looked_up(exponents, vertices, np.inf).min(axis=1),
+        _looked_up(exponents, vertices, np.inf),
         _looked_up(gaps, facets, 0.0).max(axis=1),
         _looked_up(defects, facets, 0.0).max(axis=1),
     )

@@ -100,7 +100,14 @@ class FaceLayers:
         areas = self._medium.sizes[cells] ** (self._elements.domain.dimension - 1)
         unlimited = np.full(len(cells), np.inf)
         return Missed(
-            cells, faces.places[is_thin], heights[is_thin], widths, areas * widths / 2, widths, unlimited
+            cells,
+            faces.places[is_thin],
+            heights[is_thin],
+            widths,
+            areas * widths / 2,
+            widths,
+            unlimited,
+            np.nonzero(is_thin)[1],
         )
 
     @cached_property

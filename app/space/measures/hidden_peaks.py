@@ -55,9 +55,9 @@ class HiddenPeaks:
         reach = np.where(decays < low, np.maximum(decays, peaks.radii), peaks.radii)
         volumes = BALL[peaks.directions] * reach**peaks.directions * sizes ** (size - peaks.directions)
         heights = np.minimum(magnified, most)
-        return Missed(cells, peaks.places, heights, 2 * reach, volumes, decays, 2 * peaks.radii).take(
-            is_hidden
-        )
+        return Missed(
+            cells, peaks.places, heights, 2 * reach, volumes, decays, 2 * peaks.radii, np.full(len(cells), -1)
+        ).take(is_hidden)
 
     def _decays(self, peaks: Peaks, pace: float) -> Array:
         return np.sqrt(self._diffusion / self._medium.uptake(pace)[peaks.cells])

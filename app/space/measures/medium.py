@@ -49,6 +49,7 @@ class Missed(NamedTuple):
     volumes: Array
     decays: Array  # the distance over which it falls by a factor of e
     largest_cells: Array  # the size that the data themselves allow
+    sides: Any  # of the cell, on which a layer lies; -1 for a peak
 
     def take(self, which: Any) -> "Missed":
         return Missed(*(part[which] for part in self))

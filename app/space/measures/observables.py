@@ -38,6 +38,7 @@ class Observables:
         ]
         totals |= amounts.means_and_amounts
         self.total_names, self.initial_totals = list(totals), amounts.at_first
+        self.volume = float(summed(elements.comm, totals["integral"].sum(keepdims=True))[0])
         untagged = np.setdiff1d(domain.exterior, np.concatenate([elements.cells[:0], *tags.values()]))
         if elements.comm.allreduce(len(untagged)):
             tags.setdefault("untagged", untagged)
@@ -49,6 +50,13 @@ class Observables:
         totals = [self._totals @ row for row in rows]
         parts = np.array(at_probes), np.array(totals), rows @ self.outflows.functionals.T
         return summed(self._elements.comm, np.hstack(parts))
+
+    def goal_loads(self) -> Array:
+        """Two rows: the sum of the probes' functionals, and that of the means'."""
+        means = [index for index, name in enumerate(self.total_names) if name.startswith("mean")]
+        return np.array(
+            [self._elements.owned_sum(self._at_probes.sum(axis=0)), self._totals[means].sum(axis=0)]
+        )
 
     def prescribed(self, times: Times) -> Array | None:
         """What Neumann and Robin data add to the probes and totals; None if nothing."""

@@ -49,6 +49,7 @@ class Outflows:
             flow += fluxes.of_values(facets) + fluxes.of_gradient(facets) - fluxes.of_gradient(fixed, test)
         tests += adjoint(flows - stiffness(tests, transposed=True))
         self.functionals = np.vstack([operators.whole_mass(tests), flows - stiffness(tests, transposed=True)])
+        self.tests: Array = tests
         self.held_at_first = summed(self._comm, tests @ loads.initial_load)
         self._feeds = []
         for feed in loads.feeds:

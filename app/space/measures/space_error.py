@@ -55,10 +55,11 @@ class Assessor:
         self._operators, self._meter, self._is_l2 = operators, meter, norm == "l2"
         self._elements, self._comm = operators.elements, operators.comm
         self._corners = find_corners(operators.elements, operators.coefficients, operators.boundaries)
-        exponents = np.minimum(self._corners.exponents, operators.data_checks.rates)
-        self._exponents = np.maximum(np.round(exponents / _EXPONENT_STEP), 1) * _EXPONENT_STEP
+        self.corner_exponents = self._corners.exponents
+        exponents = np.minimum(self.corner_exponents.min(axis=1), operators.data_checks.rates)
+        self.exponents = np.maximum(np.round(exponents / _EXPONENT_STEP), 1) * _EXPONENT_STEP
         self._smooth_rate = self._elements.degree + 1.0
-        mine = set(self._exponents[self._exponents < self._smooth_rate].tolist())
+        mine = set(self.exponents[self.exponents < self._smooth_rate].tolist())
         self._classes = sorted(set().union(*self._comm.allgather(mine)))
 
     def errors(self, values: Array, differences: Array) -> tuple[Array, Array]:
@@ -72,7 +73,7 @@ class Assessor:
         sizes, variations = self._meter.cell_norms(differences), np.ptp(differences, axis=2)
         parts = []
         for exponent in self._classes:
-            here, elsewhere = self._exponents == exponent, self._exponents > exponent + _CLEARLY_HIGHER
+            here, elsewhere = self.exponents == exponent, self.exponents > exponent + _CLEARLY_HIGHER
             own, others, size = maximum(
                 self._comm,
                 np.array(
@@ -88,7 +89,7 @@ class Assessor:
                 )
             lead = _A_LITTLE_MORE if exponent < 1 else 1 + _MORE_PER_ORDER * (self._smooth_rate - exponent)
             is_singular = np.where(others < 0, exponent < 1, own > lead * others)
-            parts.append(np.where(is_singular, size * self._allowance(exponent), 0.0))
+            parts.append(np.where(is_singular, size * self.allowance(exponent), 0.0))
         errors = np.max([plain, *parts], axis=0)
         for exponent, part in zip(self._classes, parts, strict=True):
             rates = np.where(part > _DECISIVE * errors, np.minimum(rates, self._rate(exponent)), rates)
@@ -103,7 +104,7 @@ class Assessor:
             return exponent
         return min(2 * exponent, exponent + self._elements.domain.dimension / 2, self._smooth_rate)
 
-    def _allowance(self, exponent: float) -> float:
+    def allowance(self, exponent: float) -> float:
         """The error over the difference."""
         if exponent >= _MILD:
             return 1.0
@@ -118,11 +119,15 @@ class Assessor:
         worst = elements.cells[np.argsort(sizes.max(axis=1))[-1:]]
         x = self._meter.positions(worst)[: elements.domain.dimension]
         place = worst_point(self._comm, x, sizes[worst].ravel())
+        if not self._is_l2 and greatest(
+            self._comm, sizes[self._operators.data_checks.has_pole]
+        ) > _DECISIVE * greatest(self._comm, sizes):
+            rate = 0.0
         clash = largest_clash(elements, self._operators.boundaries, instant)
         if clash and clash.size > _DECISIVE * greatest(self._comm, sizes):
             place = clash.place
             error, rate = (
-                (error * self._allowance(0.5), min(rate, 1.0))
+                (error * self.allowance(0.5), min(rate, 1.0))
                 if self._is_l2
                 else (max(error, clash.size), 0.0)
             )

@@ -43,6 +43,8 @@ class ThinLayers:
         self._peaks = HiddenPeaks(operators, medium, *span)
         self._worst: ThinLayer | None = None
         self._refinement = 0.0
+        # This rank's, that matter, each with the size of cell that it needs.
+        self.missed: Missed | None = None
 
     def add(self, times: Times, values: Array, differences: Array) -> None:
         """The solution and the differences have the axes (time, cell, point)."""
@@ -74,11 +76,18 @@ class ThinLayers:
         missed, errors = missed.take(is_over), errors[is_over]
         needed = np.minimum(missed.decays * self._cell_per_decay(errors), missed.largest_cells)
         self._refinement = max(self._refinement, float((self._sizes[missed.cells] / needed).max()))
+        self._keep(missed._replace(largest_cells=needed))
         at = int(errors.argmax())
         if self._worst is None or errors[at] > self._worst.error:
             self._worst = ThinLayer(
                 float(errors[at]), float(missed.widths[at]), missed.places[at].tolist(), 0.0
             )
+
+    def _keep(self, missed: Missed) -> None:
+        if self.missed is not None:
+            missed = Missed._make(map(np.concatenate, zip(self.missed, missed, strict=True)))
+        missed = missed.take(missed.largest_cells.argsort())
+        self.missed = missed.take(np.unique([missed.cells, missed.sides], axis=1, return_index=True)[1])
 
     def _cell_per_decay(self, errors: Array) -> Array:
         """The cell size at which exp(-x) of those sizes is interpolated within the tolerance."""

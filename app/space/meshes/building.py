@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import Any
 
 import basix.ufl
-import dolfinx
 import numpy as np
 import ufl
 from dolfinx import mesh as meshes
@@ -15,12 +14,13 @@ from numpy.typing import NDArray
 from app.errors import InputError
 from app.files.mesh_files import Group, MeshData, read_mesh
 from app.parallel import Comm, summed, together
-from app.problem.schema import Mesh
+from app.problem.schema import DIMENSIONS, Mesh
 from app.problem.times import Array
 from app.space.meshes.domain import FILL_GROUPS, Domain, Tag, exterior_facets, facet_corners
-from app.space.meshes.grids import build_grid
+from app.space.meshes.grids import build_grid, first_counts
 from app.space.meshes.memory import require_room
 from app.space.meshes.seams import seam_warnings
+from app.space.meshes.whole import in_dolfinx_order
 
 type DimensionCheck = Callable[[int], None]
 # Where cell faces should lie, given an axis and its two ends.
@@ -42,12 +42,14 @@ def build_domain(
         return _users_domain(spec, check_dimension)
     if spec.file is not None:
         return _file_domain(spec, folder / spec.file, used_words, comm, check_dimension)
-    assert spec.cells is not None
-    dimension = len(spec.cells)
+    assert spec.shape is not None
+    dimension = DIMENSIONS[spec.shape]
     check_dimension(dimension)
     corners = np.array([spec.lower or [0.0] * dimension, spec.upper or [1.0] * dimension])
     faces = [planes(axis, low, high) for axis, (low, high) in enumerate(corners.T.tolist())]
-    mesh, sides = build_grid(comm, corners, spec.cells, faces, spec.degree)
+    mesh, sides = build_grid(
+        comm, corners, spec.cells or first_counts(corners[1] - corners[0]), faces, spec.degree
+    )
     return Domain(mesh, [], [], symmetry=spec.symmetry, grid_sides=sides)
 
 
@@ -67,42 +69,48 @@ def _file_domain(
 ) -> Domain:
     with together(comm):
         data = read_mesh(path, spec.cell_tags, spec.facet_tags) if comm.rank == 0 else None
-    outline, count = comm.bcast(
-        data and (replace(data, points=data.points[:0], cells=data.cells[:0]), len(data.cells))
-    )
-    mine: MeshData = data or outline
-    dimension = mine.points.shape[1]
+    outline, count = comm.bcast(data and (_outline(data), len(data.cells)))
+    dimension = outline.points.shape[1]
     check_dimension(dimension)
-    require_room(comm, count * spec.degree**dimension // _CELLS_PER_VERTEX.get(mine.cell_type, 1), dimension)
-    permutation = (
-        dolfinx.io.utils.cell_perm_gmsh if mine.node_order == "gmsh" else dolfinx.io.utils.cell_perm_vtk
+    require_room(
+        comm, count * spec.degree**dimension // _CELLS_PER_VERTEX.get(outline.cell_type, 1), dimension
     )
-    cells = mine.cells[:, permutation(meshes.to_type(mine.cell_type), mine.cells.shape[1])]
-    mesh = distribute(comm, mine.cell_type, mine.degree, basix.LagrangeVariant.equispaced, mine.points, cells)
+    domain = domain_from(data, comm, spec.symmetry)
+    warnings = [
+        *outline.warnings,
+        *_group_warnings(used, outline, domain.facet_tags, comm),
+        *seam_warnings(domain.mesh, exterior_facets(domain.mesh)),
+    ]
+    domain.warnings += [f"mesh.file: {warning}" for warning in warnings]
+    return domain
+
+
+def _outline(data: MeshData) -> MeshData:
+    return replace(data, points=data.points[:0], cells=data.cells[:0])
+
+
+def domain_from(data: MeshData | None, comm: Comm, symmetry: str | None, origin: Any = None) -> Domain:
+    """Distributes the mesh that rank 0 holds. `origin` is the user's own mesh, if this refines it."""
+    outline = comm.bcast(data and _outline(data))
+    mine: MeshData = data or outline
+    variant = basix.LagrangeVariant.equispaced
+    mesh = distribute(comm, mine.cell_type, mine.degree, variant, mine.points, in_dolfinx_order(mine))
     exterior = exterior_facets(mesh)
-    corners = _as_keys(mesh.geometry.input_global_indices[facet_corners(mesh, exterior)])
+    corners = as_keys(mesh.geometry.input_global_indices[facet_corners(mesh, exterior)])
     original = mesh.topology.original_cell_index
 
     def tag(group: Group, members: NDArray[Any]) -> Tag:
         return Tag(group.name, group.number, members.astype(np.int32))
 
-    boundaries = [
-        tag(group, exterior[np.isin(corners, _as_keys(group.members))]) for group in mine.boundaries
-    ]
     domain = Domain(
         mesh,
         [tag(group, np.flatnonzero(np.isin(original, group.members))) for group in mine.regions],
-        boundaries,
+        [tag(group, exterior[np.isin(corners, as_keys(group.members))]) for group in mine.boundaries],
         [tag(group, group.members) for group in mine.empty_regions],
         [tag(group, group.members) for group in mine.empty_boundaries],
-        spec.symmetry,
+        symmetry,
     )
-    warnings = [
-        *mine.warnings,
-        *_group_warnings(used, mine, boundaries, comm),
-        *seam_warnings(mesh, exterior),
-    ]
-    domain.warnings += [f"mesh.file: {warning}" for warning in warnings]
+    domain.origin = origin
     return domain
 
 
@@ -121,7 +129,8 @@ def _group_warnings(used: set[str], data: MeshData, boundaries: list[Tag], comm:
     return warnings
 
 
-def _as_keys(rows: NDArray[np.int64]) -> NDArray[np.void]:
+def as_keys(rows: NDArray[np.int64]) -> NDArray[np.void]:
+    """One value per row of corners, whatever their order."""
     rows = np.ascontiguousarray(np.sort(rows, axis=1), dtype=np.int64)
     return rows.view(f"V{8 * rows.shape[1]}").ravel()
 

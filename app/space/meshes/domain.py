@@ -58,6 +58,8 @@ class Domain:
         grid_sides: Array | None = None,
     ) -> None:
         self.mesh, self.regions, self.symmetry = mesh, regions, symmetry
+        self.facet_tags = facet_tags  # as given, on the boundary or not
+        self.origin: Any = None  # the user's own mesh, if this is a refinement of it
         self.grid_sides = grid_sides  # of the boxes of an even built-in grid
         self._empty_regions, self._empty_boundaries = empty_regions, empty_boundaries
         # What is doubtful about the mesh, in whole sentences, the same on all ranks.

@@ -14,6 +14,7 @@ from app.errors import InputError
 from app.parallel import Comm, together
 from app.problem.fields import Field, UflExpression, require_finite
 from app.problem.times import Array
+from app.space.meshes.carrying import carried
 from app.space.meshes.domain import Domain, Indices
 from app.space.meshes.halo import Halo
 
@@ -42,6 +43,7 @@ class Elements:
         self.halo = Halo(self.comm, self.index_map)
         self._element = self.space.ufl_element().basix_element
         self.reference_nodes: Array = self._element.points
+        self._carried: dict[UflExpression, Any] = {}
 
     @cached_property
     def nodes(self) -> Array:
@@ -141,11 +143,18 @@ class Elements:
         return function
 
     def _compiled(self, field: UflExpression, reference: Array) -> Any:
-        if any(domain != self.mesh.ufl_domain() for domain in ufl.domain.extract_domains(field.expression)):
+        expression = field.expression
+        if self.domain.origin and ufl.domain.extract_domains(expression) == (
+            self.domain.origin.ufl_domain(),
+        ):
+            if field not in self._carried:
+                self._carried[field] = carried(expression, self.mesh, 1e-9 * self.domain.diameter)
+            expression = self._carried[field]
+        if any(domain != self.mesh.ufl_domain() for domain in ufl.domain.extract_domains(expression)):
             raise InputError(
                 f"{field.key}: this UFL expression lives on another mesh; build it on mesh.domain"
             )
-        return fem.Expression(field.expression, reference, comm=self.comm)
+        return fem.Expression(expression, reference, comm=self.comm)
 
     def geometry_basis(self, derivatives: int, reference: Array) -> Array:
         element = self.mesh.ufl_domain().ufl_coordinate_element().basix_element

@@ -14,6 +14,15 @@ from app.space.meshes.memory import require_room
 
 # Of a side: planes that are closer than this are one.
 _SAME_PLANE = 1e-9
+_FIRST_BOXES = {1: 16, 2: 36, 3: 27}
+
+
+def first_counts(sides: Array) -> list[int]:
+    """A coarse grid of nearly square boxes, to start adapting from."""
+    boxes, width = _FIRST_BOXES[len(sides)], float(sides.max())
+    while np.maximum(sides / width, 1).prod() < boxes:
+        width /= 1.05
+    return [max(round(side / width), 1) for side in sides]
 
 
 def grid_lines(low: float, high: float, count: int, planes: Sequence[float]) -> Array:

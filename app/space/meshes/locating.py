@@ -26,7 +26,7 @@ def point_values(elements: Elements, points: Array) -> tuple[Any, NDArray[np.boo
     The second result says which points lie in the mesh.
     """
     comm, width = elements.comm, elements.size + elements.index_map.num_ghosts
-    cells, reference, outside = _nearest_cells(elements, points)
+    cells, reference, outside = nearest_cells(elements, points)
     is_inside = outside <= (_CURVED_LEEWAY if elements.mesh.geometry.cmaps[0].degree > 1 else 1e-6)
     closest = -maximum(comm, -outside)
     owner = maximum(comm, np.where(is_inside & (outside == closest), float(comm.rank), -1.0))
@@ -51,7 +51,7 @@ def required_point_values(elements: Elements, places: dict[str, list[float]]) ->
     return matrix
 
 
-def _nearest_cells(elements: Elements, points: Array) -> tuple[NDArray[np.int32], Array, Array]:
+def nearest_cells(elements: Elements, points: Array) -> tuple[NDArray[np.int32], Array, Array]:
     """For each point: a cell of this rank, the reference point, and how far that is outside the cell."""
     mesh, size = elements.mesh, elements.domain.dimension
     cells, reference = np.zeros(len(points), dtype=np.int32), np.zeros_like(points)

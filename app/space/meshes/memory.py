@@ -29,6 +29,11 @@ def _available(comm: Comm) -> float:
     return float(comm.allreduce(share))
 
 
+def most_unknowns(comm: Comm, dimension: int) -> float:
+    """No run with more fits in the memory that is now available."""
+    return min(_available(comm) / _BYTES_PER_UNKNOWN[dimension], _MOST_UNKNOWNS)
+
+
 def require_room(comm: Comm, unknowns: int, dimension: int) -> None:
     needed, available = min(unknowns, 10**30) * _BYTES_PER_UNKNOWN[dimension], _available(comm)
     if needed > available or unknowns > _MOST_UNKNOWNS:

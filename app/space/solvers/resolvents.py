@@ -80,6 +80,14 @@ class Resolvents:
             shared.adjoints = {(operators.digest, len(loads)): (shift, solutions)}
         return solutions
 
+    def transposed(self, shifts: list[float], loads: Array) -> dict[float, Array]:
+        """(s M + A)^-T loads, roughly, by the shifts s of the ladder that are nearest to those."""
+        loads, solutions = loads.copy(), {}
+        loads[:, self._operators.boundaries.fixed] = 0
+        for shift, solver in map(self._on_rung, sorted(set(map(self._rung, shifts)))):
+            solutions[shift] = accurately(solver, loads, 1e-6, not self._operators.is_symmetric)
+        return solutions
+
     def ladder(self, lowest: float = 0.0) -> Iterator[tuple[float, LinearSolver]]:
         """Each shift from about that one up, with its solver, which lasts until the next is drawn."""
         return map(self._on_rung, range(self._rung(lowest), self._rung(math.inf) + 1))

@@ -1,0 +1,189 @@
+"""Takes a run's steps again, with its own elements and with those one degree higher.
+
+Both take the same steps, so their time errors cancel, and a space error far below the tolerance still shows.
+"""
+
+from collections.abc import Iterator
+from contextlib import ExitStack
+from dataclasses import replace
+from itertools import pairwise
+
+import numpy as np
+
+from app.parallel import Resources, greatest
+from app.problem.problem import Problem
+from app.problem.times import Array, Times
+from app.results.tracks import Vectors
+from app.runs.coordinates import Coordinates
+from app.runs.goals import Goals
+from app.runs.space_check import SpaceError
+from app.space.discretisation import Discretisation
+from app.space.fine_data.places import worst_point
+from app.space.finite_elements import Parts
+from app.space.measures.distances import DistanceMeter
+from app.space.measures.marking import Marker
+from app.space.measures.space_error import Assessor, Worst
+from app.space.measures.thin_layers import ThinLayers
+from app.space.meshes.elements import Elements
+from app.space.meshes.memory import require_room
+from app.stepping.barriers.steady import Barrier
+from app.stepping.collocation import value_weights
+from app.stepping.course import Course
+from app.stepping.engine import Engine
+from app.stepping.scan import Scanner
+from app.stepping.steps import Step
+from app.stepping.trial import Front
+
+_INSIDE_A_STEP = np.array([0.0, 0.5, 1.0])
+# Output times are compared in batches of this size, to keep the arrays small.
+_OUTPUTS_AT_ONCE = 8
+# JSON has no infinity.
+_LARGEST = 1e300
+# The steps' equations are solved to this share of the difference seen so far, within these of the barrier.
+_OF_THE_DIFFERENCE, _TIGHTEST, _LOOSEST = 0.05, 1e-4, 0.15
+_MOST_ADJOINT_SHIFTS = 3
+
+
+def compare_degrees(
+    problem: Problem, own: Discretisation, course: Course, steps: list[Step], goal: str | None, is_small: bool
+) -> SpaceError:
+    lower = Coordinates(own.systems, is_small)
+    if course.options.strategy == "split":  # its sub-problems have a time mesh each
+        course = replace(course, options=course.options.model_copy(update={"strategy": "shift"}))
+        steps = [accepted.step for accepted in Engine(lower.system, course).run()]
+    coarse, size = own.elements, own.elements.domain.dimension
+    require_room(coarse.comm, int(coarse.dofs * (1 + 1 / coarse.degree) ** size), size)
+    with Resources() as resources:
+        comparison = _Comparison(problem, own, course, goal, resources)
+        higher = Coordinates(comparison.rich.systems(like=lower.system), is_small)
+        higher.prepare(course)
+        # An estimate's own barrier would need the engine.
+        setting = course.method.derivative, course.final_time, course.premises
+        barrier = Barrier(*setting) if course.premises.is_estimate else course.barrier()
+        fronts = [(each, _front(each, course, barrier)) for each in (lower, higher)]
+        for step, piece, is_last in _in_pieces(steps, course.final_time):
+            if step.start == 0:
+                barrier.add(step.term)
+            share = min(max(_OF_THE_DIFFERENCE * comparison.least / barrier.level, _TIGHTEST), _LOOSEST)
+            with np.errstate(all="ignore"):
+                low, high = (each.vectors(front.follow(piece, step, share)) for each, front in fronts)
+                comparison.add(step, piece, is_last, low, high)
+            barrier.advance(step.width, step.breakpoint + step.end, step.lam, step.size)
+        return comparison.conclusion()
+
+
+def _front(coordinates: Coordinates, course: Course, barrier: Barrier) -> Front:
+    no_scan = Scanner(course.method, coordinates.system.forcing, course.final_time, (), False)
+    return Front(coordinates.system, course.method, barrier, no_scan)
+
+
+def _in_pieces(steps: list[Step], final_time: float) -> Iterator[tuple[Step, Times, bool]]:
+    """Each step with its piece, and whether it is the last of that."""
+    ends = dict(pairwise([*sorted({step.breakpoint for step in steps}), final_time]))
+    for step, following in zip(steps, [*steps[1:], None], strict=True):
+        yield (
+            step,
+            Times(step.breakpoint, np.empty(0), ends[step.breakpoint]),
+            not following or following.start == 0,
+        )
+
+
+class _Comparison:
+    """Gathers the differences between the two degrees, step by step. Every method is collective."""
+
+    def __init__(
+        self, problem: Problem, own: Discretisation, course: Course, goal: str | None, resources: ExitStack
+    ) -> None:
+        assert own.operators
+        self._problem, self._course, self._goal, self._coarse = problem, course, goal, own.elements
+        self.rich = Parts(
+            problem, Elements(own.elements.domain, own.elements.degree + 1), resources, warns=False
+        )
+        self._meter = DistanceMeter(self.rich.operators, course.options.norm)
+        assessor = Assessor(own.operators, self._meter, course.options.norm)
+        self._anywhen, self._at_outputs = Worst(assessor), Worst(assessor)
+        self._layers = ThinLayers(own.operators, self.rich.elements, self._meter, course)
+        self._marker = Marker(own.operators, self.rich.elements, self._meter, assessor) if goal else None
+        outputs = [t for t in problem.output_times if t > 0]
+        self._has_outputs, self._outputs = bool(outputs or goal), np.array(outputs or [course.final_time])
+        self._own, self._goals = own, list[Goals]()
+        self._has_goals = goal == "probes" or bool(problem.singular_point(own.elements.domain.dimension))
+
+    @property
+    def least(self) -> float:
+        """The smallest difference that matters, so far."""
+        return self._at_outputs.least or self._anywhen.error
+
+    def add(self, step: Step, piece: Times, is_last: bool, low: Vectors, high: Vectors) -> None:
+        if self._has_goals:
+            self._goals = self._goals or [
+                Goals(each, self._course) for each in (self._own, self.rich.discretisation())
+            ]
+            for goals, vectors in zip(self._goals, (low, high), strict=True):
+                goals.add(step, vectors)
+        times, rows, values, differences = self._compared(step, piece, _INSIDE_A_STEP, low, high)
+        self._anywhen.add(times, values, differences)
+        if self._marker:
+            self._marker.add_step(step.width, rows[1:2])
+        # An output time on a breakpoint belongs to the step before.
+        offsets = self._outputs - step.breakpoint
+        is_inside = (offsets > step.start) & (self._outputs <= piece.end) & ((offsets <= step.end) | is_last)
+        fractions = np.minimum((offsets[is_inside] - step.start) / step.width, 1.0)
+        for first in range(0, len(fractions), _OUTPUTS_AT_ONCE):
+            theta = fractions[first : first + _OUTPUTS_AT_ONCE]
+            times, rows, values, differences = self._compared(step, piece, theta, low, high)
+            self._layers.add(times, values, differences)
+            if self._has_outputs:
+                self._at_outputs.add(times, values, differences)
+            if self._marker:
+                self._marker.add_outputs(times.since(0.0), rows, values)
+
+    def _compared(
+        self, step: Step, piece: Times, theta: Array, low: Vectors, high: Vectors
+    ) -> tuple[Times, Array, Array, Array]:
+        """The times, the higher degree's rows and values, and the differences of the values."""
+        weights = value_weights(theta, self._course.method.order)
+        rows = high.combined(weights)
+        values = self._meter.values(self.rich.elements, rows)
+        differences = values - self._meter.values(self._coarse, low.combined(weights))
+        return piece._replace(offsets=step.start + theta * step.width), rows, values, differences
+
+    def conclusion(self) -> SpaceError:
+        peak = self._anywhen.conclusion()
+        judged, layer = (
+            self._at_outputs.conclusion() if self._has_outputs else peak,
+            self._layers.conclusion(),
+        )
+        at_probes = None
+        if self._goals:
+            low, high = (goals.at(self._outputs) for goals in self._goals)
+            at_probes = float(np.nan_to_num(np.abs(high - low).max(), nan=_LARGEST, posinf=_LARGEST))
+        found = SpaceError(
+            min(max(peak.error, judged.error), _LARGEST),
+            min(judged.error, _LARGEST) if self._has_outputs else None,
+            judged.rate,
+            judged.place,
+            None if judged.of_geometry is None else min(judged.of_geometry, _LARGEST),
+            layer._asdict() if layer else None,
+            at_probes,
+        )
+        return self._marked(found, self._marker) if self._marker else found
+
+    def _marked(self, found: SpaceError, marker: Marker) -> SpaceError:
+        assert found.at_outputs is not None
+        sources, missed = [point.at for point in self._problem.points], self._layers.missed
+        if self._goal == "field":
+            error = max(found.at_outputs, greatest(self._coarse.comm, marker.misplaced_jumps()))
+            judged = max(error, found.thin_layer["error"] if found.thin_layer else 0.0)
+            marks, aim = marker.for_field(error, missed, sources, self._course.options.norm == "l2")
+            return replace(found, at_outputs=error, judged=judged, marks=marks, aim=aim)
+        assert found.at_probes is not None
+        first, last = [self._course.method.derivative.pace(t) for t in self._outputs[[0, -1]].tolist()]
+        duals = self.rich.duals(np.geomspace(first, last, _MOST_ADJOINT_SHIFTS).tolist())
+        marks, aim, allowance = marker.for_goals(duals, missed, [*sources, *self._problem.case.output.probes])
+        error, coarse = allowance * found.at_probes, self._coarse
+        middles = coarse.positions(coarse.reference_nodes.mean(axis=0, keepdims=True), coarse.cells)
+        place = worst_point(coarse.comm, middles[: coarse.domain.dimension], marks.errors)
+        return replace(
+            found, place=place, thin_layer=None, at_probes=error, judged=error, marks=marks, aim=aim
+        )

@@ -1,0 +1,162 @@
+"""Says in which cells the space error arises, which need not be where it shows.
+
+A cell's *roughness* is how far the solution of the higher degree is from any polynomial of the lower there.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import basix
+import numpy as np
+
+from app.parallel import greatest, summed
+from app.problem.times import Array
+from app.space.assembly.operators import Operators
+from app.space.measures.distances import DistanceMeter
+from app.space.measures.medium import Medium, Missed
+from app.space.measures.space_error import Assessor
+from app.space.meshes.elements import Elements
+from app.space.meshes.grading import Aim, Marks
+from app.space.meshes.locating import nearest_cells
+
+# The error counts as carried in from other times once it is this many times what the cells now explain.
+_CARRIED = 10.0
+# Otherwise, earlier roughness counts with this share of its mean over time.
+_SHARE_OF_THE_PAST = 0.03
+# A cell does not resolve the solution while its roughness is this share of the solution's range in it.
+_UNRESOLVED = 0.03
+# The error of a probe or total over the difference between the degrees, for resolved cells and for others.
+_SMOOTH_ALLOWANCE, _ROUGH_ALLOWANCE = 1.5, 3.0
+# The exponent that stands for a layer or peak that is thinner than its cell.
+_THIN = 0.9
+# Of the solution's range in an interval: the error of a jump of a coefficient inside it. The two degrees
+# can misplace it alike.
+_MISPLACED_JUMP = 0.15
+# In reference coordinates.
+_ON_THE_CELL = 1e-2
+
+type Places = list[list[float]]
+
+
+class Marker:
+    """Gathers the roughness along a run. `operators` have the lower degree. Every method is collective."""
+
+    def __init__(
+        self, operators: Operators, rich: Elements, meter: DistanceMeter, assessor: Assessor
+    ) -> None:
+        self._operators, self._rich, self._meter, self._assessor = operators, rich, meter, assessor
+        self._elements = elements = operators.elements
+        lower = elements.basis(meter.points)
+        self._beyond = rich.basis(meter.points) @ (np.eye(len(meter.points)) - np.linalg.pinv(lower) @ lower)
+        self._now, self._past, self._summed, self._ranges = np.zeros((4, len(elements.cells)))
+
+    def add_step(self, width: float, rows: Array) -> None:
+        """With the higher degree's solution at an instant of it."""
+        self._summed += width * self._roughness(rows)[0]
+
+    def add_outputs(self, times: Array, rows: Array, values: Array) -> None:
+        """With that solution at some output times, and its values at the meter's points."""
+        self._now = np.maximum(self._now, self._roughness(rows).max(axis=0))
+        self._past = np.maximum(self._past, self._summed / max(float(times.min()), 1e-300))
+        variations = values - values.mean(axis=2, keepdims=True)
+        self._ranges = np.maximum(self._ranges, 2 * self._meter.cell_norms(variations).max(axis=0))
+
+    def misplaced_jumps(self) -> Array:
+        """For each cell, an error that the difference between the degrees may miss."""
+        return _MISPLACED_JUMP * self._ranges * self._operators.data_checks.has_jump * (self._dimension == 1)
+
+    def for_field(
+        self, error: float, missed: Missed | None, sources: Places, is_l2: bool
+    ) -> tuple[Marks, Aim]:
+        """The aim's reduction is left to the caller."""
+        exponents, comm = self._assessor.exponents, self._elements.comm
+        allowances = np.array([self._assessor.allowance(exponent) for exponent in exponents.tolist()])
+        errors = np.maximum(allowances * self._now, self.misplaced_jumps())
+        explained = (
+            math.sqrt(summed(comm, np.array([errors @ errors]))[0]) if is_l2 else greatest(comm, errors)
+        )
+        errors = np.maximum(
+            errors, self._past * (1.0 if error > _CARRIED * explained else _SHARE_OF_THE_PAST)
+        )
+        offset = self._dimension / 2 if is_l2 else 0.0
+        marks = self._marks(errors, missed, lambda exponent: exponent + offset)
+        self._focus_on(sources, marks)
+        smooth = self._elements.degree + 1 + offset
+        return marks._replace(rates=np.minimum(marks.rates, smooth)), Aim(
+            1.0, 2.0 if is_l2 else math.inf, smooth, 1 + offset
+        )
+
+    def for_goals(
+        self, duals: dict[float, Array], missed: Missed | None, places: Places
+    ) -> tuple[Marks, Aim, float]:
+        """From solutions of the adjoint problem, by their shifts. The last result is the error's allowance.
+
+        A cell adds about the product of the two roughnesses, in the operator's energy, to the goals' error.
+        `places` are the probes and the point sources.
+        """
+        medium, size, degree = Medium.of(self._operators), self._dimension, self._elements.degree
+        volumes = self._elements.volumes(*self._operators.coefficients.rule, self._elements.cells).sum(axis=1)
+        steepness = (degree + 1) ** 2 / medium.sizes
+        stiffness = np.trace(medium.diffusion, axis1=1, axis2=2) / size * steepness**2
+        stiffness += np.linalg.norm(medium.advection, axis=1) * steepness
+        weights = [
+            (stiffness + medium.uptake(shift)) * self._roughness(rows).max(axis=0)
+            for shift, rows in duals.items()
+        ]
+        errors = (self._now + self._past) * volumes * np.max(weights, axis=0)
+        marks = self._marks(errors, missed, lambda exponent: max(2 * exponent + size - 2, 0.3))
+        has_place = self._focus_on(places, marks) | self._operators.data_checks.has_pole
+        marks = marks._replace(
+            rates=np.minimum(marks.rates, 2 * degree + size), sizes=np.full(len(errors), np.inf)
+        )
+        marks.rates[has_place] = degree + 1
+        is_rough = (
+            (self._assessor.exponents < degree) | (self._now > _UNRESOLVED * self._ranges)
+        ) & ~has_place
+        rough, total = summed(self._elements.comm, np.array([errors[is_rough].sum(), errors.sum()]))
+        allowance = _SMOOTH_ALLOWANCE + (_ROUGH_ALLOWANCE - _SMOOTH_ALLOWANCE) * rough / max(total, 1e-300)
+        return marks, Aim(1.0, 1.0, 2 * degree + size, size), float(allowance)
+
+    @property
+    def _dimension(self) -> int:
+        return self._elements.domain.dimension
+
+    def _roughness(self, rows: Array) -> Array:
+        cell_rows = self._rich.halo.extended(rows)[:, self._rich.cell_dofs]
+        return np.nan_to_num(self._meter.cell_norms(cell_rows @ self._beyond), posinf=0)
+
+    def _focus_on(self, places: Places, marks: Marks) -> Any:
+        """Returns which cells hold one of them."""
+        elements, points = self._elements, np.reshape(places, (-1, self._dimension))
+        cells, reference, outside = nearest_cells(elements, points)
+        is_mine = outside < _ON_THE_CELL
+        cells, reference, points = cells[is_mine], reference[is_mine], points[is_mine]
+        gaps = np.abs(reference[:, None] - basix.geometry(elements.mesh.basix_cell())).max(axis=2)
+        marks.places[cells] = points
+        np.logical_or.at(marks.corners, cells, gaps < _ON_THE_CELL)
+        return np.isin(elements.cells, cells)
+
+    def _marks(self, errors: Array, missed: Missed | None, rate_of: Callable[[float], float]) -> Marks:
+        elements, of_corners = self._elements, self._assessor.corner_exponents
+        marks = plain_marks(elements, errors)
+        exponents = self._assessor.exponents.copy()
+        marks.corners[:] = (of_corners < elements.degree + 1) & (of_corners <= exponents[:, None] + 0.1)
+        if missed is not None:
+            exponents[missed.cells] = np.minimum(exponents[missed.cells], _THIN)
+            np.minimum.at(marks.sizes, missed.cells, missed.largest_cells)
+            on_face, sides = missed.sides >= 0, np.array(basix.topology(elements.mesh.basix_cell())[-2])
+            marks.corners[missed.cells[on_face, None], sides[missed.sides[on_face]]] = True
+            marks.places[missed.cells[~on_face]] = missed.places[~on_face]
+        marks.rates[:] = [rate_of(exponent) for exponent in exponents.tolist()]
+        return marks
+
+
+def plain_marks(elements: Elements, errors: Array, is_forced: Any = False) -> Marks:
+    """For cells with no focus."""
+    count, size = len(elements.cells), elements.domain.dimension
+    corners = np.zeros((count, len(basix.geometry(elements.mesh.basix_cell()))), dtype=bool)
+    nowhere, unlimited = np.full((count, size), np.nan), np.full(count, np.inf)
+    return Marks(
+        errors, np.ones(count), corners, nowhere, unlimited, np.broadcast_to(is_forced, count).copy()
+    )

@@ -1,0 +1,130 @@
+"""Refines a whole mesh on one rank, with its tags and its curved shape. Distributing it again balances it."""
+
+from dataclasses import replace
+from itertools import product
+from typing import Any
+
+import basix
+import basix.ufl
+import numpy as np
+from dolfinx import fem
+from dolfinx import mesh as meshes
+from mpi4py import MPI
+from scipy.spatial import KDTree
+
+from app.files.mesh_files import MeshData
+from app.problem.times import Array
+from app.space.meshes.building import as_keys, distribute
+from app.space.meshes.grading import Aim, Grading, Marks, barycentric
+from app.space.meshes.whole import EQUISPACED, geometry_element, sides_of
+
+SIMPLICES = ("interval", "triangle", "tetrahedron")
+_MOST_ROUNDS = 40
+# Of the largest coordinate: below this size, the corners of a cell lose too many digits.
+_LEAST_SIZE = 1e-8
+# By dimension: about so many new cells come of marking one, since its neighbours have to conform.
+_CELLS_PER_MARK = {1: 1, 2: 2, 3: 6}
+
+
+def refined(data: MeshData, marks: Marks, aim: Aim, most_cells: int) -> MeshData | None:
+    """Simplices are cut where the marks ask, and other cells everywhere. None if nothing may be cut."""
+    if data.cell_type not in SIMPLICES:
+        return _cut_evenly(data) if len(data.cells) * 2 ** data.points.shape[1] <= most_cells else None
+    mesh, size = _skeleton(data), data.points.shape[1]
+    corners, ancestors = data.points[data.cells[:, : size + 1]], np.array(mesh.topology.original_cell_index)
+    grading = Grading(marks, aim, data.cells[:, : size + 1], corners)
+    for _ in range(_MOST_ROUNDS):
+        x = _corners(mesh)
+        urgency = grading.urgency(ancestors, barycentric(corners[ancestors], x))
+        urgency[np.ptp(x, axis=1).max(axis=1) < _LEAST_SIZE * np.abs(data.points).max()] = 0
+        room = max(most_cells - len(ancestors), 0) // _CELLS_PER_MARK[size]
+        marked = np.argsort(-urgency, kind="stable")[: min(np.count_nonzero(urgency > 1), room)]
+        if not len(marked):
+            break
+        finer, parents, _ = meshes.refine(mesh, _longest_edges(mesh, x, marked), None)
+        if len(parents) > most_cells:
+            break
+        mesh, ancestors = finer, ancestors[_by_new_cell(finer, parents)]
+    if len(ancestors) == len(data.cells):
+        return None
+    space, nodes = _nodes(mesh, data.degree), geometry_element(data.cell_type, data.degree).points
+    weights = np.column_stack([1 - nodes.sum(axis=1), nodes])
+    reference = barycentric(corners[ancestors], weights @ _corners(mesh))[..., 1:]
+    straight = _corners(mesh) if data.degree == 1 else None
+    return _descendants(data, np.array(space.dofmap.list), ancestors, reference, straight)
+
+
+def _by_new_cell(mesh: Any, parents: Any) -> Any:
+    """DOLFINx lists the parents in the order in which it made the cells, and then reorders those."""
+    return parents[mesh.topology.original_cell_index]
+
+
+def _skeleton(data: MeshData) -> Any:
+    """The mesh with straight cells, on this rank alone."""
+    count = len(basix.geometry(basix.CellType[data.cell_type]))
+    used, cells = np.unique(data.cells[:, :count], return_inverse=True)
+    return distribute(
+        MPI.COMM_SELF, data.cell_type, 1, EQUISPACED, data.points[used], cells.reshape(-1, count)
+    )
+
+
+def _corners(mesh: Any) -> Array:
+    return np.array(mesh.geometry.x[mesh.geometry.dofmaps[0], : mesh.topology.dim])
+
+
+def _longest_edges(mesh: Any, corners: Array, cells: Any) -> Any:
+    """Halving those alone lets the sizes of cells follow the errors closely."""
+    size = mesh.topology.dim
+    if size == 1:
+        return np.sort(cells).astype(np.int32)
+    mesh.topology.create_connectivity(size, 1)
+    ends = np.array(basix.topology(mesh.basix_cell())[1])
+    lengths = np.linalg.norm(corners[cells][:, ends[:, 0]] - corners[cells][:, ends[:, 1]], axis=2)
+    edges = mesh.topology.connectivity(size, 1).array.reshape(-1, len(ends))
+    return np.unique(edges[cells, lengths.argmax(axis=1)])
+
+
+def _nodes(mesh: Any, degree: int) -> Any:
+    """A space that numbers the nodes of that geometry degree."""
+    return fem.functionspace(mesh, basix.ufl.element("Lagrange", mesh.basix_cell(), degree, EQUISPACED))
+
+
+def _cut_evenly(data: MeshData) -> MeshData:
+    """The nodes of twice the degree are those of the halves."""
+    mesh, own = _skeleton(data), geometry_element(data.cell_type, data.degree).points
+    halves = (np.array(list(product((0, 1), repeat=own.shape[1])))[:, None] + own) / 2
+    among_fine = KDTree(geometry_element(data.cell_type, 2 * data.degree).points).query(halves)[1]
+    cells = _nodes(mesh, 2 * data.degree).dofmap.list[:, among_fine].reshape(-1, len(own))
+    ancestors = np.repeat(mesh.topology.original_cell_index, len(halves))
+    return _descendants(data, cells, ancestors, np.tile(halves, (len(data.cells), 1, 1)), None)
+
+
+def _descendants(data: MeshData, cells: Any, ancestors: Any, reference: Array, x: Array | None) -> MeshData:
+    """The mesh of those cells, whose nodes have those reference coordinates in the cells of `data`."""
+    size, sides = reference.shape[2], sides_of(data.cell_type)
+    if x is None:
+        flat = np.ascontiguousarray(reference.reshape(-1, size))
+        shapes = geometry_element(data.cell_type, data.degree).tabulate(0, flat)[0, :, :, 0]
+        nodes = data.points[data.cells[ancestors]]
+        x = nodes[:, :1] + shapes.reshape(*reference.shape[:2], -1) @ (nodes - nodes[:, :1])
+    points, cells = np.empty((cells.max() + 1, size)), cells.astype(np.int64)
+    points[cells] = x
+    normals = basix.cell.facet_normals(basix.CellType[data.cell_type])
+    levels = np.vecdot(normals, basix.geometry(basix.CellType[data.cell_type])[sides[:, 0]])
+    # The axes: cell, its side, the ancestor's side.
+    lies_on = (np.abs(reference[:, : sides.max() + 1] @ normals.T - levels) < 1e-6)[:, sides].all(axis=2)
+    old_keys = as_keys(data.cells[:, sides].reshape(-1, sides.shape[1]))
+
+    def on_boundary(members: Any) -> Any:
+        is_member = np.isin(old_keys, as_keys(members)).reshape(-1, len(sides))
+        return cells[:, sides][(lies_on & is_member[ancestors, None]).any(axis=2)]
+
+    return replace(
+        data,
+        points=points,
+        cells=cells,
+        regions=tuple(
+            replace(one, members=np.flatnonzero(np.isin(ancestors, one.members))) for one in data.regions
+        ),
+        boundaries=tuple(replace(one, members=on_boundary(one.members)) for one in data.boundaries),
+    )
