@@ -116,7 +116,9 @@ class Adapter:
             return False
         assert found.marks and found.aim
         reduction = max(_AIM * tolerance / error, 1 / _MOST_REDUCTION[self.domain.dimension])
-        obstacle = self._refine(elements, found.marks, found.aim._replace(reduction=reduction))
+        obstacle = self._refine(
+            elements, found.marks, found.aim._replace(reduction=reduction * found.aim.reduction)
+        )
         if obstacle is None:
             if reduction * error > _ACCEPTED * tolerance:
                 loose = min(_LOOSE_SHARE * reduction * error, _OF_THE_SOLUTION * size)

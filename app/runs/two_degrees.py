@@ -20,7 +20,7 @@ from app.runs.space_check import SpaceError
 from app.space.discretisation import Discretisation
 from app.space.fine_data.places import worst_point
 from app.space.finite_elements import Parts
-from app.space.measures.distances import DistanceMeter
+from app.space.measures.distances import DistanceMeter, NodalDistance
 from app.space.measures.marking import Marker
 from app.space.measures.space_error import Assessor, Worst
 from app.space.measures.thin_layers import ThinLayers
@@ -40,8 +40,14 @@ _OUTPUTS_AT_ONCE = 8
 # JSON has no infinity.
 _LARGEST = 1e300
 # The steps' equations are solved to this share of the difference seen so far, within these of the barrier.
-_OF_THE_DIFFERENCE, _TIGHTEST, _LOOSEST = 0.05, 1e-4, 0.15
-_MOST_ADJOINT_SHIFTS = 3
+_OF_THE_DIFFERENCE, _TIGHTEST, _LOOSEST = 0.2, 1e-4, 1.0
+# Times the barrier: what the higher degree's small basis is first built for.
+_ROUGHLY = 5.0
+_MOST_ADJOINT_SHIFTS, _MOST_ADJOINTS = 3, 6
+# Of the largest error of a goal. Another's may be smaller only by chance.
+_LEAST_SHARE = 0.1
+# An instant is looked at closely if the difference at some nodes is this share of the largest so far.
+_WORTH_A_LOOK = 0.5
 
 
 def compare_degrees(
@@ -56,7 +62,7 @@ def compare_degrees(
     with Resources() as resources:
         comparison = _Comparison(problem, own, course, goal, resources)
         higher = Coordinates(comparison.rich.systems(like=lower.system), is_small)
-        higher.prepare(course)
+        higher.prepare(course, _ROUGHLY)
         # An estimate's own barrier would need the engine.
         setting = course.method.derivative, course.final_time, course.premises
         barrier = Barrier(*setting) if course.premises.is_estimate else course.barrier()
@@ -65,6 +71,7 @@ def compare_degrees(
             if step.start == 0:
                 barrier.add(step.term)
             share = min(max(_OF_THE_DIFFERENCE * comparison.least / barrier.level, _TIGHTEST), _LOOSEST)
+            share = _LOOSEST if goal else share  # only the tolerance matters, and the barrier is far below it
             with np.errstate(all="ignore"):
                 low, high = (each.vectors(front.follow(piece, step, share)) for each, front in fronts)
                 comparison.add(step, piece, is_last, low, high)
@@ -96,17 +103,19 @@ class _Comparison:
     ) -> None:
         assert own.operators
         self._problem, self._course, self._goal, self._coarse = problem, course, goal, own.elements
+        self._is_l2 = course.options.norm == "l2"
         self.rich = Parts(
             problem, Elements(own.elements.domain, own.elements.degree + 1), resources, warns=False
         )
         self._meter = DistanceMeter(self.rich.operators, course.options.norm)
         assessor = Assessor(own.operators, self._meter, course.options.norm)
+        self._at_nodes, self._largest = NodalDistance(own.elements, self.rich.elements), 0.0
         self._anywhen, self._at_outputs = Worst(assessor), Worst(assessor)
         self._layers = ThinLayers(own.operators, self.rich.elements, self._meter, course)
         self._marker = Marker(own.operators, self.rich.elements, self._meter, assessor) if goal else None
         outputs = [t for t in problem.output_times if t > 0]
         self._has_outputs, self._outputs = bool(outputs or goal), np.array(outputs or [course.final_time])
-        self._own, self._goals = own, list[Goals]()
+        self._own, self._goals, self._by_goal = own, list[Goals](), np.zeros(0)
         self._has_goals = goal == "probes" or bool(problem.singular_point(own.elements.domain.dimension))
 
     @property
@@ -121,8 +130,14 @@ class _Comparison:
             ]
             for goals, vectors in zip(self._goals, (low, high), strict=True):
                 goals.add(step, vectors)
-        times, rows, values, differences = self._compared(step, piece, _INSIDE_A_STEP, low, high)
-        self._anywhen.add(times, values, differences)
+        weights = value_weights(_INSIDE_A_STEP, self._course.method.order)
+        rows = high.combined(weights)
+        sizes = self._at_nodes(low.combined(weights), rows)
+        self._largest = max(self._largest, float(sizes.max()))
+        theta = _INSIDE_A_STEP[~(sizes < _WORTH_A_LOOK * self._largest) | self._is_l2]
+        if len(theta):
+            times, _, values, differences = self._compared(step, piece, theta, low, high)
+            self._anywhen.add(times, values, differences)
         if self._marker:
             self._marker.add_step(step.width, rows[1:2])
         # An output time on a breakpoint belongs to the step before.
@@ -157,7 +172,8 @@ class _Comparison:
         at_probes = None
         if self._goals:
             low, high = (goals.at(self._outputs) for goals in self._goals)
-            at_probes = float(np.nan_to_num(np.abs(high - low).max(), nan=_LARGEST, posinf=_LARGEST))
+            self._by_goal = np.nan_to_num(np.abs(high - low).max(axis=0), nan=_LARGEST, posinf=_LARGEST)
+            at_probes = float(self._by_goal.max())
         found = SpaceError(
             min(max(peak.error, judged.error), _LARGEST),
             min(judged.error, _LARGEST) if self._has_outputs else None,
@@ -175,12 +191,17 @@ class _Comparison:
         if self._goal == "field":
             error = max(found.at_outputs, greatest(self._coarse.comm, marker.misplaced_jumps()))
             judged = max(error, found.thin_layer["error"] if found.thin_layer else 0.0)
-            marks, aim = marker.for_field(error, missed, sources, self._course.options.norm == "l2")
+            marks, aim = marker.for_field(error, missed, sources, self._is_l2)
             return replace(found, at_outputs=error, judged=judged, marks=marks, aim=aim)
         assert found.at_probes is not None
         first, last = [self._course.method.derivative.pace(t) for t in self._outputs[[0, -1]].tolist()]
-        duals = self.rich.duals(np.geomspace(first, last, _MOST_ADJOINT_SHIFTS).tolist())
-        marks, aim, allowance = marker.for_goals(duals, missed, [*sources, *self._problem.case.output.probes])
+        shares = np.maximum(self._by_goal / max(found.at_probes, 1e-300), _LEAST_SHARE)
+        # The worst goals get an adjoint problem each, and the rest share one.
+        groups = np.minimum(np.argsort(np.argsort(-shares)), _MOST_ADJOINTS - 1)
+        weights = shares * (groups == np.unique(groups)[:, None])
+        duals = self.rich.duals(np.geomspace(first, last, _MOST_ADJOINT_SHIFTS).tolist(), weights)
+        places = [*sources, *self._problem.case.output.probes]
+        marks, aim, allowance = marker.for_goals(duals, weights.max(axis=1), missed, places)
         error, coarse = allowance * found.at_probes, self._coarse
         middles = coarse.positions(coarse.reference_nodes.mean(axis=0, keepdims=True), coarse.cells)
         place = worst_point(coarse.comm, middles[: coarse.domain.dimension], marks.errors)

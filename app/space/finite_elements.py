@@ -94,11 +94,12 @@ class Parts:
             observables.initial_totals,
         )
 
-    def duals(self, shifts: list[float]) -> dict[float, Array]:
-        """How a load moves the probes, the means and the outflows per volume, at about those shifts."""
-        duals = self._resolvents.transposed(shifts, self._observables.goal_loads())
-        slowest, tests = min(duals), self._observables.outflows.tests
-        duals[slowest] = np.vstack([duals[slowest], tests / (slowest * self._observables.volume)])
+    def duals(self, shifts: list[float], weights: Array) -> dict[float, Array]:
+        """How a load moves sums of the probes, means and outflows per volume, at about those shifts."""
+        observables, tests = self._observables, self._observables.outflows.tests
+        of_values, of_outflows = np.split(weights, [weights.shape[1] - len(tests)], axis=1)
+        duals = self._resolvents.transposed(shifts, observables.goal_loads(of_values))
+        duals[min(duals)] += of_outflows @ tests / (min(duals) * observables.volume)
         return duals
 
     @cached_property

@@ -47,9 +47,11 @@ def test_a_printed_example_runs_from_any_folder(command, tmp_path, name):
     assert name in command("examples").stdout
     (tmp_path / "copy.toml").write_text(command("examples", name).stdout)
     coarse = {"pulses-3d": [2, 2, 2], "pulses-2d": [4, 4], "moving-2d": [4, 4], "allen-cahn": [8, 8]}
-    settings = [f"--set=mesh.cells={coarse[name]}"] if name in coarse else ["--set=mesh.degree=1"]
+    settings = [f"--set=mesh.cells={coarse[name]}"] if name in coarse else []
     assert command("run", "copy.toml", "--out", "out", *QUIET, *settings).returncode == 0
-    assert summary(tmp_path / "out")["reached_time"] == app.read_case(name).final_time
+    found, problem = summary(tmp_path / "out"), app.read_case(name)
+    assert found["reached_time"] == problem.final_time
+    assert not problem.adaptation or found["total_error_estimate"] <= found["tolerance"]
 
 
 def test_help_and_version_load_nothing_heavy(tmp_path):

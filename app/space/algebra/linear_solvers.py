@@ -16,11 +16,15 @@ from app.parallel import Resources, maximum
 from app.problem.times import Array
 from app.space.algebra.matrix import Matrix
 from app.space.meshes.elements import Elements
+from app.space.meshes.memory import most_unknowns
 
 # Beyond these numbers of unknowns, by dimension, a factorisation costs more than it saves.
 _MOST_DIRECT = {1: np.inf, 2: 2_000_000, 3: 30_000}
 # The same for PETSc's own LU, which is slower, and which every rank has to repeat whole.
 _MOST_DIRECT_UNAIDED = {1: np.inf, 2: 200_000, 3: 10_000}
+# On graded or unstructured 3D meshes multigrid is several times slower, so factors pay for longer, as long as
+# there is so many times the least memory.
+_MOST_DIRECT_IRREGULAR, _MEMORY_FOR_FACTORS = 120_000, 12
 _SMALL = 3000
 # PETSc's test for a zero pivot is absolute, and micrometres make small entries. These are the prefixes of the
 # factorisations that it may make, alone or inside other methods.
@@ -44,7 +48,12 @@ def _direct_package() -> str | None:
 
 def prefers_direct(elements: Elements) -> bool:
     most = _MOST_DIRECT if _direct_package() else _MOST_DIRECT_UNAIDED
-    return bool(elements.dofs <= most[elements.domain.dimension])
+    domain = elements.domain
+    if elements.dofs <= most[domain.dimension]:
+        return True
+    if not _direct_package() or domain.grid_sides is not None or elements.dofs > _MOST_DIRECT_IRREGULAR:
+        return False
+    return _MEMORY_FOR_FACTORS * elements.dofs <= most_unknowns(elements.comm, domain.dimension)
 
 
 class LinearSolver:

@@ -1,6 +1,7 @@
 """Measures the distance to an exact solution, or to a solution in another space, inside the cells."""
 
 import numpy as np
+from scipy import sparse
 
 from app.errors import InputError
 from app.linear_algebra import row_maxima
@@ -60,3 +61,27 @@ class DistanceMeter:
                 values = finite_values(exact, x, times)
             errors[:, cells] -= values.reshape(len(values), len(cells), len(self.points))
         return self.norms(errors)
+
+
+class NodalDistance:
+    """The largest difference between functions of two degrees, at the nodes of the higher. It is quick."""
+
+    def __init__(self, coarse: Elements, rich: Elements) -> None:
+        self._coarse, self._rich = coarse, rich
+        self._nodes, places = np.unique(rich.cell_dofs, return_index=True)
+        cells, within = np.divmod(places, rich.cell_dofs.shape[1])
+        weights, width = coarse.basis(rich.reference_nodes).T[within], coarse.cell_dofs.shape[1]
+        self._raising = sparse.csr_array(
+            (
+                weights.ravel() * (np.abs(weights.ravel()) > 1e-12),
+                coarse.cell_dofs[cells].ravel(),
+                width * np.arange(len(cells) + 1),
+            ),
+            shape=(len(cells), coarse.size + coarse.index_map.num_ghosts),
+        )
+        self._raising.eliminate_zeros()
+
+    def __call__(self, low: Array, high: Array) -> Array:
+        """For each pair of rows. Collective."""
+        raised = np.array([self._raising @ row for row in self._coarse.halo.extended(low)])
+        return maximum(self._rich.comm, row_maxima(self._rich.halo.extended(high)[:, self._nodes] - raised))

@@ -69,7 +69,7 @@ class Marker:
     def for_field(
         self, error: float, missed: Missed | None, sources: Places, is_l2: bool
     ) -> tuple[Marks, Aim]:
-        """The aim's reduction is left to the caller."""
+        """The aim's reduction is that for keeping the error as it is."""
         exponents, comm = self._assessor.exponents, self._elements.comm
         allowances = np.array([self._assessor.allowance(exponent) for exponent in exponents.tolist()])
         errors = np.maximum(allowances * self._now, self.misplaced_jumps())
@@ -88,11 +88,12 @@ class Marker:
         )
 
     def for_goals(
-        self, duals: dict[float, Array], missed: Missed | None, places: Places
+        self, duals: dict[float, Array], shares: Array, missed: Missed | None, places: Places
     ) -> tuple[Marks, Aim, float]:
         """From solutions of the adjoint problem, by their shifts. The last result is the error's allowance.
 
         A cell adds about the product of the two roughnesses, in the operator's energy, to the goals' error.
+        Each row of the solutions is for some goals, which have those `shares` of the largest error.
         `places` are the probes and the point sources.
         """
         medium, size, degree = Medium.of(self._operators), self._dimension, self._elements.degree
@@ -101,10 +102,11 @@ class Marker:
         stiffness = np.trace(medium.diffusion, axis1=1, axis2=2) / size * steepness**2
         stiffness += np.linalg.norm(medium.advection, axis=1) * steepness
         weights = [
-            (stiffness + medium.uptake(shift)) * self._roughness(rows).max(axis=0)
-            for shift, rows in duals.items()
+            (stiffness + medium.uptake(shift)) * self._roughness(rows) for shift, rows in duals.items()
         ]
-        errors = (self._now + self._past) * volumes * np.max(weights, axis=0)
+        by_goal, comm = (self._now + self._past) * volumes * np.max(weights, axis=0), self._elements.comm
+        by_goal /= np.maximum(summed(comm, by_goal.sum(axis=1)), 1e-300)[:, None]
+        errors = (shares[:, None] ** 2 * by_goal).max(axis=0)
         marks = self._marks(errors, missed, lambda exponent: max(2 * exponent + size - 2, 0.3))
         has_place = self._focus_on(places, marks) | self._operators.data_checks.has_pole
         marks = marks._replace(
@@ -114,9 +116,9 @@ class Marker:
         is_rough = (
             (self._assessor.exponents < degree) | (self._now > _UNRESOLVED * self._ranges)
         ) & ~has_place
-        rough, total = summed(self._elements.comm, np.array([errors[is_rough].sum(), errors.sum()]))
+        rough, total = summed(comm, np.array([errors[is_rough].sum(), errors.sum()]))
         allowance = _SMOOTH_ALLOWANCE + (_ROUGH_ALLOWANCE - _SMOOTH_ALLOWANCE) * rough / max(total, 1e-300)
-        return marks, Aim(1.0, 1.0, 2 * degree + size, size), float(allowance)
+        return marks, Aim(1 / max(total, 1.0), 1.0, 2 * degree + size, size), float(allowance)
 
     @property
     def _dimension(self) -> int:

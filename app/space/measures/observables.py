@@ -51,12 +51,12 @@ class Observables:
         parts = np.array(at_probes), np.array(totals), rows @ self.outflows.functionals.T
         return summed(self._elements.comm, np.hstack(parts))
 
-    def goal_loads(self) -> Array:
-        """Two rows: the sum of the probes' functionals, and that of the means'."""
+    def goal_loads(self, weights: Array) -> Array:
+        """Sums of the functionals of the probes and then the means, a row for each row of weights."""
         means = [index for index, name in enumerate(self.total_names) if name.startswith("mean")]
-        return np.array(
-            [self._elements.owned_sum(self._at_probes.sum(axis=0)), self._totals[means].sum(axis=0)]
-        )
+        of_probes, of_means = np.split(weights, [self._at_probes.shape[0]], axis=1)
+        at_probes = [self._elements.owned_sum(row) for row in of_probes @ self._at_probes]
+        return np.array(at_probes) + of_means @ self._totals[means]
 
     def prescribed(self, times: Times) -> Array | None:
         """What Neumann and Robin data add to the probes and totals; None if nothing."""

@@ -20,6 +20,9 @@ from app.space.meshes.whole import EQUISPACED, geometry_element, sides_of
 
 SIMPLICES = ("interval", "triangle", "tetrahedron")
 _MOST_ROUNDS = 40
+# A pass with barely more cells costs as much as one with so many times more, and is less likely to be the
+# last. So cells of this urgency are cut too, until there are that many.
+_WORTH_A_PASS, _NEARLY_URGENT = 1.3, 0.25
 # Of the largest coordinate: below this size, the corners of a cell lose too many digits.
 _LEAST_SIZE = 1e-8
 # By dimension: about so many new cells come of marking one, since its neighbours have to conform.
@@ -35,10 +38,20 @@ def refined(data: MeshData, marks: Marks, aim: Aim, most_cells: int) -> MeshData
     grading = Grading(marks, aim, data.cells[:, : size + 1], corners)
     for _ in range(_MOST_ROUNDS):
         x = _corners(mesh)
-        urgency = grading.urgency(ancestors, barycentric(corners[ancestors], x))
-        urgency[np.ptp(x, axis=1).max(axis=1) < _LEAST_SIZE * np.abs(data.points).max()] = 0
-        room = max(most_cells - len(ancestors), 0) // _CELLS_PER_MARK[size]
-        marked = np.argsort(-urgency, kind="stable")[: min(np.count_nonzero(urgency > 1), room)]
+        urgency, sizes = (
+            grading.urgency(ancestors, barycentric(corners[ancestors], x)),
+            np.ptp(x, axis=1).max(axis=1),
+        )
+        urgency[sizes < _LEAST_SIZE * np.abs(data.points).max()] = 0
+        urgency[(urgency <= 1) & (sizes < min(2 * sizes.min(), sizes.max() / 4))] = (
+            0  # the smallest cells set the stiffness
+        )
+        spare, room = (
+            max(int(most) - len(ancestors), 0) // _CELLS_PER_MARK[size]
+            for most in (_WORTH_A_PASS * len(data.cells), most_cells)
+        )
+        needed, useful = (int(np.count_nonzero(urgency > least)) for least in (1, _NEARLY_URGENT))
+        marked = np.argsort(-urgency, kind="stable")[: min(max(needed, min(useful, spare)), room)]
         if not len(marked):
             break
         finer, parents, _ = meshes.refine(mesh, _longest_edges(mesh, x, marked), None)

@@ -1,0 +1,1 @@
+"""The audit of the total error: adapted meshes, against exact answers of the continuous problem."""

@@ -1,0 +1,113 @@
+"""Draws a problem, solves it with a mesh that adapts, and measures its true error at the output times."""
+
+import time
+from dataclasses import dataclass
+from typing import Any
+
+import basix
+import numpy as np
+from mpi4py import MPI
+
+import app
+from scripts.audit.chance import Chance
+from scripts.audit.description import Array
+from scripts.audit.total.corners import draw_corner
+from scripts.audit.total.known import Known
+from scripts.audit.total.layers import draw_layers
+from scripts.audit.total.patches import draw_patch
+
+MAX_UNKNOWNS = 150_000
+# By dimension: the intervals along each edge of a cell between the points that are compared.
+_LATTICE = {1: 24, 2: 9, 3: 6}
+
+
+@dataclass(frozen=True)
+class Outcome:
+    seed: int
+    kind: str
+    ranks: int
+    ratio: float | None = None  # the true error over the tolerance; None if the run did not end with ok
+    failure: str | None = None
+    is_crash: bool = False
+    passes: tuple[int, ...] = ()  # their unknowns
+    seconds: float = 0.0
+
+
+def drawn(seed: int, comm: MPI.Intracomm) -> tuple[Known, app.Problem]:
+    chance = Chance(seed)
+    dimension, family = chance.pick(1, 1, 1, 2, 2, 2, 2, 3), chance.pick("layers", "patch", "corner")
+    if family == "corner" and dimension > 1:
+        known = draw_corner(chance, dimension, comm)
+    else:
+        known = {"layers": draw_layers, "patch": draw_patch}.get(family, draw_layers)(chance, dimension)
+    goal = chance.pick("max", "max", "max", "l2", "probes") if known.has_finite_field else "probes"
+    size = max(np.abs(known.field(known.places, t)).max() for t in known.times)
+    tolerance = size * chance.spread(*known.tolerances) * (1 if goal == "max" else 0.1)
+    if goal == "l2":
+        tolerance *= np.linalg.norm(known.places, axis=1).max() ** (dimension / 2)
+    mesh = {"adapt": "probes" if goal == "probes" else True, "max_unknowns": MAX_UNKNOWNS}
+    mesh["degree"] = chance.pick(3, 3, 3, 3, 2, 4) if dimension < 3 else 3
+    return known, app.Problem(
+        **known.tables | {"mesh": known.tables["mesh"] | mesh},
+        solver={"tolerance": float(tolerance), "norm": "l2" if goal == "l2" else "max"},
+        output={"times": known.times, "probes": known.places.tolist()},
+    )
+
+
+def audit(seed: int, comm: MPI.Intracomm = MPI.COMM_SELF) -> Outcome:
+    """All ranks solve the problem together, and get the same outcome."""
+    known, problem = drawn(seed, comm)
+    mesh, solver, started = problem.case.mesh, problem.case.solver, time.perf_counter()
+    goal = "probes" if mesh.adapt == "probes" else solver.norm
+    label = seed, f"{known.kind}, alpha {problem.alpha:.2g}, degree {mesh.degree}, {goal}", comm.size
+    try:
+        solution = app.solve(problem, comm=comm)
+    except Exception as error:  # a crash is a finding, and must not hide the others
+        is_crash = not isinstance(error, app.ToleranceError)
+        return Outcome(*label, None, repr(error), is_crash, seconds=time.perf_counter() - started)
+    seconds, summary = time.perf_counter() - started, solution.summary
+    measure = {"probes": _error_at_probes, "max": _largest_error, "l2": _error_in_l2}[goal]
+    ratio = max(measure(known, solution, t) for t in known.times) / summary["tolerance"]
+    passes = tuple(one["unknowns"] for one in summary["mesh_passes"])
+    return Outcome(*label, ratio, passes=passes, seconds=seconds)
+
+
+def _error_at_probes(known: Known, solution: app.Solution, t: float) -> float:
+    error = float(np.abs(solution.probes(t) - known.field(known.places, t)).max())
+    return max(error, abs(float(solution.totals(t)["mean"]) - known.mean(t))) if known.mean else error
+
+
+def _largest_error(known: Known, solution: app.Solution, t: float) -> float:
+    function = solution.function(t)
+    mesh = function.function_space.mesh
+    lattice = basix.create_lattice(
+        mesh.basix_cell(), _LATTICE[mesh.topology.dim], basix.LatticeType.equispaced, True
+    )
+    errors = _errors(known, function, t, lattice)[0]
+    return float(mesh.comm.allreduce(np.abs(errors).max(initial=0), MPI.MAX))
+
+
+def _error_in_l2(known: Known, solution: app.Solution, t: float) -> float:
+    """Without the weight of a capacity, which can only raise it."""
+    function = solution.function(t)
+    mesh = function.function_space.mesh
+    points, weights = basix.make_quadrature(mesh.basix_cell(), 2 * _LATTICE[mesh.topology.dim])
+    errors, sizes = _errors(known, function, t, points)
+    return float(np.sqrt(mesh.comm.allreduce(sizes @ errors**2 @ weights)))
+
+
+def _errors(known: Known, function: Any, t: float, points: Array) -> tuple[Array, Array]:
+    """At those reference points of this rank's cells; and the cells' sizes over the reference cell's."""
+    space = function.function_space
+    mesh, size = space.mesh, space.mesh.topology.dim
+    count = mesh.topology.index_map(size).size_local
+    if not count:
+        return np.zeros((0, len(points))), np.zeros(0)
+    corners = mesh.geometry.x[mesh.geometry.dofmaps[0][:count], :size]
+    edges = corners[:, 1:] - corners[:, :1]
+    x = corners[:, :1] + points @ edges
+    values = (
+        function.x.array[space.dofmap.list[:count]]
+        @ space.element.basix_element.tabulate(0, points)[0, :, :, 0].T
+    )
+    return values - known.field(x.reshape(-1, size), t).reshape(values.shape), np.abs(np.linalg.det(edges))
