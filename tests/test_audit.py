@@ -11,6 +11,9 @@ from scripts.audit.checking import audit, reference_of
 from scripts.audit.description import Draw, Grid, NonlinearTerm, Switch
 from scripts.audit.drawing import draw
 from scripts.audit.relaxation import Relaxation
+from scripts.audit.total import checking as total
+from scripts.audit.total.patches import random_time
+from tests.answers import ml, response
 from tests.processes import ROOT, finish, start
 
 SLICE = [1, 2, 5, 6, 9, 12, 13, 14, 17, 18, 19, 20, 22, 23, 29, 30, 31, 35, 36, 41]
@@ -45,6 +48,18 @@ def test_two_ranks_solve_some_seeds_together_and_share_out_the_rest(tmp_path):
     assert "4 run, 2 of them on several ranks together\n4 compared" in result.stdout
     assert "0 of 4 were refused: 0.00 %" in result.stdout
     assert len(log.read_text().splitlines()) == 4
+
+
+@pytest.mark.parametrize("seed", [0, 2, 4, 9, 40, 48, 64, 72, 120, 128, 144, 152])
+def test_the_total_error_meets_the_tolerance(seed):
+    assert 0.01 < total.audit(seed).ratio <= 1
+
+
+@pytest.mark.parametrize("alpha", [0.2, 0.8, 1.0])
+def test_the_random_time_gives_the_mittag_leffler_function(alpha):
+    times, of_mean, of_integral = random_time(alpha)
+    assert of_mean @ np.exp(-3 * times) == pytest.approx(ml(-3.0, alpha), abs=1e-9)
+    assert of_integral @ np.exp(-3 * times) == pytest.approx(response(1.0, alpha, 3), abs=1e-9)
 
 
 def test_the_slice_fails_when_the_sampling_is_weakened(monkeypatch):

@@ -282,6 +282,8 @@ class Problem:
             raise InputError(f'{key}: must be a condition in quotes, such as "x < 1"')
         field = self._field(key, value, "xyz")
         assert isinstance(field, Formula)
+        if field.tree.variables and not any(node.is_switch for node in field.tree.walk()):
+            raise InputError(f'{key}: compares nothing; write a condition, such as "x < 1"')
         return field.with_tree(is_true(field.tree))
 
     def _point(self, key: str, entry: schema.Point) -> PointFeed:
@@ -300,8 +302,9 @@ class Problem:
         return PointFeed(key, entry.at, field, name == "supply")
 
     def _condition(self, key: str, entry: schema.Boundary) -> Condition:
-        is_robin = entry.type == "robin"
-        coefficient = self._field(f"{key}.coefficient", entry.coefficient, "xyz") if is_robin else None
+        coefficient = (
+            None if entry.coefficient is None else self._field(f"{key}.coefficient", entry.coefficient, "xyz")
+        )
         return Condition(
             key, entry.on, entry.type, self._field(f"{key}.value", entry.value, "xyzt"), coefficient
         )

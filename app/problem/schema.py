@@ -65,7 +65,7 @@ def _word_or_numbers(*words: str) -> PlainValidator:
 
 def _alpha(alpha: float) -> float:
     if alpha > 1:
-        raise InputError(f"alpha = {alpha:g} is a wave-like equation; only 0 < alpha <= 1 is supported")
+        raise InputError(f"alpha = {alpha:.16g} is a wave-like equation; only 0 < alpha <= 1 is supported")
     if alpha <= 0:
         raise InputError(f"alpha = {alpha:g} is out of range; only 0 < alpha <= 1 is supported")
     return alpha

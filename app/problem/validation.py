@@ -40,8 +40,10 @@ def validated(tables: Mapping[str, Any], scope: Scope) -> schema.Case:
     _check_mesh(case)
     _check_solver(case)
     for index, boundary in enumerate(case.boundary, 1):
-        if (boundary.type == "robin") != (boundary.coefficient is not None):
-            raise InputError(f'boundary[{index}].coefficient: give it with type = "robin", and only then')
+        if boundary.type != "supply" and (boundary.type == "robin") != (boundary.coefficient is not None):
+            raise InputError(
+                f'boundary[{index}].coefficient: give it with type = "robin", and else only with "supply"'
+            )
     for index, point in enumerate(case.points or (), 1):
         if (point.source is None) == (point.supply is None):
             raise InputError(f"points[{index}]: give either supply (an amount per time) or source")

@@ -91,7 +91,7 @@ def _in_words(place: list[float]) -> str:
 
 
 def _finer(mesh: dict[str, Any], factor: int) -> str:
-    if "cells" in mesh:
+    if mesh.get("cells"):
         return f"mesh.cells = {[factor * count for count in mesh['cells']]}"
     return f"a mesh {factor:,} times finer"
 

@@ -186,6 +186,7 @@ class _Job:
         adapter, summary, steps = self.adapter, record.summary, record.steps
         found = space_check.estimate(self.problem, discretisation, recorder.course, steps, adapter.state.goal)
         summary |= found.as_summary()
+        summary["warnings"] += found.warnings
         summary["total_error_estimate"] = total_error_estimate(summary, record.description)
         in_time = summary["time_error_bound"] or summary["time_error_estimate"] or 0.0
         try:

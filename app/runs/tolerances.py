@@ -21,6 +21,7 @@ _SIZE_MARGIN = 0.97
 _SIZE_SLACK = 2.0
 # A tolerance of this share of the solution is clear of rounding on any usual mesh.
 _CLEAR_OF_ROUNDING = 1e-9
+_OF_A_CLOSED_BODY = "shorten final_time or use fewer cells: in a closed body, rounding grows with both"
 
 
 class Tolerances:
@@ -88,7 +89,11 @@ class Tolerances:
             if premises.tolerance >= needed and growth / premises.tightening > 10:
                 return failures.growth_below_rounding(growth, course.final_time)
             advised = failures.two_digits(max(needed * premises.cost, 10 * premises.tolerance), upwards=True)
-            failure = failures.RoundingError(f"{failure}; set solver.tolerance = {advised}")
+            remedies = [f"set solver.tolerance = {advised}"]
+            if self._least(1.0) > _CLEAR_OF_ROUNDING:
+                # The tolerance that would do is unknown if even a scouting run could not find the size.
+                remedies = [*remedies[: not self._survey().failure], _OF_A_CLOSED_BODY]
+            failure = failures.RoundingError(f"{failure}; {', or '.join(remedies)}")
         if self._relative and isinstance(failure, failures.PrecisionError) and failure.wants_tolerance:
             return type(failure)(f"{failure} (and remove solver.relative_tolerance)")
         return failure

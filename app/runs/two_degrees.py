@@ -20,6 +20,7 @@ from app.runs.space_check import SpaceError
 from app.space.discretisation import Discretisation
 from app.space.fine_data.places import worst_point
 from app.space.finite_elements import Parts
+from app.space.measures.clashes import Clash, largest_clash
 from app.space.measures.distances import DistanceMeter, NodalDistance
 from app.space.measures.marking import Marker
 from app.space.measures.space_error import Assessor, Worst
@@ -116,6 +117,8 @@ class _Comparison:
         outputs = [t for t in problem.output_times if t > 0]
         self._has_outputs, self._outputs = bool(outputs or goal), np.array(outputs or [course.final_time])
         self._own, self._goals, self._by_goal = own, list[Goals](), np.zeros(0)
+        self._boundaries = own.operators.boundaries
+        self._clash: Clash | None = None
         self._has_goals = goal == "probes" or bool(problem.singular_point(own.elements.domain.dimension))
 
     @property
@@ -130,6 +133,9 @@ class _Comparison:
             ]
             for goals, vectors in zip(self._goals, (low, high), strict=True):
                 goals.add(step, vectors)
+            if is_last and not self._clash:
+                middle = piece._replace(offsets=np.array([step.start + step.width / 2]))
+                self._clash = largest_clash(self._coarse, self._boundaries, middle)
         weights = value_weights(_INSIDE_A_STEP, self._course.method.order)
         rows = high.combined(weights)
         sizes = self._at_nodes(low.combined(weights), rows)
@@ -172,6 +178,12 @@ class _Comparison:
         at_probes = None
         if self._goals:
             low, high = (goals.at(self._outputs) for goals in self._goals)
+            if self._clash:  # what flows between the clashing values is infinite
+                assert self._own.outflows
+                is_lost = np.r_[
+                    np.zeros(low.shape[1] - len(self._own.outflows.names), bool), self._own.outflows.is_fixed
+                ]
+                low[:, is_lost] = high[:, is_lost] = 0
             self._by_goal = np.nan_to_num(np.abs(high - low).max(axis=0), nan=_LARGEST, posinf=_LARGEST)
             at_probes = float(self._by_goal.max())
         found = SpaceError(
@@ -182,6 +194,7 @@ class _Comparison:
             None if judged.of_geometry is None else min(judged.of_geometry, _LARGEST),
             layer._asdict() if layer else None,
             at_probes,
+            self._clash.place if self._clash else None,
         )
         return self._marked(found, self._marker) if self._marker else found
 

@@ -57,9 +57,10 @@ class Parts:
         shared: SharedBasis | None = None,
     ) -> None:
         self._problem, self.elements, self._shared = problem, elements, shared
+        self._regions = Regions(problem.material, problem.regions, elements)
         self.operators = operators = Operators(
             elements,
-            Coefficients(Regions(problem.material, problem.regions, elements), elements),
+            Coefficients(self._regions, elements),
             Boundaries(problem.conditions, elements),
             DataChecks(elements, problem.final_time, warns),
             resources,
@@ -89,7 +90,12 @@ class Parts:
             observables.total_names,
             lambda rows, times: meter().errors(rows, times),
             self.operators,
-            [*self.elements.domain.warnings, *self.operators.data_checks.warnings],
+            [
+                *self.elements.domain.warnings,
+                *self._regions.warnings,
+                *self.operators.data_checks.warnings,
+                *observables.warnings,
+            ],
             observables.outflows,
             observables.initial_totals,
         )

@@ -13,7 +13,7 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
-from scripts.benchmarks import precision
+from scripts.benchmarks import adapting, precision
 from scripts.benchmarks.floor import stationary_solve
 from scripts.benchmarks.measuring import Measurement, command_seconds, measure
 
@@ -80,9 +80,12 @@ def whole_commands() -> Iterator[Row]:
         "",
         None,
     )
-    for case in ("tablet", "tracer"):
-        lean = {"output.report": False, "output.fields": False}
-        solve, both = (measure(case, lean | {"solver.space_check": check}).seconds for check in (False, True))
+    for case, tolerance in (("tablet", 0.05), ("tracer", 1e-3)):
+        lean = {"output.report": False, "output.fields": False, "mesh.adapt": False}
+        solve, both = (
+            measure(case, lean | {"solver.tolerance": tolerance, "solver.space_check": check}).seconds
+            for check in (False, True)
+        )
         detail = f"{both - solve:.2f} s / {solve:.2f} s"
         yield _at_most(f"`{case}`, the space check against the solve", both / solve - 1, "times", 1.5, detail)
     single = median(command_seconds("run", "pulses-2d") for _ in range(3))
@@ -111,6 +114,38 @@ def long_history() -> Iterator[Row]:
     yield "`pulse-train`, 1000 switches against 100: time per step", figure, "≤ 1.5", after <= 1.5 * before
     figure = f"{1e3 * long.gigabytes:.0f} MB against {1e3 * short.gigabytes:.0f} MB"
     yield "the same: memory", figure, "nearly level", long.gigabytes <= 1.1 * short.gigabytes
+
+
+def models() -> Iterator[Row]:
+    for case, smaller in (("paper-jumps", {}), ("pulses-2d", {"mesh.cells": [30, 30]})):
+        near, ordinary = (measure(case, smaller | {"equation.alpha": alpha}).steps for alpha in (0.99, 1))
+        name = f"`{case}`, steps at α = 1 against 0.99"
+        yield _at_most(name, ordinary / near, "times", 4 / 3, f"{ordinary} / {near}")
+    terms = {"equation.terms": [{"alpha": 0.25, "weight": 0.5}, {"alpha": 0.1, "weight": 0.2}]}
+    for case, size in (("pulse-train", {"equation.final_time": 100}), ("pulses-2d", {})):
+        turns = [[measure(case, size | more).seconds for more in ({}, terms)] for _ in range(3)]
+        one, three = map(median, zip(*turns, strict=True))
+        yield _at_most(
+            f"`{case}`, three terms against one", three / one, "times", 1.5, f"{three:.2f} s / {one:.2f} s"
+        )
+
+
+def adapted_meshes() -> Iterator[Row]:
+    for name, problem in adapting.cases().items():
+        whole, last, bare, unknowns = adapting.against_the_last_mesh(problem)
+        detail = (
+            f"{whole:.2f} s / {last:.2f} s, or {bare:.2f} s without the space check; {unknowns:,} unknowns"
+        )
+        yield _at_most(f"{name}, all passes against a run on the last mesh", whole / last, "times", 5, detail)
+    for name, known, uniform in (adapting.l_shape(), adapting.boundary_layer()):
+        race = adapting.against_uniform_meshes(known, uniform)
+        figure = f"{'' if race.is_reached else 'over '}{race.theirs / race.ours:.0f} times as fast ({race})"
+        yield (
+            f"{name}, to an error of 1e-3, against uniform meshes",
+            figure,
+            "≥ 20",
+            race.theirs >= 20 * race.ours,
+        )
 
 
 def start_up() -> Iterator[Row]:
@@ -147,7 +182,9 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="scripts/benchmark", description=__doc__)
     parser.add_argument("--picture", type=Path, default=Path("work-precision.png"))
     parser.add_argument(
-        "--only", nargs="+", choices=("2d", "3d", "history", "start", "peers", "commands", "ranks")
+        "--only",
+        nargs="+",
+        choices=("2d", "3d", "history", "start", "peers", "commands", "ranks", "models", "adapt"),
     )
     parser.add_argument("--repeats", type=int, default=5, help="of each command on 1 and on 2 ranks")
     options = parser.parse_args()
@@ -156,6 +193,8 @@ def main() -> None:
         "peers": peers(options.picture),
         "commands": whole_commands(),
         "ranks": two_ranks(options.repeats),
+        "models": models(),
+        "adapt": adapted_meshes(),
     }
     print("| work | measured | target | |\n|---|---|---|---|")
     with threadpool_limits(1):

@@ -52,8 +52,8 @@ def _run(case: str, overrides: dict[str, Any]) -> None:
     comm = MPI.COMM_WORLD
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(comm.bcast(scratch))
-        dimension = len(app.read_case(case).case.mesh.cells or ())
-        warm_up: dict[str, Any] = {"solver.tolerance": 0.1, "equation.final_time": 1}
+        dimension = len(app.read_case(case, overrides).case.mesh.cells or ())
+        warm_up: dict[str, Any] = {"solver.tolerance": 0.1, "equation.final_time": 1, "output.times": 1}
         warm_up = overrides | warm_up | ({"mesh.cells": [2] * dimension} if dimension else {})
         app.solve(app.read_case(case, warm_up), folder / "warm-up")  # imports, and compiles the forms
         comm.Barrier()

@@ -11,7 +11,6 @@ from tests.answers import inverse_laplace, on_mesh, response, worst_ratio
 from tests.processes import QUIET, cli, table
 
 CLOSED = [{"on": "all", "type": "neumann"}]
-FIXED_MESH = ("--set", "mesh.cells=[300]", *QUIET)
 
 
 def column(folder, name, times):
@@ -29,7 +28,7 @@ def test_release_from_a_sphere(tmp_path, ranks):
         "out",
         "--set",
         f"output.times={times}",
-        *FIXED_MESH,
+        *QUIET,
         cwd=tmp_path,
         ranks=ranks,
     )
@@ -51,7 +50,7 @@ def test_recovery_of_a_bleached_disc(tmp_path, ranks):
         "out",
         "--set",
         f"output.times={times}",
-        *FIXED_MESH,
+        *QUIET,
         cwd=tmp_path,
         ranks=ranks,
     )
@@ -154,6 +153,14 @@ def test_a_radial_drift_is_pointed_to_the_symmetry():
     assert not solution.summary["warnings"]
 
 
+def test_a_later_region_that_hides_an_earlier_one_gets_a_warning():
+    drug, gel = {"where": "x < 0.3", "initial": 1, "diffusion": 2}, {"where": "x < 0.6", "diffusion": 2}
+    (warning,) = app.solve(on_mesh({}, regions={"drug": drug, "gel": gel})).summary["warnings"]
+    assert "regions.gel overlaps regions.drug, whose initial it" in warning
+    swapped = app.solve(on_mesh({}, regions={"gel": gel, "drug": drug}))
+    assert swapped.totals(0)["amount"] == pytest.approx(0.3) and not swapped.summary["warnings"]
+
+
 def test_output_times_on_a_scale():
     def times(**keys):
         return on_mesh({"final_time": 1e4}, output={"times": keys}).output_times
@@ -178,6 +185,7 @@ def test_output_times_on_a_scale():
         ({"mesh.symmetry": "cylindrical", "boundary": [{"on": "left", "value": 1}]}, "is the axis"),
         ({"regions.far.where": "x > 3"}, "regions.far.where: holds nowhere"),
         ({"regions.far.where": "x > t"}, "regions.far.where: .* uses t"),
+        ({"regions.far.where": "x - 0.5"}, "regions.far.where: compares nothing"),
         ({"regions.far.initial": 1}, 'where = "x < 1"'),
         ({"equation.where": "x < 1"}, r"belongs in \[regions.NAME\]"),
         ({"points": [{"at": [2, 0], "supply": 1}]}, r"points\[1\].at: .* is outside the mesh"),

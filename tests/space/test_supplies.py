@@ -194,3 +194,22 @@ def test_outflows_survive_a_lean_run_and_a_resumption_on_two_ranks(tmp_path):
             supplied = min(row["t"], 0.4)
             assert row["amount"] + outflow(row) == pytest.approx(rows[0]["amount"] + supplied, abs=1e-5)
     assert list(rows[0])[:3] == ["t", "integral", "integral_ball"] and "outflow_left" not in rows[0]
+
+
+@pytest.mark.parametrize("alpha", [1, 0.6])
+def test_an_inlet_lets_in_only_its_supply_once_the_advice_is_followed(alpha):
+    boundary = [{"on": "left", "type": "supply", "value": 1}, {"on": "right", "type": "neumann"}]
+    equation = {"alpha": alpha, "final_time": 0.2, "diffusion": 0.05, "advection": [1.5]}
+    problem = on_mesh(equation, (30,), boundary=boundary)
+    assert "add coefficient = 1.5," in app.solve(problem).summary["warnings"][0]
+    solution = app.solve(problem.replace({"boundary[1].coefficient": 1.5}))
+    totals = solution.totals(0.2)
+    assert totals["outflow_left"] == pytest.approx(-0.2, abs=1e-9) and not solution.summary["warnings"]
+    assert totals["amount"] + totals["outflow_right"] == pytest.approx(0.2, abs=1e-4)
+
+
+@pytest.mark.parametrize("cells", [(2000,), (6, 6)])
+def test_nothing_flows_long_after_equilibrium(cells):
+    boundary = [{"on": "all", "type": "neumann"}, {"on": ["left", "right"], "value": 1}]
+    totals = app.solve(on_mesh({"alpha": 1, "final_time": 1e8}, cells, boundary=boundary)).totals(1e8)
+    assert (totals["outflow_left"], totals["outflow_right"]) == pytest.approx((-0.5, -0.5), abs=1e-4)

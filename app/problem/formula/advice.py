@@ -102,7 +102,7 @@ def on_variable(text: str, stray: str, variables: str) -> str:
             f'move a source in u to nonlinear, which stands on the left: nonlinear = "-({quoted})"; '
             'for a boundary flux that is linear in u, use type = "robin"'
         )
-    remedy = f'move a reaction in {stray} to nonlinear: nonlinear = "({quoted}) * u"'
+    remedy = f'if it is a reaction, move it to nonlinear: nonlinear = "({quoted}) * u"'
     return remedy + ("; in an initial value, put 0 for t" if stray == "t" else "")
 
 

@@ -63,7 +63,7 @@ class Operators:
         form, self.scales, self.is_symmetric = self._volume_form()
         self.whole_mass = self.region_mass(elements.cells)
         self.whole_stiffness = Matrix.assemble(form, resources)
-        self._add_robin_terms()
+        self._transfer_of_one = self._add_robin_terms()
         self._inspect_coefficients()
         self.mass_diagonal = self.whole_mass.diagonal()
         # Weighted by the capacity, as M is.
@@ -109,7 +109,9 @@ class Operators:
             all(comm.allgather(is_symmetric)) and not scales.drift_rate,
         )
 
-    def _add_robin_terms(self) -> None:
+    def _add_robin_terms(self) -> Array:
+        """Returns their product with the function 1."""
+        of_one = np.zeros(self.elements.size)
         for condition, facets in self.boundaries.natural:
             if condition.coefficient is not None:
                 nodes = self.elements.nodes_on(facets)
@@ -118,7 +120,18 @@ class Operators:
                     raise InputError(
                         f"{condition.key}.coefficient: falls to {lowest:g}; the bound needs it to be >= 0"
                     )
-                self.whole_stiffness.mat.axpy(1.0, self.surface_mass(facets, weight).mat, _SUBSET)
+                transfer = self.surface_mass(facets, weight)
+                self.whole_stiffness.mat.axpy(1.0, transfer.mat, _SUBSET)
+                of_one += transfer(np.ones((1, len(of_one))))[0]
+        return of_one
+
+    def stiffness_of_one(self) -> Array:
+        """A times the function 1, without the rounding errors of the terms that cancel in that."""
+        reaction = self.coefficients.reaction()
+        if reaction is None:
+            return self._transfer_of_one
+        weight = self.coefficients.function(reaction) * self.elements.density
+        return self._transfer_of_one + self._vector(weight * self._test * ufl.dx)
 
     def _inspect_coefficients(self) -> None:
         size = self.elements.domain.dimension

@@ -31,6 +31,8 @@ class Regions:
         domain, comm, none = elements.domain, elements.comm, elements.cells[:0]
         self.named = {tag.label: Region(tag.members, none, None) for tag in domain.regions}
         materials, owner = [default], np.zeros(len(elements.cells), dtype=int)
+        self.warnings: list[str] = []
+        names: dict[int, str] = {}
         for name, material in by_region.items():
             if material.where is None:
                 region = Region(domain.cells(f"regions.{name}", name), none, None)
@@ -47,13 +49,25 @@ class Regions:
                     materials.append(
                         blended_material(material.where, material, materials[other], domain.dimension)
                     )
-            owner[region.whole] = len(materials)
+            for other in sorted(
+                names.keys() & set().union(*comm.allgather(set(owner[region.whole].tolist())))
+            ):
+                if lost := _own_keys(materials[other], default) - _own_keys(material, default):
+                    self.warnings.append(
+                        f"regions.{name} overlaps regions.{names[other]}, whose {' and '.join(sorted(lost))} "
+                        "it sets back to the default there. Repeat that in the later table, or swap them."
+                    )
+            owner[region.whole], names[len(materials)] = len(materials), name
             materials.append(material)
         self.materials: list[tuple[Material, Indices]] = [
             (material, elements.cells[owner == index])
             for index, material in enumerate(materials)
             if comm.allreduce(int((owner == index).sum()))
         ]
+
+
+def _own_keys(material: Material, default: Material) -> set[str]:
+    return {key for key, value in vars(material).items() if value is not getattr(default, key)} - {"where"}
 
 
 def _by_formula(condition: Formula, elements: Elements) -> Region:

@@ -11,6 +11,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from app.parallel import summed
 from app.problem.times import Array
 from app.space.assembly.coefficients import cellwise_function
 from app.space.assembly.operators import Operators
@@ -40,6 +41,25 @@ class Fluxes:
                 transfer = elements.at_nodes(condition.coefficient, elements.nodes_on(own))
                 row += operators.surface_shares(np.intersect1d(facets, own), transfer)
         return row
+
+    def inlet_warnings(self) -> list[str]:
+        """About supplies through a wall at which the drift brings in more than that."""
+        operators, warnings = self._operators, []
+        for condition, facets in operators.boundaries.natural if self._carried is not None else ():
+            if condition.type == "supply" and condition.coefficient is None:
+                carried, areas = (
+                    operators.surface_shares(facets, None, each) for each in (self._carried, None)
+                )
+                net, gross, area = summed(
+                    operators.comm, np.array([carried, np.abs(carried), areas]).sum(axis=1)
+                )
+                if -net > gross / 2:
+                    warnings.append(
+                        f"{condition.key}: the drift enters there, and brings in u on top of the supply. For "
+                        f"an inlet that lets in only the supply, add coefficient = {-net / area:.10g}, "
+                        "the speed of the inflow."
+                    )
+        return warnings
 
 
 def _densities(operators: Operators) -> tuple[Any, Any]:

@@ -42,6 +42,7 @@ class Observables:
         untagged = np.setdiff1d(domain.exterior, np.concatenate([elements.cells[:0], *tags.values()]))
         if elements.comm.allreduce(len(untagged)):
             tags.setdefault("untagged", untagged)
+        self.warnings = fluxes.inlet_warnings()
         self.outflows = Outflows(operators, loads, fluxes, tags, adjoint)
         self._totals = sparse.vstack([sparse.csr_array(row[None]) for row in totals.values()], "csr")
 

@@ -43,12 +43,20 @@ class Outflows:
         stiffness, fixed = operators.whole_stiffness, operators.boundaries.fixed_facets
         at_nodes = np.maximum(_facets_at_nodes(operators.elements, fixed), 1)
         tests, flows = np.zeros((2, len(boundaries), operators.elements.size))
-        for test, flow, facets in zip(tests, flows, boundaries.values(), strict=True):
+        of_one = np.zeros(len(boundaries))
+        for index, (test, flow, facets) in enumerate(zip(tests, flows, boundaries.values(), strict=True)):
             test += _facets_at_nodes(operators.elements, np.intersect1d(facets, fixed)) / at_nodes
+            flow += fluxes.of_values(facets)
+            of_one[index] = flow.sum()
             # Where two boundaries meet, the gradient says which of them a node's flux passes.
-            flow += fluxes.of_values(facets) + fluxes.of_gradient(facets) - fluxes.of_gradient(fixed, test)
+            flow += fluxes.of_gradient(facets) - fluxes.of_gradient(fixed, test)
+        self.is_fixed = summed(self._comm, tests.sum(axis=1)) > 0
         tests += adjoint(flows - stiffness(tests, transposed=True))
-        self.functionals = np.vstack([operators.whole_mass(tests), flows - stiffness(tests, transposed=True)])
+        flows -= stiffness(tests, transposed=True)
+        # Rounding must not let a uniform u flow, since that adds up for ever.
+        leaks = summed(self._comm, flows.sum(axis=1) - of_one + tests @ operators.stiffness_of_one())
+        flows -= leaks[:, None] * operators.whole_mass(np.ones((1, flows.shape[1]))) / operators.volume
+        self.functionals = np.vstack([operators.whole_mass(tests), flows])
         self.tests: Array = tests
         self.held_at_first = summed(self._comm, tests @ loads.initial_load)
         self._feeds = []

@@ -12,7 +12,7 @@ import app
 from scripts.audit.chance import Chance
 from scripts.audit.description import Array
 from scripts.audit.total.corners import draw_corner
-from scripts.audit.total.known import Known
+from scripts.audit.total.known import Exact, Known
 from scripts.audit.total.layers import draw_layers
 from scripts.audit.total.patches import draw_patch
 
@@ -66,8 +66,13 @@ def audit(seed: int, comm: MPI.Intracomm = MPI.COMM_SELF) -> Outcome:
         is_crash = not isinstance(error, app.ToleranceError)
         return Outcome(*label, None, repr(error), is_crash, seconds=time.perf_counter() - started)
     seconds, summary = time.perf_counter() - started, solution.summary
-    measure = {"probes": _error_at_probes, "max": _largest_error, "l2": _error_in_l2}[goal]
-    ratio = max(measure(known, solution, t) for t in known.times) / summary["tolerance"]
+    if goal == "probes":
+        errors = [_error_at_probes(known, solution, t) for t in known.times]
+    else:
+        errors = [
+            (largest_error if goal == "max" else _error_in_l2)(known.field, solution, t) for t in known.times
+        ]
+    ratio = max(errors) / summary["tolerance"]
     passes = tuple(one["unknowns"] for one in summary["mesh_passes"])
     return Outcome(*label, ratio, passes=passes, seconds=seconds)
 
@@ -77,26 +82,27 @@ def _error_at_probes(known: Known, solution: app.Solution, t: float) -> float:
     return max(error, abs(float(solution.totals(t)["mean"]) - known.mean(t))) if known.mean else error
 
 
-def _largest_error(known: Known, solution: app.Solution, t: float) -> float:
+def largest_error(exact: Exact, solution: app.Solution, t: float) -> float:
+    """On a dense lattice in each cell of a mesh of straight simplices. Collective."""
     function = solution.function(t)
     mesh = function.function_space.mesh
     lattice = basix.create_lattice(
         mesh.basix_cell(), _LATTICE[mesh.topology.dim], basix.LatticeType.equispaced, True
     )
-    errors = _errors(known, function, t, lattice)[0]
+    errors = _errors(exact, function, t, lattice)[0]
     return float(mesh.comm.allreduce(np.abs(errors).max(initial=0), MPI.MAX))
 
 
-def _error_in_l2(known: Known, solution: app.Solution, t: float) -> float:
+def _error_in_l2(exact: Exact, solution: app.Solution, t: float) -> float:
     """Without the weight of a capacity, which can only raise it."""
     function = solution.function(t)
     mesh = function.function_space.mesh
     points, weights = basix.make_quadrature(mesh.basix_cell(), 2 * _LATTICE[mesh.topology.dim])
-    errors, sizes = _errors(known, function, t, points)
+    errors, sizes = _errors(exact, function, t, points)
     return float(np.sqrt(mesh.comm.allreduce(sizes @ errors**2 @ weights)))
 
 
-def _errors(known: Known, function: Any, t: float, points: Array) -> tuple[Array, Array]:
+def _errors(exact: Exact, function: Any, t: float, points: Array) -> tuple[Array, Array]:
     """At those reference points of this rank's cells; and the cells' sizes over the reference cell's."""
     space = function.function_space
     mesh, size = space.mesh, space.mesh.topology.dim
@@ -110,4 +116,4 @@ def _errors(known: Known, function: Any, t: float, points: Array) -> tuple[Array
         function.x.array[space.dofmap.list[:count]]
         @ space.element.basix_element.tabulate(0, points)[0, :, :, 0].T
     )
-    return values - known.field(x.reshape(-1, size), t).reshape(values.shape), np.abs(np.linalg.det(edges))
+    return values - exact(x.reshape(-1, size), t).reshape(values.shape), np.abs(np.linalg.det(edges))

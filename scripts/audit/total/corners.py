@@ -40,7 +40,7 @@ def draw_corner(chance: Chance, dimension: int, comm: MPI.Intracomm) -> Known:
         field,
         None,
         length * np.array([[0.45, 0.15, 0.1], [0.05, 0.03, 0.2], [0.4, -0.1, 0.1]])[:, :dimension],
-        (10 ** (-5 * min(exponent, 1)), 1e-2) if dimension == 2 else (1e-2, 4e-2),
+        (10 ** (-5 * np.clip(exponent, 0.5, 1)), 1e-2) if dimension == 2 else (1e-2, 4e-2),
     )
 
 

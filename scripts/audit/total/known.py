@@ -11,13 +11,15 @@ from scripts.audit.description import Array
 
 SIDES = (("left", "right"), ("bottom", "top"), ("back", "front"))
 
+type Exact = Callable[[Array, float], Array]  # at points of shape (n, dimension), and a time
+
 
 @dataclass(frozen=True)
 class Known:
     kind: str
     tables: dict[str, Any]  # for app.Problem, without the solver's and the output's
     times: list[float]
-    field: Callable[[Array, float], Array]  # at points of shape (n, dimension)
+    field: Exact
     mean: Callable[[float], float] | None
     places: Array  # where the solution is about its largest, and where probes are of interest
     tolerances: tuple[float, float]  # the range that is affordable, as shares of the solution
