@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Any
 from app.problem.problem import Problem
 from app.runs.coordinates import in_best_coordinates
 from app.space.discretisation import Discretisation
-from app.space.fine_data.places import in_words
 from app.stepping.course import Course
 from app.stepping.steps import Step
 
@@ -28,20 +27,11 @@ class SpaceError:
     of_geometry: float | None  # what straight cells on a curved boundary add
     thin_layer: dict[str, Any] | None  # the worst that both degrees miss
     at_probes: float | None  # with the means, and the outflows over the volume
-    clash: list[float] | None  # where Dirichlet values jump, so that `at_probes` leaves out their outflows
+    warnings: list[str]  # about what `at_probes` leaves out
     # For a mesh that adapts: the error that has to meet the tolerance, and where it arises.
     judged: float = 0.0
     marks: "Marks | None" = None
     aim: "Aim | None" = None
-
-    @property
-    def warnings(self) -> list[str]:
-        if self.clash is None:
-            return []
-        return [
-            f"The Dirichlet values jump at {in_words(self.clash)}, and the true flow between them is "
-            "infinite. So the tolerance does not cover the outflows through boundaries with fixed values."
-        ]
 
     def as_summary(self) -> dict[str, Any]:
         return {

@@ -18,7 +18,7 @@ from app.runs.coordinates import Coordinates
 from app.runs.goals import Goals
 from app.runs.space_check import SpaceError
 from app.space.discretisation import Discretisation
-from app.space.fine_data.places import worst_point
+from app.space.fine_data.places import in_words, worst_point
 from app.space.finite_elements import Parts
 from app.space.measures.clashes import Clash, largest_clash
 from app.space.measures.distances import DistanceMeter, NodalDistance
@@ -94,6 +94,13 @@ def _in_pieces(steps: list[Step], final_time: float) -> Iterator[tuple[Step, Tim
             Times(step.breakpoint, np.empty(0), ends[step.breakpoint]),
             not following or following.start == 0,
         )
+
+
+def _infinite_outflow(clash: Clash) -> str:
+    return (
+        f"The Dirichlet values jump at {in_words(clash.place)}, and the true flow between them is infinite. "
+        "So the tolerance does not cover the outflows through boundaries with fixed values."
+    )
 
 
 class _Comparison:
@@ -194,7 +201,7 @@ class _Comparison:
             None if judged.of_geometry is None else min(judged.of_geometry, _LARGEST),
             layer._asdict() if layer else None,
             at_probes,
-            self._clash.place if self._clash else None,
+            [_infinite_outflow(self._clash)] if self._clash else [],
         )
         return self._marked(found, self._marker) if self._marker else found
 

@@ -10,6 +10,7 @@ from app.results.report.plots import (
     RESIDUAL_COLOUR,
     as_png,
     draw_residuals,
+    panels,
     residual_pieces,
     stacked_figure,
 )
@@ -60,7 +61,7 @@ def residual_and_errors(solution: Solution, points: list[ErrorPoint]) -> bytes:
     Below: each piece in its own time.
     """
     figure, top, bottom = stacked_figure(4, 2.6)
-    residuals, errors = top.subplots(1, 2)
+    residuals, errors = panels(top, 1, 2)[0]
     pieces = residual_pieces(solution.record)
     times = np.concatenate([time + samples[0] for time, samples in pieces])
     _, norms, barrier = np.concatenate([samples for _, samples in pieces], axis=1)
@@ -78,5 +79,5 @@ def residual_and_errors(solution: Solution, points: list[ErrorPoint]) -> bytes:
     )
     errors.set(xlabel="TOL", ylabel="maximum error")
     errors.legend()
-    draw_residuals(bottom.subplots(1, len(pieces), sharey=True), pieces)
+    draw_residuals(panels(bottom, 1, len(pieces), sharey=True)[0], pieces)
     return as_png(figure)

@@ -20,6 +20,7 @@ def plot_sweep(study: Path, runs: list[tuple[str, str, Summary]]) -> None:
     figure, ((curves, steps, errors),) = new_figure(
         1, 3, 4 + 0.06 * min(len(runs), _MOST_LABELLED), width_ratios=[2, 1, 1]
     )
+    figure.set_layout_engine("constrained")  # for the legend
     colours = colormaps["turbo"](np.linspace(0.05, 0.95, len(runs)))
     for number, ((label, name, summary), colour) in enumerate(zip(runs, colours, strict=True), 1):
         if series := _first_series(study / name) if name else None:

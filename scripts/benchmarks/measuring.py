@@ -41,6 +41,7 @@ def command_seconds(*words: str, ranks: int = 1, is_cold: bool = False) -> float
     with tempfile.TemporaryDirectory() as scratch:
         command = [*launcher, sys.executable, "-m", "app", *words, "--out", f"{scratch}/out"]
         environment = os.environ | ({"XDG_CACHE_HOME": scratch} if is_cold else {})
+        environment.pop("PYTHONDONTWRITEBYTECODE", None)  # or each start would compile our modules again
         start = perf_counter()
         subprocess.run(
             command, stdout=subprocess.DEVNULL, env=environment, check=True, timeout=_TIMEOUT_SECONDS

@@ -15,6 +15,8 @@ from app.results.record import Record
 from app.results.report.rasters import Raster, shown_times
 
 RESIDUAL_COLOUR, BARRIER_COLOUR = "#1f6fb4", "#c8372d"
+# In inches: a figure's width, and the room around each plot.
+_WIDTH, _LEFT, _RIGHT, _BELOW, _ABOVE, _SHARED_GAP = 10.0, 0.9, 0.25, 0.55, 0.45, 0.3
 _MOST_PIECES, _MOST_LINES = 6, 10
 # Titles and columns. The first release stored no amounts.
 _TOTALS = {
@@ -27,15 +29,29 @@ _FIRST_TOTALS = {"integral of u": "integral", "outward flux": "flux"}
 
 
 def new_figure(rows: int, columns: int, height: float, **sharing: Any) -> tuple[Figure, Any]:
-    figure = Figure(figsize=(10, height), dpi=100, layout="constrained")
-    return figure, figure.subplots(rows, columns, squeeze=False, **sharing)
+    figure = Figure(figsize=(_WIDTH, height), dpi=100)
+    return figure, panels(figure, rows, columns, **sharing)
 
 
 def stacked_figure(top: float, bottom: float) -> tuple[Figure, Any, Any]:
     """A figure, and its upper and lower parts of those heights."""
-    figure = Figure(figsize=(10, top + bottom), dpi=100, layout="constrained")
+    figure = Figure(figsize=(_WIDTH, top + bottom), dpi=100)
     grid = figure.add_gridspec(2, 1, height_ratios=[top, bottom])
     return figure, figure.add_subfigure(grid[0]), figure.add_subfigure(grid[1])
+
+
+def panels(part: Any, rows: int, columns: int, **sharing: Any) -> Any:
+    """A grid of plots with fixed room for their labels, since measuring those doubles the time to draw."""
+    height, across = part.bbox.height / part.dpi, _SHARED_GAP if sharing.get("sharey") else _LEFT
+    margins = {
+        "left": _LEFT / _WIDTH,
+        "right": 1 - _RIGHT / _WIDTH,
+        "bottom": _BELOW / height,
+        "top": 1 - _ABOVE / height,
+    }
+    margins["wspace"] = columns * across / (_WIDTH - _LEFT - _RIGHT - (columns - 1) * across)
+    margins["hspace"] = (_ABOVE + _BELOW) / (height / rows - _ABOVE - _BELOW)
+    return part.subplots(rows, columns, squeeze=False, gridspec_kw=margins, **sharing)
 
 
 def as_png(figure: Figure) -> bytes:
@@ -54,7 +70,7 @@ def solution_figure(rows: list[list[Raster]]) -> Figure:
     first = rows[0][0]
     is_space_time = first.labels[0] == "t"
     aspect = 0.3 if is_space_time else float(np.clip(np.ptp(first.up) / np.ptp(first.across), 0.2, 1.2))
-    figure, axes = new_figure(len(rows), len(rows[0]), len(rows) * min(aspect * 7.4 / len(rows[0]) + 0.9, 6))
+    figure, axes = new_figure(len(rows), len(rows[0]), len(rows) * min(aspect * 7.4 / len(rows[0]) + 1.0, 6))
     values = np.concatenate([raster.values.ravel() for row in rows for raster in row])
     values = values[np.isfinite(values)]
     limits = {"vmin": values.min(), "vmax": values.max()} if len(values) else {}
@@ -70,7 +86,7 @@ def solution_figure(rows: list[list[Raster]]) -> Figure:
             plot.ticklabel_format(scilimits=(-2, 4))
             if not is_space_time and 0.05 < np.ptp(raster.up) / np.ptp(raster.across) < 20:
                 plot.set_aspect("equal")
-    figure.colorbar(image, ax=axes, label="u", shrink=0.9)
+    figure.colorbar(image, ax=axes, label="u", shrink=0.9, fraction=0.08, pad=0.03)
     return figure
 
 
@@ -100,22 +116,23 @@ def series_figure(record: Record) -> Figure | None:
         for n, point in enumerate(points, 1)
     ]
     totals = record.totals(times)
-    panels: dict[str, dict[str, Array]] = {
+    charts: dict[str, dict[str, Array]] = {
         "u at the probes": dict(zip(names, record.probes(times).T, strict=True)),
         **{
             title: {name: values for name, values in totals.items() if re.match(pattern, name)}
             for title, pattern in (_TOTALS if description.outflow_names else _FIRST_TOTALS).items()
         },
     }
-    panels = {title: lines for title, lines in panels.items() if lines}
-    rows = math.ceil(len(panels) / 3)
-    figure, axes = new_figure(rows, min(len(panels), 3), 3.0 * rows + 0.4)
-    for plot in axes.flat[len(panels) :]:
+    charts = {title: lines for title, lines in charts.items() if lines}
+    rows = math.ceil(len(charts) / 3)
+    figure, axes = new_figure(rows, min(len(charts), 3), 3.0 * rows + 0.4)
+    for plot in axes.flat[len(charts) :]:
         plot.remove()
-    for plot, (title, lines) in zip(axes.flat, panels.items(), strict=False):
+    for plot, (title, lines) in zip(axes.flat, charts.items(), strict=False):
         for name, values in list(lines.items())[:_MOST_LINES]:
             plot.plot(times, values, "-" if len(times) > 50 else "o-", label=literal(name[:40]))
         plot.set(xlabel="t", title=title)
+        plot.locator_params(axis="x", nbins=4)
         plot.legend(fontsize=8)
         if title in ("outward flux", "rate of outflow") and len(times) > 50:
             _ignore_spikes(plot, np.array(list(lines.values())), times, record.summary["breakpoints"])
@@ -168,7 +185,7 @@ def draw_residuals(plots: Any, pieces: list[tuple[float, Array]]) -> None:
         )
         plot.loglog(offsets, barrier, color=BARRIER_COLOUR, label="barrier")
         plot.set_xlabel(f"t − {time:.6g}" if time else "t")
-        plot.xaxis.get_major_locator().set_params(numticks=4)
+        plot.xaxis.get_major_locator().set_params(numticks=3)
         plain_powers(plot.xaxis)
         plain_powers(plot.yaxis)
     plots[0].set_ylim(bottom=lowest * 1e-3)
@@ -177,10 +194,10 @@ def draw_residuals(plots: Any, pieces: list[tuple[float, Array]]) -> None:
 
 def residual_figure(record: Record) -> Figure:
     pieces = residual_pieces(record)[:_MOST_PIECES]
-    figure, top, bottom = stacked_figure(3.6, 1.8)
-    draw_residuals(top.subplots(1, len(pieces), sharey=True, squeeze=False)[0], pieces)
+    figure, top, bottom = stacked_figure(3.8, 2.2)
+    draw_residuals(panels(top, 1, len(pieces), sharey=True)[0], pieces)
     ratios = [float((one.norms / one.barrier).max()) for one in record.residuals]
-    overview = bottom.subplots()
+    overview = panels(bottom, 1, 1)[0, 0]
     overview.plot(np.arange(1, len(ratios) + 1), ratios, ".", color=RESIDUAL_COLOUR)
     overview.axhline(1, color=BARRIER_COLOUR)
     overview.set(xlabel="step number", ylabel="residual / barrier", ylim=(0, None))
