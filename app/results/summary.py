@@ -130,6 +130,8 @@ def _rounded_up(value: float) -> str:
 
 def _why_above(summary: Summary, description: Description) -> str:
     options = description.case["solver"]
+    if description.premises.time_share > 1:
+        return "this pass only served to refine the mesh"
     if summary["lambda"] + description.premises.gain < 0 and options["growth"] == "relative":
         return "it is relative to the growth that a negative lambda allows"
     if options["weights"] != "normalized":

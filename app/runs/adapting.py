@@ -18,6 +18,7 @@ from app.results.store.vector_files import load_arrays
 from app.runs.space_check import SpaceError
 from app.space.discretisation import Discretisation
 from app.space.fine_data.places import in_words
+from app.space.fine_data.steep_places import steep_places
 from app.space.finite_elements import domain_of
 from app.space.measures.marking import plain_marks
 from app.space.meshes.building import domain_from
@@ -26,11 +27,11 @@ from app.space.meshes.elements import Elements
 from app.space.meshes.grading import Aim, Marks
 from app.space.meshes.memory import most_unknowns
 from app.space.meshes.numbering import mesh_layout
-from app.space.meshes.refinement import SIMPLICES, refined
+from app.space.meshes.refinement import SIMPLICES, cut_at, refined
 from app.space.meshes.whole import from_arrays, gathered
 from app.space.stability.drift import RESOLVED_PECLET
 from app.stepping.course import Course
-from app.stepping.failures import two_digits
+from app.stepping.failures import BlowUpError, GrowthError, two_digits
 
 # Shares of the tolerance: for the time error; the space error that a pass may end with; and what
 # refinement aims at. The rest is for an estimate that falls short.
@@ -67,6 +68,12 @@ class Adapter:
         self._is_resuming = False
         if problem.case.solver.norm == "max" and (point := problem.singular_point(self.domain.dimension)):
             self._turn_to_probes(f"u is infinite at the point source at {in_words(point)}")
+        if self.domain.dimension == 1:
+            # No degree can follow a jump inside a cell, and no two can tell how far off they are.
+            with together(comm):
+                cut = start and cut_at(start, steep_places(problem, start.points.min(), start.points.max()))
+            if comm.bcast(cut is not None):
+                self._take(cut)
         if resumed:
             self._resume(resumed / STORE)
 
@@ -87,10 +94,20 @@ class Adapter:
             and self._cuts(discretisation.elements, is_blind)
         )
 
-    def refines_after_failure(self, discretisation: Discretisation | None) -> bool:
-        """Whether a drift that the mesh does not resolve may be the cause, and the mesh has been refined."""
+    def refines_after_failure(self, discretisation: Discretisation | None, failure: ToleranceError) -> bool:
+        """Whether the mesh may be the cause, and has been refined.
+
+        It may be if it does not resolve a drift, or if its undershoots feed a nonlinear term. Trying the
+        latter is cheap only in 1D.
+        """
         operators, self._failures = discretisation and discretisation.operators, self._failures + 1
-        if self._failures > _MOST_FAILURES or (operators and operators.scales.cell_peclet <= RESOLVED_PECLET):
+        may_undershoot = self.domain.dimension == 1 and isinstance(failure, BlowUpError | GrowthError)
+        is_suspect = (
+            not (discretisation and operators)
+            or operators.scales.cell_peclet > RESOLVED_PECLET
+            or (may_undershoot and discretisation.systems.long.nonlinearity and self._failures == 1)
+        )
+        if self._failures > _MOST_FAILURES or not is_suspect:
             return False
         return self._cuts(Elements(self.domain, self._problem.case.mesh.degree), True)
 

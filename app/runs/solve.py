@@ -116,7 +116,7 @@ class _Job:
             recorder = self._recorder(discretisation)
             record, failure = self._marched(discretisation, recorder)
             if self.adapter and isinstance(failure, ToleranceError):
-                if self.adapter.refines_after_failure(discretisation):
+                if self.adapter.refines_after_failure(discretisation, failure):
                     return None
             elif self.adapter and not failure:
                 try:
@@ -140,8 +140,8 @@ class _Job:
             discretisation = discretise(
                 self.problem, self.comm, resources, self.shared, adapter.domain if adapter else None
             )
-        except ToleranceError:
-            if adapter and adapter.refines_after_failure(None):
+        except ToleranceError as failure:
+            if adapter and adapter.refines_after_failure(None, failure):
                 return None
             raise
         return None if adapter and adapter.refines_for_data(discretisation) else discretisation

@@ -208,8 +208,10 @@ class _Comparison:
     def _marked(self, found: SpaceError, marker: Marker) -> SpaceError:
         assert found.at_outputs is not None
         sources, missed = [point.at for point in self._problem.points], self._layers.missed
+        by_cell, misplaced = marker.misplaced_jumps()
+        worst = greatest(self._coarse.comm, by_cell)
         if self._goal == "field":
-            error = max(found.at_outputs, greatest(self._coarse.comm, marker.misplaced_jumps()))
+            error = max(found.at_outputs, 0.0 if self._is_l2 else misplaced, worst)
             judged = max(error, found.thin_layer["error"] if found.thin_layer else 0.0)
             marks, aim = marker.for_field(error, missed, sources, self._is_l2)
             return replace(found, at_outputs=error, judged=judged, marks=marks, aim=aim)
@@ -222,7 +224,9 @@ class _Comparison:
         duals = self.rich.duals(np.geomspace(first, last, _MOST_ADJOINT_SHIFTS).tolist(), weights)
         places = [*sources, *self._problem.case.output.probes]
         marks, aim, allowance = marker.for_goals(duals, weights.max(axis=1), missed, places)
-        error, coarse = allowance * found.at_probes, self._coarse
+        error, coarse = allowance * found.at_probes + misplaced, self._coarse
+        if misplaced > error / 3:
+            marks.is_forced[by_cell > _LEAST_SHARE * worst] = True
         middles = coarse.positions(coarse.reference_nodes.mean(axis=0, keepdims=True), coarse.cells)
         place = worst_point(coarse.comm, middles[: coarse.domain.dimension], marks.errors)
         return replace(

@@ -127,6 +127,54 @@ def test_what_the_first_mesh_misses_is_found(key):
     assert solution.probes(1)[0] == pytest.approx(expected, abs=1e-4)
 
 
+@pytest.mark.parametrize("goal", [True, "probes"])
+@pytest.mark.parametrize(
+    ("diffusion", "resistances"),
+    [
+        (lambda x: np.where(x[0] < 0.499, 1.0, 0.01), (0.499, 50.1)),
+        (lambda x: np.where(x[0] < 0.5003, 1.0, 100), (0.5003, 0.004997)),
+        ("1 / (50.5 + 49.5 * tanh((x - 0.499) / 1e-4))", (0.499, 50.1)),
+        (lambda x: np.where(abs(x[0] - 0.43) < 5e-5, 1e-4, 1), (1.42995, 0.56995)),
+    ],
+    ids=["a slow sliver", "a fast sliver", "nearly a jump", "a barrier"],
+)
+def test_a_jump_of_the_diffusion_just_beside_a_node(goal, diffusion, resistances):
+    equation = {"alpha": 1, "final_time": 1000, "diffusion": diffusion}
+    problem = adaptive(equation, tolerance=1e-4, places=[[0.25]], boundary=[{"on": "left", "value": 1}])
+    solution = app.solve(problem.replace({"mesh.adapt": goal, "output.times": [1000]}))
+    assert solution.probes(1000)[0] == pytest.approx(1 - 0.25 / sum(resistances), abs=1e-4)
+    assert solution.totals(1000)["outflow_rate_right"] == pytest.approx(1 / sum(resistances), rel=1e-3)
+
+
+@pytest.mark.parametrize("goal", [True, "probes"])
+def test_a_sliver_in_2d_is_not_taken_for_converged(goal):
+    domain = mesh.create_rectangle(MPI.COMM_SELF, [[0, 0], [1, 0.1]], [8, 1])
+    problem = adaptive(
+        {"alpha": 1, "final_time": 10, "diffusion": "where(x < 0.499, 1e5, 100)", "initial": 1},
+        tolerance=5e-4,
+        places=[[0.6, 0.05]],
+        mesh={"domain": domain, "adapt": goal, "max_unknowns": 1500},
+        boundary=[CLOSED, {"on": "left", "value": 1}, {"on": "right", "type": "robin", "coefficient": 200}],
+    )
+    exact = 1 - (0.499e-5 + 0.101e-2) / (0.499e-5 + 0.501e-2 + 0.5e-2)
+    try:
+        solution = app.solve(problem)
+    except app.ToleranceError as failure:
+        solution = failure.solution
+    assert abs(solution.probes(1)[0] - exact) < solution.summary["total_error_estimate"]
+
+
+def test_a_submesh_serves_as_the_domain(tmp_path):
+    square = mesh.create_unit_square(MPI.COMM_SELF, 4, 4)
+    half = mesh.create_submesh(square, 2, mesh.locate_entities(square, 2, lambda x: x[0] < 0.51))[0]
+    equation = {"initial": "sin(2 * pi * x) * sin(pi * y)"}
+    for adapt in (False, True):
+        problem = adaptive(equation, places=[[0.25, 0.5]], mesh={"domain": half, "adapt": adapt})
+        app.solve(problem, tmp_path / "out", force=True)
+        middle = app.load(tmp_path / "out").function(1).x.array.max()
+        assert middle == pytest.approx(ml(-5 * np.pi**2, 0.5), abs=2e-4)
+
+
 @pytest.mark.parametrize("kind", ["line", "triangle", "quad"])
 def test_tags_carry_over(tmp_path, kind):
     write_gmsh(tmp_path / "box.msh", unit_box(kind))

@@ -74,6 +74,11 @@ class Operators:
         self.local_rates: Array = np.abs(self.whole_stiffness.diagonal()) / self.mass_diagonal
         # No eigenvalue of (A, M) is far above this.
         self.largest_eigenvalue = 4 * greatest(self.comm, self.local_rates)
+        # The same if all cells are alike, but a few tiny ones do not count.
+        stiff, heavy = summed(
+            self.comm, np.array([self.local_rates @ self.mass_diagonal, self.mass_diagonal.sum()])
+        )
+        self.typical_eigenvalue = min(self.largest_eigenvalue, 100 * float(stiff / heavy))
         self._softest = least(self.comm, self.local_rates)
         self.stiffness = self.whole_stiffness.copy() if boundaries.has_fixed_nodes else self.whole_stiffness
         self.stiffness.decouple(boundaries.fixed, 0.0)

@@ -5,6 +5,7 @@ A cell's *roughness* is how far the solution of the higher degree is from any po
 
 import math
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import basix
@@ -19,6 +20,7 @@ from app.space.measures.space_error import Assessor
 from app.space.meshes.elements import Elements
 from app.space.meshes.grading import Aim, Marks
 from app.space.meshes.locating import nearest_cells
+from app.space.meshes.whole import sides_of
 
 # The error counts as carried in from other times once it is this many times what the cells now explain.
 _CARRIED = 10.0
@@ -33,6 +35,8 @@ _THIN = 0.9
 # Of the solution's range in an interval: the error of a jump of a coefficient inside it. The two degrees
 # can misplace it alike.
 _MISPLACED_JUMP = 0.15
+# Of the way from the middle of a side to that of the cell: from where to where, and at how many points.
+_SLIVER_DEPTHS = (1e-6, 0.3, 40)
 # In reference coordinates.
 _ON_THE_CELL = 1e-2
 
@@ -47,6 +51,7 @@ class Marker:
     ) -> None:
         self._operators, self._rich, self._meter, self._assessor = operators, rich, meter, assessor
         self._elements = elements = operators.elements
+        self._has_jump = operators.data_checks.has_jump
         lower = elements.basis(meter.points)
         self._beyond = rich.basis(meter.points) @ (np.eye(len(meter.points)) - np.linalg.pinv(lower) @ lower)
         self._now, self._past, self._summed, self._ranges = np.zeros((4, len(elements.cells)))
@@ -62,9 +67,35 @@ class Marker:
         variations = values - values.mean(axis=2, keepdims=True)
         self._ranges = np.maximum(self._ranges, 2 * self._meter.cell_norms(variations).max(axis=0))
 
-    def misplaced_jumps(self) -> Array:
-        """For each cell, an error that the difference between the degrees may miss."""
-        return _MISPLACED_JUMP * self._ranges * self._operators.data_checks.has_jump * (self._dimension == 1)
+    def misplaced_jumps(self) -> tuple[Array, float]:
+        """For each cell, and for the body as a whole: an error that the two degrees may share."""
+        errors = self._ranges * (self._slivers + _MISPLACED_JUMP * self._has_jump * (self._dimension == 1))
+        areas = (self._elements.cell_sizes / self._elements.domain.diameter) ** (self._dimension - 1)
+        return errors, float(summed(self._elements.comm, np.array([errors @ areas]))[0])
+
+    @cached_property
+    def _slivers(self) -> Array:
+        """The share of each cell's resistance to diffusion that is overlooked beside one of its sides."""
+        elements, coefficients = self._elements, self._operators.coefficients
+        shares, cells = np.zeros(len(elements.cells)), elements.cells[self._has_jump]
+        if not elements.comm.allreduce(len(cells)):
+            return shares
+        sides = basix.geometry(elements.mesh.basix_cell())[sides_of(elements.mesh.topology.cell_name())].mean(
+            axis=1
+        )
+        depths = np.geomspace(*_SLIVER_DEPTHS)
+        points = sides[:, None] + depths[:, None] * (sides.mean(axis=0) - sides[:, None])
+        seen, beside = (
+            np.abs(coefficients.diffusion(where, cells)[:: self._dimension + 1, cells]).mean(axis=0)
+            for where in (coefficients.points, points.reshape(-1, self._dimension))
+        )
+        # The elements take the mean over a cut cell, and so all but overlook a slow part of it.
+        mean = (seen @ coefficients.rule[1] / coefficients.rule[1].sum())[:, None]
+        unseen = np.abs(mean / np.maximum(beside, 1e-12 * mean) - 1)
+        shares[cells] = (unseen.reshape(len(cells), len(sides), len(depths)) @ np.gradient(depths)).max(
+            axis=1
+        ) / 2
+        return shares
 
     def for_field(
         self, error: float, missed: Missed | None, sources: Places, is_l2: bool
@@ -72,7 +103,7 @@ class Marker:
         """The aim's reduction is that for keeping the error as it is."""
         exponents, comm = self._assessor.exponents, self._elements.comm
         allowances = np.array([self._assessor.allowance(exponent) for exponent in exponents.tolist()])
-        errors = np.maximum(allowances * self._now, self.misplaced_jumps())
+        errors = np.maximum(allowances * self._now, self.misplaced_jumps()[0])
         explained = (
             math.sqrt(summed(comm, np.array([errors @ errors]))[0]) if is_l2 else greatest(comm, errors)
         )

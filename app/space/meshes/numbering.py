@@ -58,11 +58,20 @@ def mesh_layout(elements: Any) -> Layout:
         elements.dofs,
         first,
         elements.size,
-        np.array(elements.mesh.topology.original_cell_index),
+        _original_cells(elements.mesh.topology),
         len(elements.cells),
         elements.space.dofmap.list,
         np.concatenate([first + np.arange(elements.size), index_map.ghosts]),
     )
+
+
+def _original_cells(topology: Any) -> Table:
+    """A submesh has no original numbers, so its own have to do."""
+    try:
+        return np.array(topology.original_cell_index)
+    except RuntimeError:
+        cells = topology.index_map(topology.dim)
+        return np.concatenate([np.arange(*cells.local_range), cells.ghosts])
 
 
 def mesh_arrays(elements: Any, layout: Layout) -> dict[str, Any]:

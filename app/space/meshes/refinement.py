@@ -1,7 +1,7 @@
 """Refines a whole mesh on one rank, with its tags and its curved shape. Distributing it again balances it."""
 
 from dataclasses import replace
-from itertools import product
+from itertools import pairwise, product
 from typing import Any
 
 import basix
@@ -65,6 +65,25 @@ def refined(data: MeshData, marks: Marks, aim: Aim, most_cells: int) -> MeshData
     reference = barycentric(corners[ancestors], weights @ _corners(mesh))[..., 1:]
     straight = _corners(mesh) if data.degree == 1 else None
     return _descendants(data, np.array(space.dofmap.list), ancestors, reference, straight)
+
+
+def cut_at(data: MeshData, places: Array) -> MeshData | None:
+    """A mesh of intervals with nodes at those places too. None if it has them already."""
+    ends = data.points[data.cells[:, :2], 0]
+    shares = (places[:, None] - ends[:, 0]) / (ends[:, 1] - ends[:, 0])
+    margins = _LEAST_SIZE * np.abs(ends).max() / np.ptp(ends, axis=1)
+    is_inside = (shares > margins) & (shares < 1 - margins)
+    if not is_inside.any() or data.degree > 1:
+        return None
+    cells, ancestors, reference = list[Any](), list[int](), list[Any]()
+    count = len(data.points)
+    for index, (first, last) in enumerate(data.cells.tolist()):
+        cuts = np.sort(shares[is_inside[:, index], index])
+        cuts = cuts[np.diff(cuts, prepend=0) > margins[index]]
+        cells += pairwise([first, *range(count, count + len(cuts)), last])
+        reference += pairwise([0, *cuts, 1])
+        ancestors, count = ancestors + [index] * (len(cuts) + 1), count + len(cuts)
+    return _descendants(data, np.array(cells), np.array(ancestors), np.array(reference)[..., None], None)
 
 
 def _by_new_cell(mesh: Any, parents: Any) -> Any:

@@ -38,7 +38,7 @@ class Resolvents:
         reaction = operators.scales.least_reaction
         slowest = max(3 * slowest_shift, diffusive, reaction, -2 * reaction)
         # Lower still, a solve would drown all but the slowest mode in rounding errors.
-        floor = 1e-10 * operators.largest_eigenvalue
+        floor = 1e-10 * operators.typical_eigenvalue
         self._lowest, is_held = max(slowest, floor), operators.boundaries.has_fixed_nodes
         self._adjoint_shift = max(3 * slowest_shift, -2 * reaction, 0.0 if is_held else floor)
         self._solvers: dict[int, tuple[LinearSolver, ExitStack]] = {}

@@ -1,0 +1,49 @@
+"""Where a coefficient jumps, or all but jumps, along a line."""
+
+import numpy as np
+
+from app.problem.fields import Field, UflExpression
+from app.problem.problem import Problem
+from app.problem.times import Array
+from app.space.fine_data.simplices import in_space
+
+_SAMPLES, _ZOOMS = 400_001, 45
+# A change by this share from one sample to the next is steep.
+_STEEP = 2e-3
+_MOST_PLACES = 400
+
+
+def steep_places(problem: Problem, low: float, high: float) -> Array:
+    """The jumps of the coefficients of a 1D problem, and the ends of the stretches where they are steep."""
+    places: list[Array] = []
+    for material in (problem.material, *problem.regions.values()):
+        drift = material.advection.entries if material.advection else ()
+        for field in filter(None, (*material.diffusion.entries, material.capacity)):
+            places.append(_along(field, low, high, is_positive=True))
+        places += [_along(field, low, high, is_positive=False) for field in (material.reaction, *drift)]
+    return np.unique(np.concatenate(places))
+
+
+def _along(field: Field, low: float, high: float, is_positive: bool) -> Array:
+    """A positive coefficient changes by a share of its own value, and others by a share of the largest."""
+    if isinstance(field, UflExpression):
+        return np.empty(0)
+
+    def values(x: Array) -> Array:
+        return np.nan_to_num(field.values(in_space(x[None]))[0], posinf=0, neginf=0)
+
+    x = np.linspace(low, high, _SAMPLES)[1:-1]
+    samples = values(x)
+    sizes = np.minimum(samples[1:], samples[:-1]) if is_positive else np.abs(samples).max()
+    is_steep = np.abs(np.diff(samples)) > _STEEP * np.abs(sizes)
+    first, last = np.flatnonzero(np.diff(is_steep, prepend=False, append=False)).reshape(-1, 2).T
+    if not 0 < len(first) <= _MOST_PLACES:
+        return np.empty(0)
+    is_jump = last == first + 1
+    left, right, middle = x[first], x[last], (samples[first] + samples[last]) / 2
+    stretches = left[~is_jump], right[~is_jump]
+    for _ in range(_ZOOMS):
+        between = (left + right) / 2
+        is_before = (values(between) < middle) == (samples[first] < middle)
+        left, right = np.where(is_before, between, left), np.where(is_before, right, between)
+    return np.concatenate([right[is_jump], *stretches])
