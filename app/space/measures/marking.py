@@ -70,7 +70,9 @@ class Marker:
     def misplaced_jumps(self) -> tuple[Array, float]:
         """For each cell, and for the body as a whole: an error that the two degrees may share."""
         errors = self._ranges * (self._slivers + _MISPLACED_JUMP * self._has_jump * (self._dimension == 1))
-        areas = (self._elements.cell_sizes / self._elements.domain.diameter) ** (self._dimension - 1)
+        domain = self._elements.domain
+        narrowest = np.sort(domain.upper - domain.lower)[:-1]
+        areas = np.minimum(self._elements.cell_sizes[:, None] / narrowest, 1).prod(axis=1)
         return errors, float(summed(self._elements.comm, np.array([errors @ areas]))[0])
 
     @cached_property
