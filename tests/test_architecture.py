@@ -45,7 +45,7 @@ def test_no_module_reads_another_objects_private_members():
         is_private = (
             isinstance(node, ast.Attribute) and node.attr.startswith("_") and not node.attr.endswith("__")
         )
-        of_named_tuples = ("_replace", "_asdict", "_fields")
+        of_named_tuples = ("_replace", "_asdict", "_fields", "_make")
         return (
             is_private
             and node.attr not in of_named_tuples

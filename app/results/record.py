@@ -1,7 +1,6 @@
 """All that is known of a run, for the code that evaluates, exports and reports it."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -69,37 +68,34 @@ class Record:
 
     def observed(self, t: ArrayLike, offset: ArrayLike = 0.0) -> Array:
         """The probes and then the totals, along the last axis."""
-
-        def part(index: int, entry: Entry, weights: Array) -> Array:
-            return weights @ _kept(entry.observed)
-
-        instants = np.broadcast(np.asarray(t, dtype=float), np.asarray(offset, dtype=float))
-        values = [self._sum(float(one), float(after), part) for one, after in instants]
-        width = self.description.probe_count + len(self.description.total_names)
-        return np.array(values).reshape(*instants.shape, width)
+        pairs = np.broadcast(np.asarray(t, dtype=float), np.asarray(offset, dtype=float))
+        instants, description = [(float(one), float(after)) for one, after in pairs], self.description
+        values = np.zeros((len(instants), description.probe_count + len(description.total_names)))
+        for instant in instants:
+            self._check_range(*instant)
+        for track in self.tracks:
+            found = {row: place for row, instant in enumerate(instants) if (place := track.locate(*instant))}
+            weights = value_weights(np.array([theta for _, theta in found.values()]), description.order)
+            for (row, (entry, _)), own in zip(found.items(), weights, strict=True):
+                values[row] += own @ _kept(entry.observed)
+        return values.reshape(*pairs.shape, values.shape[1])
 
     def vector(self, t: float, offset: float = 0.0) -> Array:
         """This rank's finite element coefficients. Collective."""
-
-        def part(index: int, entry: Entry, weights: Array) -> Array:
-            if index not in self._latest_read or self._latest_read[index][0] is not entry:
-                self._latest_read[index] = entry, _kept(entry.read_vectors)()
-            return self._latest_read[index][1].combined(weights)
-
-        return self._sum(t, offset, part)
-
-    def bound(self, t: float, offset: float = 0.0) -> float:
-        self._check_range(t, offset)
-        return sum(track.bound(self.description.derivative, t, offset) for track in self.tracks)
-
-    def _sum(self, t: float, offset: float, part: Callable[[int, Entry, Array], Array]) -> Array:
         self._check_range(t, offset)
         parts = []
         for index, track in enumerate(self.tracks):
             if found := track.locate(t, offset):
                 entry, theta = found
-                parts.append(part(index, entry, value_weights(np.array([theta]), self.description.order)[0]))
+                if index not in self._latest_read or self._latest_read[index][0] is not entry:
+                    self._latest_read[index] = entry, _kept(entry.read_vectors)()
+                weights = value_weights(np.array([theta]), self.description.order)[0]
+                parts.append(self._latest_read[index][1].combined(weights))
         return sum(parts[1:], parts[0])
+
+    def bound(self, t: float, offset: float = 0.0) -> float:
+        self._check_range(t, offset)
+        return sum(track.bound(self.description.derivative, t, offset) for track in self.tracks)
 
     def _check_range(self, t: float, offset: float) -> None:
         reached = self.summary["reached_time"]

@@ -70,12 +70,18 @@ class Adapter:
             self._turn_to_probes(f"u is infinite at the point source at {in_words(point)}")
         if self.domain.dimension == 1:
             # No degree can follow a jump inside a cell, and no two can tell how far off they are.
+            materials = [problem.material, *problem.regions.values()]
             with together(comm):
-                cut = start and cut_at(start, steep_places(problem, start.points.min(), start.points.max()))
+                cut = start and cut_at(start, steep_places(materials, start.points.min(), start.points.max()))
             if comm.bcast(cut is not None):
                 self._take(cut)
         if resumed:
             self._resume(resumed / STORE)
+
+    @property
+    def elements(self) -> Elements:
+        """Those of the next pass."""
+        return Elements(self.domain, self._problem.case.mesh.degree)
 
     def planned(self, course: Course) -> Course:
         """The course of the next pass."""
@@ -109,7 +115,7 @@ class Adapter:
         )
         if self._failures > _MOST_FAILURES or not is_suspect:
             return False
-        return self._cuts(Elements(self.domain, self._problem.case.mesh.degree), True)
+        return self._cuts(self.elements, True)
 
     def is_done(
         self, discretisation: Discretisation, course: Course, found: SpaceError, in_time: float, size: float

@@ -27,9 +27,8 @@ from app.runs.marching import Findings, march
 from app.runs.planning import plan
 from app.runs.progress import Progress
 from app.runs.recorder import Recorder
-from app.space.discretisation import Discretisation
+from app.space.discretisation import FROM_SCRATCH, Discretisation, Reuse
 from app.space.discretise import discretise
-from app.space.solvers.basis import SharedBasis
 
 if TYPE_CHECKING:  # it would import DOLFINx
     from app.runs.adapting import Adapter
@@ -55,7 +54,7 @@ def solve(
     folder = None if out is None else Path(out)
     if resume and (force or folder is None):
         raise InputError("--resume continues the results in the folder given by --out, and excludes --force")
-    return run(problem, folder, _communicator(problem, comm), resume, force, progress, None)
+    return run(problem, folder, communicator(problem, comm), resume, force, progress, FROM_SCRATCH)
 
 
 def run(
@@ -65,14 +64,14 @@ def run(
     resume: bool,
     force: bool,
     progress: Reporter | None,
-    shared: SharedBasis | None,
+    reuse: Reuse,
 ) -> Solution:
-    """As `solve`, with a small basis that earlier runs may have built."""
-    job = _Job(problem, folder, comm, resume, progress, shared, time.perf_counter())
+    """As `solve`, with what earlier runs have built. A mesh among that does not adapt."""
+    job = _Job(problem, folder, comm, resume, progress, reuse, time.perf_counter())
     with ExitStack() as lock, one_thread_per_rank():
         if folder:
             on_root(comm, lambda: claim(folder, lock, may_exist=resume or force))
-        if problem.adaptation:
+        if problem.adaptation and not reuse.elements:
             from app.runs.adapting import Adapter
 
             job.adapter = Adapter(problem, comm, folder if resume else None)
@@ -86,7 +85,8 @@ def run(
     return Solution(record)
 
 
-def _communicator(problem: Problem, comm: Comm | None) -> Comm:
+def communicator(problem: Problem, comm: Comm | None) -> Comm:
+    """That of the user's own mesh, or else the given one, or else the world."""
     own = getattr(problem.case.mesh.domain, "comm", None)
     if own is None:
         return MPI.COMM_WORLD if comm is None else comm
@@ -104,7 +104,7 @@ class _Job:
     comm: Comm
     resume: bool
     progress: Reporter | None
-    shared: SharedBasis | None
+    reuse: Reuse
     started: float
     adapter: "Adapter | None" = None
 
@@ -137,9 +137,8 @@ class _Job:
         """None if the mesh has turned out too coarse to be worth a pass."""
         adapter = self.adapter
         try:
-            discretisation = discretise(
-                self.problem, self.comm, resources, self.shared, adapter.domain if adapter else None
-            )
+            reuse = self.reuse._replace(elements=adapter.elements) if adapter else self.reuse
+            discretisation = discretise(self.problem, self.comm, resources, reuse)
         except ToleranceError as failure:
             if adapter and adapter.refines_after_failure(None, failure):
                 return None

@@ -3,10 +3,8 @@
 Both take the same steps, so their time errors cancel, and a space error far below the tolerance still shows.
 """
 
-from collections.abc import Iterator
 from contextlib import ExitStack
 from dataclasses import replace
-from itertools import pairwise
 
 import numpy as np
 
@@ -15,9 +13,10 @@ from app.problem.problem import Problem
 from app.problem.times import Array, Times
 from app.results.tracks import Vectors
 from app.runs.coordinates import Coordinates
+from app.runs.following import follow
 from app.runs.goals import Goals
 from app.runs.space_check import SpaceError
-from app.space.discretisation import Discretisation
+from app.space.discretisation import Discretisation, Reuse
 from app.space.fine_data.places import in_words, worst_point
 from app.space.finite_elements import Parts
 from app.space.measures.clashes import Clash, largest_clash
@@ -27,13 +26,10 @@ from app.space.measures.space_error import Assessor, Worst
 from app.space.measures.thin_layers import ThinLayers
 from app.space.meshes.elements import Elements
 from app.space.meshes.memory import require_room
-from app.stepping.barriers.steady import Barrier
 from app.stepping.collocation import value_weights
 from app.stepping.course import Course
 from app.stepping.engine import Engine
-from app.stepping.scan import Scanner
 from app.stepping.steps import Step
-from app.stepping.trial import Front
 
 _INSIDE_A_STEP = np.array([0.0, 0.5, 1.0])
 # Output times are compared in batches of this size, to keep the arrays small.
@@ -62,38 +58,18 @@ def compare_degrees(
     require_room(coarse.comm, int(coarse.dofs * (1 + 1 / coarse.degree) ** size), size)
     with Resources() as resources:
         comparison = _Comparison(problem, own, course, goal, resources)
-        higher = Coordinates(comparison.rich.systems(like=lower.system), is_small)
+        higher = Coordinates(comparison.rich.systems, is_small)
         higher.prepare(course, _ROUGHLY)
-        # An estimate's own barrier would need the engine.
-        setting = course.method.derivative, course.final_time, course.premises
-        barrier = Barrier(*setting) if course.premises.is_estimate else course.barrier()
-        fronts = [(each, _front(each, course, barrier)) for each in (lower, higher)]
-        for step, piece, is_last in _in_pieces(steps, course.final_time):
-            if step.start == 0:
-                barrier.add(step.term)
-            share = min(max(_OF_THE_DIFFERENCE * comparison.least / barrier.level, _TIGHTEST), _LOOSEST)
-            share = _LOOSEST if goal else share  # only the tolerance matters, and the barrier is far below it
+
+        def share(level: float) -> float:
+            if goal:  # only the tolerance matters, and the barrier is far below it
+                return _LOOSEST
+            return min(max(_OF_THE_DIFFERENCE * comparison.least / level, _TIGHTEST), _LOOSEST)
+
+        for low, high in zip(*(follow(each, course, steps, share) for each in (lower, higher)), strict=True):
             with np.errstate(all="ignore"):
-                low, high = (each.vectors(front.follow(piece, step, share)) for each, front in fronts)
-                comparison.add(step, piece, is_last, low, high)
-            barrier.advance(step.width, step.breakpoint + step.end, step.lam, step.size)
+                comparison.add(low.step, low.piece, low.is_last, low.vectors, high.vectors)
         return comparison.conclusion()
-
-
-def _front(coordinates: Coordinates, course: Course, barrier: Barrier) -> Front:
-    no_scan = Scanner(course.method, coordinates.system.forcing, course.final_time, (), False)
-    return Front(coordinates.system, course.method, barrier, no_scan)
-
-
-def _in_pieces(steps: list[Step], final_time: float) -> Iterator[tuple[Step, Times, bool]]:
-    """Each step with its piece, and whether it is the last of that."""
-    ends = dict(pairwise([*sorted({step.breakpoint for step in steps}), final_time]))
-    for step, following in zip(steps, [*steps[1:], None], strict=True):
-        yield (
-            step,
-            Times(step.breakpoint, np.empty(0), ends[step.breakpoint]),
-            not following or following.start == 0,
-        )
 
 
 def _infinite_outflow(clash: Clash) -> str:
@@ -113,7 +89,10 @@ class _Comparison:
         self._problem, self._course, self._goal, self._coarse = problem, course, goal, own.elements
         self._is_l2 = course.options.norm == "l2"
         self.rich = Parts(
-            problem, Elements(own.elements.domain, own.elements.degree + 1), resources, warns=False
+            problem,
+            Elements(own.elements.domain, own.elements.degree + 1),
+            resources,
+            Reuse(lam=own.systems.long.lam, warns=False),
         )
         self._meter = DistanceMeter(self.rich.operators, course.options.norm)
         assessor = Assessor(own.operators, self._meter, course.options.norm)

@@ -6,12 +6,26 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from app.problem.times import Array, Times
 from app.space.meshes.numbering import Layout
+from app.space.solvers.basis import SharedBasis
 from app.stepping.protocols import System
 
 if TYPE_CHECKING:  # these would import DOLFINx
     from app.space.assembly.operators import Operators
     from app.space.measures.outflows import Outflows
     from app.space.small_system import SmallSystem
+
+
+class Reuse(NamedTuple):
+    """What a discretisation takes over from earlier ones, and what it may leave out."""
+
+    basis: SharedBasis | None = None
+    elements: Any = None  # in place of those on the case's own mesh
+    lam: float | None = None  # for steps that are not checked, in place of an analysis of the operator
+    warns: bool = True  # whether to search for data that the mesh misses
+    has_outflows: bool = True
+
+
+FROM_SCRATCH = Reuse()
 
 
 class Systems(NamedTuple):

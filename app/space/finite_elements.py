@@ -16,7 +16,7 @@ from app.space.assembly.data_assembly import Loads
 from app.space.assembly.forcing import Forcing
 from app.space.assembly.operators import Operators
 from app.space.assembly.regions import Regions
-from app.space.discretisation import Discretisation, Systems
+from app.space.discretisation import Discretisation, Reuse, Systems
 from app.space.fine_data.data_checks import DataChecks
 from app.space.measures.distances import DistanceMeter
 from app.space.measures.norms import L2Norm, MaxNorm
@@ -26,7 +26,6 @@ from app.space.meshes.domain import Domain
 from app.space.meshes.elements import Elements
 from app.space.meshes.numbering import mesh_layout
 from app.space.small_system import MOST_SHAPES, SmallSystem
-from app.space.solvers.basis import SharedBasis
 from app.space.solvers.resolvents import Resolvents
 from app.space.solvers.search_space import SearchSpace
 from app.space.solvers.stage_solver import stage_solver
@@ -46,23 +45,16 @@ def domain_of(problem: Problem, comm: Comm) -> Domain:
 
 
 class Parts:
-    """A problem on some elements. Without `warns`, the search for data that the mesh misses is skipped."""
+    """A problem on some elements."""
 
-    def __init__(
-        self,
-        problem: Problem,
-        elements: Elements,
-        resources: ExitStack,
-        warns: bool,
-        shared: SharedBasis | None = None,
-    ) -> None:
-        self._problem, self.elements, self._shared = problem, elements, shared
+    def __init__(self, problem: Problem, elements: Elements, resources: ExitStack, reuse: Reuse) -> None:
+        self._problem, self.elements, self._reuse = problem, elements, reuse
         self._regions = Regions(problem.material, problem.regions, elements)
         self.operators = operators = Operators(
             elements,
             Coefficients(self._regions, elements),
             Boundaries(problem.conditions, elements),
-            DataChecks(elements, problem.final_time, warns),
+            DataChecks(elements, problem.final_time, reuse.warns),
             resources,
         )
         self._is_l2 = problem.case.solver.norm == "l2"
@@ -71,15 +63,9 @@ class Parts:
         self.loads = Loads(operators, problem.points, forcing)
         slowest = problem.derivative.pace(problem.final_time)
         self._resolvents = Resolvents(operators, slowest, problem.case.solver.petsc)
-        self._systems: Systems | None = None
-
-    def systems(self, like: System | None = None) -> Systems:
-        """They are built once. `like` is a system on the same mesh whose constants will do."""
-        self._systems = self._systems or self._built_systems(like)
-        return self._systems
 
     def discretisation(self) -> Discretisation:
-        systems, observables, options = self.systems(), self._observables, self._problem.case
+        systems, observables, options = self.systems, self._observables, self._problem.case
         meter = cache(partial(DistanceMeter, self.operators, options.solver.norm))
         return Discretisation(
             systems,
@@ -102,6 +88,7 @@ class Parts:
 
     def duals(self, shifts: list[float], weights: Array) -> dict[float, Array]:
         """How a load moves sums of the probes, means and outflows per volume, at about those shifts."""
+        assert self._observables.outflows
         observables, tests = self._observables, self._observables.outflows.tests
         of_values, of_outflows = np.split(weights, [weights.shape[1] - len(tests)], axis=1)
         duals = self._resolvents.transposed(shifts, observables.goal_loads(of_values))
@@ -110,10 +97,13 @@ class Parts:
 
     @cached_property
     def _observables(self) -> Observables:
-        adjoint = partial(self._resolvents.adjoint, shared=self._shared)
+        adjoint = (
+            partial(self._resolvents.adjoint, shared=self._reuse.basis) if self._reuse.has_outflows else None
+        )
         return Observables(self.operators, self.loads, self._problem.case.output.probes, adjoint)
 
-    def _built_systems(self, like: System | None) -> Systems:
+    @cached_property
+    def systems(self) -> Systems:
         operators, elements, resolvents, forcing = (
             self.operators,
             self.elements,
@@ -122,8 +112,8 @@ class Parts:
         )
         nonlinearity, initial = self.loads.nonlinearity(), self.loads.initial()
         analysis = Analysis(operators, resolvents, self._problem.derivative, self._problem.final_time)
-        if like:
-            stability = Stability(L2Norm(operators) if self._is_l2 else MaxNorm(elements), like.lam)
+        if self._reuse.lam is not None:
+            stability = Stability(L2Norm(operators) if self._is_l2 else MaxNorm(elements), self._reuse.lam)
         elif self._is_l2:
             stability = analysis.in_l2_norm(nonlinearity is not None)
         else:
@@ -148,5 +138,5 @@ class Parts:
             u = forcing.without_lift(vectors[:1] + vectors[1:2])
             return operators.refined(vectors[-1:].copy(), u, operators.stiffness(u))[0]
 
-        small = partial(SmallSystem, long, forcing, operators, resolvents, stability.norm, self._shared)
+        small = partial(SmallSystem, long, forcing, operators, resolvents, stability.norm, self._reuse.basis)
         return Systems(long, cache(small), operated_end)

@@ -36,7 +36,9 @@ class SmallSystem:
         self._operators, elements = operators, operators.elements
         self.basis = Basis(operators.comm, elements.size, elements.dofs)
         if shared:
-            self.basis = shared.take(operators.digest, self.basis)
+            noise = np.random.default_rng(0).normal(size=(1, elements.size))
+            imprint = operators.stiffness(noise)[0] / operators.mass_diagonal
+            self.basis = shared.take(operators.comm, operators.mass_digest, imprint, self.basis)
         resolvents.widen()
         if isinstance(norm, MaxNorm):
             small_norm: BasisNorm = BasisMaxNorm(self.basis, operators.volume, elements, norm)

@@ -24,6 +24,7 @@ from app.results.exports import write_csv
 from app.results.folder import claim
 from app.results.summary import LATER_SCALARS, SCALARS, Summary
 from app.runs.solve import run
+from app.space.discretisation import Reuse
 from app.space.solvers.basis import SharedBasis
 
 
@@ -168,7 +169,7 @@ def _finished(folder: Path) -> Summary | None:
 
 def _solved(problem: Problem, folder: Path, shared: SharedBasis) -> Summary:
     can_resume = problem.case.output.history
-    return run(problem, folder, MPI.COMM_SELF, can_resume, not can_resume, None, shared).summary
+    return run(problem, folder, MPI.COMM_SELF, can_resume, not can_resume, None, Reuse(shared)).summary
 
 
 def _write(folder: Path, keys: list[str], rows: list[Row]) -> None:

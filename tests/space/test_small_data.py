@@ -11,6 +11,7 @@ from mpi4py import MPI
 
 import app
 from app.parallel import Resources
+from app.space.discretisation import FROM_SCRATCH
 from app.space.finite_elements import Parts, domain_of
 from app.space.meshes.elements import Elements
 from tests.answers import on_mesh
@@ -43,7 +44,7 @@ def assembled(problem):
     """The warnings, and the integrals of the initial value and of x times it."""
     with Resources() as resources:
         elements = Elements(domain_of(problem, MPI.COMM_WORLD), problem.case.mesh.degree)
-        operators = (parts := Parts(problem, elements, resources, warns=True)).operators
+        operators = (parts := Parts(problem, elements, resources, FROM_SCRATCH)).operators
         load = operators.whole_mass(parts.loads.initial()[None])[0]
         return operators.data_checks.warnings, *map(
             elements.comm.allreduce, (load.sum(), load @ elements.nodes[0])
@@ -153,7 +154,10 @@ def test_polynomials_and_jumps_on_faces_keep_the_usual_rule(kind, formula):
     problem = on_own_mesh(unit_mesh(kind), source=formula)
     with Resources() as resources:
         elements = Elements(domain_of(problem, MPI.COMM_WORLD), 2)
-        operators, source = Parts(problem, elements, resources, warns=True).operators, problem.material.source
+        operators, source = (
+            Parts(problem, elements, resources, FROM_SCRATCH).operators,
+            problem.material.source,
+        )
         values = elements.sample_scalar(source, operators.coefficients.points, elements.cells)
         usual, careful = (
             operators.load(elements.cells, v) for v in (values, operators.sampled(source, elements.cells))

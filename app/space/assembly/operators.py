@@ -156,12 +156,19 @@ class Operators:
                 self.data_checks.inspect_facets(condition.coefficient, facets)
 
     @cached_property
+    def mass_digest(self) -> bytes:
+        """Of M and the Dirichlet nodes, on all ranks."""
+        return self._digest(self.boundaries.fixed.tobytes(), self.whole_mass)
+
+    @cached_property
     def digest(self) -> bytes:
-        """Of M and A, on all ranks."""
-        digest = sha256(self.boundaries.fixed.tobytes())
-        for matrix in (self.whole_mass, self.stiffness):
-            for array in matrix.mat.getValuesCSR():
-                digest.update(array)
+        """The same, and of A."""
+        return self._digest(self.mass_digest, self.stiffness)
+
+    def _digest(self, start: bytes, matrix: Matrix) -> bytes:
+        digest = sha256(start)
+        for array in matrix.mat.getValuesCSR():
+            digest.update(array)
         return b"".join(self.comm.allgather(digest.digest()))
 
     def region_mass(self, cells: Indices) -> Matrix:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from app.problem.fields import Field, UflExpression
-from app.problem.problem import Problem
+from app.problem.problem import Material
 from app.problem.times import Array
 from app.space.fine_data.simplices import in_space
 
@@ -13,10 +13,10 @@ _STEEP = 2e-3
 _MOST_PLACES = 400
 
 
-def steep_places(problem: Problem, low: float, high: float) -> Array:
+def steep_places(materials: list[Material], low: float, high: float) -> Array:
     """The jumps of the coefficients of a 1D problem, and the ends of the stretches where they are steep."""
     places: list[Array] = []
-    for material in (problem.material, *problem.regions.values()):
+    for material in materials:
         drift = material.advection.entries if material.advection else ()
         for field in filter(None, (*material.diffusion.entries, material.capacity)):
             places.append(_along(field, low, high, is_positive=True))

@@ -16,10 +16,14 @@ from app.space.meshes.locating import required_point_values
 
 
 class Observables:
-    """Linear functionals: first the probes, then the totals, then those of the `outflows`."""
+    """Linear functionals: the probes, the totals, and those of the `outflows` if there is an adjoint."""
 
     def __init__(
-        self, operators: Operators, loads: Loads, probes: list[list[float]], adjoint: Callable[[Array], Array]
+        self,
+        operators: Operators,
+        loads: Loads,
+        probes: list[list[float]],
+        adjoint: Callable[[Array], Array] | None,
     ) -> None:
         self._elements = elements = operators.elements
         keyed = {f"output.probes[{number}]": probe for number, probe in enumerate(probes, 1)}
@@ -43,13 +47,17 @@ class Observables:
         if elements.comm.allreduce(len(untagged)):
             tags.setdefault("untagged", untagged)
         self.warnings = fluxes.inlet_warnings()
-        self.outflows = Outflows(operators, loads, fluxes, tags, adjoint)
+        self.outflows = Outflows(operators, loads, fluxes, tags, adjoint) if adjoint else None
         self._totals = sparse.vstack([sparse.csr_array(row[None]) for row in totals.values()], "csr")
 
     def __call__(self, rows: Array) -> Array:
         at_probes = [self._at_probes @ row for row in self._elements.halo.extended(rows)]
         totals = [self._totals @ row for row in rows]
-        parts = np.array(at_probes), np.array(totals), rows @ self.outflows.functionals.T
+        parts = (
+            np.array(at_probes),
+            np.array(totals),
+            rows @ self.outflows.functionals.T if self.outflows else rows[:, :0],
+        )
         return summed(self._elements.comm, np.hstack(parts))
 
     def goal_loads(self, weights: Array) -> Array:

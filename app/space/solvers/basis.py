@@ -18,6 +18,9 @@ _MOST_ROUNDS = 4
 # Departures of Q M Q^T from the identity: one to leave, and one beyond repair.
 _ORTHONORMAL, _MENDABLE = 1e-12, 1e-3
 
+# Operators that differ by more than this share are not worth mending L W for.
+_SAME_OPERATOR = 1e-13
+
 type Mass = Callable[[Array], Array]
 
 
@@ -43,6 +46,7 @@ class Basis:
         self.count = 0
         self.trials, self.operated = np.zeros((2, most_trials, self.row_length))
         self.trial_count = 0
+        self.is_checked = True  # whether L W has been compared with the present matrices
 
     @property
     def vectors(self) -> Array:
@@ -114,17 +118,29 @@ class Basis:
 
 @dataclass
 class SharedBasis:
-    """Hands one basis from run to run, for as long as M and A stay the same."""
+    """Hands one basis from run to run, for as long as M stays the same, and A but for a factor."""
 
     _digest: bytes = b""
+    _imprint: Array = field(default_factory=lambda: np.empty(0))
     _basis: Basis | None = None
     # The latest test functions of the outflows, with their shift, by the operator's digest and their number.
     adjoints: dict[tuple[bytes, int], tuple[float, Array]] = field(default_factory=dict)
 
-    def take(self, digest: bytes, new: Basis) -> Basis:
-        """The kept basis, or the new one if the operator differs or other data have half filled it."""
-        basis = self._basis
-        if basis is None or digest != self._digest or basis.count > MOST_VECTORS // 2:
-            basis = new
-        self._digest, self._basis = digest, basis
-        return basis
+    def take(self, comm: Comm, mass_digest: bytes, imprint: Array, new: Basis) -> Basis:
+        """The kept basis, or the new one if the operator differs or other data have half filled it.
+
+        The `imprint` is M^-1 A, roughly, times a vector that is always the same.
+        """
+        basis, old = self._basis, self._imprint
+        self._basis, self._imprint = new, imprint
+        if basis and mass_digest == self._digest and basis.count <= MOST_VECTORS // 2:
+            before, after = maximum(comm, row_maxima(np.array([old, imprint]))).tolist()
+            factor = after / before if before else 0.0
+            if (
+                factor
+                and maximum(comm, row_maxima((imprint - factor * old)[None]))[0] <= _SAME_OPERATOR * after
+            ):
+                basis.operated *= factor
+                self._basis, basis.is_checked = basis, False
+        self._digest = mass_digest
+        return self._basis

@@ -45,6 +45,9 @@ class TrialSpace:
         self._basis, self._operators, self._resolvents, self._norm = basis, operators, resolvents, norm
         self._projected: ProjectedOperator | None = None
         self._allowed_defect = 0.0  # for a vector of unit length
+        if not basis.is_checked:
+            self._verify(np.arange(self.count), np.full(self.count, np.inf))
+            basis.is_checked = True
 
     @property
     def count(self) -> int:

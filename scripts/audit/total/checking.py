@@ -42,6 +42,9 @@ def drawn(seed: int, comm: MPI.Intracomm) -> tuple[Known, app.Problem]:
         known = {"layers": draw_layers, "patch": draw_patch}.get(family, draw_layers)(chance, dimension)
     goal = chance.pick("max", "max", "max", "l2", "probes") if known.has_finite_field else "probes"
     size = max(np.abs(known.field(known.places, t)).max() for t in known.times)
+    size = max(
+        size, 0.01 * np.abs(known.field(known.places, 1e-3 * known.times[0])).max()
+    )  # before it decayed
     tolerance = size * chance.spread(*known.tolerances) * (1 if goal == "max" else 0.1)
     if goal == "l2":
         tolerance *= np.linalg.norm(known.places, axis=1).max() ** (dimension / 2)

@@ -1,0 +1,87 @@
+"""Solves on the steps of an earlier run, so that the result is a smooth function of the problem's numbers."""
+
+from dataclasses import replace
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from app.errors import ToleranceError
+from app.parallel import Comm, Resources
+from app.problem.problem import Problem
+from app.results.record import Record
+from app.results.summary import summarise
+from app.runs.coordinates import Coordinates, in_best_coordinates
+from app.runs.following import follow
+from app.runs.recorder import Recorder
+from app.space.discretisation import Reuse
+from app.space.discretise import discretise
+from app.stepping.barriers.premises import Premises
+from app.stepping.collocation import collocation
+from app.stepping.course import Course
+from app.stepping.steps import Residuals, Step
+
+# Of the barrier. What the steps' equations are left short of is not smooth.
+_SHARE = 0.01
+_UNCHECKED = Residuals(*np.empty((3, 0)))
+
+
+class FrozenSteps(NamedTuple):
+    """The steps of a run with one track, and what they rest on."""
+
+    steps: list[Step]
+    order: int
+    premises: Premises
+    landmarks: list[float]  # the problem's own breakpoints, and its final time
+
+    @classmethod
+    def of(cls, problem: Problem, record: Record) -> "FrozenSteps":
+        description = record.description
+        landmarks = [*problem.breakpoints, problem.final_time]
+        return cls(record.steps, description.order, description.premises, landmarks)
+
+    def stretched(self, problem: Problem) -> list[Step]:
+        """To the breakpoints of that problem."""
+        landmarks = [*problem.breakpoints, problem.final_time]
+        if landmarks == self.landmarks:
+            return self.steps
+        if len(landmarks) != len(self.landmarks):
+            raise ToleranceError("the number of jumps in the data changes with a parameter")
+        old = [*sorted({step.breakpoint for step in self.steps}), self.landmarks[-1]]
+        new = np.interp(old, self.landmarks, landmarks).tolist()
+        pieces = dict(zip(old, zip(pairwise(old), pairwise(new), strict=True), strict=False))
+        steps = []
+        for step in self.steps:
+            (start, end), (new_start, new_end) = pieces[step.breakpoint]
+            ends = [offset / (end - start) * (new_end - new_start) for offset in (step.start, step.end)]
+            steps.append(replace(step, term=replace(step.term, time=new_start), start=ends[0], end=ends[1]))
+        return steps
+
+
+def solve_frozen(problem: Problem, frozen: FrozenSteps, comm: Comm, reuse: Reuse) -> Record:
+    """No bound holds for it."""
+    steps, options = frozen.stretched(problem), problem.case.solver
+    with Resources() as resources:
+        discretisation = discretise(problem, comm, resources, reuse._replace(lam=frozen.premises.lam))
+        course = Course(
+            collocation(problem.derivative, frozen.order),
+            options,
+            problem.final_time,
+            sorted({step.breakpoint for step in steps}),
+            options.weights,
+            frozen.premises,
+            amplification=1.0,
+            is_nonlinear=discretisation.systems.long.nonlinearity is not None,
+        )
+        recorder = Recorder(problem, discretisation, course, None, None)
+
+        def record_steps(is_small: bool) -> None:
+            coordinates = Coordinates(discretisation.systems, is_small)
+            coordinates.prepare(course)
+            recorder.start(course)
+            for step, _, _, vectors in follow(coordinates, course, steps, lambda level: _SHARE):
+                recorder.record(0, replace(step, is_certified=False), vectors, _UNCHECKED)
+
+        in_best_coordinates(record_steps)
+    summary = summarise(recorder.description, recorder.tracks, "ok", None, comm.size)
+    return Record(recorder.description, recorder.tracks, summary, discretisation.elements, comm, None)
