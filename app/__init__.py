@@ -15,12 +15,14 @@ if TYPE_CHECKING:
     from app.results.loading import load
     from app.results.solution import Solution
     from app.runs.solve import solve
+    from app.studies.fit.fitting import fit
 
-__all__ = ["InputError", "Problem", "Solution", "ToleranceError", "load", "read_case", "solve"]
+__all__ = ["InputError", "Problem", "Solution", "ToleranceError", "fit", "load", "read_case", "solve"]
 
 _MODULES = {
     "Problem": "app.problem.problem",
     "Solution": "app.results.solution",
+    "fit": "app.studies.fit.fitting",
     "load": "app.results.loading",
     "read_case": "app.problem.case_file",
     "solve": "app.runs.solve",

@@ -14,6 +14,8 @@ class ToleranceError(RuntimeError):
 
     # From `solve`: the Solution as far as it was computed.
     solution: Any = None
+    # From `fit`: the Fit at the best point, if it got that far.
+    fit: Any = None
 
 
 class Interrupted(KeyboardInterrupt):

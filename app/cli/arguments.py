@@ -7,7 +7,7 @@ from typing import NoReturn
 from app.errors import InputError, suggestion
 
 _CASE = "a TOML case file, or the name of a built-in example"
-_STATUS = "Exit status: 0 done; 2 bad input; 3 the tolerance could not be met; 128 + n on signal n."
+_STATUS = "Exit status: 0 done; 2 bad input; 3 tolerance not met, or no fit; 128 + n on signal n."
 
 
 class _Parser(argparse.ArgumentParser):
@@ -51,14 +51,16 @@ def parse(words: list[str]) -> argparse.Namespace:
             )
         return sub
 
-    run = command("run", "solve a case", takes_case=True)
-    run.add_argument(
-        "--out", type=Path, metavar="DIR", help="the results folder (default: a new one in results/)"
-    )
-    run.add_argument(
-        "--resume", action="store_true", help="continue the run in --out, possibly to a later final_time"
-    )
-    run.add_argument("--force", action="store_true", help="overwrite the results in --out")
+    for name, purpose, resuming in (
+        ("run", "solve a case", "continue the run in --out, possibly to a later final_time"),
+        ("fit", "fit a case's parameters to the data in its [fit] table", "continue the fit in --out"),
+    ):
+        sub = command(name, purpose, takes_case=True)
+        sub.add_argument(
+            "--out", type=Path, metavar="DIR", help="the results folder (default: a new one in results/)"
+        )
+        sub.add_argument("--resume", action="store_true", help=resuming)
+        sub.add_argument("--force", action="store_true", help="overwrite the results in --out")
     command("check", "validate a case, and print what was understood", takes_case=True)
     examples = command("examples", "list the examples, or print one to start from")
     examples.add_argument("name", nargs="?", metavar="NAME")

@@ -89,6 +89,31 @@ def _print_summary(solution: "app.Solution") -> None:
     say(f"Results: {solution.folder}" + (" (open report.html there)" if has_report else ""))
 
 
+def fit(options: Namespace, comm: Comm) -> int:
+    def show(progress: Any) -> None:
+        values = ", ".join(f"{name} = {value:.5g}" for name, value in progress.values.items())
+        say(f"{progress.solves:4} solves: misfit {progress.rms:.5g} at {values}")
+
+    if options.resume and not options.out:
+        raise InputError("--resume needs the folder of the fit to continue; add --out DIR")
+    problem = _problem(options, comm)
+    with _results_folder(options.out, Path(options.case).stem, comm) as folder:
+        try:
+            found = app.fit(
+                problem, folder, resume=options.resume, force=options.force, comm=comm, progress=show
+            )
+        except ToleranceError as error:
+            if error.fit:
+                say(f"{error.fit}\nResults: {folder}")
+            raise
+        except KeyboardInterrupt:
+            say(f"Results so far: {folder}")
+            raise
+    say(f"{found}\n{found.summary['solves']:,} solves, {found.summary['seconds']:.1f} s.")
+    say(f"Results: {folder} (open report.html there)")
+    return 0
+
+
 def check(options: Namespace, comm: Comm) -> int:
     from app.runs.inspection import inspect
 

@@ -86,7 +86,7 @@ def _explained(error: BaseException) -> tuple[int, str]:
     if isinstance(error, Interrupted):
         return (
             128 + error.signal_number,
-            "interrupted; the steps so far are stored, and --resume with the same --out continues",
+            "interrupted; the work so far is stored, and --resume with the same --out continues",
         )
     if isinstance(error, MemoryError):
         return 2, "out of memory; use fewer cells, a lower degree or more nodes"

@@ -3,7 +3,8 @@
 import csv
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
@@ -12,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from app.errors import InputError, suggestion
+from app.files.spreadsheets import read_sheet
 from app.files.text import read_text
 
 MAX_TABLE_BYTES = 64 * 2**20
@@ -46,7 +48,7 @@ _NUMBER = {
     for mark, other in (".,", ",.")
 }
 _TO_PYTHON = {mark: str.maketrans(f"{mark}dD", ".ee", f"{other} '") for mark, other in (".,", ",.")}
-_SET_DECIMAL = 'set decimal = "." or decimal = "," for this signal'
+_SET_DECIMAL = 'set decimal = "." or decimal = "," for this table'
 
 
 @dataclass(frozen=True)
@@ -73,28 +75,68 @@ class _Row(NamedTuple):
         return InputError(f"row {self.line}: {shown!r} {problem}")
 
 
+class _Table(NamedTuple):
+    """The rows of numbers, the columns that are wanted, and the decimal mark."""
+
+    body: list[_Row]
+    columns: list[int]
+    mark: str
+
+
+type Names = Mapping[str, str | None]
+
+
 def read_series(path: Path, time: str | None, value: str | None, decimal: str | None = None) -> Series:
     """The columns named `time` and `value` (by default the first and the second) of a table."""
-    text = read_text(path, "table", MAX_TABLE_BYTES)
+    with _opened(path, {"time": time, "value": value}, decimal, has_gaps=False) as table:
+        return _series(*table)
+
+
+def read_measurements(path: Path, names: Names, decimal: str | None) -> tuple[list[int], NDArray[np.float64]]:
+    """The lines that have a number in each named column, in any order; and those columns."""
+    with _opened(path, names, decimal, has_gaps=True) as (body, columns, mark):
+        whole = [row for row in body if not any(_MISSING.fullmatch(row.cell(column)) for column in columns)]
+        numbers = [[_number(row, column, mark) for column in columns] for row in whole]
+    return [row.line for row in whole], np.reshape(numbers, (-1, len(columns))).T
+
+
+@contextmanager
+def _opened(path: Path, names: Names, decimal: str | None, has_gaps: bool) -> Iterator[_Table]:
+    """Errors in the block get the file's name."""
+    if is_sheet := path.suffix.lower() == ".xlsx":
+        decimal = decimal or "."
+        text = "\n".join(read_sheet(path, MAX_TABLE_BYTES, decimal))
+    else:
+        text = read_text(path, "table", MAX_TABLE_BYTES)
     try:
-        return _parse(text.translate(_TYPOGRAPHY).split("\n"), (time, value), decimal)
+        yield _parse(text.translate(_TYPOGRAPHY).split("\n"), names, decimal, "\t" * is_sheet, has_gaps)
     except InputError as error:
         raise InputError(f"table {path}, {error}") from None
 
 
-def _parse(lines: list[str], names: tuple[str | None, str | None], decimal: str | None) -> Series:
+def _parse(lines: list[str], names: Names, decimal: str | None, separator: str, has_gaps: bool) -> _Table:
     if decimal not in (None, ".", ","):
         raise InputError(f"decimal = {decimal!r} is not a decimal mark; {_SET_DECIMAL}")
-    separator = _take_declared_separator(lines) or _detect_separator(lines)
-    header, body = _split_header(list(_rows(lines, separator)), names, separator)
+    separator = separator or _take_declared_separator(lines) or _detect_separator(lines)
+    header, body = _split_header(list(_rows(lines, separator)), tuple(names.values()), separator)
     header = header or _commented_header(lines, body, separator)
     if all(len(row.cells) == 1 for row in body):
         raise body[0].refusal(body[0].cells[0], "stands alone; give a column of times and a column of values")
+    if has_gaps:  # a row may end early, as long as it is clear which of its cells are missing
+        width = len(header.cells) if header and separator != " " else 0
+        body = [
+            row._replace(cells=row.cells + [""] * (width - len(row.cells)))
+            for row in body
+            if len(row.cells) > 1 or not _is_number(row.cells[0])
+        ]
     _check_widths(header, body, separator, decimal)
-    columns = [_column(header, name, default) for default, name in enumerate(names)]
+    columns = [_column(header, key, name, default) for default, (key, name) in enumerate(names.items())]
     if columns[0] == columns[1]:
         raise InputError(f"column {columns[0] + 1} is both the time and the value; set both time and value")
-    mark = decimal or _decimal_mark(body, columns, separator)
+    return _Table(body, columns, decimal or _decimal_mark(body, columns, separator))
+
+
+def _series(body: list[_Row], columns: list[int], mark: str) -> Series:
     times, values = np.array([[_number(row, column, mark) for column in columns] for row in body]).T.copy()
     if len(body) < MIN_ROWS:
         raise InputError(f"row {body[0].line} is the only row of numbers; give at least {MIN_ROWS}")
@@ -189,7 +231,7 @@ def _could_be_data(row: _Row) -> bool:
 
 
 def _split_header(
-    rows: list[_Row], names: tuple[str | None, str | None], separator: str
+    rows: list[_Row], names: tuple[str | None, ...], separator: str
 ) -> tuple[_Row | None, list[_Row]]:
     """The header and the data. A doubtful row counts as data, so it is refused rather than skipped."""
     counts = (sum(map(_is_number, row.cells)) for row in rows)
@@ -272,8 +314,7 @@ def _check_widths(header: _Row | None, body: list[_Row], separator: str, decimal
         raise model.refusal(",".join(model.cells), problem)
 
 
-def _column(header: _Row | None, name: str | None, default: int) -> int:
-    key = ("time", "value")[default]
+def _column(header: _Row | None, key: str, name: str | None, default: int) -> int:
     if name is None:
         if header and header.cells[2:] and not header.cells[0]:
             problem = f"starts with an unnamed column, perhaps row numbers; set {key} to a column's name"
@@ -310,6 +351,8 @@ def _decimal_mark(body: list[_Row], columns: list[int], separator: str) -> str:
     for row in body:
         for cell in map(row.cell, columns):
             readings = [mark for mark, pattern in _NUMBER.items() if pattern.fullmatch(cell)]
+            if len(readings) > 1 and re.search("[eEdD]", cell):  # nobody groups the digits before an exponent
+                readings = [mark for mark in readings if mark in cell]
             if len(readings) == 1:
                 settled.setdefault(readings[0], (row, cell))
                 grouped = grouped or ("," if readings[0] == "." else ".") in cell

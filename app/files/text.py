@@ -23,7 +23,7 @@ _DOS_END_OF_FILE = "\x1a"
 
 def read_text(path: Path, what: str, max_bytes: int) -> str:
     """The file's text with \\n newlines. `what` names the file in messages, e.g. "case file"."""
-    content = _read_bytes(path, what, max_bytes)
+    content = read_bytes(path, what, max_bytes)
     if content.startswith(_SPREADSHEET_SIGNATURES):
         raise InputError(f"{what} {path} is a spreadsheet or an archive, not text; save it as text or CSV")
     text = _decode(content)
@@ -34,7 +34,7 @@ def read_text(path: Path, what: str, max_bytes: int) -> str:
     return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
-def _read_bytes(path: Path, what: str, max_bytes: int) -> bytes:
+def read_bytes(path: Path, what: str, max_bytes: int) -> bytes:
     try:
         # Checked before opening, because opening a pipe waits for a writer.
         mode = path.stat().st_mode

@@ -30,7 +30,7 @@ def with_overrides(tables: Mapping[str, Any], overrides: Mapping[str, Any]) -> d
     """A copy of the tables with the keys set. `boundary[2].value` is in the second entry."""
     result = _copied(tables)
     for key, value in overrides.items():
-        *path, last = re.sub(r"\[(\d+)\]", r".\1", key).split(".")
+        *path, last = _parts(key)
         table = result
         for part in path:
             if isinstance(table, dict):
@@ -41,6 +41,31 @@ def with_overrides(tables: Mapping[str, Any], overrides: Mapping[str, Any]) -> d
                 table = table[_index(key, table, part)]
         table[last if isinstance(table, dict) else _index(key, table, last)] = _copied(value)
     return result
+
+
+def looked_up(tables: Any, key: str) -> Any:
+    """The value of a dotted key; None if the tables do not give it."""
+    for part in _parts(key):
+        if isinstance(tables, list):
+            tables = tables[_index(key, tables, part)]
+        else:
+            tables = tables.get(part) if isinstance(tables, dict) else None
+    return tables
+
+
+def dotted(table: Mapping[str, Any]) -> dict[str, Any]:
+    """TOML reads a dotted key without quotes as tables within tables. This undoes that."""
+    flat: dict[str, Any] = {}
+    for key, value in table.items():
+        inner = dotted(value) if isinstance(value, dict) and "." not in key else None
+        flat |= {key: value} if inner is None else {f"{key}.{name}": item for name, item in inner.items()}
+    return flat
+
+
+def _parts(key: str) -> list[str]:
+    if key.startswith("fit.vary."):  # whose own keys may be dotted
+        return key.split(".", 2)
+    return re.sub(r"\[(\d+)\]", r".\1", key).split(".")
 
 
 def _index(key: str, entries: Any, part: str) -> int:

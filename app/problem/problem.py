@@ -94,10 +94,11 @@ class Problem:
         solver: Keys | None = None,
         output: Keys | None = None,
         points: Sequence[Keys] | None = None,
+        fit: Keys | None = None,
         folder: str | Path = ".",
     ) -> None:
         optional: dict[str, Any] = {"parameters": parameters, "regions": regions, "signals": signals}
-        optional |= {"solver": solver, "output": output, "points": points}
+        optional |= {"solver": solver, "output": output, "points": points, "fit": fit}
         tables = {"equation": equation, "mesh": mesh, "boundary": boundary}
         self._read(tables | {name: table for name, table in optional.items() if table is not None}, folder)
 
@@ -114,8 +115,8 @@ class Problem:
     def _read(self, tables: Keys, folder: str | Path) -> None:
         self.tables = with_overrides(tables, {})
         self.folder = Path(folder).absolute()
-        self._scope = _scope(self.tables)
-        self.case = case = validated(self.tables, self._scope)
+        self.scope = _scope(self.tables)
+        self.case = case = validated(self.tables, self.scope)
         self.alpha, self.final_time = case.equation.alpha, case.equation.final_time
         lower = tuple((term.alpha, term.weight) for term in case.equation.terms or () if term.weight)
         self.derivative = Derivative(case.equation.alpha, lower)
@@ -124,10 +125,10 @@ class Problem:
             with _naming(f"signals.{name}"):
                 _check_name(name, RESERVED | CALLABLE_NAMES | set(case.parameters))
                 series = read_series(self.folder / table.file, table.time, table.value, table.decimal)
-            self._scope.add_signal(name, Signal(name, table.file.name, series, table.hold))
+            self.scope.add_signal(name, Signal(name, table.file.name, series, table.hold))
         for name, value in case.parameters.items():
             with _naming(f"parameters.{name}"):
-                self._scope.parse(_plain(value), "".join(VARIABLES))
+                self.scope.parse(_plain(value), "".join(VARIABLES))
         self.material = self._material("equation", case.equation, None)
         self.regions = {
             name: self._material(f"regions.{name}", table, self.material)
@@ -332,7 +333,7 @@ class Problem:
             field = PythonFunction(key, value, _takes_time(key, value, variables))
         else:
             with _naming(key):
-                tree = self._scope.parse(_plain(value), variables)
+                tree = self.scope.parse(_plain(value), variables)
             field = Formula(key, tree, self.final_time)
         self.fields.append(field)
         return field

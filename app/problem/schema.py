@@ -196,6 +196,12 @@ class Mesh(Table):
     cell_tags: Any = None
     facet_tags: Any = None
 
+    @property
+    def sides(self) -> list[tuple[float, float]]:
+        """The two ends of a built-in shape, for each axis."""
+        dimension = DIMENSIONS[self.shape] if self.shape else 0
+        return list(zip(self.lower or [0.0] * dimension, self.upper or [1.0] * dimension, strict=True))
+
 
 class Boundary(Table):
     """One [[boundary]] entry."""
@@ -255,6 +261,37 @@ class Output(Table):
     fields: Flag = True
     history: Flag = True
     report: Flag = True
+
+
+def _sigma(value: Any) -> str | float | None:
+    is_number = isinstance(value, int | float) and not isinstance(value, bool)
+    if value is None or (value and isinstance(value, str)) or (is_number and 0 < value < np.inf):
+        return value
+    raise InputError(f"must be a column's name or a positive number, not {value!r}")
+
+
+Range = Annotated[list[Number], Field(min_length=2, max_length=2)]
+
+
+class FitData(Table):
+    """One [[fit.data]] entry."""
+
+    file: Path
+    time: str | None = None
+    value: str | None = None
+    decimal: Literal[".", ","] | None = None
+    model: str
+    sigma: Annotated[Any, PlainValidator(_sigma)] = None
+    residual: Literal["absolute", "log"] = "absolute"
+    window: Range | None = None
+    set: dict[str, Any] = {}
+
+
+class Fit(Table):
+    """[fit], which only a fit reads."""
+
+    vary: Annotated[dict[str, Range], Field(min_length=1, max_length=limits.FITTED)]
+    data: Annotated[list[FitData], Field(min_length=1)]
 
 
 class Case(Table):

@@ -9,6 +9,7 @@ from pydantic import ValidationError
 from app.errors import InputError, suggestion
 from app.problem import schema
 from app.problem.formula.parse import Scope
+from app.problem.overrides import dotted
 
 _TABLES: dict[str, type[schema.Table]] = {
     "equation": schema.Equation,
@@ -28,14 +29,25 @@ _HEADINGS = {
 }
 
 
-def validated(tables: Mapping[str, Any], scope: Scope) -> schema.Case:
+def _checked[T: schema.Table](table: type[T], content: Any, scope: Scope, *within: str) -> T:
     try:
-        case = schema.Case.model_validate(tables, context=scope)
+        return table.model_validate(content, context=scope)
     except ValidationError as error:
         # A misspelt key also shows as a missing one, and the misspelling is the better clue.
-        raise InputError(
-            _describe(min(error.errors(), key=lambda e: e["type"] != "extra_forbidden"))
-        ) from None
+        first = min(error.errors(), key=lambda e: e["type"] != "extra_forbidden")
+        raise InputError(_describe({**first, "loc": (*within, *first["loc"])})) from None
+
+
+def validated_fit(table: Any, scope: Scope) -> schema.Fit:
+    if table is None:
+        raise InputError("fit: the case has no [fit] table; add one, with vary and [[fit.data]]")
+    if isinstance(table, dict) and isinstance(table.get("vary"), dict):
+        table = table | {"vary": dotted(table["vary"])}
+    return _checked(schema.Fit, table, scope, "fit")
+
+
+def validated(tables: Mapping[str, Any], scope: Scope) -> schema.Case:
+    case = _checked(schema.Case, {name: table for name, table in tables.items() if name != "fit"}, scope)
     _check_terms(case.equation)
     _check_mesh(case)
     _check_solver(case)
@@ -66,6 +78,11 @@ def _describe(error: Any) -> str:
     key = "".join(f"[{part + 1}]" if isinstance(part, int) else f".{part}" for part in location).lstrip(".")
     given = repr(error["input"])[:60]
     match error["type"]:
+        case "extra_forbidden" if location[0] == "fit":
+            keys = (schema.FitData if len(location) > 2 else schema.Fit).model_fields
+            return f"{key}: unknown key; {suggestion(location[-1], keys)}"
+        case "list_type" | "too_short" | "too_long" if location[0] == "fit" and len(location) > 2:
+            return f"{key}: must be a range, as in [0.1, 10], not {given}"
         case "extra_forbidden":
             table = _TABLES[location[0]] if len(location) > 1 else schema.Case
             if location[:2] == ("equation", "terms"):
@@ -74,7 +91,7 @@ def _describe(error: Any) -> str:
             hint = (
                 f"it belongs in [{_HEADINGS.get(homes[0], homes[0])}]"
                 if homes
-                else suggestion(location[-1], table.model_fields)
+                else suggestion(location[-1], [*table.model_fields, *["fit"] * (len(location) == 1)])
             )
             return f"{key}: unknown key; {hint}"
         case "missing":
@@ -88,7 +105,7 @@ def _describe(error: Any) -> str:
             return f"{key}: must be a table of keys, not {given}"
         case "list_type" if key == "equation.terms":
             return f"{key}: must be a list, as in [{{ alpha = 0.3, weight = 0.01 }}]"
-        case "list_type" if key in ("boundary", "points"):
+        case "list_type" if key in ("boundary", "points", "fit.data"):
             return f"{key}: must be a list; head each entry with [[{key}]]"
     return f"{key}: {error['msg'].replace('Input should', 'must')}, not {given}"
 
@@ -120,7 +137,7 @@ def _check_mesh(case: schema.Case) -> None:
         is_missing = values is None and key == "cells" and dimension and mesh.adapt is False
         if is_missing or (values is not None and len(values) != dimension):
             raise InputError(f"mesh.{key}: shape {mesh.shape} needs a list of {dimension} number(s) here")
-    for low, high in zip(mesh.lower or [0] * dimension, mesh.upper or [1] * dimension, strict=True):
+    for low, high in mesh.sides:
         if not low < high:
             raise InputError(f"mesh.upper: {high:g} must be above mesh.lower, {low:g}")
         if not (max(1e-30, 1e-9 * abs(low)) < high - low < 1e30):

@@ -63,12 +63,18 @@ class Description:
     @property
     def columns(self) -> list[str]:
         """Of the totals, with the outflows."""
-        kinds = ("outflow", "outflow_rate")
-        return [*self.total_names, *(f"{kind}_{name}" for kind in kinds for name in self.outflow_names)]
+        return total_columns(self.total_names, self.outflow_names)
 
     @property
     def derivative(self) -> Derivative:
         return Derivative(self.alpha, tuple((order, weight) for order, weight in self.lower_terms))
+
+
+def total_columns(total_names: list[str], boundary_names: list[str]) -> list[str]:
+    return [
+        *total_names,
+        *(f"{kind}_{name}" for kind in ("outflow", "outflow_rate") for name in boundary_names),
+    ]
 
 
 def resolved_case(problem: Problem) -> dict[str, Any]:

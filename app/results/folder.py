@@ -12,6 +12,7 @@ from app.errors import InputError
 
 STORE = "store"
 EXPORTS = ("summary.json", "case.json", "probes.csv", "totals.csv", "report.html", "fields", "plots")
+FIT_EXPORTS = ("fit.json", "residuals.csv", "best.toml", "report.html", "plots")
 _LOCK_WAIT_SECONDS = 5.0
 
 
@@ -38,7 +39,7 @@ def write_atomically(path: Path, content: str | bytes) -> None:
 
 
 def has_results(folder: Path) -> bool:
-    return any(os.path.lexists(folder / name) for name in (STORE, *EXPORTS))
+    return any(os.path.lexists(folder / name) for name in (STORE, *EXPORTS, "fit.json"))
 
 
 def claim(folder: Path, resources: ExitStack, may_exist: bool) -> None:

@@ -22,7 +22,7 @@ from app.stepping.course import Course
 from app.stepping.steps import Residuals, Step
 
 # Of the barrier. What the steps' equations are left short of is not smooth.
-_SHARE = 0.01
+_SHARE = 0.1
 _UNCHECKED = Residuals(*np.empty((3, 0)))
 
 

@@ -199,7 +199,7 @@ class _Job:
         problem, course, summary = self.problem, recorder.course, record.summary
         if problem.exact_solutions and summary["steps"] and summary["status"] != "interrupted":
             summary["max_error"] = max_error(problem, discretisation, course.method, record)
-        if summary["status"] == "ok" and not self.adapter and space_check.is_wanted(problem, discretisation):
+        if summary["status"] == "ok" and not self.adapter and space_check.is_wanted(problem, summary["dofs"]):
             try:
                 summary |= space_check.estimate(
                     problem, discretisation, course, record.steps, None

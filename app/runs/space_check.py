@@ -45,10 +45,9 @@ class SpaceError:
         }
 
 
-def is_wanted(problem: Problem, discretisation: Discretisation) -> bool:
+def is_wanted(problem: Problem, unknowns: int) -> bool:
     choice = problem.case.solver.space_check
-    is_chosen = discretisation.layout.dofs <= AUTO_LIMIT if choice == "auto" else choice
-    return bool(is_chosen and discretisation.operators)
+    return bool(unknowns <= AUTO_LIMIT if choice == "auto" else choice) and problem.case.mesh.shape != "point"
 
 
 def estimate(

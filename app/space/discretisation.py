@@ -56,6 +56,7 @@ class Discretisation:
     outflows: "Outflows | None" = None
     # The means and amounts of the true initial value, by name.
     initial_totals: dict[str, float] = field(default_factory=dict)
+    boundary_names: list[str] = field(default_factory=list)  # of those that can have an outflow
 
     @property
     def elements(self) -> Any:

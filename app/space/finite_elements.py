@@ -84,6 +84,7 @@ class Parts:
             ],
             observables.outflows,
             observables.initial_totals,
+            observables.boundary_names,
         )
 
     def duals(self, shifts: list[float], weights: Array) -> dict[float, Array]:

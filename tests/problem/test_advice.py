@@ -45,7 +45,7 @@ def case(tmp_path):
             domain = domain_of(problem, MPI.COMM_WORLD)
             for word in (word for condition in problem.conditions for word in condition.on):
                 domain.facets("on", word)
-            for word in problem.regions:
+            for word in (name for name, region in problem.regions.items() if not region.where):
                 domain.cells("regions", word)
         return problem
 

@@ -6,6 +6,7 @@ import re
 import unicodedata
 import warnings
 from collections.abc import Callable, Mapping
+from copy import copy
 from functools import partial, reduce
 from typing import Any
 
@@ -94,6 +95,15 @@ class Scope:
 
     def add_signal(self, name: str, signal: Any) -> None:
         self._signals[_identifier(name)] = signal
+
+    def with_results(self, names: list[str]) -> "Scope":
+        """A copy in which those names, unless they are defined, are variables that count as u."""
+        other = copy(self)
+        results = {name: Node("variable", value=name, variables=frozenset("u")) for name in names}
+        other._resolved = {
+            name: node for name, node in results.items() if name not in self._definitions
+        } | self._resolved
+        return other
 
     def parse(self, value: str | float, variables: str) -> Node:
         """The tree of a number or a formula, which may depend on the given variables only."""

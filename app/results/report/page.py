@@ -24,7 +24,7 @@ img { max-width: 100% }
 .verdict p { margin: .4rem 0 }
 table { border-collapse: collapse; font-size: .9rem }
 th { text-align: left; font-weight: 600; padding-right: 2rem; vertical-align: top }
-td { font-family: ui-monospace, monospace; overflow-wrap: anywhere }
+td { font-family: ui-monospace, monospace; overflow-wrap: anywhere; padding-right: 2rem }
 """
 _SECTIONS = {
     "solution": ("Solution", ""),
@@ -56,11 +56,15 @@ def _corners(record: Record) -> Array | None:
 
 def _write(record: Record, pictures: list[list[Raster]], corners: Array | None, folder: Path) -> None:
     images = _images(record, pictures, corners)
+    save_pictures(images, folder)
+    write_atomically(folder / "report.html", _page(record, images))
+
+
+def save_pictures(images: dict[str, bytes], folder: Path) -> None:
     with writing(folder / "plots"):
         (folder / "plots").mkdir(exist_ok=True)
     for name, image in images.items():
         write_atomically(folder / "plots" / f"{name}.png", image)
-    write_atomically(folder / "report.html", _page(record, images))
 
 
 def _images(record: Record, pictures: list[list[Raster]], corners: Array | None) -> dict[str, bytes]:
@@ -84,30 +88,36 @@ def _images(record: Record, pictures: list[list[Raster]], corners: Array | None)
 
 def _page(record: Record, images: dict[str, bytes]) -> str:
     summary, description = record.summary, record.description
-    sentences = verdict(summary, description)
+    tables = {"Summary": summary, "Case": description.case, "Versions": description.versions}
+    sections = [picture_section(*_SECTIONS[name], image) for name, image in images.items()]
+    sections += [table_section(title, content) for title, content in tables.items()]
+    return html_page("subdiffx report", summary, verdict(summary, description), sections)
+
+
+def html_page(title: str, summary: dict[str, Any], sentences: list[str], sections: list[str]) -> str:
+    """The sentences are its verdict, in the colour of the summary's status and warnings."""
     if summary["message"]:
-        sentences.insert(1, f"Cause: {summary['message']}.")
+        sentences = [sentences[0], f"Cause: {summary['message']}.", *sentences[1:]]
     state = "not-ok" if summary["status"] != "ok" else "warned" if summary["warnings"] else "ok"
     parts = [
         '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8">',
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
-        f"<title>subdiffx report</title><style>{_STYLE}</style></head><body><h1>subdiffx report</h1>",
+        f"<title>{title}</title><style>{_STYLE}</style></head><body><h1>{title}</h1>",
         f'<div class="verdict {state}">{"".join(f"<p>{escape(line)}</p>" for line in sentences)}</div>',
     ]
-    for name, image in images.items():
-        title, caption = _SECTIONS[name]
-        source = "data:image/png;base64," + base64.b64encode(image).decode()
-        parts.append(f'<h2>{title}</h2><p>{caption}</p><img alt="{title}" src="{source}">')
-    for title, content in (
-        ("Summary", summary),
-        ("Case", description.case),
-        ("Versions", description.versions),
-    ):
-        rows = "".join(
-            f"<tr><th>{escape(key)}</th><td>{escape(text)}</td></tr>" for key, text in _rows(content, "")
-        )
-        parts.append(f"<h2>{title}</h2><table>{rows}</table>")
-    return "\n".join([*parts, "</body></html>\n"])
+    return "\n".join([*parts, *sections, "</body></html>\n"])
+
+
+def picture_section(title: str, caption: str, image: bytes) -> str:
+    source = "data:image/png;base64," + base64.b64encode(image).decode()
+    return f'<h2>{escape(title)}</h2><p>{escape(caption)}</p><img alt="{escape(title)}" src="{source}">'
+
+
+def table_section(title: str, content: dict[str, Any]) -> str:
+    rows = "".join(
+        f"<tr><th>{escape(key)}</th><td>{escape(text)}</td></tr>" for key, text in _rows(content, "")
+    )
+    return f"<h2>{title}</h2><table>{rows}</table>"
 
 
 def _rows(value: Any, key: str) -> list[tuple[str, str]]:

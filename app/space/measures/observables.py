@@ -46,7 +46,7 @@ class Observables:
         untagged = np.setdiff1d(domain.exterior, np.concatenate([elements.cells[:0], *tags.values()]))
         if elements.comm.allreduce(len(untagged)):
             tags.setdefault("untagged", untagged)
-        self.warnings = fluxes.inlet_warnings()
+        self.boundary_names, self.warnings = list(tags), fluxes.inlet_warnings()
         self.outflows = Outflows(operators, loads, fluxes, tags, adjoint) if adjoint else None
         self._totals = sparse.vstack([sparse.csr_array(row[None]) for row in totals.values()], "csr")
 

@@ -45,7 +45,7 @@ def build_domain(
     assert spec.shape is not None
     dimension = DIMENSIONS[spec.shape]
     check_dimension(dimension)
-    corners = np.array([spec.lower or [0.0] * dimension, spec.upper or [1.0] * dimension])
+    corners = np.array(spec.sides).T.copy()
     faces = [planes(axis, low, high) for axis, (low, high) in enumerate(corners.T.tolist())]
     mesh, sides = build_grid(
         comm, corners, spec.cells or first_counts(corners[1] - corners[0]), faces, spec.degree

@@ -18,6 +18,8 @@ from app.space.solvers.basis import SharedBasis
 
 _RUNG_RATIO = {1: 6.0, 2: 14.0, 3: 12.0}
 _WIDE_RUNG_RATIO = {1: 6.0, 2: 40.0, 3: 100.0}
+# Above so many unknowns, a factorisation costs as much as a hundred solves.
+_HUGE, _WIDEST = 400_000, 200.0
 _MOST_KEPT = {1: 16, 2: 6, 3: 5}
 # Shifts within this factor serve an adjoint alike.
 _NEAR_ENOUGH = 5.0
@@ -58,8 +60,9 @@ class Resolvents:
     def widen(self) -> None:
         """For a small basis, where more vectors cost less than a factorisation. Not once a rung is in use."""
         elements = self._operators.elements
+        dimension = elements.domain.dimension
         if not self._solvers.keys() - {0} and prefers_direct(elements):
-            self._ratio = _WIDE_RUNG_RATIO[elements.domain.dimension]
+            self._ratio = _WIDEST if dimension == 2 and elements.dofs > _HUGE else _WIDE_RUNG_RATIO[dimension]
 
     def adjoint(self, loads: Array, shared: SharedBasis | None) -> Array:
         """(s M + A)^-T loads, for an s that is slow over the whole run, with 0 at the Dirichlet nodes."""

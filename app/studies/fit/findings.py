@@ -1,0 +1,141 @@
+"""The outcome of a fit as numbers, warnings and words."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+from app.problem.times import Array
+from app.studies.fit.noise import Noise
+from app.studies.fit.search import Outcome
+from app.studies.fit.statement import Statement
+from app.studies.fit.uncertainty import Uncertainty, serial_correlation, uncertainty
+from app.studies.fit.unknowns import Flags
+
+FORMAT = 1
+_CONFIDENCE = 0.95
+# Residuals that the given sigmas explain with less than this probability contradict them.
+_UNLIKELY = 1e-3
+_ENTANGLED = 0.99
+
+type Summary = dict[str, Any]
+
+
+def unfinished(status: str, message: str | None, points: int, solves: int) -> Summary:
+    """The keys of fit.json, without a result."""
+    summary = {"format": FORMAT, "status": status, "message": message, "warnings": [], "parameters": {}}
+    return summary | {"correlation": None, "rms": None, "points": points, "solves": solves, "seconds": 0.0}
+
+
+def summarise_fit(statement: Statement, noise: Noise, outcome: Outcome, solves: int) -> Summary:
+    best, unknowns = outcome.best, statement.unknowns
+    assert best.jacobian is not None
+    levels, warnings = _levels(statement, noise, best.residuals)
+    known = uncertainty(best.jacobian / levels[:, None])
+    freedom = (
+        len(levels) - len(unknowns) if any(not table.spec.sigma for table in statement.tables) else np.inf
+    )
+    reach, parameters = stats.t.ppf((1 + _CONFIDENCE) / 2, freedom), dict[str, Any]()
+    for one, z, error in zip(unknowns.each, best.point.tolist(), known.errors.tolist(), strict=True):
+        parameters[one.name] = {"value": one.value(z), "standard_error": None, "interval": None}
+        if math.isfinite(error):
+            interval = [one.value(z - reach * error), one.value(z + reach * error)]
+            parameters[one.name] |= {"standard_error": error * one.slope(z), "interval": interval}
+        if one.value(z) in (one.low, one.high):
+            is_natural = one.key == "equation.alpha" and one.value(z) == 1
+            advice = "The data show no subdiffusion" if is_natural else "Widen the range if it can be"
+            warnings.append(f"{one.name} is at the end of its range, so its error is only a guide. {advice}.")
+    message = None
+    if not outcome.has_converged:
+        message = (
+            f"the fit has not converged, and may be {outcome.left:.2g} standard errors from the best; "
+            "start nearer to it, narrow the ranges, or vary fewer parameters"
+        )
+    elif known.is_idle.all():
+        message = "the model depends on no parameter near the best point found; check it with a plain run"
+    warnings += [*_on_parameters(statement, known), *_on_residuals(statement, noise, best.residuals)]
+    return unfinished("failed" if message else "ok", message, len(levels), solves) | {
+        "warnings": warnings,
+        "parameters": parameters,
+        "correlation": known.correlation.tolist(),
+        "rms": float(np.sqrt(np.mean(best.residuals**2))),
+    }
+
+
+def _levels(statement: Statement, noise: Noise, residuals: Array) -> tuple[Array, list[str]]:
+    """The noise of each residual. Sigmas that the residuals contradict are raised, and get a warning."""
+    levels, warnings = noise.levels.copy(), []
+    for index, (table, scatter) in enumerate(zip(statement.tables, noise.scatter(residuals), strict=True)):
+        rows, freedom = (
+            noise.table_of == index,
+            len(table.times) * (1 - len(statement.unknowns) / len(residuals)),
+        )
+        if table.spec.sigma and freedom and stats.chi2.sf(freedom * scatter**2, freedom) < _UNLIKELY:
+            levels[rows] = scatter
+            warnings.append(
+                f"{table.key}: the residuals are {scatter:.2g} times its sigma, so that is too small or the "
+                "model is wrong. The standard errors allow for the larger noise."
+            )
+    return levels, warnings
+
+
+def _on_parameters(statement: Statement, known: Uncertainty) -> Iterator[str]:
+    def names(chosen: Flags) -> str:
+        return " and ".join(
+            one.name for one, is_in in zip(statement.unknowns.each, chosen, strict=True) if is_in
+        )
+
+    if known.is_idle.any():
+        yield f"The data say nothing about {names(known.is_idle)}: the model hardly depends on it there."
+    is_entangled = (np.abs(known.correlation) > _ENTANGLED).sum(axis=1) > 1
+    if known.is_confounded.any():
+        together = known.is_confounded | (np.abs(known.correlation[known.is_confounded]) > _ENTANGLED).any(
+            axis=0
+        )
+        others = " from the other parameters" * (int(together.sum()) == 1)
+        yield f"The data cannot tell {names(together)} apart{others}. Fix one, or add other measurements."
+    elif is_entangled.any():
+        yield (
+            f"The data can hardly tell {names(is_entangled)} apart: their correlation is above {_ENTANGLED}. "
+            "Each is far less certain than their combination."
+        )
+
+
+def _on_residuals(statement: Statement, noise: Noise, residuals: Array) -> Iterator[str]:
+    for index, table in enumerate(statement.tables):
+        rows = noise.table_of == index
+        is_noise = np.sqrt(np.mean((residuals / noise.levels)[rows] ** 2)) > 0.1  # and not the solver's error
+        if is_noise and (found := min(serial_correlation(table.times, residuals[rows]), 0.999)):
+            yield (
+                f"{table.key}: the residuals are correlated in time ({found:.2f} between neighbours), so the "
+                "model misses something or the noise drifts. The standard errors assume neither, and may be "
+                f"{math.sqrt((1 + found) / (1 - found)):.2g} times too small, or more."
+            )
+
+
+def rounded(parameter: dict[str, Any]) -> tuple[str, str, str]:
+    """Its value, standard error and interval as text, with the digits that the error warrants."""
+    value, error = parameter["value"], parameter["standard_error"]
+    if error is None:
+        return f"{value:.3g}", "undetermined", ""
+
+    def shown(number: float) -> str:
+        digits = math.floor(math.log10(abs(number) or error)) - math.floor(math.log10(error)) + 2
+        return f"{number:#.{min(max(digits, 2), 12)}g}".rstrip(".")
+
+    return shown(value), shown(error), "{} to {}".format(*map(shown, parameter["interval"]))
+
+
+def fit_verdict(summary: Summary) -> list[str]:
+    opening = "The fit has converged" if summary["status"] == "ok" else "The fit has failed"
+    lines = [
+        f"{opening}, with residuals of {summary['rms']:.3g} (root mean square) on {summary['points']:,} rows."
+    ]
+    for name, parameter in summary["parameters"].items():
+        value, error, interval = rounded(parameter)
+        lines.append(
+            f"  {name} = {value} ± {error} (95 %: {interval})" if interval else f"  {name} = {value}, {error}"
+        )
+    return lines + [f"Warning: {warning}" for warning in summary["warnings"]]

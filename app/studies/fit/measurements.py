@@ -1,0 +1,98 @@
+"""One table of measurements, and its residuals against a model."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from app.errors import InputError, suggestion
+from app.files.tables import read_measurements
+from app.problem.formula.evaluate import evaluate
+from app.problem.formula.tree import Node
+from app.problem.problem import Problem
+from app.problem.schema import FitData
+from app.problem.times import Array, Times
+
+# Below this share of a measured value, the model's logarithm goes on as a straight line. So a model that is
+# 0 or negative there, as it is far from the fit, still has a residual and a slope.
+_LEAST_OF_A_VALUE = 0.03
+
+type Columns = Mapping[str, Array]
+
+
+@dataclass(frozen=True)
+class Measurements:
+    """The rows in use, in order of time. `sigmas` are in the residuals' units, and 1 where none are given."""
+
+    key: str
+    spec: FitData
+    times: Array
+    values: Array
+    sigmas: Array
+
+    @classmethod
+    def read(cls, key: str, spec: FitData, folder: Path, final_time: float) -> "Measurements":
+        names = {"time": spec.time, "value": spec.value}
+        if isinstance(spec.sigma, str):
+            names["sigma"] = spec.sigma
+        try:
+            lines, columns = read_measurements(folder / spec.file, names, spec.decimal)
+        except InputError as error:
+            raise InputError(f"{key}: {error}") from None
+        first, last = spec.window or (-np.inf, np.inf)
+        used = np.flatnonzero((first <= columns[0]) & (columns[0] <= last))
+        if not len(used):
+            raise InputError(f"{key}: no row of {spec.file} is {'in the window' if spec.window else 'whole'}")
+        used = used[np.argsort(columns[0][used], kind="stable")]
+        times, values, *given = columns[:, used]
+        sigmas, is_log = given[0] if given else np.full(len(used), spec.sigma or 1.0), spec.residual == "log"
+        for is_bad, column, fault in (
+            (times < 0, times, "is a time before 0; shift the times, or set window"),
+            (times > final_time, times, f"is beyond final_time = {final_time:g}; raise that, or set window"),
+            (is_log & (values <= 0), values, 'has no logarithm; set window, or residual = "absolute"'),
+            (sigmas <= 0, sigmas, "is a sigma that is not positive; correct it, or leave the cell empty"),
+        ):
+            for row in np.flatnonzero(is_bad)[:1]:
+                raise InputError(f"{key}: {spec.file}, row {lines[used[row]]}: {column[row]:g} {fault}")
+        return cls(key, spec, times, values, sigmas / values if given and is_log else sigmas)
+
+    @property
+    def is_log(self) -> bool:
+        return self.spec.residual == "log"
+
+    @property
+    def size(self) -> float:
+        """Of the data, in the residuals' units."""
+        return float(np.sqrt(np.mean(((1.0 if self.is_log else self.values) / self.sigmas) ** 2))) or 1.0
+
+    def formula(self, problem: Problem, names: list[str]) -> Node:
+        """The model, in t and the columns of those names."""
+        words = set(re.findall(r"\w+", self.spec.model))
+        for name in words & set(names) & problem.case.parameters.keys():
+            raise InputError(
+                f"{self.key}.model: {name} is both a parameter and a result; rename the parameter"
+            )
+        try:
+            tree = problem.scope.with_results(names).parse(self.spec.model, "xyztu")
+        except InputError as error:
+            raise InputError(f"{self.key}.model: {error}") from None
+        for name in results_in(tree) - set(names):
+            raise InputError(f"{self.key}.model: {name} is no probe or total; {suggestion(name, names)}")
+        return tree
+
+    def modelled(self, formula: Node, columns: Columns) -> Array:
+        return np.broadcast_to(evaluate(formula, Times(0.0, self.times), columns), self.times.shape)
+
+    def residuals(self, modelled: Array) -> Array:
+        """The data less the model, over the sigmas."""
+        if not self.is_log:
+            return (self.values - modelled) / self.sigmas
+        ratios = modelled / self.values
+        logs = np.log(np.maximum(ratios, _LEAST_OF_A_VALUE)) + np.minimum(ratios / _LEAST_OF_A_VALUE - 1, 0)
+        return -logs / self.sigmas
+
+
+def results_in(formula: Node) -> set[str]:
+    return {node.value for node in formula.walk() if node.op == "variable"}

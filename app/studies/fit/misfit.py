@@ -1,0 +1,237 @@
+"""The residuals and their derivatives at a point. The solves are shared out over the ranks."""
+
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from app.errors import InputError, Interrupted, ToleranceError
+from app.parallel import Comm
+from app.problem.times import Array
+from app.runs.interrupts import Interrupts
+from app.studies.fit.measurements import Columns, results_in
+from app.studies.fit.simulator import Simulator, Solved
+from app.studies.fit.statement import Statement
+
+# On the unknowns' scales: within this distance, the steps and the mesh of one point serve another.
+_NEAR = 0.7
+# A mesh is adapted again once the tolerance is this much tighter than its own.
+_MUCH_TIGHTER = 8.0
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """The model at one point. Residuals are those of all tables, one after the other."""
+
+    point: Array
+    solved: list[Solved]  # by experiment
+    modelled: list[Array]  # by table
+    residuals: Array
+    # By experiment: how much each residual can change with the error of u.
+    gains: Array
+    jacobian: Array | None = None
+
+
+@dataclass(frozen=True)
+class Differences:
+    """How to take derivatives: the increment of each unknown, to one side or to both."""
+
+    increments: Array
+    is_central: bool
+
+
+class Misfit:
+    """Each rank of `workers` solves on its own `comm`. Every method is collective."""
+
+    def __init__(self, statement: Statement, workers: Comm, comm: Comm, interrupts: Interrupts) -> None:
+        self.statement, self._workers, self._interrupts = statement, workers, interrupts
+        self._everyone = comm if comm.size > 1 else workers
+        self._simulators = [Simulator(experiment, comm) for experiment in statement.experiments]
+        self.solves = 0
+
+    def evaluate(
+        self,
+        point: Array,
+        tolerances: Sequence[float] | None,
+        like: Evaluation | None,
+        ahead: Differences | None = None,
+        overrides: dict[str, Any] | None = None,
+    ) -> Evaluation:
+        """Raises if the solver refuses. Spare ranks take derivatives `ahead`, on the steps of `like`."""
+        tasks = self._solves(point, tolerances, like, overrides or {})
+        is_ahead = like and ahead and self._workers.size > len(tasks) and self._is_near(point, like.point)
+        stencil = self._stencil(point, ahead) if is_ahead and ahead else []
+        outcomes = self._shared_out(tasks + (self._follows(stencil, like) if like else []))
+        evaluation = self._evaluation(point, outcomes[: len(tasks)])
+        try:
+            return self._with_jacobian(evaluation, stencil, outcomes[len(tasks) :]) if stencil else evaluation
+        except (InputError, ToleranceError):
+            return evaluation
+
+    def scan(self, points: Array, like: Evaluation | None) -> list[Evaluation]:
+        """Loosely, at those of the points at which the solver does not refuse."""
+        count, found = len(self._simulators), []
+        outcomes = self._shared_out(
+            [task for point in points for task in self._solves(point, None, like, {})]
+        )
+        for index, point in enumerate(points):
+            with suppress(InputError, ToleranceError):
+                found.append(self._evaluation(point, outcomes[index * count : (index + 1) * count]))
+        return found
+
+    def differentiated(self, evaluation: Evaluation, differences: Differences) -> Evaluation:
+        """With its Jacobian, on its own steps. Increments that are refused are tried the other way."""
+        refusal = None
+        for increments in (differences.increments, -differences.increments):
+            stencil = self._stencil(
+                evaluation.point, Differences(increments, False) if refusal else differences
+            )
+            try:
+                return self._with_jacobian(
+                    evaluation, stencil, self._shared_out(self._follows(stencil, evaluation))
+                )
+            except (InputError, ToleranceError) as error:
+                refusal = error
+        raise ToleranceError(
+            f"the model has no derivatives at {self.statement.unknowns.by_name(evaluation.point)}: {refusal}"
+        )
+
+    def _is_near(self, point: Array, other: Array) -> bool:
+        return bool(np.abs(point - other)[self.statement.needs_solve].max(initial=0) <= _NEAR)
+
+    def _solves(
+        self,
+        point: Array,
+        tolerances: Sequence[float] | None,
+        like: Evaluation | None,
+        overrides: dict[str, Any],
+    ) -> list[Callable[[], Any]]:
+        def solve(index: int) -> Solved:
+            problem = self.statement.at(point, self.statement.experiments[index]).replace(overrides)
+            tolerance, earlier = (
+                tolerances[index] if tolerances else None,
+                like.solved[index] if like else None,
+            )
+            mesh = earlier.mesh if earlier else None
+            fits = (
+                mesh
+                and self._is_near(point, mesh.point)
+                and mesh.tolerance < _MUCH_TIGHTER * (tolerance or np.inf)
+            )
+            return self._simulators[index].solve(problem, point, tolerance, earlier, adapts=not fits)
+
+        return [partial(solve, index) for index in range(len(self._simulators))]
+
+    def _stencil(self, point: Array, differences: Differences) -> list[tuple[Array, Array]]:
+        """For each unknown, the two points between which its derivative is taken. They stay in the ranges."""
+        unknowns, pairs = self.statement.unknowns, []
+        for step in np.diag(
+            np.sign(differences.increments)
+            * np.minimum(np.abs(differences.increments), (unknowns.high - unknowns.low) / 4)
+        ):
+            sides = [
+                end
+                for end in (point + step, point - step)
+                if ((unknowns.low <= end) & (end <= unknowns.high)).all()
+            ]
+            pairs.append((sides[0], sides[-1] if differences.is_central and len(sides) == 2 else point))
+        return pairs
+
+    def _distinct(self, stencil: list[tuple[Array, Array]]) -> list[bytes]:
+        pairs = [pair for pair, is_due in zip(stencil, self.statement.needs_solve, strict=False) if is_due]
+        return list(dict.fromkeys(point.tobytes() for pair in pairs for point in pair[::-1]))
+
+    def _follows(self, stencil: list[tuple[Array, Array]], like: Evaluation) -> list[Callable[[], Any]]:
+        def follow(point: Array, index: int) -> Columns:
+            problem = self.statement.at(point, self.statement.experiments[index])
+            return self._simulators[index].follow(problem, like.solved[index])
+
+        points = map(np.frombuffer, self._distinct(stencil))
+        return [partial(follow, point, index) for point in points for index in range(len(self._simulators))]
+
+    def _with_jacobian(
+        self, evaluation: Evaluation, stencil: list[tuple[Array, Array]], outcomes: list[Any]
+    ) -> Evaluation:
+        count, own = len(self._simulators), [one.columns for one in evaluation.solved]
+        followed = {
+            key: _unless_refused(outcomes[i * count : (i + 1) * count])
+            for i, key in enumerate(self._distinct(stencil))
+        }
+        columns = []
+        for (first, second), is_due in zip(stencil, self.statement.needs_solve, strict=True):
+            ends = [
+                self._residuals(self._modelled(end, followed[end.tobytes()] if is_due else own))
+                for end in (first, second)
+            ]
+            columns.append((ends[0] - ends[1]) / (first - second).sum())
+        return replace(evaluation, jacobian=np.column_stack(columns))
+
+    def _evaluation(self, point: Array, outcomes: list[Any]) -> Evaluation:
+        solved: list[Solved] = _unless_refused(outcomes)
+        columns = [one.columns for one in solved]
+        modelled = self._modelled(point, columns)
+        residuals = self._residuals(modelled)
+        gains = np.zeros((len(solved), len(residuals)))
+        for index, one in enumerate(solved):
+            for name, values in one.columns.items():
+                # Probes and means share the error of u, and other totals share its relative error.
+                nudge = 1e-9 * (one.size or 1.0)
+                factor = 1.0 if name.startswith(("p", "mean")) else np.abs(values).max() / (one.size or 1.0)
+                nudged = [
+                    *columns[:index],
+                    one.columns | {name: values + factor * nudge},
+                    *columns[index + 1 :],
+                ]
+                gains[index] += np.abs(self._residuals(self._modelled(point, nudged)) - residuals) / nudge
+        return Evaluation(point, solved, modelled, residuals, gains)
+
+    def _modelled(self, point: Array, columns: Sequence[Columns]) -> list[Array]:
+        by_key = {}
+        for experiment, own in zip(self.statement.experiments, columns, strict=True):
+            problem = self.statement.at(point, experiment)
+            for table in experiment.tables:
+                rows = np.searchsorted(experiment.times, table.times)
+                formula = table.formula(problem, experiment.names)
+                by_key[table.key] = table.modelled(
+                    formula, {name: own[name][rows] for name in results_in(formula)}
+                )
+                if not np.isfinite(by_key[table.key]).all():
+                    raise ToleranceError(f"{table.key}.model is not finite at some of the data's times")
+        return [by_key[table.key] for table in self.statement.tables]
+
+    def _residuals(self, modelled: list[Array]) -> Array:
+        tables = zip(self.statement.tables, modelled, strict=True)
+        return np.concatenate([table.residuals(values) for table, values in tables])
+
+    def _shared_out(self, tasks: list[Callable[[], Any]]) -> list[Any]:
+        """The result of each task, or its refusal."""
+        workers, mine = self._workers, dict[int, Any]()
+        for index in range(workers.rank, len(tasks), workers.size):
+            try:
+                mine[index] = tasks[index]()
+            except (InputError, ToleranceError) as error:
+                mine[index] = type(error)(str(error))  # without its solution, which cannot be sent
+            except Exception as error:  # such as a fault in a callable, which must end all ranks
+                if workers.size == 1:
+                    raise
+                mine[-1] = RuntimeError(f"on rank {workers.rank}: {error!r}")
+            except Interrupted as interruption:
+                mine[-1] = interruption
+            if -1 in mine:
+                break
+        outcomes = {index: outcome for share in workers.allgather(mine) for index, outcome in share.items()}
+        self.solves += len(outcomes)
+        if -1 in outcomes:
+            raise outcomes[-1]
+        self._interrupts.check(self._everyone)
+        return [outcomes[index] for index in range(len(tasks))]
+
+
+def _unless_refused(outcomes: list[Any]) -> list[Any]:
+    for outcome in outcomes:
+        if isinstance(outcome, Exception):
+            raise outcome
+    return outcomes

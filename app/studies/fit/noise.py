@@ -1,0 +1,56 @@
+"""The level of the noise in each table, and the accuracy that it asks of the solver."""
+
+import numpy as np
+
+from app.problem.times import Array
+from app.studies.fit.misfit import Evaluation
+from app.studies.fit.statement import Statement
+
+# The solver's error may move the fit by this share of a standard error, if it is as large as its bound and
+# has the worst shape there is.
+_OF_A_STANDARD_ERROR = 0.3
+# Of the solution: the range of tolerances.
+_TIGHTEST, _LOOSEST = 1e-9, 1e-3
+# Of the data: noise that cannot be told from the solver's error, on a fixed mesh and on one that adapts.
+_LEAST_NOISE, _LEAST_WITH_ADAPTING = 1e-5, 1e-4
+
+
+class Noise:
+    """`levels` has an entry per residual, and turns it into one of variance 1 where the model is right."""
+
+    def __init__(self, statement: Statement) -> None:
+        tables = statement.tables
+        self.table_of = np.repeat(np.arange(len(tables)), [len(table.times) for table in tables])
+        self._is_given = np.array([bool(table.spec.sigma) for table in tables])
+        self._counts, sizes = np.bincount(self.table_of), np.array([table.size for table in tables])
+        self._free_share = max(1 - len(statement.unknowns) / len(self.table_of), 1e-9)
+        self._least = sizes * (_LEAST_WITH_ADAPTING if statement.problem.adaptation else _LEAST_NOISE)
+        self.levels: Array = np.where(self._is_given, 1.0, sizes)[self.table_of]
+
+    def scatter(self, residuals: Array) -> Array:
+        """In each table: the root mean square, allowing for what the fit has taken up."""
+        return np.sqrt(np.bincount(self.table_of, residuals**2) / (self._counts * self._free_share))
+
+    def learn(self, residuals: Array) -> None:
+        """The levels that are not given. A table of very few rows could claim to have no noise at all."""
+        estimated = np.maximum(self.scatter(residuals), self._least)
+        self.levels = np.where(self._is_given, 1.0, estimated)[self.table_of]
+
+    def unit(self, residuals: Array) -> float:
+        """The present size of a weighted residual. Far from the fit it is much more than the noise."""
+        floor = np.where(self._is_given, 1.0, self._least)[self.table_of]
+        squares = np.mean((residuals / self.levels) ** 2) / (
+            1.0 if self._is_given.all() else self._free_share
+        )
+        return float(np.sqrt(max(squares, np.mean((floor / self.levels) ** 2))))
+
+    def tolerances(self, evaluation: Evaluation, tightening: float = 1.0) -> list[float]:
+        """For each experiment, near that point."""
+        allowed = _OF_A_STANDARD_ERROR * self.unit(evaluation.residuals) / tightening
+        tolerances = []
+        for solved, gains in zip(evaluation.solved, evaluation.gains, strict=True):
+            size, gain = solved.size or 1.0, float(np.linalg.norm(gains / self.levels))
+            tolerances.append(
+                min(max(allowed / gain if gain else np.inf, _TIGHTEST * size), _LOOSEST * size / tightening)
+            )
+        return tolerances

@@ -1,0 +1,202 @@
+"""Finds the least misfit, and confirms it."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import least_squares
+from scipy.stats import qmc
+
+from app.errors import InputError, ToleranceError
+from app.problem.times import Array
+from app.studies.fit.misfit import Differences, Evaluation, Misfit
+from app.studies.fit.noise import Noise
+from app.studies.fit.uncertainty import newton_step, serial_correlation, uncertainty
+
+# In standard errors: a step that ends the descent; the most that may be left at the end; and the same for a
+# model so small that more digits are free.
+_NEARLY_THERE, _CONVERGED, _POLISHED = 1.5, 0.1, 1e-5
+_FEW_UNKNOWNS = 10
+# The confirming solves are this much tighter than the descent's, and more so for such a small model.
+_TIGHTER, _TIGHTER_IF_SMALL = 10.0, 1e4
+# An increment moves the weighted residuals by this much, within these limits on the unknown's scale.
+_MOVE, _LEAST_INCREMENT, _FIRST_INCREMENT, _MOST_INCREMENT = 2.0, 1e-7, 1e-3, 5e-3
+# One-sided differences are good enough for standard errors up to this condition number.
+_WELL_CONDITIONED = 30.0
+_TRIALS_PER_UNKNOWN, _MOST_ROUNDS, _MOST_CONFIRMATIONS = 40, 4, 25
+# Other starts: so many are looked at for each unknown, and the best few are followed.
+_SCANNED_PER_UNKNOWN, _RESTARTS = 8, 3
+# A minimum may be a false one if residuals that are no noise have this share of the data's variation.
+_POOR = 0.15
+
+
+class Outcome(NamedTuple):
+    """The best point with its Jacobian, and the step that is still left, in standard errors."""
+
+    best: Evaluation
+    left: float
+
+    @property
+    def has_converged(self) -> bool:
+        return self.left <= _CONVERGED
+
+
+class _Arrived(Exception):
+    """Ends SciPy's loop, whose own tests cannot tell the solver's error from progress."""
+
+
+class Search:
+    """`announce` gets each point that is the best so far. Every method is collective."""
+
+    def __init__(self, misfit: Misfit, noise: Noise, announce: Callable[[Evaluation], None]) -> None:
+        self._misfit, self._noise, self._announce = misfit, noise, announce
+        self._unknowns, self._tables = misfit.statement.unknowns, misfit.statement.tables
+        self._increments = np.full(len(self._unknowns), _FIRST_INCREMENT)
+        self._best: Evaluation | None = None
+
+    def run(self, start: Array) -> Outcome:
+        best = None
+        try:
+            best = self._descended(self._misfit.evaluate(start, None, None))
+        except ToleranceError as refusal:
+            if not (best := self._from_elsewhere(None)):
+                raise ToleranceError(f"the solver refuses the start and other points: {refusal}") from None
+        else:
+            best = self._from_elsewhere(best) if self._is_doubtful(best) else best
+        assert best
+        for _ in range(_MOST_ROUNDS):
+            if (outcome := self._confirmed(best)).has_converged:
+                break
+            best = self._descended(outcome.best)
+        return outcome
+
+    def step(self, evaluation: Evaluation, residuals: Array | None = None) -> tuple[Array, float]:
+        """To the least misfit of the linearised model, for its own residuals or others; and its length."""
+        assert evaluation.jacobian is not None
+        weights = 1 / (self._noise.levels * self._noise.unit(evaluation.residuals))
+        residuals = evaluation.residuals if residuals is None else residuals
+        low, high = (end - evaluation.point for end in (self._unknowns.low, self._unknowns.high))
+        return newton_step(evaluation.jacobian * weights[:, None], residuals * weights, low, high)
+
+    def _cost(self, evaluation: Evaluation) -> float:
+        return float(np.sum((evaluation.residuals / self._noise.levels) ** 2))
+
+    def _weighted_jacobian(self, evaluation: Evaluation) -> Array:
+        assert evaluation.jacobian is not None
+        return evaluation.jacobian / (self._noise.levels * self._noise.unit(evaluation.residuals))[:, None]
+
+    def _differentiated(self, evaluation: Evaluation, is_central: bool = False) -> Evaluation:
+        if evaluation.jacobian is None:
+            evaluation = self._misfit.differentiated(evaluation, Differences(self._increments, is_central))
+        lengths = np.maximum(np.linalg.norm(self._weighted_jacobian(evaluation), axis=0), 1e-300)
+        self._increments = np.clip(_MOVE / lengths, _LEAST_INCREMENT, _MOST_INCREMENT)
+        return evaluation
+
+    def _descended(self, first: Evaluation) -> Evaluation:
+        """Within a few standard errors of a minimum, unless the trials run out."""
+        unknowns, noise, current, latest = self._unknowns, self._noise, first, first
+        # SciPy's first trust region is as large as its start.
+        origin, started = first.point - 1, False
+
+        def residuals(y: Array) -> Array:
+            nonlocal latest, started
+            if started:
+                try:
+                    ahead = Differences(self._increments, False)
+                    point = np.clip(origin + y, unknowns.low, unknowns.high)
+                    latest = self._misfit.evaluate(point, noise.tolerances(current), current, ahead)
+                except (InputError, ToleranceError):
+                    return np.full(len(noise.levels), np.inf)  # SciPy then tries a shorter step
+            started = True
+            return latest.residuals / noise.levels
+
+        def jacobian(y: Array) -> Array:
+            nonlocal current
+            current = self._differentiated(latest)
+            if self._best is None or self._cost(current) < self._cost(self._best):
+                self._best = current
+                self._announce(current)
+            if self.step(current)[1] < _NEARLY_THERE and self._is_straight(current):
+                raise _Arrived
+            assert current.jacobian is not None
+            return current.jacobian / noise.levels[:, None]
+
+        with suppress(_Arrived):
+            bounds, most = (
+                (unknowns.low - origin, unknowns.high - origin),
+                _TRIALS_PER_UNKNOWN * len(unknowns),
+            )
+            start = np.clip(1.0, *bounds)
+            least_squares(residuals, start, jacobian, bounds, ftol=1e-6, xtol=1e-7, gtol=None, max_nfev=most)
+        return current
+
+    def _is_straight(self, evaluation: Evaluation) -> bool:
+        """Whether the next step is short enough to trust. With few or poorly fitted data, it need not be."""
+        step, length = self.step(evaluation)
+        return length < _CONVERGED or (
+            np.abs(step).max() < 0.1 and length**2 < 0.1 * len(evaluation.residuals)
+        )
+
+    def _is_doubtful(self, found: Evaluation) -> bool:
+        if np.isinf(uncertainty(self._weighted_jacobian(found)).errors).any():
+            return True
+        for index, table in enumerate(self._tables):
+            own = found.residuals[self._noise.table_of == index]
+            variation = np.std(np.log(table.values) if table.is_log else table.values) / np.mean(table.sigmas)
+            is_noise = len(own) > 20 and not serial_correlation(table.times, own)
+            if np.sqrt(np.mean(own**2)) > _POOR * variation and not is_noise:
+                return True
+        return False
+
+    def _from_elsewhere(self, best: Evaluation | None) -> Evaluation | None:
+        """The best of that, and of descents from the best of some points across the ranges."""
+        count, (low, high) = (
+            _SCANNED_PER_UNKNOWN * len(self._unknowns),
+            (self._unknowns.low, self._unknowns.high),
+        )
+        points = low + (high - low) * qmc.Halton(len(low), seed=0).random(count)
+        for start in sorted(self._misfit.scan(points, best), key=self._cost)[:_RESTARTS]:
+            with suppress(ToleranceError):
+                found = self._descended(start)
+                best = min(best or found, found, key=self._cost)
+                if best is found and not self._is_doubtful(found):
+                    break
+        return best
+
+    def _confirmed(self, current: Evaluation) -> Outcome:
+        """Gauss-Newton steps with tighter solves, for as long as they shrink and are not yet negligible."""
+        is_small = max(solved.unknowns for solved in current.solved) <= _FEW_UNKNOWNS
+        is_central = is_small or uncertainty(self._weighted_jacobian(current)).condition > _WELL_CONDITIONED
+        outcome = None
+        for _ in range(_MOST_CONFIRMATIONS):
+            self._noise.learn(current.residuals)
+            step, length = self.step(current)
+            tolerances = self._noise.tolerances(current, _TIGHTER_IF_SMALL if is_small else _TIGHTER)
+            self._increments = np.minimum(self._increments, _FIRST_INCREMENT if is_small else np.inf)
+            point = np.clip(current.point + step, self._unknowns.low, self._unknowns.high)
+            try:
+                tight = self._misfit.evaluate(
+                    point, tolerances, current, Differences(self._increments, is_central)
+                )
+            except (InputError, ToleranceError):
+                if outcome:
+                    break
+                tight = self._misfit.evaluate(current.point, tolerances, current)
+            # So short a step hardly changes the derivatives.
+            if tight.jacobian is None and not is_central and np.abs(step).max() < 0.01:
+                tight = replace(tight, jacobian=current.jacobian)
+            current = self._differentiated(tight, is_central)
+            self._noise.learn(current.residuals)
+            if outcome and self.step(current)[1] >= outcome.left:
+                break
+            outcome = Outcome(current, self.step(current)[1])
+            if outcome.left <= (_POLISHED if is_small else _CONVERGED) or outcome.left > 2 * max(
+                length, _NEARLY_THERE
+            ):
+                break
+        assert outcome
+        self._noise.learn(outcome.best.residuals)
+        self._announce(outcome.best)
+        return outcome

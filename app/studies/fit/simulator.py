@@ -1,0 +1,154 @@
+"""Solves one experiment for the columns that its models need, and keeps what later solves can use again."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from app.errors import ToleranceError
+from app.files.mesh_files import MeshData
+from app.parallel import Comm
+from app.problem.problem import Problem
+from app.problem.times import Array
+from app.results.record import Record
+from app.runs.frozen import FrozenSteps, solve_frozen
+from app.runs.solve import run
+from app.space.discretisation import Reuse
+from app.space.solvers.basis import SharedBasis
+from app.studies.fit.statement import Experiment
+
+# Of the solution, while the noise is not yet known.
+_FIRST_TOLERANCE = 1e-3
+# A mesh adapts to at most so many of the data's times.
+_ADAPTED_TIMES = 30
+# A trial may need this many times the steps or unknowns of the latest solve, or else these.
+_MOST_GROWTH, _FEW_STEPS, _FEW_UNKNOWNS = 8, 2000, 20_000
+_LEAN = {
+    "equation.exact": None,
+    "solver.norm": "max",
+    "solver.strategy": "shift",
+    "solver.space_check": False,
+    "output.history": False,
+    "output.report": True,  # which keeps the probes and totals of every step
+}
+
+type Lines = list[list[float]]
+
+
+class AdaptedMesh(NamedTuple):
+    """A whole mesh; where a built-in shape has its ends and planes; and what it was adapted to."""
+
+    data: MeshData | None  # on the first rank of a solve
+    lines: Lines
+    point: Array
+    tolerance: float
+
+
+class Solved(NamedTuple):
+    """The columns at the experiment's times, and the discretisation that gave them."""
+
+    columns: dict[str, Array]
+    size: float  # of u
+    steps: FrozenSteps
+    mesh: AdaptedMesh | None
+    unknowns: int
+
+
+class Simulator:
+    """`comm` is that of one solve, and every method is collective on it."""
+
+    def __init__(self, experiment: Experiment, comm: Comm) -> None:
+        self._experiment, self._comm = experiment, comm
+        self._has_outflows = any(name.startswith("outflow") for name in experiment.needed)
+        self._basis, self._kept = SharedBasis(), dict[str, Any]()
+
+    def solve(
+        self, problem: Problem, point: Array, tolerance: float | None, like: Solved | None, adapts: bool
+    ) -> Solved:
+        """With steps of its own. Unless it `adapts` a mesh of its own too, it takes that of `like`."""
+        times = self._experiment.times
+        keys = _LEAN | {"solver.tolerance": tolerance}
+        keys["solver.relative_tolerance"] = None if tolerance else _FIRST_TOLERANCE
+        keys["output.times"] = times[
+            np.unique(np.geomspace(1, len(times), _ADAPTED_TIMES).round()).astype(int) - 1
+        ]
+        if like:
+            most_steps = max(_MOST_GROWTH * len(like.steps.steps), _FEW_STEPS)
+            keys["solver.max_steps"] = min(most_steps, problem.case.solver.max_steps)
+        mesh = like.mesh if like else None
+        if problem.adaptation and (adapts or not mesh):
+            most = max(_MOST_GROWTH * like.unknowns, _FEW_UNKNOWNS) if like else problem.max_unknowns
+            problem = problem.replace(
+                keys | {"mesh.adapt": "probes", "mesh.max_unknowns": min(most, problem.max_unknowns)}
+            )
+            record = self._run(problem, Reuse())
+            mesh = _adapted(problem, record, point)
+        else:
+            problem = problem.replace(keys)
+            record = self._run(problem, self._reuse(problem, mesh))
+        size = max(step.size for step in record.steps)
+        return Solved(
+            self._columns(record), size, FrozenSteps.of(problem, record), mesh, record.summary["dofs"]
+        )
+
+    def follow(self, problem: Problem, like: Solved) -> dict[str, Array]:
+        """The columns on those steps and that mesh, which are smooth functions of the problem's numbers."""
+        problem = problem.replace(_LEAN | {"output.times": 1})
+        return self._columns(solve_frozen(problem, like.steps, self._comm, self._reuse(problem, like.mesh)))
+
+    def _run(self, problem: Problem, reuse: Reuse) -> Record:
+        return run(problem, None, self._comm, False, False, None, reuse).record
+
+    def _columns(self, record: Record) -> dict[str, Array]:
+        times, needed = self._experiment.times, self._experiment.needed
+        found = {}
+        if needed & set(record.description.columns):
+            found = record.totals(times)
+        if needed - found.keys():
+            found |= {f"p{number}": values for number, values in enumerate(record.probes(times).T, 1)}
+        if missing := needed - found.keys():
+            raise ToleranceError(f"{missing.pop()} does not exist for those values")
+        return {name: found[name] for name in needed}
+
+    def _reuse(self, problem: Problem, mesh: AdaptedMesh | None) -> Reuse:
+        reuse = Reuse(self._basis, warns=False, has_outflows=self._has_outflows)
+        if problem.case.mesh.shape == "point":
+            return reuse
+        from app.space.finite_elements import domain_of
+        from app.space.meshes.building import domain_from
+        from app.space.meshes.elements import Elements
+
+        spec, lines = problem.case.mesh, _lines(problem)
+        label = repr([spec.degree, lines, mesh and (mesh.point.tolist(), mesh.tolerance)])
+        if label not in self._kept:
+            if mesh:
+                domain = domain_from(_stretched(mesh, lines), self._comm, spec.symmetry, spec.domain)
+            else:
+                domain = domain_of(problem, self._comm)
+            self._kept = {label: Elements(domain, spec.degree)}
+        return reuse._replace(elements=self._kept[label])
+
+
+def _lines(problem: Problem) -> Lines:
+    """For each axis of a built-in shape, its ends and the planes between them."""
+    spec = problem.case.mesh
+    return [
+        sorted({low, high, *(x for x in problem.planes(axis, low, high) if low < x < high)})
+        for axis, (low, high) in enumerate(spec.sides)
+    ]
+
+
+def _adapted(problem: Problem, record: Record, point: Array) -> AdaptedMesh:
+    from app.space.meshes.whole import gathered
+
+    return AdaptedMesh(gathered(record.elements), _lines(problem), point, record.summary["tolerance"])
+
+
+def _stretched(mesh: AdaptedMesh, lines: Lines) -> MeshData | None:
+    """The mesh moves with the edges that depend on a parameter."""
+    if list(map(len, lines)) != list(map(len, mesh.lines)):
+        raise ToleranceError("a region's edge meets another edge, so the mesh cannot follow it")
+    if mesh.data is None or lines == mesh.lines:
+        return mesh.data
+    moved = [np.interp(*along) for along in zip(mesh.data.points.T, mesh.lines, lines, strict=True)]
+    return replace(mesh.data, points=np.column_stack(moved))

@@ -1,0 +1,96 @@
+"""A case's [fit] table, checked against the case and its data before anything is solved."""
+
+import json
+from hashlib import sha256
+from typing import Any
+
+import numpy as np
+
+from app.errors import InputError
+from app.parallel import Comm, Resources
+from app.problem.overrides import dotted
+from app.problem.problem import Problem
+from app.problem.times import Array
+from app.problem.validation import validated_fit
+from app.results.description import fingerprints, resolved_case, total_columns
+from app.space.discretisation import Reuse
+from app.space.discretise import discretise
+from app.studies.fit.measurements import Measurements, results_in
+from app.studies.fit.unknowns import Unknowns
+
+
+class Experiment:
+    """The tables that share one solution, since they set the same keys."""
+
+    def __init__(
+        self, overrides: dict[str, Any], tables: list[Measurements], problem: Problem, comm: Comm
+    ) -> None:
+        self.overrides, self.tables = overrides, tables
+        self.times: Array = np.unique(np.concatenate([table.times for table in tables]))
+        with Resources() as resources:
+            space = discretise(problem, comm, resources, Reuse(lam=0.0, warns=False, has_outflows=False))
+        self.names = [f"p{number}" for number in range(1, space.probe_count + 1)]
+        self.names += total_columns(space.total_names, space.boundary_names)
+        self.needed = set().union(*(results_in(table.formula(problem, self.names)) for table in tables))
+
+
+class Statement:
+    """What is varied, and what it has to match. `comm` is that of one solve."""
+
+    def __init__(self, problem: Problem, comm: Comm) -> None:
+        spec, self.problem = validated_fit(problem.tables.get("fit"), problem.scope), problem
+        self.unknowns = unknowns = Unknowns(problem, spec.vary)
+        groups: dict[str, tuple[dict[str, Any], Problem, list[Measurements]]] = {}
+        self.tables: list[Measurements] = []
+        for number, data in enumerate(spec.data, 1):
+            key, overrides = f"fit.data[{number}]", dotted(data.set)
+            if (label := repr(sorted(overrides.items()))) not in groups:
+                groups[label] = overrides, self._with(key, overrides), []
+            self.tables.append(Measurements.read(key, data, problem.folder, groups[label][1].final_time))
+            groups[label][2].append(self.tables[-1])
+        rows, levels = (
+            sum(len(table.times) for table in self.tables),
+            any(not data.sigma for data in spec.data),
+        )
+        if rows < len(unknowns) + levels:
+            raise InputError(
+                f"fit: {rows} row(s) cannot determine {len(unknowns)} parameter(s)"
+                f"{' and the noise' * levels}; add data, or vary fewer"
+            )
+        self.experiments = [Experiment(keys, tables, own, comm) for keys, own, tables in groups.values()]
+        if not any(experiment.needed for experiment in self.experiments):
+            raise InputError("fit.data[1].model: uses no probe or total, so there is nothing to solve for")
+        rest = {name: table for name, table in problem.tables.items() if name not in ("fit", "parameters")}
+        sets, parameters = [one.overrides for one in self.experiments], problem.case.parameters
+        # The others occur in the models alone, and need no solve of their own.
+        self.needs_solve = unknowns.used_in([rest, sets], parameters)
+        is_used = self.needs_solve | unknowns.used_in([data.model for data in spec.data], parameters)
+        for one in (one for one, used in zip(unknowns.each, is_used, strict=True) if not used):
+            raise InputError(f"fit.vary.{one.name}: no formula uses it; use it, or do not vary it")
+
+    def _with(self, key: str, overrides: dict[str, Any]) -> Problem:
+        known = self.problem.case.parameters
+        for name in overrides:
+            if name.startswith("parameters.") and name.partition(".")[2] not in known:
+                raise InputError(f"{key}.set: the case has no {name}; check the name")
+        try:
+            return self.problem.replace(overrides)
+        except InputError as error:
+            raise InputError(f"{key}.set: {error}") from None
+
+    def at(self, point: Array, experiment: Experiment | None = None) -> Problem:
+        """The case with those values, and with what that experiment sets."""
+        return self.problem.replace(
+            self.unknowns.overrides(point) | (experiment.overrides if experiment else {})
+        )
+
+    @property
+    def digest(self) -> str:
+        """Of the case and the data, to tell on resuming whether they have changed."""
+        problem = self.problem
+        stated = [resolved_case(problem), fingerprints(problem, problem.final_time), repr(self.unknowns.each)]
+        digest = sha256(json.dumps(stated, sort_keys=True).encode())
+        for table in self.tables:
+            digest.update(repr([table.spec.model, table.spec.residual, table.spec.set]).encode())
+            digest.update(np.array([table.times, table.values, table.sigmas]).tobytes())
+        return digest.hexdigest()

@@ -1,0 +1,67 @@
+"""What the data determine of the unknowns, from the weighted Jacobian."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import lsq_linear
+
+from app.problem.times import Array
+from app.studies.fit.unknowns import Flags
+
+# With columns of length 1, a singular value below this is no more than the error of the derivatives.
+_SINGULAR = 5e-4
+# An unknown is lost with a combination in which it has this share.
+_INVOLVED = 0.03
+# On an unknown's scale: a standard error that says nothing.
+_VAST = 3.0
+
+
+class Uncertainty(NamedTuple):
+    """On the unknowns' scales."""
+
+    errors: Array  # infinite where undetermined
+    correlation: Array
+    is_idle: Flags  # the model hardly depends on it
+    is_confounded: Flags  # only a combination with others is determined
+    condition: float
+
+
+def uncertainty(jacobian: Array) -> Uncertainty:
+    lengths = np.linalg.norm(jacobian, axis=0)
+    is_idle = lengths < 1 / _VAST
+    # An idle unknown's column is mostly the error of the derivatives, and would blur the others.
+    scaled = np.where(is_idle, 0.0, jacobian / np.maximum(lengths, 1e-300))
+    _, singular, directions = np.linalg.svd(scaled, full_matrices=False)
+    is_kept = singular > _SINGULAR
+    covariance = (directions[is_kept].T / singular[is_kept] ** 2) @ directions[is_kept]
+    spreads = np.sqrt(np.maximum(covariance.diagonal(), 1e-300))
+    errors = spreads / np.maximum(lengths, 1e-300)
+    is_lost = (np.linalg.norm(directions[~is_kept], axis=0) > _INVOLVED) | (errors > _VAST) | is_idle
+    # With the lost combinations at the limit of what can be seen, their members show as fully correlated.
+    whole = (directions.T / np.maximum(singular, 1e-3 * _SINGULAR) ** 2) @ directions
+    correlation = whole / np.sqrt(np.outer(whole.diagonal(), whole.diagonal()))
+    condition = float(singular[0] / max(singular[-1], 1e-300))
+    return Uncertainty(
+        np.where(is_lost, np.inf, errors), correlation.clip(-1, 1), is_idle, is_lost & ~is_idle, condition
+    )
+
+
+def newton_step(jacobian: Array, residuals: Array, low: Array, high: Array) -> tuple[Array, float]:
+    """The Gauss-Newton step within those limits, and its length in standard errors.
+
+    It is damped in the directions that the data do not determine.
+    """
+    lengths = np.maximum(np.linalg.norm(jacobian, axis=0), 1e-300)
+    damping = np.diag(np.maximum(_SINGULAR, 1 / (_VAST * lengths)))
+    matrix, load = np.vstack([jacobian / lengths, damping.clip(max=1e6)]), np.r_[-residuals, 0 * lengths]
+    found = lsq_linear(matrix, load, (np.minimum(low * lengths, -1e-300), high * lengths), method="bvls")
+    step = np.select([found.active_mask < 0, found.active_mask > 0], [low, high], found.x / lengths)
+    return step, float(np.linalg.norm(jacobian @ step))
+
+
+def serial_correlation(times: Array, residuals: Array) -> float:
+    """Of neighbours in time, with replicates averaged; 0 unless it is clearly more than chance."""
+    _, groups, counts = np.unique(times, return_inverse=True, return_counts=True)
+    means = np.bincount(groups, residuals) / np.sqrt(counts)
+    found = float(means[1:] @ means[:-1]) / max(float(means @ means), 1e-300)
+    return found if found > max(3 / np.sqrt(len(means)), 0.2) else 0.0

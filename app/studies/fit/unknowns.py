@@ -1,0 +1,117 @@
+"""The numbers that a fit varies."""
+
+import math
+import re
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from app.errors import InputError, suggestion
+from app.problem.overrides import looked_up
+from app.problem.problem import Problem
+from app.problem.times import Array
+
+# Of a range that includes 0: below this share of it, a number is varied linearly.
+_LINEAR_SHARE = 1e-3
+_NOT_OF_THE_MODEL = ("solver", "fit", "mesh.cells", "mesh.degree", "mesh.max_unknowns", "equation.final_time")
+
+type Flags = NDArray[np.bool_]  # one for each unknown
+
+
+@dataclass(frozen=True)
+class Unknown:
+    """It is varied on a *scale*: its logarithm if it is positive, and else one that is linear around 0."""
+
+    name: str
+    key: str  # dotted
+    low: float
+    high: float
+    start: float
+
+    @property
+    def _unit(self) -> float:
+        return max(abs(self.start), _LINEAR_SHARE * (self.high - self.low))
+
+    def on_scale(self, value: float) -> float:
+        return math.log(value) if self.low > 0 else math.asinh(value / self._unit)
+
+    def value(self, z: float) -> float:
+        """The ends of the range come out exactly."""
+        if not self.on_scale(self.low) < z < self.on_scale(self.high):
+            return self.low if z <= self.on_scale(self.low) else self.high
+        return min(max(math.exp(z) if self.low > 0 else self._unit * math.sinh(z), self.low), self.high)
+
+    def slope(self, z: float) -> float:
+        return math.exp(z) if self.low > 0 else self._unit * math.cosh(z)
+
+
+class Unknowns:
+    """Points are arrays of their values on their scales."""
+
+    def __init__(self, problem: Problem, ranges: Mapping[str, list[float]]) -> None:
+        self.each = [_unknown(problem, name, *ends) for name, ends in ranges.items()]
+        if len({one.key for one in self.each}) < len(self.each):
+            raise InputError("fit.vary: two names stand for the same number; remove one")
+        self.low, self.high, self.start = np.array(
+            [[one.on_scale(value) for value in (one.low, one.high, one.start)] for one in self.each]
+        ).T
+
+    def __len__(self) -> int:
+        return len(self.each)
+
+    def overrides(self, point: Array) -> dict[str, float]:
+        return {one.key: one.value(z) for one, z in zip(self.each, point.tolist(), strict=True)}
+
+    def by_name(self, point: Array) -> dict[str, float]:
+        return {one.name: one.value(z) for one, z in zip(self.each, point.tolist(), strict=True)}
+
+    def used_in(self, content: Any, parameters: Mapping[str, Any]) -> Flags:
+        """Which of them are keys of the case, or parameters that those tables or formulas use."""
+        words, used = set(_words(content)), set[str]()
+        while new := (words & parameters.keys()) - used:
+            used |= new
+            words |= set(_words([parameters[name] for name in new]))
+        names = [one.key.removeprefix("parameters.") for one in self.each]
+        return np.array([name in used or name == one.key for name, one in zip(names, self.each, strict=True)])
+
+
+def _words(content: Any) -> Iterator[str]:
+    """All that could be a name in a formula, also where a pasted superscript follows it."""
+    if isinstance(content, str):
+        yield from re.findall(r"[^\W\d²³][^\W²³]*", content)
+    elif isinstance(content, dict | list):
+        for item in content.values() if isinstance(content, dict) else content:
+            yield from _words(item)
+
+
+def _unknown(problem: Problem, name: str, low: float, high: float) -> Unknown:
+    parameters, where = problem.case.parameters, f"fit.vary.{name}"
+    if name == "alpha":
+        key = "equation.alpha"
+    elif "." in name:
+        key = name
+    elif name in parameters:
+        key = f"parameters.{name}"
+    else:
+        hint = suggestion(name, [*parameters, "equation.alpha"])
+        raise InputError(f"{where}: is neither in [parameters] nor a dotted key; {hint}")
+    if key.startswith(_NOT_OF_THE_MODEL):
+        raise InputError(f"{where}: is no part of the model, and cannot be fitted; remove it")
+    if not low < high:
+        raise InputError(f"{where}: the range must be [least, greatest], not [{low:g}, {high:g}]")
+    if (given := looked_up(problem.tables, key)) is None:
+        raise InputError(
+            f"{where}: the case does not give {key}; check the name, or give it a starting value"
+        )
+    try:
+        start = float(problem.scope.parse(given, "").value)
+    except InputError:
+        raise InputError(f"{where}: {key} is not one number; put a parameter in it, and vary that") from None
+    if not low <= start <= high:
+        raise InputError(
+            f"{where}: the start, {start:g}, is outside the range [{low:g}, {high:g}]; change either"
+        )
+    return Unknown(name, key, low, high, start)
