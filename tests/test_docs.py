@@ -58,6 +58,8 @@ def test_every_key_is_in_the_reference():
     tables = schema.Equation, schema.Mesh, schema.Boundary, schema.SignalTable, schema.Solver, schema.Output
     undocumented = {key for table in tables for key in table.model_fields if f"`{key}`" not in manual}
     assert undocumented == {"domain", "cell_tags", "facet_tags"}  # given in a sentence, or from Python only
+    manual = (ROOT / "docs/fitting.md").read_text()
+    assert all(f"`{key}`" in manual for table in (schema.Fit, schema.FitData) for key in table.model_fields)
     manual = (ROOT / "docs/results.md").read_text()
     assert all(f"`{key}`" in manual for key in app.solve(app.read_case("paper-growth")).summary)
 

@@ -15,7 +15,7 @@ from threadpoolctl import threadpool_limits
 
 from scripts.benchmarks import adapting, precision
 from scripts.benchmarks.floor import stationary_solve
-from scripts.benchmarks.measuring import Measurement, command_seconds, measure
+from scripts.benchmarks.measuring import Measurement, command_seconds, fit_seconds, measure
 
 # What was measured, its figure, the target, and whether that is met (None if there is no target).
 type Row = tuple[str, str, str, bool | None]
@@ -148,6 +148,26 @@ def adapted_meshes() -> Iterator[Row]:
         )
 
 
+def fitting() -> Iterator[Row]:
+    one, two = (
+        sorted(runs, key=lambda run: run[1])[1]
+        for runs in zip(*[[fit_seconds(ranks) for ranks in (1, 2)] for _ in range(3)], strict=True)
+    )
+    yield _at_most(
+        "A fit of α and D in 2D",
+        one[1] / one[0],
+        "runs",
+        15,
+        f"{one[1]:.1f} s / {one[0]:.2f} s; {one[2]} solves",
+    )
+    yield (
+        "the same on 2 ranks",
+        f"{one[1] / two[1]:.2f} times faster ({two[1]:.1f} s)",
+        "≥ 1.5",
+        one[1] >= 1.5 * two[1],
+    )
+
+
 def start_up() -> Iterator[Row]:
     command = [sys.executable, "-X", "importtime", "-m", "app", "--help"]
     log = subprocess.run(command, capture_output=True, text=True, check=True, timeout=60).stderr
@@ -184,7 +204,7 @@ def main() -> None:
     parser.add_argument(
         "--only",
         nargs="+",
-        choices=("2d", "3d", "history", "start", "peers", "commands", "ranks", "models", "adapt"),
+        choices=("2d", "3d", "history", "start", "peers", "commands", "ranks", "models", "adapt", "fit"),
     )
     parser.add_argument("--repeats", type=int, default=5, help="of each command on 1 and on 2 ranks")
     options = parser.parse_args()
@@ -195,6 +215,7 @@ def main() -> None:
         "ranks": two_ranks(options.repeats),
         "models": models(),
         "adapt": adapted_meshes(),
+        "fit": fitting(),
     }
     print("| work | measured | target | |\n|---|---|---|---|")
     with threadpool_limits(1):

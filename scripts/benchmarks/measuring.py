@@ -35,11 +35,22 @@ def measure(case: str, overrides: dict[str, Any] | None = None) -> Measurement:
     return Measurement(**json.loads(result.stdout))
 
 
+def _python(ranks: int) -> list[str]:
+    launcher = [str(Path(sys.executable).with_name("mpirun")), "-n", str(ranks)] if ranks > 1 else []
+    return [*launcher, sys.executable]
+
+
+def fit_seconds(ranks: int) -> tuple[float, float, int]:
+    """Those of a single run and of a fit, and the fit's solves."""
+    command = [*_python(ranks), "-m", "scripts.benchmarks.fitting"]
+    single, whole, solves = json.loads(subprocess.check_output(command, timeout=_TIMEOUT_SECONDS))
+    return single, whole, solves
+
+
 def command_seconds(*words: str, ranks: int = 1, is_cold: bool = False) -> float:
     """What a user waits for the whole command. If it `is_cold`, it has to compile its forms."""
-    launcher = [str(Path(sys.executable).with_name("mpirun")), "-n", str(ranks)] if ranks > 1 else []
     with tempfile.TemporaryDirectory() as scratch:
-        command = [*launcher, sys.executable, "-m", "app", *words, "--out", f"{scratch}/out"]
+        command = [*_python(ranks), "-m", "app", *words, "--out", f"{scratch}/out"]
         environment = os.environ | ({"XDG_CACHE_HOME": scratch} if is_cold else {})
         environment.pop("PYTHONDONTWRITEBYTECODE", None)  # or each start would compile our modules again
         start = perf_counter()

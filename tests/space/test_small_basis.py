@@ -106,13 +106,14 @@ def test_a_sweep_builds_its_basis_once(command, tmp_path, monkeypatch):
 
     monkeypatch.setattr(trial_space.TrialSpace, "prepare", counted)
     varied = (
+        "--vary=equation.advection=[0.01],[0]",
         "--vary=equation.diffusion=0.02,0.01",
         "--vary=equation.alpha=0.3,0.9",
         "--vary=solver.tolerance=1e-3,1e-7",
     )
     assert command("sweep", "case.toml", *varied, "--out", "study").returncode == 0
-    assert [count == 0 for count in counts] == [True, False, False, False] * 2
-    for row in list(csv.DictReader((tmp_path / "study/sweep.csv").read_text().splitlines()))[4:]:
+    assert [count == 0 for count in counts] == [True, False, False, False] * 3 + [False] * 4
+    for row in list(csv.DictReader((tmp_path / "study/sweep.csv").read_text().splitlines()))[12:]:
         found = app.load(tmp_path / "study" / row["folder"]).probes(1)[0]
         assert found == pytest.approx(modal(float(row["equation.alpha"]), 1), abs=float(row["tolerance"]))
 
