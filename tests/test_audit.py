@@ -50,6 +50,11 @@ def test_two_ranks_solve_some_seeds_together_and_share_out_the_rest(tmp_path):
     assert len(log.read_text().splitlines()) == 4
 
 
+@pytest.mark.parametrize("seed", [299, 581, 2960])
+def test_the_balance_closes_where_far_more_flows_through_than_the_body_holds(seed):
+    assert audit(draw(seed)).imbalance <= 1
+
+
 @pytest.mark.parametrize("seed", [0, 2, 4, 9, 40, 48, 64, 72, 120, 128, 144, 152])
 def test_the_total_error_meets_the_tolerance(seed):
     assert 0.01 < total.audit(seed).ratio <= 1

@@ -18,6 +18,11 @@ from app.stepping.steps import Step
 # Of the data's peak times the final time: the amount by which a polynomial may miss the data.
 _ACCURACY = 1e-8
 _MOST_HALVINGS = 8
+# J^alpha hardly averages for a small alpha. So halving goes on, as towards the start of a power of t, while
+# the error of an outflow exceeds both these shares: of the tolerance's amount, and of the flows.
+_OF_THE_TOLERANCE, _OF_THE_FLOWS, _MOST_FURTHER_HALVINGS = 0.03, 1e-10, 200
+# Right at the start of a low power of t, a polynomial is off by this many times its last coefficients.
+_AT_AN_ONSET = 50.0
 
 type Part = tuple[float, float]  # of a step, as fractions
 
@@ -69,6 +74,14 @@ class Observer:
             return observe(vectors.whole()[:-1])
         return vectors.rows[:-1] @ self._of_basis[: vectors.rows.shape[1]]
 
+    @property
+    def _amount_of_tolerance(self) -> float:
+        """That of a uniform u whose norm is the tolerance."""
+        operators = self._discretisation.operators
+        assert operators
+        norm_of_one = operators.l2_norm_of_one if self._course.options.norm == "l2" else 1.0
+        return self._course.premises.time_tolerance * operators.volume / norm_of_one
+
     def _own(self, data: Callable[[Times], Array | None], track: int, times: Times) -> Array | None:
         """The track's share of the data."""
         is_split = self._course.options.strategy == "split"
@@ -100,17 +113,30 @@ class Observer:
             self._peak = max(self._peak, float(np.abs(values).max()))
             return FIT @ values
 
-        def doubt(part: Part) -> float:
+        def doubt_of_amount(part: Part) -> float:
             return tail(parts[part]) * (part[1] - part[0]) * step.width
 
-        parts = {(0.0, 1.0): fitted((0.0, 1.0))}
-        for _ in range(_MOST_HALVINGS):
-            start, end = worst = max(parts, key=doubt)
-            if (
-                doubt(worst) <= _ACCURACY * self._peak * self._course.final_time
-                or step.width < 1e-9 * step.end
-            ):
-                break
-            del parts[worst]
-            parts |= {half: fitted(half) for half in ((start, (start + end) / 2), ((start + end) / 2, end))}
+        def doubt_of_flow(part: Part) -> float:
+            of_sources = np.split(parts[part], 2, axis=1)[0]
+            excess = _AT_AN_ONSET if part[0] == step.start == 0 else 1.0
+            return excess * tail(of_sources) * float(((part[1] - part[0]) * step.width) ** alpha)
+
+        def halve_while(doubt: Callable[[Part], float], allowed: Callable[[], float], most: int) -> None:
+            for _ in range(most):
+                start, end = worst = max(parts, key=doubt)
+                width = (end - start) * step.width
+                if doubt(worst) <= allowed() or width < max(1e-9 * (step.start + end * step.width), 1e-290):
+                    break
+                del parts[worst]
+                parts.update(
+                    {half: fitted(half) for half in ((start, (start + end) / 2), ((start + end) / 2, end))}
+                )
+
+        parts, course = {(0.0, 1.0): fitted((0.0, 1.0))}, self._course
+        alpha = course.method.derivative.alpha
+        halve_while(doubt_of_amount, lambda: _ACCURACY * self._peak * course.final_time, _MOST_HALVINGS)
+        allowed = max(
+            _OF_THE_TOLERANCE * self._amount_of_tolerance, _OF_THE_FLOWS * self._peak * step.width**alpha
+        )
+        halve_while(doubt_of_flow, lambda: allowed, _MOST_FURTHER_HALVINGS)
         return dict(sorted(parts.items()))

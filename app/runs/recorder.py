@@ -90,7 +90,7 @@ class Recorder:
     def start(self, course: Course) -> None:
         """Discards any steps so far."""
         self._assume(course.premises)
-        self._observer = Observer(self._discretisation, self._course)
+        self._observer = Observer(self._discretisation, self.course)
         self.tracks = [Track(start) for start in self.description.track_starts]
         if self.store:
             self.store.create(self.description, self._mesh)
@@ -122,7 +122,7 @@ class Recorder:
                 self.description, track_weights=sub_weights(self._course, stored.track_weights)
             )
         contents.description = self.description
-        self._observer = Observer(self._discretisation, self._course)
+        self._observer = Observer(self._discretisation, self.course)
         self.tracks = self.store.reopen(contents, self._mesh, self._observed_again)
         return self._announce()
 
