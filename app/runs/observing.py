@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from functools import lru_cache
+from functools import cache, lru_cache
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from app.results.tracks import Flows, Vectors
 from app.space.discretisation import Discretisation
 from app.stepping.collocation import value_weights
 from app.stepping.course import Course
-from app.stepping.piecewise import FIT, FIT_NODES, tail
+from app.stepping.piecewise import AT_ENDS, FIT, FIT_NODES, tail
 from app.stepping.splitting import Share
 from app.stepping.steps import Step
 
@@ -23,6 +23,8 @@ _MOST_HALVINGS = 8
 _OF_THE_TOLERANCE, _OF_THE_FLOWS, _MOST_FURTHER_HALVINGS = 0.03, 1e-10, 200
 # Right at the start of a low power of t, a polynomial is off by this many times its last coefficients.
 _AT_AN_ONSET = 50.0
+# So many doubles inside a step, a callable has not yet made the jump that ends it.
+_ULPS = 4
 
 type Part = tuple[float, float]  # of a step, as fractions
 
@@ -105,27 +107,38 @@ class Observer:
     def _data_by_part(self, track: int, step: Step) -> dict[Part, Array]:
         """The data as polynomials. They need not be as smooth on a step as the solution is."""
 
-        def fitted(part: Part) -> Array:
+        def data(theta: Array) -> Array:
             assert self._outflows
-            times = _times(step, _weights(part, self._course.method.order)[:, 1])
-            values = self._own(self._outflows.of_data, track, times)
+            values = self._own(self._outflows.of_data, track, _times(step, theta))
             assert values is not None
+            return values
+
+        def fitted(part: Part) -> Array:
+            values = data(_weights(part, self._course.method.order)[:, 1])
             self._peak = max(self._peak, float(np.abs(values).max()))
             return FIT @ values
+
+        @cache
+        def misfit(part: Part) -> float:
+            """Of the sources. A jump that is no breakpoint may lie beyond the outer nodes."""
+            found = tail(np.split(parts[part], 2, axis=1)[0])
+            inset = _ULPS * math.ulp(step.breakpoint + step.end) / step.width
+            if (self._course.hides_jumps or self._course.switches) and part[1] - part[0] > 100 * inset:
+                gaps = AT_ENDS @ parts[part] - data(np.array([part[0] + inset, part[1] - inset]))
+                found = max(found, float(np.abs(np.split(gaps, 2, axis=1)[0]).max()))
+            return found * (_AT_AN_ONSET if part[0] == step.start == 0 else 1.0)
 
         def doubt_of_amount(part: Part) -> float:
             return tail(parts[part]) * (part[1] - part[0]) * step.width
 
         def doubt_of_flow(part: Part) -> float:
-            of_sources = np.split(parts[part], 2, axis=1)[0]
-            excess = _AT_AN_ONSET if part[0] == step.start == 0 else 1.0
-            return excess * tail(of_sources) * float(((part[1] - part[0]) * step.width) ** alpha)
+            return misfit(part) * float(((part[1] - part[0]) * step.width) ** alpha)
 
         def halve_while(doubt: Callable[[Part], float], allowed: Callable[[], float], most: int) -> None:
             for _ in range(most):
                 start, end = worst = max(parts, key=doubt)
                 width = (end - start) * step.width
-                if doubt(worst) <= allowed() or width < max(1e-9 * (step.start + end * step.width), 1e-290):
+                if doubt(worst) <= allowed() or width < max(2e-13 * (step.start + end * step.width), 1e-290):
                     break
                 del parts[worst]
                 parts.update(

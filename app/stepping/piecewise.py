@@ -15,7 +15,7 @@ FIT_NODES = (legendre.leggauss(COEFFICIENTS)[0] + 1) / 2
 # From values at those fractions of an interval to the coefficients.
 FIT = np.linalg.inv(shifted_legendre(FIT_NODES, COEFFICIENTS))
 _SLOPES = np.vstack([legendre.legder(np.eye(COEFFICIENTS), scl=2), np.zeros(COEFFICIENTS)])
-_AT_ENDS = shifted_legendre(np.array([0.0, 1.0]), COEFFICIENTS)
+AT_ENDS = shifted_legendre(np.array([0.0, 1.0]), COEFFICIENTS)
 # From so many of its widths away, a panel stands for its intervals to 13 digits.
 _FAR = 3.0
 _FEWEST_IN_A_PANEL = 4
@@ -56,8 +56,8 @@ class FractionalIntegral:
         self._jumps = np.zeros((len(coefficients), coefficients.shape[2]))  # at the starts
         if as_rate:
             self._increments = _SLOPES @ coefficients
-            self._jumps += _AT_ENDS[0] @ coefficients
-            self._jumps[1:] -= _AT_ENDS[1] @ coefficients[:-1]
+            self._jumps += AT_ENDS[0] @ coefficients
+            self._jumps[1:] -= AT_ENDS[1] @ coefficients[:-1]
         else:
             self._increments = self._widths[:, None, None] * coefficients
         self._has_jumps = as_rate

@@ -75,6 +75,28 @@ def test_a_nonlinear_model_with_log_residuals(relaxing):
     assert found.summary["rms"] == pytest.approx(np.std(np.log(data / logistic(T, *values))), rel=1e-3)
 
 
+def test_a_large_baseline_and_a_scale_that_starts_at_0(relaxing):
+    data = decay(T, 0.7, 0.6, 2) + 0.02 * NOISE
+    values, covariance = curve_fit(decay, T, data, (0.7, 0.6, 2), xtol=1e-13, ftol=1e-13)
+    vary = {"equation.alpha": [0.1, 1], "k": [1e-3, 1e3], "scale": [-5, 5]}
+    found = app.fit(
+        relaxing(1e6 + data, vary=vary, model="1e6 + scale * p1").replace({"parameters.scale": 0})
+    )
+    assert columns(found, "value") == pytest.approx(values, rel=1e-4)
+    assert columns(found, "standard_error") == pytest.approx(covariance.diagonal() ** 0.5, rel=1e-2)
+
+
+@pytest.mark.parametrize(("share", "words"), [(0.03, "at one end of the values"), (0, "next to no noise")])
+def test_noise_that_is_uneven_or_absent_gets_a_warning(relaxing, share, words):
+    (warning,) = app.fit(relaxing(decay(T, 0.9, 0.8, 2) * (1 + share * NOISE))).summary["warnings"]
+    assert words in warning
+
+
+def test_a_model_that_is_undefined_is_named(relaxing):
+    with pytest.raises(app.ToleranceError, match=r"model is undefined at t = 0\.25"):
+        app.fit(relaxing(np.ones(len(T)), model="sqrt(-1 - p1^2)"))
+
+
 def test_an_alpha_that_ends_at_1(relaxing):
     found = app.fit(relaxing(2 * np.exp(-((0.6 * T) ** 1.02)) + 0.01 * NOISE))
     assert (
@@ -263,6 +285,7 @@ def test_data_as_people_save_them(relaxing, tmp_path, kind):
         ({"fit.data[1].residual": "log"}, "row 41: -0.1 has no logarithm"),
         ({"fit.data[1].file": "data.xlsx"}, "does not exist"),
         ({"fit.data[1].set": {"parameters.dose": 2}}, "the case has no parameters.dose"),
+        ({"fit.data[1].set": {"parameters.k": 2}}, "every table's set overrides it"),
         ({"equation.final_time": 5}, "row 22: 5.25 is beyond final_time = 5"),
     ],
 )

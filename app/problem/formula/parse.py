@@ -139,7 +139,7 @@ class Scope:
                 raise InputError(f"{name} is a signal; write {name}(t)")
             if name in _CALLS:
                 raise InputError(f"{name} is a function; write {name}(...), or define it in [parameters]")
-            hint = suggestion(name, [*self._resolved, *self._definitions])
+            hint = suggestion(name, self._resolved | self._definitions)
             raise InputError(f"unknown name {name!r} (define names in [parameters]); {hint}")
         self._resolving.append(name)
         try:

@@ -11,7 +11,7 @@ from app.problem.times import Array
 from app.studies.fit.noise import Noise
 from app.studies.fit.search import Outcome
 from app.studies.fit.statement import Statement
-from app.studies.fit.uncertainty import Uncertainty, serial_correlation, uncertainty
+from app.studies.fit.uncertainty import Uncertainty, serial_correlation, uncertainty, unevenness
 from app.studies.fit.unknowns import Flags
 
 FORMAT = 1
@@ -106,12 +106,22 @@ def _on_parameters(statement: Statement, known: Uncertainty) -> Iterator[str]:
 def _on_residuals(statement: Statement, noise: Noise, residuals: Array) -> Iterator[str]:
     for index, table in enumerate(statement.tables):
         rows = noise.table_of == index
-        is_noise = np.sqrt(np.mean((residuals / noise.levels)[rows] ** 2)) > 0.1  # and not the solver's error
-        if is_noise and (found := min(serial_correlation(table.times, residuals[rows]), 0.999)):
+        own = residuals[rows]
+        if noise.is_below_resolution(residuals)[index]:
+            yield (
+                f"{table.key}: the data have next to no noise. The standard errors are those for a noise of "
+                f"{noise.levels[rows][0]:.2g}, which is the least that the fit resolves."
+            )
+        elif found := min(serial_correlation(table.times, own), 0.999):
             yield (
                 f"{table.key}: the residuals are correlated in time ({found:.2f} between neighbours), so the "
                 "model misses something or the noise drifts. The standard errors assume neither, and may be "
                 f"{math.sqrt((1 + found) / (1 - found)):.2g} times too small, or more."
+            )
+        elif (ratio := unevenness(table.values, own)) > 1:
+            yield (
+                f"{table.key}: the noise is {ratio:.2g} times larger at one end of the values, "
+                "which the standard errors do not allow for. Give a sigma column, or change residual."
             )
 
 

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from mpi4py import MPI
 
-from app.errors import InputError, ToleranceError
+from app.errors import InputError, Interrupted, ToleranceError
 from app.parallel import Comm, on_root, one_thread_per_rank, together
 from app.problem.problem import Problem
 from app.problem.times import Array
@@ -104,14 +104,19 @@ def fit(
             search = Search(misfit, noise, announce)
             try:
                 outcome = search.run(start)
-            except (InputError, ToleranceError) as error:
+            except (InputError, ToleranceError, Interrupted) as error:
                 if folder:
-                    summary = unfinished("failed", str(error), len(noise.levels), misfit.solves)
+                    status, message = (
+                        ("interrupted", None) if isinstance(error, Interrupted) else ("failed", str(error))
+                    )
+                    summary = unfinished(status, message, len(noise.levels), misfit.solves)
                     on_root(comm, lambda: write_json(folder / "fit.json", summary))
                 raise
             of_mesh = _mesh_warnings(misfit, search, noise, outcome)
         summary = summarise_fit(statement, noise, outcome, misfit.solves)
         summary["warnings"] += of_mesh
+        if summary["message"] and misfit.latest_refusal:
+            summary["message"] += f" (some trials were refused: {misfit.latest_refusal})"
         best = _best_problem(statement, noise, outcome.best)
         if folder:
             summary["warnings"] += _run_warnings(best, folder / "best", comm)

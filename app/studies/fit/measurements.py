@@ -63,9 +63,11 @@ class Measurements:
         return self.spec.residual == "log"
 
     @property
-    def size(self) -> float:
-        """Of the data, in the residuals' units."""
-        return float(np.sqrt(np.mean(((1.0 if self.is_log else self.values) / self.sigmas) ** 2))) or 1.0
+    def variation(self) -> float:
+        """Of the data, in the residuals' units. A baseline does not count, unless there is nothing else."""
+        values = np.log(self.values) if self.is_log else self.values
+        spread = float(np.std(values)) or (1.0 if self.is_log else float(np.abs(values).max())) or 1.0
+        return spread * float(np.mean(self.sigmas**-2.0) ** 0.5)
 
     def formula(self, problem: Problem, names: list[str]) -> Node:
         """The model, in t and the columns of those names."""
@@ -81,6 +83,10 @@ class Measurements:
         for name in results_in(tree) - set(names):
             raise InputError(f"{self.key}.model: {name} is no probe or total; {suggestion(name, names)}")
         return tree
+
+    def results(self, names: list[str]) -> set[str]:
+        """Those of the names that the model mentions, even with a factor that is 0 for now."""
+        return set(re.findall(r"[^\W²³]+", self.spec.model)) & set(names)
 
     def modelled(self, formula: Node, columns: Columns) -> Array:
         return np.broadcast_to(evaluate(formula, Times(0.0, self.times), columns), self.times.shape)

@@ -51,6 +51,7 @@ class Misfit:
         self._everyone = comm if comm.size > 1 else workers
         self._simulators = [Simulator(experiment, comm) for experiment in statement.experiments]
         self.solves = 0
+        self.latest_refusal = ""
 
     def evaluate(
         self,
@@ -65,7 +66,11 @@ class Misfit:
         is_ahead = like and ahead and self._workers.size > len(tasks) and self._is_near(point, like.point)
         stencil = self._stencil(point, ahead) if is_ahead and ahead else []
         outcomes = self._shared_out(tasks + (self._follows(stencil, like) if like else []))
-        evaluation = self._evaluation(point, outcomes[: len(tasks)])
+        try:
+            evaluation = self._evaluation(point, outcomes[: len(tasks)])
+        except (InputError, ToleranceError) as refusal:
+            self.latest_refusal = str(refusal)
+            raise
         try:
             return self._with_jacobian(evaluation, stencil, outcomes[len(tasks) :]) if stencil else evaluation
         except (InputError, ToleranceError):
@@ -198,8 +203,8 @@ class Misfit:
                 by_key[table.key] = table.modelled(
                     formula, {name: own[name][rows] for name in results_in(formula)}
                 )
-                if not np.isfinite(by_key[table.key]).all():
-                    raise ToleranceError(f"{table.key}.model is not finite at some of the data's times")
+                for time in table.times[~np.isfinite(by_key[table.key])][:1]:
+                    raise ToleranceError(f"{table.key}.model is undefined at t = {time:g}")
         return [by_key[table.key] for table in self.statement.tables]
 
     def _residuals(self, modelled: list[Array]) -> Array:

@@ -1,5 +1,7 @@
 """The level of the noise in each table, and the accuracy that it asks of the solver."""
 
+from typing import Any
+
 import numpy as np
 
 from app.problem.times import Array
@@ -11,7 +13,7 @@ from app.studies.fit.statement import Statement
 _OF_A_STANDARD_ERROR = 0.3
 # Of the solution: the range of tolerances.
 _TIGHTEST, _LOOSEST = 1e-9, 1e-3
-# Of the data: noise that cannot be told from the solver's error, on a fixed mesh and on one that adapts.
+# Of the data's variation: noise that cannot be told from the solver's error, without and with adapting.
 _LEAST_NOISE, _LEAST_WITH_ADAPTING = 1e-5, 1e-4
 
 
@@ -22,7 +24,7 @@ class Noise:
         tables = statement.tables
         self.table_of = np.repeat(np.arange(len(tables)), [len(table.times) for table in tables])
         self._is_given = np.array([bool(table.spec.sigma) for table in tables])
-        self._counts, sizes = np.bincount(self.table_of), np.array([table.size for table in tables])
+        self._counts, sizes = np.bincount(self.table_of), np.array([table.variation for table in tables])
         self._free_share = max(1 - len(statement.unknowns) / len(self.table_of), 1e-9)
         self._least = sizes * (_LEAST_WITH_ADAPTING if statement.problem.adaptation else _LEAST_NOISE)
         self.levels: Array = np.where(self._is_given, 1.0, sizes)[self.table_of]
@@ -31,8 +33,12 @@ class Noise:
         """In each table: the root mean square, allowing for what the fit has taken up."""
         return np.sqrt(np.bincount(self.table_of, residuals**2) / (self._counts * self._free_share))
 
+    def is_below_resolution(self, residuals: Array) -> Any:
+        """For each table: whether its level is not its own, but the least that counts."""
+        return ~self._is_given & (self.scatter(residuals) < self._least)
+
     def learn(self, residuals: Array) -> None:
-        """The levels that are not given. A table of very few rows could claim to have no noise at all."""
+        """The levels that are not given."""
         estimated = np.maximum(self.scatter(residuals), self._least)
         self.levels = np.where(self._is_given, 1.0, estimated)[self.table_of]
 

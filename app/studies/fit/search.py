@@ -144,9 +144,8 @@ class Search:
             return True
         for index, table in enumerate(self._tables):
             own = found.residuals[self._noise.table_of == index]
-            variation = np.std(np.log(table.values) if table.is_log else table.values) / np.mean(table.sigmas)
             is_noise = len(own) > 20 and not serial_correlation(table.times, own)
-            if np.sqrt(np.mean(own**2)) > _POOR * variation and not is_noise:
+            if np.sqrt(np.mean(own**2)) > _POOR * table.variation and not is_noise:
                 return True
         return False
 

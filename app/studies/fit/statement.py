@@ -31,7 +31,9 @@ class Experiment:
             space = discretise(problem, comm, resources, Reuse(lam=0.0, warns=False, has_outflows=False))
         self.names = [f"p{number}" for number in range(1, space.probe_count + 1)]
         self.names += total_columns(space.total_names, space.boundary_names)
-        self.needed = set().union(*(results_in(table.formula(problem, self.names)) for table in tables))
+        self.needed = set[str]()
+        for table in tables:
+            self.needed |= results_in(table.formula(problem, self.names)) | table.results(self.names)
 
 
 class Statement:
@@ -67,6 +69,8 @@ class Statement:
         is_used = self.needs_solve | unknowns.used_in([data.model for data in spec.data], parameters)
         for one in (one for one, used in zip(unknowns.each, is_used, strict=True) if not used):
             raise InputError(f"fit.vary.{one.name}: no formula uses it; use it, or do not vary it")
+        for one in (one for one in unknowns.each if all(one.key in keys for keys in sets)):
+            raise InputError(f"fit.vary.{one.name}: every table's set overrides it; remove it from either")
 
     def _with(self, key: str, overrides: dict[str, Any]) -> Problem:
         known = self.problem.case.parameters

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy import stats
 from scipy.optimize import lsq_linear
 
 from app.problem.times import Array
@@ -65,3 +66,13 @@ def serial_correlation(times: Array, residuals: Array) -> float:
     means = np.bincount(groups, residuals) / np.sqrt(counts)
     found = float(means[1:] @ means[:-1]) / max(float(means @ means), 1e-300)
     return found if found > max(3 / np.sqrt(len(means)), 0.2) else 0.0
+
+
+def unevenness(values: Array, residuals: Array) -> float:
+    """Between the residuals at the lowest and the highest third of the values; 1 unless beyond chance."""
+    low, _, high = np.array_split(residuals[np.argsort(values)], 3)
+    if len(high) < 3:
+        return 1.0
+    least, most = sorted(float(np.mean(part**2)) + 1e-300 for part in (low, high))
+    is_clear = most > 4 * least and stats.f.sf(most / least, len(high), len(high)) < 1e-4
+    return (most / least) ** 0.5 if is_clear else 1.0
