@@ -54,15 +54,24 @@ def _results_folder(given: Path | None, name: str, comm: Comm) -> Iterator[Path]
 
 def run(options: Namespace, comm: Comm) -> int:
     from app.cli.progress import shown_progress
+    from app.runs import solve
+    from app.space.discretisation import FROM_SCRATCH
 
     if options.resume and not options.out:
         raise InputError("--resume needs the folder of the run to continue; add --out DIR")
     problem = _problem(options, comm)
     with _results_folder(options.out, Path(options.case).stem, comm) as folder:
         try:
-            with shown_progress() as progress:
-                solution = app.solve(
-                    problem, folder, resume=options.resume, force=options.force, comm=comm, progress=progress
+            with shown_progress() as shown:
+                solution = solve.run(
+                    problem,
+                    folder,
+                    comm,
+                    options.resume,
+                    options.force,
+                    shown.step,
+                    FROM_SCRATCH,
+                    shown.phase,
                 )
         except ToleranceError as error:
             if error.solution:
@@ -80,11 +89,7 @@ def _print_summary(solution: "app.Solution") -> None:
     say(str(solution))
     if summary["status"] == "ok" and summary["message"]:
         say(f"Note: {summary['message']}.")
-    say(
-        f"{summary['steps']:,} step(s) of order {summary['order']} ({summary['trials']:,} tried), "
-        f"{summary['dofs']:,} "
-        f"unknown(s), {summary['ranks']} rank(s), {summary['seconds']:.2f} s."
-    )
+    say(f"{summary['steps']:,} time steps, {summary['dofs']:,} unknown(s), {summary['seconds']:.1f} s.")
     has_report = solution.folder and (solution.folder / "report.html").exists()
     say(f"Results: {solution.folder}" + (" (open report.html there)" if has_report else ""))
 
@@ -143,7 +148,10 @@ def sweep(options: Namespace, comm: Comm) -> int:
 
     rows = run_sweep(options.case, _overrides(options), options.vary, options.out, comm, _announce_run)
     failed = [row for row in rows if row.exit_status]
-    say(f"{len(rows) - len(failed)} of {len(rows)} runs are ok. Table: {options.out / 'sweep.csv'}")
+    say(
+        f"{len(rows) - len(failed)} of {len(rows)} runs are ok.\n"
+        f"Results: {options.out} (open report.html or sweep.csv there)"
+    )
     if failed and comm.rank == 0:
         complain(
             f"{len(failed)} run(s) failed; the first, {failed[0].folder}: {failed[0].summary['message']}"

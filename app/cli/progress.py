@@ -1,4 +1,4 @@
-"""A bar on a terminal, and plain lines in a log."""
+"""A bar on a terminal, and plain lines in a log or under mpirun."""
 
 import sys
 import time
@@ -8,40 +8,54 @@ from contextlib import contextmanager
 from app.cli.console import say
 from app.runs.progress import Progress
 
-_LOG_SECONDS, _BAR_SECONDS = 30.0, 0.1
+_LOG_SECONDS, _BAR_SECONDS = 5.0, 0.1
+# A phase's further lines come at least this far apart.
+_LEAST_SECONDS = 0.5
 
 
-def _status(progress: Progress) -> str:
-    mesh = f"pass {progress.mesh_pass}, {progress.unknowns:,} unknowns, " if progress.mesh_pass else ""
-    return f"{mesh}t = {progress.time:.6g}, step {progress.steps}"
+class Display:
+    """`show` gets the phase, its details, and the share of it that is done, or None if that is not known."""
+
+    def __init__(self, show: Callable[[str, str, float | None], None]) -> None:
+        self._show = show
+
+    def step(self, progress: Progress) -> None:
+        mesh = (
+            f", pass {progress.mesh_pass} with {progress.unknowns:,} unknowns" if progress.mesh_pass else ""
+        )
+        self._show(f"solving{mesh}", f": t = {progress.time:.6g}, step {progress.steps}", progress.fraction)
+
+    def phase(self, name: str, fraction: float | None) -> None:
+        self._show(name, "", fraction)
 
 
 @contextmanager
-def shown_progress() -> Iterator[Callable[[Progress], None]]:
+def shown_progress() -> Iterator[Display]:
     if sys.stdout.isatty():
-        with _bar() as update:
-            yield update
+        with _bar() as show:
+            yield Display(show)
     else:
-        yield _Log()
+        yield Display(_Log())
 
 
 class _Log:
-    """A line per tenth of the work, or two per pass if the mesh adapts, and one every half minute."""
+    """A line for each phase, for each tenth of a slow one, and otherwise every so often."""
 
     def __init__(self) -> None:
-        self._tenth, self._printed_at = 0, time.monotonic()
+        self._name, self._tenth, self._started = "", 0, time.monotonic()
+        self._printed_at = self._started
 
-    def __call__(self, progress: Progress) -> None:
-        tenth, now = int(10 * progress.fraction + 1e-9), time.monotonic()
-        if progress.mesh_pass:
-            tenth = 2 * progress.mesh_pass + tenth // 10
-        if tenth != self._tenth or now > self._printed_at + _LOG_SECONDS:
-            self._tenth, self._printed_at = tenth, now
-            say(f"{progress.fraction:4.0%}  {_status(progress)}")
+    def __call__(self, name: str, details: str, fraction: float | None) -> None:
+        tenth, now = int(10 * (fraction or 0) + 1e-9), time.monotonic()
+        pause = _LEAST_SECONDS if tenth != self._tenth else max(_LOG_SECONDS, (now - self._started) / 20)
+        if name != self._name or now > self._printed_at + pause:
+            self._name, self._tenth, self._printed_at = name, tenth, now
+            share = "" if fraction is None else f"{fraction:.0%}"
+            say(f"{now - self._started:6.1f} s {share:>4}  {name}{details}")
 
 
 @contextmanager
-def _bar() -> Iterator[Callable[[Progress], None]]:
+def _bar() -> Iterator[Callable[[str, str, float | None], None]]:
     from rich import progress as rich
 
     columns = (
@@ -51,14 +65,11 @@ def _bar() -> Iterator[Callable[[Progress], None]]:
         rich.TextColumn("{task.description}"),
     )
     with rich.Progress(*columns, transient=True, refresh_per_second=1 / _BAR_SECONDS) as bar:
-        task = bar.add_task("setting up", total=1.001)  # the clock runs on while the results are written
+        bar.add_task("", total=None)
 
-        def update(progress: Progress) -> None:
-            is_done = progress.fraction > 1 - 1e-9
-            bar.update(
-                task,
-                completed=progress.fraction,
-                description=_status(progress) + "; checking and writing" * is_done,
-            )
+        def show(name: str, details: str, fraction: float | None) -> None:
+            (task,) = bar.tasks
+            task.total = None if fraction is None else 1.001  # at 1 the clock would stop
+            bar.update(task.id, completed=fraction or 0, description=name + details)
 
-        yield update
+        yield show

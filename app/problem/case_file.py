@@ -23,7 +23,7 @@ _PLAIN = {"−": "-", "–": "-", "\xa0": " "}
 def read_case(case: str | Path, overrides: Mapping[str, Any] | None = None) -> Problem:
     """The problem in a TOML file or a built-in example, with dotted keys overridden."""
     tables, folder = read_tables(case)
-    return Problem.from_tables(with_overrides(tables, overrides or {}), folder)
+    return Problem.from_tables(with_overrides(tables, overrides or {}), folder, Path(case).stem)
 
 
 def read_tables(case: str | Path) -> tuple[dict[str, Any], Path]:

@@ -82,6 +82,8 @@ class Problem:
     Attributes and `from_tables` are internal.
     """
 
+    name = ""  # of the case file
+
     def __init__(
         self,
         *,
@@ -103,14 +105,15 @@ class Problem:
         self._read(tables | {name: table for name, table in optional.items() if table is not None}, folder)
 
     @classmethod
-    def from_tables(cls, tables: Keys, folder: str | Path) -> "Problem":
+    def from_tables(cls, tables: Keys, folder: str | Path, name: str) -> "Problem":
         problem = cls.__new__(cls)
+        problem.name = name
         problem._read(tables, folder)
         return problem
 
     def replace(self, overrides: Keys) -> "Problem":
         """A copy with dotted keys changed, as in `{"equation.alpha": 0.5}`."""
-        return self.from_tables(with_overrides(self.tables, overrides), self.folder)
+        return self.from_tables(with_overrides(self.tables, overrides), self.folder, self.name)
 
     def _read(self, tables: Keys, folder: str | Path) -> None:
         self.tables = with_overrides(tables, {})

@@ -261,6 +261,7 @@ class Output(Table):
     fields: Flag = True
     history: Flag = True
     report: Flag = True
+    labels: dict[Literal["t", "u", "x", "y", "z"], Annotated[str, Field(max_length=200)]] | None = None
 
 
 def _sigma(value: Any) -> str | float | None:

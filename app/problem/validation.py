@@ -75,7 +75,9 @@ def _check_times(times: Any, final_time: float) -> None:
 
 def _describe(error: Any) -> str:
     location = error["loc"]
-    key = "".join(f"[{part + 1}]" if isinstance(part, int) else f".{part}" for part in location).lstrip(".")
+    key = "".join(
+        f"[{part + 1}]" if isinstance(part, int) else f".{part}" for part in location if part != "[key]"
+    ).lstrip(".")
     given = repr(error["input"])[:60]
     match error["type"]:
         case "extra_forbidden" if location[0] == "fit":

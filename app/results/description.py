@@ -59,6 +59,7 @@ class Description:
     outflow_names: list[str] = field(default_factory=list)  # of the boundaries
     initial_totals: dict[str, float] = field(default_factory=dict)  # those that the true initial value sets
     adaptation: Adaptation | None = None
+    name: str = ""  # of the case file
 
     @property
     def columns(self) -> list[str]:

@@ -37,6 +37,11 @@ class Record:
         return all_steps(self.tracks)
 
     @property
+    def size(self) -> float:
+        """The solution's largest norm; 0 where the stored steps do not say."""
+        return max((step.size for step in self.steps), default=0.0)
+
+    @property
     def residuals(self) -> list[Residuals]:
         return [_kept(entry.residuals) for track in self.tracks for entry in track.entries]
 

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 from app.errors import InputError
 from app.problem.times import Array
 from app.results.record import Record
-from app.results.summary import verdict
+from app.results.verdict import headline, verdict
 from app.stepping.steps import Residuals, Step
 
 
@@ -23,7 +23,15 @@ class Solution:
         self.record = record
 
     def __str__(self) -> str:
-        return "\n".join(verdict(self.summary, self.record.description))
+        return "\n".join(verdict(self.summary, self.record.description, self.record.size))
+
+    def _repr_html_(self) -> str:
+        """For a notebook: the verdict and the curves."""
+        from app.results.report.curves import charts_of
+        from app.results.report.html import notebook_view
+
+        colour = headline(self.summary, self.record.description, self.record.size).colour
+        return notebook_view(colour, str(self).splitlines(), charts_of(self.record))
 
     @property
     def steps(self) -> list[Step]:

@@ -66,12 +66,10 @@ def _on_given_mesh(summary: dict[str, Any], description: Description, judged: fl
 
 
 def _on_adapted_mesh(summary: dict[str, Any], is_for_probes: bool) -> list[str]:
-    what = "the probes, the means and the outflows per volume" if is_for_probes else "the whole field"
+    what = "the probes and totals" if is_for_probes else "the whole field"
     error = summary["space_error_at_probes" if is_for_probes else "space_error_at_outputs"]
     return [
-        f"The mesh was adapted in {len(summary['mesh_passes'])} pass(es). For {what}, the space error at the "
-        f"output times is about {error:.2g}, and the total error about {summary['total_error_estimate']:.2g} "
-        "(estimates)."
+        f"The mesh is adapted to {what}. Its error at the output times is about {error:.2g} (an estimate)."
     ]
 
 
@@ -129,7 +127,7 @@ def _advice(summary: dict[str, Any], description: Description, excess: float) ->
         )
     factor = _factor(excess, rate)
     unknowns = summary["dofs"] * float(factor) ** description.dimension
-    advice = f"That exceeds the tolerance: try {_finer(mesh, factor)}."
+    advice = f"That exceeds the tolerance: try {_finer(mesh, factor)}, or mesh.adapt = true."
     if rate >= smooth_rate:
         is_dear = unknowns > _AFFORDABLE and mesh["degree"] < _HIGHEST_DEGREE
         return advice + " A higher mesh.degree would need far fewer unknowns." * is_dear

@@ -1,10 +1,9 @@
-"""summary.json, and the verdict in words."""
+"""The contents of summary.json."""
 
 import math
 from typing import Any
 
 from app.results.description import FORMAT, Description
-from app.results.space_verdict import space_verdict
 from app.results.tracks import Track, all_steps
 
 type Summary = dict[str, Any]
@@ -85,62 +84,3 @@ def total_error_estimate(summary: Summary, description: Description) -> float | 
     in_space = summary["space_error_at_probes" if is_for_probes else "space_error_at_outputs"]
     in_space = in_space if description.dimension else 0.0
     return None if in_time is None or in_space is None else in_time + in_space
-
-
-def verdict(summary: Summary, description: Description) -> list[str]:
-    """Sentences for the terminal and the report."""
-    bound, reached = summary["time_error_bound"], summary["reached_time"]
-    norm = "maximum norm" if summary["norm"] == "max" else "L2 norm"
-    if summary["status"] == "ok":
-        lines = [f"Solved to t = {reached:g}."]
-    elif summary["status"] == "failed" and summary["mesh_passes"]:
-        lines = [f"Solved to t = {reached:g}, but not to the tolerance."]
-    elif summary["status"] == "failed" and reached == summary["final_time"]:
-        lines = [f"Stepped to t = {reached:g}, but the result could not be certified."]
-    else:
-        verb = "Interrupted" if summary["status"] == "interrupted" else "Failed"
-        lines = [f"{verb} at t = {reached:.9g} of {summary['final_time']:g}."]
-    if (estimate := summary["time_error_estimate"]) is not None:
-        lines.append(
-            f"The time error is about {estimate:.2g} ({norm}); the tolerance is {summary['tolerance']:.3g}. "
-            "That is an estimate, from a second and tighter run, and no theorem stands behind it."
-        )
-    elif description.premises.is_estimate:
-        lines.append("The time error has not been estimated.")
-    elif bound is None:
-        lines.append("No bound on the time error is certified.")
-    else:
-        lines.append(
-            f"The time error is at most {_rounded_up(bound)} ({norm}) at every instant up to there; "
-            f"the tolerance is {summary['tolerance']:.3g}."
-        )
-        if bound > summary["tolerance"]:
-            lines.append(f"The bound is above the tolerance because {_why_above(summary, description)}.")
-        lines.append(_scope(description, summary["norm"]))
-    lines += space_verdict(summary, description)
-    if summary["max_error"] is not None:
-        lines.append(f"The largest error against the exact solution is {summary['max_error']:.3g}.")
-    return lines + [f"Warning: {warning}" for warning in summary["warnings"]]
-
-
-def _rounded_up(value: float) -> str:
-    unit = 10.0 ** (math.floor(math.log10(value)) - 2)
-    return f"{math.ceil(value / unit * (1 - 1e-12)) * unit:.3g}"
-
-
-def _why_above(summary: Summary, description: Description) -> str:
-    options = description.case["solver"]
-    if description.premises.time_share > 1:
-        return "this pass only served to refine the mesh"
-    if summary["lambda"] + description.premises.gain < 0 and options["growth"] == "relative":
-        return "it is relative to the growth that a negative lambda allows"
-    if options["weights"] != "normalized":
-        return "it is the tolerance times the sum of the weights"
-    return "the run was extended, and a negative lambda lets earlier errors grow"
-
-
-def _scope(description: Description, norm: str) -> str:
-    if not description.dimension:
-        return "The bound covers time, not space (this problem has none), and rests on a sampled residual."
-    principle = "; for finite elements the maximum norm is tested, not proved" if norm == "max" else ""
-    return f"The bound covers time, not space. It rests on a sampled residual{principle}."

@@ -2,6 +2,7 @@
 
 import math
 from bisect import bisect_right
+from collections.abc import Callable
 from typing import NamedTuple
 
 from app.stepping.course import Course
@@ -16,6 +17,14 @@ class Progress(NamedTuple):
     steps: int
     mesh_pass: int = 0  # counted from 1 if the mesh adapts
     unknowns: int = 0
+
+
+# Told of each phase beside the stepping: its name, and the share of it that is done, or None at its start.
+type PhaseListener = Callable[[str, float | None], None]
+
+
+def ignore_phases(name: str, fraction: float | None) -> None:
+    """The listener for those who show no progress."""
 
 
 class Meter:

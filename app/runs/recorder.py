@@ -44,7 +44,7 @@ class Recorder:
         self._mesh = mesh_arrays(elements, layout) if folder and elements else {}
         digest = sha256(b"".join(array.tobytes() for array in self._mesh.values())).hexdigest()
         self._mesh_print = {"mesh": self._comm.bcast(digest)} if folder else {}
-        if folder and adaptation:
+        if folder and elements and (adaptation or elements.domain.regions or elements.domain.facet_tags):
             from app.space.meshes.whole import gathered, tag_arrays
 
             self._mesh |= tag_arrays(whole) if (whole := gathered(elements)) else {}
@@ -71,6 +71,7 @@ class Recorder:
             discretisation.outflows.names if discretisation.outflows else [],
             discretisation.initial_totals,
             adaptation,
+            problem.name,
         )
         # The error against an exact solution is measured afterwards, on every step.
         self._keeps_vectors = output.history or bool(problem.exact_solutions)

@@ -15,6 +15,7 @@ from app.stepping.growth import growth_factor
 _MAY_CHANGE = (
     "equation.final_time",
     "output.times",
+    "output.labels",
     "solver.tolerance",  # compared apart, since the one in force need not be the one given
     "solver.guarantee",
     "solver.max_steps",

@@ -21,11 +21,12 @@ from app.results.solution import Solution
 from app.results.space_verdict import space_warnings
 from app.results.store.store import Store
 from app.results.summary import summarise, total_error_estimate
+from app.results.verdict import error_in_time
 from app.runs import space_check
 from app.runs.exact_error import max_error
 from app.runs.marching import Findings, march
 from app.runs.planning import plan
-from app.runs.progress import Progress
+from app.runs.progress import PhaseListener, Progress, ignore_phases
 from app.runs.recorder import Recorder
 from app.space.discretisation import FROM_SCRATCH, Discretisation, Reuse
 from app.space.discretise import discretise
@@ -52,8 +53,6 @@ def solve(
     Raises InputError, or ToleranceError with the steps so far as its `solution`, on all ranks alike.
     """
     folder = None if out is None else Path(out)
-    if resume and (force or folder is None):
-        raise InputError("--resume continues the results in the folder given by --out, and excludes --force")
     return run(problem, folder, communicator(problem, comm), resume, force, progress, FROM_SCRATCH)
 
 
@@ -65,9 +64,13 @@ def run(
     force: bool,
     progress: Reporter | None,
     reuse: Reuse,
+    on_phase: PhaseListener = ignore_phases,
 ) -> Solution:
     """As `solve`, with what earlier runs have built. A mesh among that does not adapt."""
-    job = _Job(problem, folder, comm, resume, progress, reuse, time.perf_counter())
+    if resume and (force or folder is None):
+        raise InputError("--resume continues the results in the folder given by --out, and excludes --force")
+    on_phase("setting up, and compiling the first time", None)
+    job = _Job(problem, folder, comm, resume, progress, on_phase, reuse, time.perf_counter())
     with ExitStack() as lock, one_thread_per_rank():
         if folder:
             on_root(comm, lambda: claim(folder, lock, may_exist=resume or force))
@@ -104,6 +107,7 @@ class _Job:
     comm: Comm
     resume: bool
     progress: Reporter | None
+    on_phase: PhaseListener
     reuse: Reuse
     started: float
     adapter: "Adapter | None" = None
@@ -129,6 +133,7 @@ class _Job:
             with suppress(InputError) if failure else nullcontext():
                 self._measure(discretisation, recorder, record)
             record.summary["seconds"] = self.comm.bcast(time.perf_counter() - self.started)
+            self.on_phase("writing the results", None)
             with suppress(InputError) if failure else nullcontext():
                 _publish(self.problem.case.output, recorder.store, record)
         return record, failure
@@ -183,26 +188,27 @@ class _Job:
     def _is_last_pass(self, discretisation: Discretisation, recorder: Recorder, record: Record) -> bool:
         assert self.adapter
         adapter, summary, steps = self.adapter, record.summary, record.steps
-        found = space_check.estimate(self.problem, discretisation, recorder.course, steps, adapter.state.goal)
+        found = space_check.estimate(
+            self.problem, discretisation, recorder.course, steps, adapter.state.goal, self.on_phase
+        )
         summary |= found.as_summary()
         summary["warnings"] += found.warnings
         summary["total_error_estimate"] = total_error_estimate(summary, record.description)
-        in_time = summary["time_error_bound"] or summary["time_error_estimate"] or 0.0
+        in_time = error_in_time(summary) or 0.0
         try:
-            return adapter.is_done(
-                discretisation, recorder.course, found, in_time, max(s.size for s in steps)
-            )
+            return adapter.is_done(discretisation, recorder.course, found, in_time, record.size)
         finally:
             summary["mesh_passes"] = [one._asdict() for one in adapter.state.passes]
 
     def _measure(self, discretisation: Discretisation, recorder: Recorder, record: Record) -> None:
         problem, course, summary = self.problem, recorder.course, record.summary
         if problem.exact_solutions and summary["steps"] and summary["status"] != "interrupted":
+            self.on_phase("comparing with the exact solution", None)
             summary["max_error"] = max_error(problem, discretisation, course.method, record)
         if summary["status"] == "ok" and not self.adapter and space_check.is_wanted(problem, summary["dofs"]):
             try:
                 summary |= space_check.estimate(
-                    problem, discretisation, course, record.steps, None
+                    problem, discretisation, course, record.steps, None, self.on_phase
                 ).as_summary()
             except (InputError, ToleranceError) as error:  # the solution itself stands
                 summary["message"] = f"the space check failed: {error}"

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from app.problem.problem import Problem
 from app.runs.coordinates import in_best_coordinates
+from app.runs.progress import PhaseListener
 from app.space.discretisation import Discretisation
 from app.stepping.course import Course
 from app.stepping.steps import Step
@@ -51,7 +52,12 @@ def is_wanted(problem: Problem, unknowns: int) -> bool:
 
 
 def estimate(
-    problem: Problem, discretisation: Discretisation, course: Course, steps: list[Step], goal: str | None
+    problem: Problem,
+    discretisation: Discretisation,
+    course: Course,
+    steps: list[Step],
+    goal: str | None,
+    on_phase: PhaseListener,
 ) -> SpaceError:
     """From the largest difference at any time, and at the output times after 0.
 
@@ -59,4 +65,6 @@ def estimate(
     """
     from app.runs.two_degrees import compare_degrees
 
-    return in_best_coordinates(partial(compare_degrees, problem, discretisation, course, steps, goal))
+    done = partial(on_phase, "checking the error of the mesh")
+    done(None)
+    return in_best_coordinates(partial(compare_degrees, problem, discretisation, course, steps, goal, done))

@@ -3,6 +3,7 @@
 Both take the same steps, so their time errors cancel, and a space error far below the tolerance still shows.
 """
 
+from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import replace
 
@@ -48,8 +49,15 @@ _WORTH_A_LOOK = 0.5
 
 
 def compare_degrees(
-    problem: Problem, own: Discretisation, course: Course, steps: list[Step], goal: str | None, is_small: bool
+    problem: Problem,
+    own: Discretisation,
+    course: Course,
+    steps: list[Step],
+    goal: str | None,
+    done: Callable[[float], None],
+    is_small: bool,
 ) -> SpaceError:
+    """`done` is told the share of the steps that have been compared."""
     lower = Coordinates(own.systems, is_small)
     if course.options.strategy == "split":  # its sub-problems have a time mesh each
         course = replace(course, options=course.options.model_copy(update={"strategy": "shift"}))
@@ -66,7 +74,9 @@ def compare_degrees(
                 return _LOOSEST
             return min(max(_OF_THE_DIFFERENCE * comparison.least / level, _TIGHTEST), _LOOSEST)
 
-        for low, high in zip(*(follow(each, course, steps, share) for each in (lower, higher)), strict=True):
+        pairs = zip(*(follow(each, course, steps, share) for each in (lower, higher)), strict=True)
+        for number, (low, high) in enumerate(pairs, 1):
+            done(number / len(steps))
             with np.errstate(all="ignore"):
                 comparison.add(low.step, low.piece, low.is_last, low.vectors, high.vectors)
         return comparison.conclusion()

@@ -22,7 +22,7 @@ from app.problem.problem import Problem
 from app.results.description import resolved_case
 from app.results.exports import write_csv
 from app.results.folder import claim
-from app.results.summary import LATER_SCALARS, SCALARS, Summary
+from app.results.summary import LATER_KEYS, LATER_SCALARS, SCALARS, Summary
 from app.runs.solve import run
 from app.space.discretisation import Reuse
 from app.space.solvers.basis import SharedBasis
@@ -46,10 +46,10 @@ def run_sweep(
     comm: Comm,
     announce: Callable[[str], None],
 ) -> list[Row]:
-    """Runs whatever the folder lacks, and writes sweep.csv and sweep.png."""
+    """Runs whatever the folder lacks, and writes sweep.csv, sweep.png and report.html."""
     combinations = _combinations(varied)
     with together(comm):
-        _require_a_valid_run(case, overrides, combinations)
+        problem = _first_valid_run(case, overrides, combinations)
     with ExitStack() as resources:
         on_root(comm, lambda: claim(folder, resources, may_exist=True))
         mine: dict[int, Row] = {}
@@ -66,7 +66,7 @@ def run_sweep(
         shares = comm.allgather((mine, stop))
         done = {index: row for share, _ in shares for index, row in share.items()}
         rows = [done[index] for index in sorted(done)]
-        on_root(comm, lambda: _write(folder, list(combinations[0]), rows))
+        on_root(comm, lambda: _write(folder, problem, list(combinations[0]), rows))
     for _, stop in shares:
         if stop:
             raise stop
@@ -107,7 +107,7 @@ def _split_at_commas(text: str) -> list[str]:
     return parts
 
 
-def _require_a_valid_run(case: str, overrides: Mapping[str, Any], combinations: list[dict[str, Any]]) -> None:
+def _first_valid_run(case: str, overrides: Mapping[str, Any], combinations: list[dict[str, Any]]) -> Problem:
     """A fault that all runs share, such as a misspelt key, is a fault of the command."""
     errors = []
     for values in combinations:
@@ -125,7 +125,7 @@ def _require_a_valid_run(case: str, overrides: Mapping[str, Any], combinations: 
         for name in (key.partition(".")[2] for key in values if key.startswith("parameters.")):
             if name not in known and name not in text:
                 raise InputError(f"--vary parameters.{name}: the case has no such parameter; check the name")
-        return
+        return problem
     raise errors[0]
 
 
@@ -163,7 +163,7 @@ def _refusal(cause: object) -> Summary:
 def _finished(folder: Path) -> Summary | None:
     with suppress(OSError, ValueError, TypeError, KeyError):
         if (summary := json.loads((folder / "summary.json").read_bytes()))["status"] == "ok":
-            return dict(summary)
+            return dict.fromkeys(LATER_KEYS) | {"warnings": []} | summary  # an earlier release had fewer keys
     return None
 
 
@@ -172,13 +172,30 @@ def _solved(problem: Problem, folder: Path, shared: SharedBasis) -> Summary:
     return run(problem, folder, MPI.COMM_SELF, can_resume, not can_resume, None, Reuse(shared)).summary
 
 
-def _write(folder: Path, keys: list[str], rows: list[Row]) -> None:
-    from app.studies.sweep_plot import plot_sweep
+def _write(folder: Path, problem: Problem, keys: list[str], rows: list[Row]) -> None:
+    from app.studies.sweep_report import Run, read_columns, write_sweep_report
 
-    def cells(row: Row) -> list[Any]:
+    runs = [
+        Run(
+            label(row.values),
+            row.folder,
+            row.summary,
+            read_columns(folder / row.folder) if row.folder else {},
+        )
+        for row in rows
+    ]
+    results = list(dict.fromkeys(name for run in runs for name in run.columns if name != "t"))
+
+    def cells(row: Row, run: Run) -> list[Any]:
         values = [value if type(value) in (int, float) else _text(value) for value in row.values.values()]
         first, later = ([row.summary.get(name) for name in names] for names in (SCALARS, LATER_SCALARS))
-        return [*values, *first, row.folder, *later, " ".join(row.summary.get("warnings", ()))]
+        # A run that has failed has not reached the last output time.
+        last = [
+            float(run.columns[name][-1]) if name in run.columns and not row.exit_status else None
+            for name in results
+        ]
+        return [*values, *first, row.folder, *later, " ".join(row.summary.get("warnings", ())), *last]
 
-    write_csv(folder / "sweep.csv", [*keys, *SCALARS, "folder", *LATER_SCALARS, "warnings"], map(cells, rows))
-    plot_sweep(folder, [(label(row.values), row.folder, row.summary) for row in rows])
+    header = [*keys, *SCALARS, "folder", *LATER_SCALARS, "warnings", *results]
+    write_csv(folder / "sweep.csv", header, map(cells, rows, runs))
+    write_sweep_report(folder, problem.name, resolved_case(problem), runs)

@@ -13,9 +13,11 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
+import app
+from app.examples import example_files
 from scripts.benchmarks import adapting, precision
 from scripts.benchmarks.floor import stationary_solve
-from scripts.benchmarks.measuring import Measurement, command_seconds, fit_seconds, measure
+from scripts.benchmarks.measuring import Measurement, command_seconds, fit_seconds, measure, report_cost
 
 # What was measured, its figure, the target, and whether that is met (None if there is no target).
 type Row = tuple[str, str, str, bool | None]
@@ -168,6 +170,12 @@ def fitting() -> Iterator[Row]:
     )
 
 
+def reports() -> Iterator[Row]:
+    for name in (name for name in example_files() if app.read_case(name).case.output.report):
+        seconds, megabytes = report_cost(name)
+        yield _at_most(f"`{name}`, writing the report", seconds, "s", 2, f"{megabytes:.1f} MB")
+
+
 def start_up() -> Iterator[Row]:
     command = [sys.executable, "-X", "importtime", "-m", "app", "--help"]
     log = subprocess.run(command, capture_output=True, text=True, check=True, timeout=60).stderr
@@ -204,7 +212,19 @@ def main() -> None:
     parser.add_argument(
         "--only",
         nargs="+",
-        choices=("2d", "3d", "history", "start", "peers", "commands", "ranks", "models", "adapt", "fit"),
+        choices=(
+            "2d",
+            "3d",
+            "history",
+            "start",
+            "peers",
+            "commands",
+            "ranks",
+            "models",
+            "adapt",
+            "fit",
+            "reports",
+        ),
     )
     parser.add_argument("--repeats", type=int, default=5, help="of each command on 1 and on 2 ranks")
     options = parser.parse_args()
@@ -216,6 +236,7 @@ def main() -> None:
         "models": models(),
         "adapt": adapted_meshes(),
         "fit": fitting(),
+        "reports": reports(),
     }
     print("| work | measured | target | |\n|---|---|---|---|")
     with threadpool_limits(1):

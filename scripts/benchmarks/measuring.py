@@ -18,6 +18,13 @@ from mpi4py import MPI
 import app
 
 _TIMEOUT_SECONDS = 3000
+_TIME_A_REPORT = """
+import sys, time, app
+from app.results.report.page import write_report
+record, start = app.load(sys.argv[1]).record, time.perf_counter()
+write_report(record, record.folder)
+print(time.perf_counter() - start)
+"""
 
 
 @dataclass(frozen=True)
@@ -45,6 +52,15 @@ def fit_seconds(ranks: int) -> tuple[float, float, int]:
     command = [*_python(ranks), "-m", "scripts.benchmarks.fitting"]
     single, whole, solves = json.loads(subprocess.check_output(command, timeout=_TIMEOUT_SECONDS))
     return single, whole, solves
+
+
+def report_cost(case: str) -> tuple[float, float]:
+    """The seconds that a new process takes to write it, with its imports, and the page's megabytes."""
+    with tempfile.TemporaryDirectory() as scratch:
+        app.solve(app.read_case(case, {"output.fields": False}), scratch, comm=MPI.COMM_SELF)
+        command = [sys.executable, "-c", _TIME_A_REPORT, scratch]
+        seconds = min(float(subprocess.check_output(command, timeout=_TIMEOUT_SECONDS)) for _ in range(2))
+        return seconds, Path(scratch, "report.html").stat().st_size / 1e6
 
 
 def command_seconds(*words: str, ranks: int = 1, is_cold: bool = False) -> float:

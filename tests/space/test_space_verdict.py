@@ -13,7 +13,7 @@ from dolfinx import mesh as meshes
 from mpi4py import MPI
 
 import app
-from app.results.summary import verdict
+from app.results.verdict import verdict
 from tests.answers import on_mesh
 from tests.mesh_writers import unit_box
 from tests.processes import script
@@ -265,7 +265,7 @@ def test_a_summary_of_an_earlier_release_gives_a_verdict():
         "space_error_at_outputs": 10 * stored.summary["tolerance"],
     }
     assert summary["space_error_rate"] is None and summary["thin_layer"] is None
-    assert "That exceeds the tolerance: try " in " ".join(verdict(summary, stored.record.description))
+    assert "That exceeds the tolerance: try " in " ".join(verdict(summary, stored.record.description, 0.0))
 
 
 def test_several_ranks_agree_with_one(tmp_path):

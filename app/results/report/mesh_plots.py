@@ -6,14 +6,17 @@ import numpy as np
 from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
 
+from app.files.mesh_files import MeshData
 from app.problem.times import Array
 from app.results.report.plots import BARRIER_COLOUR, RESIDUAL_COLOUR, new_figure, plain_powers
 
 _MOST_DOTS = 20_000
 
 
-def adaptation_figure(corners: Array, passes: list[dict[str, float]], tolerance: float) -> Figure:
-    """`corners` has the axes (cell, corner, coordinate)."""
+def adaptation_figure(mesh: MeshData, passes: list[dict[str, float]], tolerance: float) -> Figure:
+    from app.space.meshes.whole import sides_of
+
+    corners = mesh.points[mesh.cells[:, : sides_of(mesh.cell_type).max() + 1]]
     figure, ((of_mesh, of_errors),) = new_figure(1, 2, 4.0, width_ratios=[3, 2])
     (_draw_intervals, _draw_polygons, _draw_solids)[corners.shape[2] - 1](of_mesh, corners)
     of_mesh.set_title(f"{len(corners):,} cells", fontsize=10)

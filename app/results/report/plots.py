@@ -2,30 +2,24 @@
 
 import io
 import math
-import re
 from itertools import groupby
 from typing import Any
 
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 from app.problem.times import Array
 from app.results.record import Record
-from app.results.report.rasters import Raster, shown_times
+from app.results.report.charts import Chart
+from app.results.report.rasters import Frames
 
 RESIDUAL_COLOUR, BARRIER_COLOUR = "#1f6fb4", "#c8372d"
 # In inches: a figure's width, and the room around each plot.
 _WIDTH, _LEFT, _RIGHT, _BELOW, _ABOVE, _SHARED_GAP = 10.0, 0.9, 0.25, 0.55, 0.45, 0.3
-_MOST_PIECES, _MOST_LINES = 6, 10
-# Titles and columns. The first release stored no amounts.
-_TOTALS = {
-    "mean": "mean",
-    "amount": "amount",
-    "amount that has left": "outflow_(?!rate_)",
-    "rate of outflow": "outflow_rate_",
-}
-_FIRST_TOTALS = {"integral of u": "integral", "outward flux": "flux"}
+_MOST_PIECES = 3
+_SNAPSHOTS = {1: 7, 2: 4, 3: 2}
 
 
 def new_figure(rows: int, columns: int, height: float, **sharing: Any) -> tuple[Figure, Any]:
@@ -66,90 +60,85 @@ def literal(text: str) -> str:
     return text.replace("$", r"\$")
 
 
-def solution_figure(rows: list[list[Raster]]) -> Figure:
-    first = rows[0][0]
-    is_space_time = first.labels[0] == "t"
-    aspect = 0.3 if is_space_time else float(np.clip(np.ptp(first.up) / np.ptp(first.across), 0.2, 1.2))
-    figure, axes = new_figure(len(rows), len(rows[0]), len(rows) * min(aspect * 7.4 / len(rows[0]) + 1.0, 6))
-    values = np.concatenate([raster.values.ravel() for row in rows for raster in row])
+def solution_figure(frames: Frames, labels: dict[str, str]) -> Figure:
+    """Profiles in 1D, snapshots in 2D, and three slices for each snapshot in 3D."""
+    first, count = frames.rasters[0], len(frames.times)
+    start = int(count > 1 and frames.times[0] == 0)
+    shown = np.unique(
+        np.linspace(start, count - 1, _SNAPSHOTS[len(first.axes) + len(first.cut)]).round().astype(int)
+    )
+    names = [literal(f"{labels['t']} = {t:.4g}") for t in frames.times]
+    if len(first.axes) == 1:
+        figure, ((plot,),) = new_figure(1, 1, 3.8)
+        for index, colour in zip(shown, colormaps["viridis"](np.linspace(0, 0.9, len(shown))), strict=True):
+            plot.plot(first.lines[0], first.values[index, 0], color=colour, label=names[index])
+        plot.set(xlabel=literal(labels["x"]), ylabel=literal(labels["u"]))
+        plot.ticklabel_format(scilimits=(-2, 4))
+        plot.legend(fontsize=8)
+        return figure
+    views = [(raster, index) for index in shown for raster in frames.rasters]
+    aspect = float(np.clip(np.ptp(first.lines[1]) / np.ptp(first.lines[0]), 0.2, 1.2))
+    columns = min(len(views), 3 if first.cut else 2)
+    rows = math.ceil(len(views) / columns)
+    figure, axes = new_figure(rows, columns, rows * min(aspect * 6.6 / columns + 1.1, 6))
+    values = np.concatenate([raster.values[index].ravel() for raster, index in views])
     values = values[np.isfinite(values)]
-    limits = {"vmin": values.min(), "vmax": values.max()} if len(values) else {}
-    for plot in axes.flat:
+    style: dict[str, Any] = {"origin": "lower", "interpolation": "nearest"}
+    style |= {"vmin": values.min(), "vmax": values.max()} if len(values) else {}
+    for plot in axes.flat[len(views) :]:
         plot.set_axis_off()
-    for plots, row in zip(axes, rows, strict=True):
-        for plot, raster in zip(plots, row, strict=False):
-            plot.set_axis_on()
-            image = _drawn(plot, raster, limits)
-            plot.set(xlabel=raster.labels[0], ylabel=raster.labels[1])
-            plot.set_title(raster.title, fontsize=10, pad=14)
-            plot.locator_params(nbins=8 if is_space_time else 4)
-            plot.ticklabel_format(scilimits=(-2, 4))
-            if not is_space_time and 0.05 < np.ptp(raster.up) / np.ptp(raster.across) < 20:
-                plot.set_aspect("equal")
-    figure.colorbar(image, ax=axes, label="u", shrink=0.9, fraction=0.08, pad=0.03)
+    for plot, (raster, index) in zip(axes.flat, views, strict=False):
+        (across, up), cut = (
+            raster.lines,
+            "".join(f", {'xyz'[axis]} = {at:.3g}" for axis, at in raster.cut.items()),
+        )
+        shape = "equal" if 0.05 < np.ptp(up) / np.ptp(across) < 20 else "auto"
+        image = plot.imshow(
+            raster.values[index], extent=(*across[[0, -1]], *up[[0, -1]]), aspect=shape, **style
+        )
+        plot.set(xlabel=literal(labels["xyz"[raster.axes[0]]]), ylabel=literal(labels["xyz"[raster.axes[1]]]))
+        plot.set_title(names[index] + cut, fontsize=10, y=1, pad=14)
+        plot.locator_params(nbins=3)
+        plot.ticklabel_format(scilimits=(-2, 4))
+    figure.colorbar(image, ax=axes, label=literal(labels["u"]), shrink=0.9, fraction=0.08, pad=0.03)
     return figure
 
 
-def _drawn(plot: Any, raster: Raster, limits: dict[str, Any]) -> Any:
-    """An image is drawn many times faster than a mesh, but needs even spacing, which times may lack."""
-    gaps = np.diff(raster.across)
-    if len(gaps) < 2 or np.ptp(gaps) > 1e-6 * gaps.max():
-        return plot.pcolormesh(raster.across, raster.up, raster.values, shading="nearest", **limits)
-    extent = (*raster.across[[0, -1]], *raster.up[[0, -1]])
-    return plot.imshow(
-        raster.values, extent=extent, origin="lower", aspect="auto", interpolation="nearest", **limits
-    )
-
-
-def series_figure(record: Record) -> Figure | None:
-    description, times = record.description, np.array(shown_times(record, 400))
-    if record.description.case["output"]["history"] and len(record.summary["breakpoints"]) < 200:
-        # The solution turns sharply just after a breakpoint.
-        reached = record.summary["reached_time"]
-        after = np.add.outer(record.summary["breakpoints"], reached * np.array([0, 1e-7, 1e-5, 1e-4, 1e-3]))
-        times = np.union1d(times, after[after < reached])
-    if not len(times):
-        return None
-    points = description.case["output"]["probes"] if description.dimension else [[]]
-    names = [
-        f"p{n}" + (f" ({', '.join(f'{x:.3g}' for x in point)})" if point else "")
-        for n, point in enumerate(points, 1)
-    ]
-    totals = record.totals(times)
-    charts: dict[str, dict[str, Array]] = {
-        "u at the probes": dict(zip(names, record.probes(times).T, strict=True)),
-        **{
-            title: {name: values for name, values in totals.items() if re.match(pattern, name)}
-            for title, pattern in (_TOTALS if description.outflow_names else _FIRST_TOTALS).items()
-        },
-    }
-    charts = {title: lines for title, lines in charts.items() if lines}
-    rows = math.ceil(len(charts) / 3)
-    figure, axes = new_figure(rows, min(len(charts), 3), 3.0 * rows + 0.4)
+def charts_figure(charts: list[Chart], columns: int = 3) -> Figure:
+    rows = math.ceil(len(charts) / columns)
+    figure, axes = new_figure(rows, min(len(charts), columns), 3.2 * rows + 0.2)
     for plot in axes.flat[len(charts) :]:
         plot.remove()
-    for plot, (title, lines) in zip(axes.flat, charts.items(), strict=False):
-        for name, values in list(lines.items())[:_MOST_LINES]:
-            plot.plot(times, values, "-" if len(times) > 50 else "o-", label=literal(name[:40]))
-        plot.set(xlabel="t", title=title)
-        plot.locator_params(axis="x", nbins=4)
-        plot.legend(fontsize=8)
-        if title in ("outward flux", "rate of outflow") and len(times) > 50:
-            _ignore_spikes(plot, np.array(list(lines.values())), times, record.summary["breakpoints"])
+    for plot, chart in zip(axes.flat, charts, strict=False):
+        _draw(plot, chart)
     return figure
 
 
-def _ignore_spikes(plot: Any, lines: Array, times: Array, breakpoints: list[float]) -> None:
-    """A flux is singular where a boundary value jumps, which would flatten the rest of the curve."""
-    since = times - np.array(breakpoints)[np.searchsorted(breakpoints, times, side="right") - 1]
-    calm = lines[:, since > 2e-3 * times[-1]]
-    if calm.size and np.ptp(lines) > 3 * np.ptp(calm) > 0:
-        plot.set_ylim(calm.min() - 0.2 * np.ptp(calm), calm.max() + 0.2 * np.ptp(calm))
+def _draw(plot: Any, chart: Chart) -> None:
+    for name, times, values, error, is_dotted in chart.lines:
+        style, size = "o" if is_dotted else "-" if len(times) > 30 else "o-", 1.5 if len(times) > 500 else 4
+        (line,) = plot.plot(times, values, style, ms=size, label=literal(name[:40]))
+        if error:
+            plot.fill_between(times, values - error, values + error, color=line.get_color(), alpha=0.15, lw=0)
+    plot.set(xlabel=literal(chart.t_label), ylabel=literal(chart.label))
+    plot.set_title(literal(chart.title), fontsize=11, y=1, pad=14)
+    plot.ticklabel_format(scilimits=(-2, 4))
+    plot.locator_params(nbins=5)
+    if chart.is_log_t:
+        plot.set(xscale="log", xlim=chart.log_times)
+        plain_powers(plot.xaxis)
+    if chart.is_log:
+        plot.set(yscale="log", ylim=chart.log_values)
+        plain_powers(plot.yaxis)
+    elif chart.linear_values:
+        plot.set_ylim(chart.linear_values)
+    plot.legend(fontsize=8)
 
 
 def plain_powers(axis: Any) -> None:
     """Labels such as 1e-05, and no minor ticks. Typeset exponents take longer than the rest of a figure."""
     axis.set_major_formatter("{x:g}")
+    axis.get_major_locator().set_params(numticks=6)
     axis.minorticks_off()
 
 
@@ -185,8 +174,8 @@ def draw_residuals(plots: Any, pieces: list[tuple[float, Array]]) -> None:
         )
         plot.loglog(offsets, barrier, color=BARRIER_COLOUR, label="barrier")
         plot.set_xlabel(f"t − {time:.6g}" if time else "t")
-        plot.xaxis.get_major_locator().set_params(numticks=3)
         plain_powers(plot.xaxis)
+        plot.xaxis.get_major_locator().set_params(numticks=4)
         plain_powers(plot.yaxis)
     plots[0].set_ylim(bottom=lowest * 1e-3)
     plots[0].legend(fontsize=8, loc="upper right")

@@ -1,6 +1,7 @@
 """Samples the solution on rasters for the report. Collective; every rank gets the small result."""
 
-from dataclasses import dataclass
+from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,78 +9,67 @@ from app.parallel import summed
 from app.problem.times import Array
 from app.results.record import Record
 
-_LINE_POINTS, _LINE_TIMES = 300, 240
-_PIXELS = {2: 320, 3: 150}
-_SNAPSHOTS = {2: 6, 3: 3}
+_PIXELS = {1: 500, 2: 220, 3: 100}
+_FEWEST_FRAMES, _MOST_FRAMES = 8, 25
 
 
-@dataclass(frozen=True)
-class Raster:
-    """values[i, j] is at (across[j], up[i]); NaN is outside the mesh."""
+class Raster(NamedTuple):
+    """u along a line or on a plane. `values` has the axes (time, up, across), and is NaN outside the mesh."""
 
-    title: str
-    labels: tuple[str, str]
-    across: Array
-    up: Array
+    axes: tuple[int, ...]  # of space: across, and up
+    cut: dict[int, float]  # in 3D: the other axis, and where the plane lies on it
+    lines: list[Array]  # the coordinates along each of the axes
     values: Array
 
 
-def shown_times(record: Record, count: int) -> list[float]:
-    """Equally spaced where the whole solution is kept, else the output times."""
-    if record.description.case["output"]["history"] and record.summary["steps"]:
-        return np.linspace(0, record.summary["reached_time"], count).tolist()
-    return record.output_times
+class Frames(NamedTuple):
+    """The field at some times: one raster, or in 3D three."""
+
+    times: list[float]
+    rasters: list[Raster]
 
 
-def rasters(record: Record) -> list[list[Raster]]:
-    """Rows of pictures: space and time in 1D, snapshots in 2D, three slices per snapshot in 3D."""
-    if record.elements is None or not record.summary["steps"]:
-        return []
-    domain = record.elements.domain
-    size = domain.dimension
-    if size == 1:
-        x, times = (
-            np.linspace(domain.lower[0], domain.upper[0], _LINE_POINTS),
-            shown_times(record, _LINE_TIMES),
-        )
-        return (
-            [[Raster("", ("t", "x"), np.array(times), x, sampled(record, x[:, None], times).T)]]
-            if times
-            else []
-        )
-    times = _snapshot_times(record, _SNAPSHOTS[size])
-    if not times:
-        return []
-    planes = [_plane(record, axes, times) for axes in ([(0, 1)] if size == 2 else [(0, 1), (0, 2), (1, 2)])]
-    if size == 3:
-        return [list(row) for row in zip(*planes, strict=True)]
-    width, height = domain.upper - domain.lower
-    columns = 2 if width > 2 * height or len(times) == 4 else 3
-    return [planes[0][start : start + columns] for start in range(0, len(times), columns)]
+def frames_of(record: Record) -> Frames | None:
+    if record.elements is None or not record.summary["steps"] or not (times := _times(record)):
+        return None
+    size = record.description.dimension
+    planes = combinations(range(size), min(size, 2))
+    return Frames(times, [_raster(record, axes, times) for axes in planes])
 
 
-def _snapshot_times(record: Record, count: int) -> list[float]:
-    times = record.output_times
-    times = times[1:] if len(times) > count and times[0] == 0 else times or shown_times(record, 2)[1:]
-    return (
-        [times[i] for i in sorted({round(i) for i in np.linspace(0, len(times) - 1, count)})] if times else []
-    )
-
-
-def _plane(record: Record, axes: tuple[int, int], times: list[float]) -> list[Raster]:
-    domain = record.elements.domain
-    middle, pixels = (domain.lower + domain.upper) / 2, _PIXELS[domain.dimension]
-    across, up = (np.linspace(domain.lower[axis], domain.upper[axis], pixels) for axis in axes)
-    points = np.tile(middle, (pixels, pixels, 1))
-    points[..., axes[0]], points[..., axes[1]] = np.meshgrid(across, up)
-    values = sampled(record, points.reshape(-1, domain.dimension), times).reshape(-1, pixels, pixels)
-    cut = "".join(
-        f", {'xyz'[axis]} = {middle[axis]:.3g}" for axis in range(domain.dimension) if axis not in axes
-    )
-    labels = "xyz"[axes[0]], "xyz"[axes[1]]
+def _times(record: Record) -> list[float]:
+    """The output times, and more between them if they are few and the whole solution is kept."""
+    times, reached = record.output_times, record.summary["reached_time"]
+    if len(times) < _FEWEST_FRAMES and record.description.case["output"]["history"]:
+        first = min([reached, *(t for t in times if t > 0)])
+        is_wide = reached > 20 * first
+        more = np.geomspace(first / 10, reached, 16) if is_wide else np.linspace(0, reached, 13)
+        times = sorted({*times, *(min(float(f"{t:.2g}"), reached) for t in more), reached})
     return [
-        Raster(f"t = {t:.6g}{cut}", labels, across, up, image) for t, image in zip(times, values, strict=True)
+        times[i]
+        for i in np.unique(np.linspace(0, len(times) - 1, min(len(times), _MOST_FRAMES)).round().astype(int))
     ]
+
+
+def _raster(record: Record, axes: tuple[int, ...], times: list[float]) -> Raster:
+    """A plane goes through the first probe, unless that lies at the edge."""
+    domain, probes = record.elements.domain, record.description.case["output"]["probes"]
+    sides, middle = domain.upper - domain.lower, (domain.lower + domain.upper) / 2
+    if probes:
+        middle = np.where(np.abs(probes[0] - middle) < 0.45 * sides, probes[0], middle)
+    lines = [np.linspace(domain.lower[axis], domain.upper[axis], _PIXELS[domain.dimension]) for axis in axes]
+    if domain.dimension == 1:  # thin layers have small cells
+        nodes = np.unique(np.concatenate(record.comm.allgather(domain.mesh.geometry.x[:, 0])))
+        lines = [
+            np.union1d(
+                lines[0], np.interp(np.linspace(0, 1, _PIXELS[1]), np.linspace(0, 1, len(nodes)), nodes)
+            )
+        ]
+    grids = np.meshgrid(*lines)
+    points = np.tile(middle, (grids[0].size, 1))
+    points[:, axes] = np.column_stack([grid.ravel() for grid in grids])
+    cut = {axis: float(middle[axis]) for axis in range(domain.dimension) if axis not in axes}
+    return Raster(axes, cut, lines, sampled(record, points, times).reshape(len(times), -1, len(lines[0])))
 
 
 def sampled(record: Record, points: Array, times: list[float]) -> Array:

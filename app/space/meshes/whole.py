@@ -80,9 +80,11 @@ def tag_arrays(data: MeshData) -> dict[str, Any]:
 
 
 def from_arrays(arrays: dict[str, Any]) -> MeshData:
+    """A stored mesh, with its tags if they were stored too."""
+    groups = json.loads(str(arrays["groups"])) if "groups" in arrays else {"regions": [], "boundaries": []}
     regions, boundaries = (
         tuple(Group(number, name, arrays[f"{kind}_{i}"]) for i, (number, name) in enumerate(labels))
-        for kind, labels in json.loads(str(arrays["groups"])).items()
+        for kind, labels in groups.items()
     )
     cell_type, degree = str(arrays["cell_type"]), int(arrays["geometry_degree"])
     return MeshData(cell_type, degree, "dolfinx", arrays["points"], arrays["cells"], regions, boundaries)

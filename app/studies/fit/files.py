@@ -1,7 +1,7 @@
 """What a fit writes: its numbers, its residuals, the best case, and its page."""
 
 import os
-from html import escape
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -9,19 +9,27 @@ import numpy as np
 import tomli_w
 
 from app.problem.problem import Problem
+from app.problem.times import Array
+from app.results.description import resolved_case
 from app.results.exports import write_csv, write_json
 from app.results.folder import write_atomically
-from app.results.report.page import html_page, picture_section, save_pictures, table_section
+from app.results.report.charts import Chart, Line, chart, is_crowded
+from app.results.report.equation import equation_in_symbols
+from app.results.report.html import Page, Picture, Table, listed, write_page
 from app.studies.fit.findings import Summary, fit_verdict, rounded
+from app.studies.fit.measurements import Measurements
 from app.studies.fit.misfit import Evaluation
 from app.studies.fit.statement import Statement
+
+# Times that span this factor get a log axis if the residuals are logarithms.
+_WIDE = 20.0
 
 
 def write_fit(
     statement: Statement, best: Evaluation, problem: Problem, summary: Summary, folder: Path
 ) -> None:
     """fit.json comes last, so that its status vouches for the other files."""
-    from app.studies.fit.plots import table_picture
+    from app.results.report.plots import as_png, charts_figure
 
     tables = list(zip(statement.tables, best.modelled, strict=True))
     rows = [
@@ -36,9 +44,9 @@ def write_fit(
         )
     except TypeError:
         summary["warnings"].append("There is no best.toml, since the case holds Python objects.")
-    pictures = {f"data-{number}": table_picture(*pair) for number, pair in enumerate(tables, 1)}
-    save_pictures(pictures, folder)
-    write_atomically(folder / "report.html", _page(statement, summary, list(pictures.values())))
+    pairs = [_charts(table, model, problem) for table, model in tables]
+    pictures = {f"data-{number}": as_png(charts_figure(pair, 1)) for number, pair in enumerate(pairs, 1)}
+    write_page(_page(problem, summary, [one for pair in pairs for one in pair]), folder, pictures)
     write_json(folder / "fit.json", summary)
 
 
@@ -57,35 +65,57 @@ def _portable(value: Any, old: Path, new: Path, key: str = "") -> Any:
     return value
 
 
-def _grid(header: list[str], rows: list[list[str]]) -> str:
-    cells = [[f"<th>{escape(text)}</th>" for text in header]]
-    cells += [
-        [f"<th>{escape(name)}</th>", *(f"<td>{escape(text)}</td>" for text in rest)] for name, *rest in rows
+def _charts(table: Measurements, model: Array, problem: Problem) -> list[Chart]:
+    """The data beside the model, and the residuals."""
+    spec, labels = table.spec, problem.case.output.labels or {}
+    t_label, later = labels.get("t", spec.time or "t"), table.times[table.times > 0]
+    is_log_t = is_crowded(table.times) or bool(table.is_log and len(later) and later[-1] > _WIDE * later[0])
+    is_log = table.values.min() > 0 and (table.is_log or is_crowded(table.values))
+    lines = [
+        Line("data", table.times, table.values, is_dotted=True),
+        Line(f"model: {spec.model}", table.times, model),
     ]
-    return "<table>" + "".join(f"<tr>{''.join(row)}</tr>" for row in cells) + "</table>"
+    name = ("log(data / model)" if table.is_log else "data − model") + ", in sigmas" * bool(spec.sigma)
+    residuals = [
+        Line("residuals", table.times, table.residuals(model), is_dotted=True),
+        Line("0", table.times, 0 * model),
+    ]
+    return [
+        chart(spec.file.name, (t_label, spec.value or "value"), lines, is_log_t, bool(is_log)),
+        replace(
+            chart("Residuals, which should look like noise", (t_label, name), residuals, is_log_t),
+            is_log=False,
+        ),
+    ]
 
 
-def _page(statement: Statement, summary: Summary, pictures: list[bytes]) -> str:
-    names, sentences = list(summary["parameters"]), [line for line in fit_verdict(summary) if line[0] != " "]
+def _page(problem: Problem, summary: Summary, charts: list[Chart]) -> Page:
+    names, count = tuple(summary["parameters"]), len(summary["warnings"])
     values = [[name, *rounded(parameter)] for name, parameter in summary["parameters"].items()]
     correlations = [
         [name, *(f"{r:.2f}" for r in row)] for name, row in zip(names, summary["correlation"], strict=True)
     ]
-    sections = ["<h2>Parameters</h2>" + _grid(["", "value", "standard error", "95 % interval"], values)]
-    for table, picture in zip(statement.tables, pictures, strict=True):
-        caption = (
-            f"The data and the model {table.spec.model}. Below: the residuals, which should look like noise."
-        )
-        sections.append(picture_section(table.spec.file.name, caption, picture))
-    sections.append("<h2>Correlations</h2>" + _grid(["", *names], correlations))
-    sections.append(
-        table_section(
-            "Cost",
-            {key: summary[key] for key in ("solves", "points")} | {"seconds": round(summary["seconds"], 1)},
-        )
+    second = (
+        f"Cause: {summary['message']}."
+        if summary["message"]
+        else "Heed the warnings below."
+        if count
+        else "There is no warning."
     )
-    sections.append(
-        '<p>The solution with the best values: <a href="best/report.html">best/report.html</a></p>'
-        * statement.problem.case.output.report
+    case = resolved_case(problem)
+    details: list[Table | Picture] = [
+        Table("Correlations", correlations, ("", *names)),
+        listed("The best case", case),
+        listed("Cost", {key: summary[key] for key in ("solves", "points", "seconds")}),
+    ]
+    return Page(
+        f"{problem.name or 'subdiffx'}: fit",
+        equation_in_symbols(case),
+        "bad" if summary["message"] else "doubtful" if count else "good",
+        [fit_verdict(summary)[0], second],
+        [f"Warning: {warning}" for warning in summary["warnings"]],
+        [Table("Parameters", values, ("", "value", "standard error", "95 % interval"))],
+        charts,
+        None,
+        details,
     )
-    return html_page("subdiffx fit", summary, sentences, sections)

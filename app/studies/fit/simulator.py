@@ -86,9 +86,8 @@ class Simulator:
         else:
             problem = problem.replace(keys)
             record = self._run(problem, self._reuse(problem, mesh))
-        size = max(step.size for step in record.steps)
         return Solved(
-            self._columns(record), size, FrozenSteps.of(problem, record), mesh, record.summary["dofs"]
+            self._columns(record), record.size, FrozenSteps.of(problem, record), mesh, record.summary["dofs"]
         )
 
     def follow(self, problem: Problem, like: Solved) -> dict[str, Array]:

@@ -1,0 +1,127 @@
+"""Curves against time, on the axes that suit them. The page and the PNG files draw the same charts."""
+
+import re
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from app.problem.times import Array
+
+MOST_LINES = 12
+# A log axis needs values that span this factor, and a curve that has done half its moving by this share of
+# the time, or one that falls that far after its peak.
+_WIDE, _EARLY = 100.0, 0.03
+# A log axis shows at most this range.
+_DEEPEST = 1e-8
+# A peak gets a label if the curve falls from it by this share on both sides.
+_PROMINENT, _MOST_PEAKS = 0.1, 3
+# By the columns of totals.csv. The first release stored no amounts.
+_KINDS = {
+    r"p\d+$": "At the probes",
+    "mean": "Mean",
+    "outflow_(?!rate_)": "Amount that has left",
+    "outflow_rate_": "Rate of outflow",
+    "amount": "Amount inside",
+}
+_FIRST_KINDS = {r"p\d+$": "At the probes", "integral": "Integral", "flux": "Outward flux"}
+
+
+class Line(NamedTuple):
+    """A curve, or measured points if it `is_dotted`. The true curve is within about `error` of it."""
+
+    name: str
+    times: Array
+    values: Array
+    error: float = 0.0
+    is_dotted: bool = False
+
+
+class Peak(NamedTuple):
+    time: float
+    value: float
+
+
+@dataclass(frozen=True)
+class Chart:
+    """One kind of quantity. The ranges are those to show on a log axis and on a linear one, if not all."""
+
+    title: str
+    t_label: str
+    label: str
+    lines: list[Line]
+    is_log_t: bool = False
+    is_log: bool = False
+    log_times: tuple[float, float] | None = None
+    log_values: tuple[float, float] | None = None
+    linear_values: tuple[float, float] | None = None
+    peaks: list[Peak] = field(default_factory=list)
+
+
+def by_kind(names: list[str]) -> dict[str, list[str]]:
+    """The columns of probes.csv and totals.csv that are worth a chart, by its title."""
+    kinds = _KINDS if "mean" in names else _FIRST_KINDS
+    groups = {title: [name for name in names if re.match(pattern, name)] for pattern, title in kinds.items()}
+    return {title: some for title, some in groups.items() if some}
+
+
+def is_in_units_of_u(name: str) -> bool:
+    return bool(re.match(r"p\d+$|mean", name))
+
+
+def is_crowded(values: Array) -> bool:
+    """Whether most of the positive values lie at the low end of a wide range."""
+    values = values[values > 0]
+    return bool(
+        len(values) > 2
+        and values.max() >= 0.2 * _WIDE * values.min()
+        and np.median(values) < 0.2 * values.max()
+    )
+
+
+def chart(
+    title: str, labels: tuple[str, str], lines: list[Line], wants_log_t: bool = False, wants_log: bool = False
+) -> Chart:
+    """With log axes if they are wanted, or if the main line has a long tail or is over early."""
+    main = next((line for line in lines if line.is_dotted), max(lines, key=lambda line: np.ptp(line.values)))
+    log_values, times = _log_range(lines, main), main.times
+    moved = np.cumsum(np.abs(np.diff(main.values)))
+    is_early = (
+        len(moved) > 1
+        and times[1 + np.searchsorted(moved, moved[-1] / 2)] < _EARLY * times[-1]
+        and moved[-1] > main.error
+    )
+    is_positive = log_values and min(line.values.min() for line in lines) > -1e-3 * log_values[1]
+    is_log = bool(log_values and (wants_log or (is_early and is_positive and _has_tail(main))))
+    shown = times[(times > 0) & (main.values >= log_values[0] if is_log and log_values else True)]
+    log_times = (float(shown[0]) / 1.2, 1.2 * float(times[-1])) if len(shown) else None
+    labelled = [main] if len(lines) > _MOST_PEAKS or not title.startswith("At the probes") else lines
+    peaks = [peak for line in labelled if not line.is_dotted and (peak := _peak(line))]
+    is_log_t = bool(log_times and (wants_log_t or (is_early and not main.is_dotted)))
+    return Chart(title, *labels, lines, is_log_t, is_log, log_times, log_values, None, peaks)
+
+
+def _has_tail(line: Line) -> bool:
+    top = int(line.values.argmax())
+    peak, after = line.values[top], line.values[top:]
+    return bool(peak > max(_WIDE * after[-1], 0))
+
+
+def _log_range(lines: list[Line], main: Line) -> tuple[float, float] | None:
+    """From the peak down to the ends of the lines, or to where their errors drown them."""
+    if (top := max(float(line.values.max()) for line in lines)) <= 0:
+        return None
+    if main.is_dotted:
+        return float(main.values[main.values > 0].min(initial=top)) / 2, 2 * top
+    ends = [float(line.values[-1]) for line in lines if line.values[-1] > 0]
+    bottom = min([*ends, top / _WIDE]) / 3 if ends else main.error
+    if (main.values[int(main.values.argmax()) :] <= 0).any():
+        bottom = max(bottom, main.error)
+    return min(max(bottom, _DEEPEST * top), top / 10), 3 * top
+
+
+def _peak(line: Line) -> Peak | None:
+    top = int(line.values.argmax())
+    value, dips = line.values[top], (line.values[: top + 1].min(), line.values[top:].min())
+    is_clear = value - max(dips) > max(_PROMINENT * np.ptp(line.values), 2 * line.error) and value > 0
+    return Peak(float(line.times[top]), float(value)) if is_clear else None

@@ -1,0 +1,93 @@
+"""Samples a run's probes and totals densely enough for their charts."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from app.problem.times import Array
+from app.results.record import Record
+from app.results.report.charts import MOST_LINES, Chart, Line, by_kind, chart, is_crowded, is_in_units_of_u
+from app.results.verdict import error_of_curves
+
+_EVEN, _ON_A_LOG_SCALE, _MOST_IN_STEPS = 150, 100, 2400
+_IN_A_STEP = np.array([0.25, 0.5, 0.75, 1.0])
+# Of the final time: what comes sooner after a breakpoint is not shown, unless it is an output time.
+_SOONEST = 1e-4
+_ZOOMS, _POINTS_PER_ZOOM = 2, 17
+
+
+def labels_of(record: Record) -> dict[str, str]:
+    return {name: name for name in "tuxyz"} | record.description.case["output"].get("labels", {})
+
+
+def has_all_times(record: Record) -> bool:
+    """Whether the probes and totals are kept between the output times."""
+    output = record.description.case["output"]
+    return bool(output["history"] or output["report"])
+
+
+def charts_of(record: Record) -> list[Chart]:
+    if not record.summary["steps"] or not len(times := _times(record)):
+        return []
+    labels, description, error = labels_of(record), record.description, error_of_curves(record.summary)
+    places = description.case["output"]["probes"] if description.dimension else [[]]
+    columns = {f"p{n}": values for n, values in enumerate(record.probes(times).T, 1)} | record.totals(times)
+    titles = {
+        f"p{n}": f"p{n} at ({', '.join(f'{x:.3g}' for x in at)})" for n, at in enumerate(places, 1) if at
+    }
+    charts, wants_log_t = [], is_crowded(np.array(description.output_times))
+    for title, names in by_kind(list(columns)).items():
+        moving = [name for name in names if columns[name].any()] or names[:1]
+        lines = [
+            Line(titles.get(name, name), times, columns[name], error * is_in_units_of_u(name))
+            for name in moving[:MOST_LINES]
+        ]
+        label = labels["u"] if is_in_units_of_u(names[0]) else title.lower()
+        if names[0].startswith(("outflow_rate", "flux")):
+            charts.append(_of_rates(record, title, (labels["t"], label), lines, wants_log_t))
+        else:
+            charts.append(chart(title, (labels["t"], label), lines, wants_log_t))
+    return charts
+
+
+def _times(record: Record) -> Array:
+    """Even, on a log scale, inside the steps, and at the probes' true peaks."""
+    outputs, reached = np.array(record.output_times), record.summary["reached_time"]
+    if not has_all_times(record):
+        return outputs
+    first = min([_SOONEST * reached, *outputs[outputs > 0]])
+    steps = [step for step in record.steps if step.end > first]
+    inside = np.array([step.breakpoint + (step.start + step.width * _IN_A_STEP) for step in steps]).ravel()
+    inside = inside[:: 1 + len(inside) // _MOST_IN_STEPS]
+    grids = (
+        np.linspace(0, reached, _EVEN),
+        np.geomspace(first, reached, _ON_A_LOG_SCALE),
+        outputs[:: 1 + len(outputs) // _EVEN],
+    )
+    times = np.unique(np.concatenate([*grids, inside[inside > first]]).clip(max=reached))
+    for _ in range(_ZOOMS):
+        tops = np.abs(record.probes(times)[:, :MOST_LINES]).argmax(axis=0)
+        around = np.linspace(
+            times[np.maximum(tops - 1, 1)], times[np.minimum(tops + 1, len(times) - 1)], _POINTS_PER_ZOOM
+        )
+        times = np.union1d(times, around)
+    return times
+
+
+def _of_rates(
+    record: Record, title: str, labels: tuple[str, str], lines: list[Line], wants_log_t: bool
+) -> Chart:
+    """A rate is infinite where a boundary value jumps. That is no peak, and must not flatten the rest."""
+    lines = [
+        line._replace(times=line.times[line.times > 0], values=line.values[line.times > 0]) for line in lines
+    ]
+    times, breakpoints = lines[0].times, np.array(record.summary["breakpoints"])
+    if not len(times):
+        return Chart(title, *labels, lines)
+    found = chart(title, labels, lines, wants_log_t)
+    is_calm = times - breakpoints[np.searchsorted(breakpoints, times) - 1] > 20 * _SOONEST * times[-1]
+    values = np.array([line.values for line in lines])
+    if not is_calm.any() or np.ptp(values) <= 3 * (span := float(np.ptp(values[:, is_calm]))):
+        return found
+    calm = float(values[:, is_calm].min()) - 0.2 * span, float(values[:, is_calm].max()) + 0.2 * span
+    return replace(found, linear_values=calm if span and not found.is_log_t else None, peaks=[])

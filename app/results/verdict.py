@@ -1,0 +1,120 @@
+"""A run's outcome in words."""
+
+import math
+from typing import NamedTuple
+
+from app.results.description import Description
+from app.results.space_verdict import space_verdict
+from app.results.summary import Summary
+from app.stepping.growth import USEFUL_SHARE
+
+
+class Headline(NamedTuple):
+    colour: str  # "good", "doubtful" or "bad"
+    lines: list[str]  # what happened, and how far to trust it
+
+
+def error_in_time(summary: Summary) -> float | None:
+    bound = summary["time_error_bound"]
+    return summary["time_error_estimate"] if bound is None else bound
+
+
+def _error_in_space(summary: Summary) -> float | None:
+    """Where it matters: at the probes if that is known, and else at the output times if there are any."""
+    keys = ("space_error_at_probes", "space_error_at_outputs", "space_error_estimate")
+    found = next((summary[key] for key in keys if summary[key] is not None), None)
+    return max(found or 0.0, summary["thin_layer"]["error"]) if summary["thin_layer"] else found
+
+
+def error_of_curves(summary: Summary) -> float:
+    """Of the probes and means, as far as it is known; 0 if the norm says nothing about them."""
+    return ((error_in_time(summary) or 0.0) + (_error_in_space(summary) or 0.0)) * (summary["norm"] == "max")
+
+
+def headline(summary: Summary, description: Description, size: float) -> Headline:
+    """`size` is the solution's, or 0 if that is not known."""
+    in_time, tolerance, count = error_in_time(summary), summary["tolerance"], len(summary["warnings"])
+    in_space = _error_in_space(summary) if description.dimension else 0.0
+    opening, heed = (
+        _opening(summary),
+        f" There {'is a warning' if count == 1 else f'are {count} warnings'}." * bool(count),
+    )
+    if summary["status"] != "ok" or in_time is None:
+        cause = f"Cause: {summary['message']}." if summary["message"] else "The results reach only that far."
+        return Headline("bad", [opening, cause])
+    error = in_time + (in_space or 0.0)
+    if size and error > USEFUL_SHARE * size:
+        share = f"{100 * error / size:,.0f} %"
+        return Headline(
+            "bad",
+            [opening, f"Do not rely on it: the error may be {error:.2g}, or {share} of the solution.{heed}"],
+        )
+    amount = f"{error:.2g}" + (f" ({100 * error / size:.2g} % of the solution)" if size else "")
+    if in_space is None:
+        return Headline(
+            "doubtful",
+            [opening, f"The error from the time steps is {amount}; that from the mesh is not known.{heed}"],
+        )
+    is_within = error <= tolerance or (not description.adaptation and max(in_time, in_space) <= tolerance)
+    where = " at the probes and in the means" * (summary["space_error_at_probes"] is not None)
+    relation = "within" if error <= tolerance else "near" if is_within else "above"
+    line = f"The error{where} is about {amount}, {relation} the tolerance of {tolerance:.3g}."
+    is_faceted = (summary["geometry_error_estimate"] or 0.0) > tolerance
+    line += " Straight cells on a curved boundary may add more." * is_faceted + heed
+    return Headline("good" if is_within and not (count or is_faceted) else "doubtful", [opening, line])
+
+
+def _opening(summary: Summary) -> str:
+    reached = summary["reached_time"]
+    if summary["status"] == "ok":
+        return f"Solved to t = {reached:g}."
+    if summary["status"] == "failed" and summary["mesh_passes"]:
+        return f"Solved to t = {reached:g}, but not to the tolerance."
+    if summary["status"] == "failed" and reached == summary["final_time"]:
+        return f"Stepped to t = {reached:g}, but the result could not be certified."
+    verb = "Interrupted" if summary["status"] == "interrupted" else "Failed"
+    return f"{verb} at t = {reached:.9g} of {summary['final_time']:g}."
+
+
+def remarks(summary: Summary, description: Description) -> list[str]:
+    """On the error in time and in space, with any advice and warnings."""
+    bound, norm = summary["time_error_bound"], " in the L2 norm" * (summary["norm"] != "max")
+    if (estimate := summary["time_error_estimate"]) is not None:
+        lines = [f"The time error is about {estimate:.2g}{norm}. That is an estimate, from a second run."]
+    elif description.premises.is_estimate:
+        lines = ["The time error has not been estimated."]
+    elif bound is None:
+        lines = ["No bound on the time error is certified."]
+    else:
+        lines = [
+            f"The time error is at most {_rounded_up(bound)}{norm} at every instant. "
+            "That covers time, not space."
+        ]
+        if bound > summary["tolerance"]:
+            lines.append(f"The bound is above the tolerance because {_why_above(summary, description)}.")
+    lines += space_verdict(summary, description)
+    if summary["max_error"] is not None:
+        lines.append(f"The largest error against the exact solution is {summary['max_error']:.3g}.")
+    return lines + [f"Warning: {warning}" for warning in summary["warnings"]]
+
+
+def verdict(summary: Summary, description: Description, size: float) -> list[str]:
+    """For the terminal, where the cause of a failure has a line of its own."""
+    lines = headline(summary, description, size).lines
+    return [*lines[: 1 + (summary["status"] == "ok")], *remarks(summary, description)]
+
+
+def _rounded_up(value: float) -> str:
+    unit = 10.0 ** (math.floor(math.log10(value)) - 2)
+    return f"{math.ceil(value / unit * (1 - 1e-12)) * unit:.3g}"
+
+
+def _why_above(summary: Summary, description: Description) -> str:
+    options = description.case["solver"]
+    if description.premises.time_share > 1:
+        return "this pass only served to refine the mesh"
+    if summary["lambda"] + description.premises.gain < 0 and options["growth"] == "relative":
+        return "it is relative to the growth that a negative lambda allows"
+    if options["weights"] != "normalized":
+        return "it is the tolerance times the sum of the weights"
+    return "the run was extended, and a negative lambda lets earlier errors grow"

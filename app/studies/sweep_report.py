@@ -1,0 +1,125 @@
+"""A sweep's curves laid over each other, as a page and as a picture."""
+
+import csv
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from matplotlib import colormaps
+
+from app.problem.times import Array
+from app.results.folder import write_atomically
+from app.results.report.charts import Line, by_kind, chart, is_crowded, is_in_units_of_u
+from app.results.report.equation import equation_in_symbols
+from app.results.report.html import Page, Table, as_text, write_page
+from app.results.report.plots import as_png, literal, new_figure
+from app.results.summary import Summary
+from app.results.verdict import error_in_time, error_of_curves
+
+_MOST_CHARTS, _MOST_OVERLAID, _MOST_TIMES = 12, 40, 300
+_MOST_LABELLED = 24
+_ERRORS = {"time_error_bound": "_", "time_error_estimate": "1", "max_error": "x", "space_error_estimate": "+"}
+_ERROR_KEYS = ("time_error_bound", "time_error_estimate"), ("space_error_at_probes", "space_error_at_outputs")
+
+
+class Run(NamedTuple):
+    """One run of a sweep, with its probes and totals at the output times."""
+
+    label: str
+    folder: str  # within the study's; empty if the case was refused
+    summary: Summary
+    columns: dict[str, Array]
+
+
+def read_columns(folder: Path) -> dict[str, Array]:
+    """Those of probes.csv and totals.csv, with t; none if the run has reached no output time."""
+    columns: dict[str, Array] = {}
+    for name in ("probes.csv", "totals.csv"):
+        with suppress(OSError, ValueError), (folder / name).open(newline="", encoding="utf-8") as file:
+            header, *rows = csv.reader(file)
+            columns |= zip(header, np.array(rows, dtype=float).T, strict=True)
+    return columns
+
+
+def write_sweep_report(study: Path, name: str, case: dict[str, Any], runs: list[Run]) -> None:
+    """`case` is that of any run."""
+    labels = {"t": "t", "u": "u"} | case["output"].get("labels", {})
+    drawn = [run for run in runs if run.columns][:_MOST_OVERLAID]
+    names = list(dict.fromkeys(column for run in drawn for column in run.columns))
+    charts = []
+    for title, column in ((title, column) for title, some in by_kind(names).items() for column in some):
+        lines = [_line(run, column) for run in drawn if column in run.columns]
+        if any(line.values.any() for line in lines):
+            label = labels["u"] if is_in_units_of_u(column) else column
+            charts.append(
+                chart(f"{title}: {column}", (labels["t"], label), lines, is_crowded(lines[0].times))
+            )
+    failed = sum(run.summary["status"] != "ok" for run in runs)
+    doubted = sum(_is_doubtful(run.summary) for run in runs if run.summary["status"] == "ok")
+    verdict = [
+        f"{len(runs) - failed} of {len(runs)} runs are solved.",
+        f"Of those, {doubted or 'none'} had a warning or an error above the tolerance."
+        + f" The curves are those of the first {_MOST_OVERLAID}." * (len(runs) > _MOST_OVERLAID),
+    ]
+    rows = [[run.label, *map(as_text, _outcome(run.summary))] for run in runs]
+    links = tuple(
+        f"{run.folder}/report.html" * (study / run.folder / "report.html").exists() * bool(run.folder)
+        for run in runs
+    )
+    table = Table("The runs", rows, ("", "status", "time error", "space error", "remarks"), links)
+    colour = "bad" if failed else "doubtful" if doubted else "good"
+    equation = equation_in_symbols(case).partition(",  with")[0]
+    write_page(
+        Page(f"{name}: sweep", equation, colour, verdict, [], [], charts[:_MOST_CHARTS], None, [table]),
+        study,
+        {},
+    )
+    _plot(study, runs)
+
+
+def _line(run: Run, column: str) -> Line:
+    kept = slice(
+        int(column.startswith("outflow_rate") and run.columns["t"][0] == 0 < run.columns["t"][-1]),
+        None,
+        1 + len(run.columns["t"]) // _MOST_TIMES,
+    )
+    error = error_of_curves(run.summary) * is_in_units_of_u(column)
+    return Line(run.label, run.columns["t"][kept], run.columns[column][kept], error)
+
+
+def _is_doubtful(summary: Summary) -> bool:
+    in_space = summary["space_error_at_probes"] or summary["space_error_at_outputs"] or 0.0
+    return bool(summary["warnings"] or max(in_space, error_in_time(summary) or 0.0) > summary["tolerance"])
+
+
+def _outcome(summary: Summary) -> list[Any]:
+    errors = [summary.get(first) or summary.get(second) for first, second in _ERROR_KEYS]
+    remarks = " ".join(filter(None, [summary["message"], *summary.get("warnings", ())]))
+    return [summary["status"], *("" if error is None else f"{error:.2g}" for error in errors), remarks]
+
+
+def _plot(study: Path, runs: list[Run]) -> None:
+    figure, ((curves, steps, errors),) = new_figure(
+        1, 3, 4 + 0.06 * min(len(runs), _MOST_LABELLED), width_ratios=[2, 1, 1]
+    )
+    figure.set_layout_engine("constrained")  # for the legend
+    colours = colormaps["turbo"](np.linspace(0.05, 0.95, len(runs)))
+    for number, ((label, _, summary, columns), colour) in enumerate(zip(runs, colours, strict=True), 1):
+        for name in list(columns)[1:2]:
+            curves.set(xlabel="t", ylabel=literal(name))
+            curves.plot(
+                columns["t"], columns[name], ".-", color=colour, label=literal(f"{number}: {label}"[:70])
+            )
+        steps.bar(number, summary.get("steps") or 0, color=colour)
+    numbers = np.arange(1, len(runs) + 1)
+    for key, marker in _ERRORS.items():
+        values = np.array([run.summary.get(key) or np.nan for run in runs])
+        if np.isfinite(values).any():
+            errors.semilogy(numbers, values, "k" + marker, label=key.replace("_", " "))
+            errors.legend(fontsize=7)
+    steps.set(xlabel="run", ylabel="steps")
+    errors.set(xlabel="run")
+    if curves.lines and len(runs) <= _MOST_LABELLED:
+        figure.legend(handles=list(curves.lines), loc="outside lower center", ncols=3, fontsize=8)
+    write_atomically(study / "sweep.png", as_png(figure))
