@@ -42,6 +42,18 @@ class Record:
         return max((step.size for step in self.steps), default=0.0)
 
     @property
+    def judged_size(self) -> float:
+        """That of the probes and the mean, if the error is judged there; else `size`."""
+        if self.summary["space_error_at_probes"] is None or not (times := self.output_times):
+            return self.size
+        count = self.description.probe_count
+        return float(
+            np.abs(
+                self.observed(times)[:, [*range(count), count + self.description.total_names.index("mean")]]
+            ).max()
+        )
+
+    @property
     def residuals(self) -> list[Residuals]:
         return [_kept(entry.residuals) for track in self.tracks for entry in track.entries]
 

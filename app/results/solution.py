@@ -23,14 +23,14 @@ class Solution:
         self.record = record
 
     def __str__(self) -> str:
-        return "\n".join(verdict(self.summary, self.record.description, self.record.size))
+        return "\n".join(verdict(self.summary, self.record.description, self.record.judged_size))
 
     def _repr_html_(self) -> str:
         """For a notebook: the verdict and the curves."""
         from app.results.report.curves import charts_of
         from app.results.report.html import notebook_view
 
-        colour = headline(self.summary, self.record.description, self.record.size).colour
+        colour = headline(self.summary, self.record.description, self.record.judged_size).colour
         return notebook_view(colour, str(self).splitlines(), charts_of(self.record))
 
     @property

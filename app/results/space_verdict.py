@@ -34,7 +34,7 @@ def space_verdict(summary: dict[str, Any], description: Description) -> list[str
         else _on_given_mesh(summary, description, judged)
     )
     if judged < _TRANSIENT * estimate and not is_for_probes:
-        lines.append(f"At other times it peaks at about {estimate:.2g}, as after a jump in the data.")
+        lines.append(f"In between, as just after t = 0 or a jump, it peaks at about {estimate:.2g}.")
     if (of_geometry := summary["geometry_error_estimate"]) is not None:
         lines.append(
             "The boundary looks curved but is meshed with straight cells. The estimate leaves out the "
@@ -99,7 +99,7 @@ def _layer_advice(summary: dict[str, Any], description: Description, layer: dict
     opening = f"What the mesh misses near x = ({_in_words(layer['place'])}) exceeds the tolerance"
     if (unknowns := summary["dofs"] * float(factor) ** description.dimension) > _AFFORDABLE:
         return f"{opening}. {_grading(unknowns, factor)}"
-    return f"{opening}: try {_finer(description.case['mesh'], factor)}."
+    return f"{opening}: try {_finer(description.case['mesh'], factor)}, or mesh.adapt = true."
 
 
 def _grading(unknowns: float, factor: int) -> str:

@@ -56,7 +56,8 @@ def headline(summary: Summary, description: Description, size: float) -> Headlin
             [opening, f"The error from the time steps is {amount}; that from the mesh is not known.{heed}"],
         )
     is_within = error <= tolerance or (not description.adaptation and max(in_time, in_space) <= tolerance)
-    where = " at the probes and in the means" * (summary["space_error_at_probes"] is not None)
+    where = " at the output times" * (summary["space_error_at_outputs"] is not None)
+    where = where if summary["space_error_at_probes"] is None else " of the probes and means"
     relation = "within" if error <= tolerance else "near" if is_within else "above"
     line = f"The error{where} is about {amount}, {relation} the tolerance of {tolerance:.3g}."
     is_faceted = (summary["geometry_error_estimate"] or 0.0) > tolerance

@@ -33,6 +33,8 @@ class Coordinates:
         if not self._small:
             return Vectors(rows)
         basis = self._small.basis
+        if not basis.count:  # all data are 0
+            return Vectors(np.zeros((len(rows), basis.vectors.shape[1])))
         return Vectors(rows[:, : basis.count].copy(), basis.vectors)
 
     def rows(self, stored: Vectors, is_last: bool) -> Array:

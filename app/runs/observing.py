@@ -72,8 +72,7 @@ class Observer:
         known = [] if self._of_basis is None else [self._of_basis]
         if len(added := vectors.basis[sum(map(len, known)) :]):
             self._of_basis = np.concatenate([*known, observe(added)])
-        if self._of_basis is None:  # a solution that is 0 has no basis
-            return observe(vectors.whole()[:-1])
+        assert self._of_basis is not None
         return vectors.rows[:-1] @ self._of_basis[: vectors.rows.shape[1]]
 
     @property

@@ -16,6 +16,7 @@ from app.results.report.html import Page, Table, as_text, write_page
 from app.results.report.plots import as_png, literal, new_figure
 from app.results.summary import Summary
 from app.results.verdict import error_in_time, error_of_curves
+from app.stepping.growth import USEFUL_SHARE
 
 _MOST_CHARTS, _MOST_OVERLAID, _MOST_TIMES = 12, 40, 300
 _MOST_LABELLED = 24
@@ -53,7 +54,12 @@ def write_sweep_report(study: Path, name: str, case: dict[str, Any], runs: list[
         if any(line.values.any() for line in lines):
             label = labels["u"] if is_in_units_of_u(column) else column
             charts.append(
-                chart(f"{title}: {column}", (labels["t"], label), lines, is_crowded(lines[0].times))
+                chart(
+                    title if column in ("mean", "amount") else f"{title}: {column}",
+                    (labels["t"], label),
+                    lines,
+                    is_crowded(lines[0].times),
+                )
             )
     failed = sum(run.summary["status"] != "ok" for run in runs)
     doubted = sum(_is_doubtful(run.summary) for run in runs if run.summary["status"] == "ok")
@@ -68,7 +74,7 @@ def write_sweep_report(study: Path, name: str, case: dict[str, Any], runs: list[
         for run in runs
     )
     table = Table("The runs", rows, ("", "status", "time error", "space error", "remarks"), links)
-    colour = "bad" if failed else "doubtful" if doubted else "good"
+    colour = "bad" if failed or any(map(_is_useless, drawn)) else "doubtful" if doubted else "good"
     equation = equation_in_symbols(case).partition(",  with")[0]
     write_page(
         Page(f"{name}: sweep", equation, colour, verdict, [], [], charts[:_MOST_CHARTS], None, [table]),
@@ -86,6 +92,12 @@ def _line(run: Run, column: str) -> Line:
     )
     error = error_of_curves(run.summary) * is_in_units_of_u(column)
     return Line(run.label, run.columns["t"][kept], run.columns[column][kept], error)
+
+
+def _is_useless(run: Run) -> bool:
+    """Whether the error is too large for the probes and means to say anything."""
+    sizes = [float(np.abs(values).max()) for name, values in run.columns.items() if is_in_units_of_u(name)]
+    return error_of_curves(run.summary) > USEFUL_SHARE * max(sizes, default=0.0) > 0
 
 
 def _is_doubtful(summary: Summary) -> bool:

@@ -125,6 +125,21 @@ def test_names_and_labels_stay_text(tmp_path):
     assert f"integral_{name}" in table(tmp_path / "out/totals.csv")[0]
 
 
+def test_a_solution_that_is_0_has_a_report_and_resumes(tmp_path):
+    assert solved(on_mesh({}, probes=[[0.5]]), tmp_path).data["charts"][0]["lines"][0]["values"][-1] == 0
+    longer = on_mesh({"final_time": 2}, probes=[[0.5]]).replace({"output.fields": False})
+    app.solve(longer, tmp_path, resume=True)
+    assert not app.load(tmp_path).function(2).x.array.any()
+
+
+def test_the_highest_of_many_crests_is_the_peak(tmp_path):
+    problem = without_mesh(alpha=0.6, final_time=20, source="sin(3 * t) * (1 + 0.01 * t)")
+    (peak,) = solved(problem, tmp_path).data["charts"][0]["peaks"]
+    assert peak["value"] == pytest.approx(
+        app.load(tmp_path).probes(np.linspace(0, 20, 20001)).max(), abs=1e-4
+    )
+
+
 def test_a_label_for_no_axis_is_refused():
     with pytest.raises(app.InputError, match=r"output\.labels\.time: 'time' is not a choice"):
         without_mesh().replace({"output.labels.time": "s"})

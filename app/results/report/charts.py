@@ -94,7 +94,7 @@ def chart(
     is_positive = log_values and min(line.values.min() for line in lines) > -1e-3 * log_values[1]
     is_log = bool(log_values and (wants_log or (is_early and is_positive and _has_tail(main))))
     shown = times[(times > 0) & (main.values >= log_values[0] if is_log and log_values else True)]
-    log_times = (float(shown[0]) / 1.2, 1.2 * float(times[-1])) if len(shown) else None
+    log_times = (float(shown[0]), 1.2 * float(times[-1])) if len(shown) else None
     labelled = [main] if len(lines) > _MOST_PEAKS or not title.startswith("At the probes") else lines
     peaks = [peak for line in labelled if not line.is_dotted and (peak := _peak(line))]
     is_log_t = bool(log_times and (wants_log_t or (is_early and not main.is_dotted)))

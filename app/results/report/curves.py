@@ -9,8 +9,8 @@ from app.results.record import Record
 from app.results.report.charts import MOST_LINES, Chart, Line, by_kind, chart, is_crowded, is_in_units_of_u
 from app.results.verdict import error_of_curves
 
-_EVEN, _ON_A_LOG_SCALE, _MOST_IN_STEPS = 150, 100, 2400
-_IN_A_STEP = np.array([0.25, 0.5, 0.75, 1.0])
+_EVEN, _ON_A_LOG_SCALE, _MOST_IN_STEPS = 150, 100, 1000
+_MOST_IN_A_STEP = 24
 # Of the final time: what comes sooner after a breakpoint is not shown, unless it is an output time.
 _SOONEST = 1e-4
 _ZOOMS, _POINTS_PER_ZOOM = 2, 17
@@ -57,7 +57,10 @@ def _times(record: Record) -> Array:
         return outputs
     first = min([_SOONEST * reached, *outputs[outputs > 0]])
     steps = [step for step in record.steps if step.end > first]
-    inside = np.array([step.breakpoint + (step.start + step.width * _IN_A_STEP) for step in steps]).ravel()
+    fractions = np.linspace(
+        1, 0, min(1 + _MOST_IN_STEPS // max(len(steps), 1), _MOST_IN_A_STEP), endpoint=False
+    )
+    inside = np.array([step.breakpoint + (step.start + step.width * fractions) for step in steps]).ravel()
     inside = inside[:: 1 + len(inside) // _MOST_IN_STEPS]
     grids = (
         np.linspace(0, reached, _EVEN),

@@ -22,7 +22,7 @@ _DETAILS = {
     ),
     "residual": (
         "Residual against barrier",
-        "The residual is what the solution leaves over of the equation, and a step is accepted only if it "
+        "Here the residual is what the solution leaves over of the equation, and a step is taken only if it "
         "stays under the barrier. Above: after the first jumps. Below: the worst sample of every step.",
     ),
 }
@@ -63,7 +63,7 @@ def _write(record: Record, frames: Frames | None, folder: Path) -> None:
     pictures = {name: plots.as_png(figure) for name, figure in figures.items()}
     details: list[Table | Picture] = [listed("The case", description.case), listed("Summary", summary)]
     details += [Picture(*_DETAILS[name], pictures[name]) for name in _DETAILS if name in pictures]
-    colour, verdict = headline(record.summary, description, record.size)
+    colour, verdict = headline(record.summary, description, record.judged_size)
     page = Page(
         description.name or folder.resolve().name,
         equation_in_symbols(description.case),

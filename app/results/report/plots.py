@@ -2,6 +2,8 @@
 
 import io
 import math
+import re
+import warnings
 from itertools import groupby
 from typing import Any
 
@@ -51,7 +53,10 @@ def panels(part: Any, rows: int, columns: int, **sharing: Any) -> Any:
 def as_png(figure: Figure) -> bytes:
     """Straight from the canvas, since `savefig` would lay the figure out in a pass of its own."""
     buffer = io.BytesIO()
-    FigureCanvasAgg(figure).print_png(buffer, metadata={"Software": None}, pil_kwargs={"compress_level": 3})
+    with warnings.catch_warnings(action="ignore"):  # a label may have letters that the font lacks
+        FigureCanvasAgg(figure).print_png(
+            buffer, metadata={"Software": None}, pil_kwargs={"compress_level": 3}
+        )
     return buffer.getvalue()
 
 
@@ -116,7 +121,10 @@ def charts_figure(charts: list[Chart], columns: int = 3) -> Figure:
 
 def _draw(plot: Any, chart: Chart) -> None:
     for name, times, values, error, is_dotted in chart.lines:
-        style, size = "o" if is_dotted else "-" if len(times) > 30 else "o-", 1.5 if len(times) > 500 else 4
+        style, size = (
+            "o" if is_dotted else "-" if len(times) > 30 or chart.lines[0].is_dotted else "o-",
+            1.5 if len(times) > 500 else 4,
+        )
         (line,) = plot.plot(times, values, style, ms=size, label=literal(name[:40]))
         if error:
             plot.fill_between(times, values - error, values + error, color=line.get_color(), alpha=0.15, lw=0)
@@ -136,8 +144,10 @@ def _draw(plot: Any, chart: Chart) -> None:
 
 
 def plain_powers(axis: Any) -> None:
-    """Labels such as 1e-05, and no minor ticks. Typeset exponents take longer than the rest of a figure."""
-    axis.set_major_formatter("{x:g}")
+    """Labels such as 1e-5, and no minor ticks. Typeset exponents take longer than the rest of a figure."""
+    axis.set_major_formatter(
+        lambda x, _: f"{x:g}" if 1e-3 < x < 1e4 else re.sub(r"e\+?(-?)0?", r"e\1", f"{x:.0e}")
+    )
     axis.get_major_locator().set_params(numticks=6)
     axis.minorticks_off()
 

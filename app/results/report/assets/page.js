@@ -32,7 +32,7 @@ function drawChart(figure, chart) {
   const isLogT = figure.querySelector(".log-t").checked, isLog = figure.querySelector(".log-value").checked;
   const floor = isLog ? chart.log_values[0] / 10 : -Infinity;
   const traces = chart.lines.flatMap((line, index) => {
-    const colour = COLOURS[index % COLOURS.length], isFew = line.times.length < 30;
+    const colour = COLOURS[index % COLOURS.length], isFew = line.times.length < 30 && !chart.lines[0].is_dotted;
     const trace = {
       x: line.times, y: line.values, name: literal(line.name), legendgroup: line.name,
       mode: line.is_dotted ? "markers" : isFew ? "lines+markers" : "lines",
