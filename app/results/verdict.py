@@ -60,6 +60,8 @@ def headline(summary: Summary, description: Description, size: float) -> Headlin
     where = where if summary["space_error_at_probes"] is None else " of the probes and means"
     relation = "within" if error <= tolerance else "near" if is_within else "above"
     line = f"The error{where} is about {amount}, {relation} the tolerance of {tolerance:.3g}."
+    if description.case["solver"]["weights"] != "normalized" and in_space <= tolerance < in_time:
+        is_within, line = True, f"The error{where} is about {amount}, as the tolerance and its weights allow."
     is_faceted = (summary["geometry_error_estimate"] or 0.0) > tolerance
     line += " Straight cells on a curved boundary may add more." * is_faceted + heed
     return Headline("good" if is_within and not (count or is_faceted) else "doubtful", [opening, line])

@@ -213,3 +213,14 @@ def test_nothing_flows_long_after_equilibrium(cells):
     boundary = [{"on": "all", "type": "neumann"}, {"on": ["left", "right"], "value": 1}]
     totals = app.solve(on_mesh({"alpha": 1, "final_time": 1e8}, cells, boundary=boundary)).totals(1e8)
     assert (totals["outflow_left"], totals["outflow_right"]) == pytest.approx((-0.5, -0.5), abs=1e-4)
+
+
+def test_a_rate_at_the_very_end_of_a_step_is_that_from_before():
+    solution = app.solve(app.read_case("paper-powers", {"solver.space_check": False}))
+    ends = np.array(
+        [step.breakpoint + step.end for step in solution.steps if step.width > 1e-3] + [1 / 3, 1 / 2]
+    )
+    at_ends, before = (
+        solution.totals(np.minimum(times, 1))["outflow_rate_left"] for times in (ends, ends - 1e-9)
+    )
+    assert at_ends == pytest.approx(before, rel=1e-4)

@@ -37,7 +37,9 @@ def charts_of(record: Record) -> list[Chart]:
     }
     charts, wants_log_t = [], is_crowded(np.array(description.output_times))
     for title, names in by_kind(list(columns)).items():
-        moving = [name for name in names if columns[name].any()] or names[:1]
+        moving = [name for name in names if columns[name].any()] or names[: not charts]
+        if not moving:
+            continue
         lines = [
             Line(titles.get(name, name), times, columns[name], error * is_in_units_of_u(name))
             for name in moving[:MOST_LINES]
