@@ -35,7 +35,7 @@ def charts_of(record: Record) -> list[Chart]:
     titles = {
         f"p{n}": f"p{n} at ({', '.join(f'{x:.3g}' for x in at)})" for n, at in enumerate(places, 1) if at
     }
-    charts, wants_log_t = [], is_crowded(np.array(description.output_times))
+    charts, wants_log_t = list[Chart](), is_crowded(np.array(description.output_times))
     for title, names in by_kind(list(columns)).items():
         moving = [name for name in names if columns[name].any()] or names[: not charts]
         if not moving:
