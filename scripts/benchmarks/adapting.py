@@ -19,8 +19,9 @@ from scripts.audit.total.known import Exact
 
 _ERROR = 1e-3
 # Uniform meshes are tried until one takes this many times as long as adapting.
-_PATIENCE = 40
+_PATIENCE = 20
 _LEAN = {"output.report": False, "output.fields": False, "output.history": False}
+_FIXED = {"mesh.adapt": False, "solver.space_check": False, "solver.tolerance": _ERROR / 2}
 
 # A name, the problem with its exact solution, and the keys for a uniform mesh with so many cells a side.
 type Contest = tuple[str, tuple[app.Problem, Exact], Callable[[int], dict[str, Any]]]
@@ -77,28 +78,38 @@ def l_shape() -> Contest:
     return "An L-shape", (problem, exact), lambda cells: {"mesh.domain": _l_shaped(cells)}
 
 
-def boundary_layer() -> Contest:
-    """Layers of a thousandth of the side, along all four sides of a square."""
-    width = 1e-3
-    walls = [f"exp(-{gap} / {width})" for gap in ("x", "(1 - x)", "y", "(1 - y)")]
+def _layers(axes: str, width: float) -> tuple[app.Problem, Exact]:
+    """Along the lower side of the unit interval or square, for each of those axes."""
     problem = app.Problem(
-        parameters={"layers": f"({' + '.join(walls)}) / 2"},
+        parameters={"layers": f"({' + '.join(f'exp(-{axis} / {width})' for axis in axes)}) / {len(axes)}"},
         equation={
             "alpha": 0.5,
             "final_time": 1,
             "diffusion": width**2,
             "source": "layers * (gamma(3/2) - sqrt(t))",
         },
-        mesh={"shape": "rectangle"},
+        mesh={"shape": ("interval", "rectangle")[len(axes) - 1]},
         boundary=[{"on": "all", "value": "layers * sqrt(t)"}],
         solver={"tolerance": _ERROR},
         output={"times": 4},
     )
+    return problem, lambda x, t: t**0.5 * np.exp(-x / width).mean(axis=1)
 
-    def exact(x: Array, t: float) -> Array:
-        return t**0.5 * (np.exp(-x / width) + np.exp((x - 1) / width)).sum(axis=1) / 2
 
-    return "A boundary layer", (problem, exact), lambda cells: {"mesh.cells": [cells] * 2}
+def boundary_layer() -> Contest:
+    return "A boundary layer in 1D", _layers("x", 1e-5), lambda cells: {"mesh.cells": [100 * cells]}
+
+
+def layers_in_2d() -> tuple[float, int, float, int]:
+    """The seconds, unknowns and error of adapting; and the unknowns of a uniform mesh that is too coarse.
+
+    That has the cells a side which leave an error above 1e-3 for one such layer on an interval.
+    """
+    width, cells = 8e-4, 100
+    line, exact = _layers("x", width)
+    while _result(line.replace(_FIXED | {"mesh.cells": [cells + 100]}), exact)[2] / 2 > _ERROR:
+        cells += 100
+    return *_result(*_layers("xy", width)), (3 * cells + 1) ** 2
 
 
 def cases() -> dict[str, app.Problem]:
@@ -110,6 +121,13 @@ def _timed(problem: app.Problem, folder: Path | None = None) -> tuple[float, app
     start = perf_counter()
     solution = app.solve(problem.replace(_LEAN), folder, force=bool(folder), comm=MPI.COMM_SELF)
     return perf_counter() - start, solution
+
+
+def _result(problem: app.Problem, exact: Exact) -> tuple[float, int, float]:
+    """The seconds, the unknowns, and the true error at the output times."""
+    seconds, solution = _timed(problem)
+    error = max(largest_error(exact, solution, t) for t in problem.output_times[1:])
+    return seconds, solution.summary["dofs"], error
 
 
 def against_the_last_mesh(problem: app.Problem) -> tuple[float, float, float, int]:
@@ -133,15 +151,8 @@ def against_uniform_meshes(
     known: tuple[app.Problem, Exact], uniform: Callable[[int], dict[str, Any]]
 ) -> Race:
     """The uniform meshes skip the space check, and the search for the best of them is not timed."""
-
-    def result(problem: app.Problem) -> tuple[float, int, float]:
-        seconds, solution = _timed(problem)
-        error = max(largest_error(known[1], solution, t) for t in problem.output_times[1:])
-        return seconds, solution.summary["dofs"], error
-
-    ours = min(result(known[0].replace({"solver.tolerance": _ERROR})) for _ in range(2))
-    fixed = {"mesh.adapt": False, "solver.space_check": False, "solver.tolerance": _ERROR / 2}
-    cells, theirs = 16, (0.0, 0, np.inf)
+    ours = min(_result(known[0].replace({"solver.tolerance": _ERROR}), known[1]) for _ in range(2))
+    cells, theirs = 32, (0.0, 0, np.inf)
     while theirs[2] > _ERROR and theirs[0] < _PATIENCE * ours[0]:
-        theirs, cells = result(known[0].replace(fixed | uniform(cells))), int(1.5 * cells)
+        theirs, cells = _result(known[0].replace(_FIXED | uniform(cells)), known[1]), int(1.3 * cells)
     return Race(*ours, *theirs)
