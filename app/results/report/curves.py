@@ -9,7 +9,7 @@ from app.results.record import Record
 from app.results.report.charts import MOST_LINES, Chart, Line, by_kind, chart, is_crowded, is_in_units_of_u
 from app.results.verdict import error_of_curves
 
-_EVEN, _ON_A_LOG_SCALE, _MOST_IN_STEPS = 150, 100, 1000
+_EVEN, _ON_A_LOG_SCALE, _MOST_IN_STEPS = 120, 80, 500
 _MOST_IN_A_STEP = 24
 # Of the final time: what comes sooner after a breakpoint is not shown, unless it is an output time.
 _SOONEST = 1e-4

@@ -2,6 +2,7 @@
 
 import base64
 import gzip
+import math
 from dataclasses import asdict
 from functools import cache
 from html import escape
@@ -96,7 +97,7 @@ def _library() -> bytes:
 def _plain(value: Any) -> Any:
     """For JSON, with the digits that a plot can use."""
     if isinstance(value, np.ndarray):
-        return [float(f"{x:.9g}") if np.isfinite(x) else None for x in value.ravel().tolist()]
+        return [float(f"{x:.9g}") if math.isfinite(x) else None for x in value.ravel().tolist()]
     if hasattr(value, "_asdict"):
         value = value._asdict()
     if isinstance(value, dict):

@@ -20,8 +20,8 @@ from app.results.report.rasters import Frames
 RESIDUAL_COLOUR, BARRIER_COLOUR = "#1f6fb4", "#c8372d"
 # In inches: a figure's width, and the room around each plot.
 _WIDTH, _LEFT, _RIGHT, _BELOW, _ABOVE, _SHARED_GAP = 10.0, 0.9, 0.25, 0.55, 0.45, 0.3
-_MOST_PIECES = 3
-_SNAPSHOTS = {1: 7, 2: 4, 3: 2}
+_MOST_PIECES = 2
+_SNAPSHOTS = {1: 7, 2: 4, 3: 1}
 
 
 def new_figure(rows: int, columns: int, height: float, **sharing: Any) -> tuple[Figure, Any]:
@@ -52,10 +52,15 @@ def panels(part: Any, rows: int, columns: int, **sharing: Any) -> Any:
 
 def as_png(figure: Figure) -> bytes:
     """Straight from the canvas, since `savefig` would lay the figure out in a pass of its own."""
+    for (
+        plot
+    ) in figure.axes:  # titles at a given height spare Matplotlib a search for the room that ticks take
+        if plot.title.get_position()[1] == 1 and not figure.get_layout_engine():
+            plot.set_title(plot.get_title(), {"fontsize": plot.title.get_fontsize()}, y=1, pad=14)
     buffer = io.BytesIO()
     with warnings.catch_warnings(action="ignore"):  # a label may have letters that the font lacks
         FigureCanvasAgg(figure).print_png(
-            buffer, metadata={"Software": None}, pil_kwargs={"compress_level": 3}
+            buffer, metadata={"Software": None}, pil_kwargs={"compress_level": 1}
         )
     return buffer.getvalue()
 
@@ -66,11 +71,11 @@ def literal(text: str) -> str:
 
 
 def solution_figure(frames: Frames, labels: dict[str, str]) -> Figure:
-    """Profiles in 1D, snapshots in 2D, and three slices for each snapshot in 3D."""
+    """Profiles in 1D, snapshots in 2D, and three slices at the last time in 3D."""
     first, count = frames.rasters[0], len(frames.times)
     start = int(count > 1 and frames.times[0] == 0)
     shown = np.unique(
-        np.linspace(start, count - 1, _SNAPSHOTS[len(first.axes) + len(first.cut)]).round().astype(int)
+        np.linspace(count - 1, start, _SNAPSHOTS[len(first.axes) + len(first.cut)]).round().astype(int)
     )
     names = [literal(f"{labels['t']} = {t:.4g}") for t in frames.times]
     if len(first.axes) == 1:
@@ -155,12 +160,10 @@ def plain_powers(axis: Any) -> None:
 def steps_figure(record: Record) -> Figure:
     steps = record.steps
     widths = [step.width for step in steps]
-    figure, ((by_time, by_number),) = new_figure(1, 2, 3.2, sharey=True)
-    by_time.semilogy([step.breakpoint + step.end for step in steps], widths, ".", color=RESIDUAL_COLOUR)
-    by_time.set(xlabel="t", ylabel="step length")
-    by_number.semilogy(np.arange(1, len(steps) + 1), widths, ".", color=RESIDUAL_COLOUR)
-    by_number.set(xlabel="step number")
-    plain_powers(by_number.yaxis)
+    figure, ((plot,),) = new_figure(1, 1, 3.2)
+    plot.semilogy([step.breakpoint + step.end for step in steps], widths, ".", color=RESIDUAL_COLOUR)
+    plot.set(xlabel="t", ylabel="step length")
+    plain_powers(plot.yaxis)
     return figure
 
 

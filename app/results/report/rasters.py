@@ -9,7 +9,7 @@ from app.parallel import summed
 from app.problem.times import Array
 from app.results.record import Record
 
-_PIXELS = {1: 500, 2: 220, 3: 100}
+_PIXELS = {1: 500, 2: 200, 3: 80}
 _FEWEST_FRAMES, _MOST_FRAMES = 8, 25
 
 

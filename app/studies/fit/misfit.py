@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import cycle, islice
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,7 @@ from app.studies.fit.simulator import Simulator, Solved
 from app.studies.fit.statement import Statement
 
 # On the unknowns' scales: within this distance, the steps and the mesh of one point serve another.
-_NEAR = 0.7
+_NEAR, _NEAR_FOR_DERIVATIVES = 0.7, 1.5
 # A mesh is adapted again once the tolerance is this much tighter than its own.
 _MUCH_TIGHTER = 8.0
 
@@ -63,9 +64,16 @@ class Misfit:
     ) -> Evaluation:
         """Raises if the solver refuses. Spare ranks take derivatives `ahead`, on the steps of `like`."""
         tasks = self._solves(point, tolerances, like, overrides or {})
-        is_ahead = like and ahead and self._workers.size > len(tasks) and self._is_near(point, like.point)
+        is_ahead = (
+            like
+            and ahead
+            and self._workers.size > len(tasks)
+            and self._is_near(point, like.point, _NEAR_FOR_DERIVATIVES)
+        )
         stencil = self._stencil(point, ahead) if is_ahead and ahead else []
-        outcomes = self._shared_out(tasks + (self._follows(stencil, like) if like else []))
+        # At first, spare ranks solve too. That builds the mesh and the basis that they will need.
+        spare = list(islice(cycle(tasks), len(tasks), self._workers.size))
+        outcomes = self._shared_out(tasks + (self._follows(stencil, like) if like else spare))
         try:
             evaluation = self._evaluation(point, outcomes[: len(tasks)])
         except (InputError, ToleranceError) as refusal:
@@ -104,8 +112,8 @@ class Misfit:
             f"the model has no derivatives at {self.statement.unknowns.by_name(evaluation.point)}: {refusal}"
         )
 
-    def _is_near(self, point: Array, other: Array) -> bool:
-        return bool(np.abs(point - other)[self.statement.needs_solve].max(initial=0) <= _NEAR)
+    def _is_near(self, point: Array, other: Array, most: float = _NEAR) -> bool:
+        return bool(np.abs(point - other)[self.statement.needs_solve].max(initial=0) <= most)
 
     def _solves(
         self,

@@ -175,16 +175,16 @@ class Search:
             tolerances = self._noise.tolerances(current, _TIGHTER_IF_SMALL if is_small else _TIGHTER)
             self._increments = np.minimum(self._increments, _FIRST_INCREMENT if is_small else np.inf)
             point = np.clip(current.point + step, self._unknowns.low, self._unknowns.high)
+            # So short a step hardly changes the derivatives.
+            keeps_jacobian = not is_central and np.abs(step).max() < 0.01
             try:
-                tight = self._misfit.evaluate(
-                    point, tolerances, current, Differences(self._increments, is_central)
-                )
+                ahead = None if keeps_jacobian else Differences(self._increments, is_central)
+                tight = self._misfit.evaluate(point, tolerances, current, ahead)
             except (InputError, ToleranceError):
                 if outcome:
                     break
                 tight = self._misfit.evaluate(current.point, tolerances, current)
-            # So short a step hardly changes the derivatives.
-            if tight.jacobian is None and not is_central and np.abs(step).max() < 0.01:
+            if keeps_jacobian:
                 tight = replace(tight, jacobian=current.jacobian)
             current = self._differentiated(tight, is_central)
             self._noise.learn(current.residuals)
