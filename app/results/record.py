@@ -70,6 +70,8 @@ class Record:
         description = self.description
         values = self.observed(t, offset)[..., description.probe_count :]
         origins, offsets = np.broadcast_arrays(np.asarray(t, dtype=float), np.asarray(offset, dtype=float))
+        # Plain times share the origin 0, and so are evaluated at once.
+        origins, offsets = np.where(offsets == 0, 0.0, origins), np.where(offsets == 0, origins, offsets)
         outflows = np.zeros((*origins.shape, 2 * len(description.outflow_names)))
         for origin in np.unique(origins).tolist() if description.outflow_names else ():
             here = origins == origin

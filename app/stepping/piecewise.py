@@ -1,6 +1,5 @@
 """Functions of time as polynomials on consecutive intervals, and their fractional integrals."""
 
-import math
 from functools import cache, lru_cache
 from typing import Any, NamedTuple
 
@@ -68,7 +67,7 @@ class FractionalIntegral:
     def __call__(self, origin: float, offsets: Array) -> Array:
         """A row per instant origin + offset. The end of an interval belongs to it."""
         # Rounding must not put a plain time just past an end, where a rate is infinite.
-        inside = np.where(offsets == 0, -2 * math.ulp(origin), offsets)
+        inside = offsets - 2 * np.spacing(offsets) * (origin == 0)
         intervals = np.minimum(self._ends_after(origin).searchsorted(inside), len(self._ends) - 1)
         into = ((origin - self._origins[intervals]) + offsets) - self._starts[intervals]
         into = np.clip(into, 1e-307, self._widths[intervals])

@@ -148,11 +148,6 @@ def adapted_meshes() -> Iterator[Row]:
             "≥ 20",
             race.theirs >= 20 * race.ours,
         )
-    seconds, unknowns, error, needed = adapting.layers_in_2d()
-    figure = (
-        f"{seconds:.0f} s, {unknowns:,} unknowns, error {error:.1e}; a uniform mesh needs over {needed:,}"
-    )
-    yield "Boundary layers along two sides of a square", figure, "", None
 
 
 def fitting() -> Iterator[Row]:

@@ -78,38 +78,27 @@ def l_shape() -> Contest:
     return "An L-shape", (problem, exact), lambda cells: {"mesh.domain": _l_shaped(cells)}
 
 
-def _layers(axes: str, width: float) -> tuple[app.Problem, Exact]:
-    """Along the lower side of the unit interval or square, for each of those axes."""
+def boundary_layer() -> Contest:
+    """A millionth of an interval wide."""
+    width = 1e-6
     problem = app.Problem(
-        parameters={"layers": f"({' + '.join(f'exp(-{axis} / {width})' for axis in axes)}) / {len(axes)}"},
+        parameters={"layer": f"exp(-x / {width})"},
         equation={
             "alpha": 0.5,
             "final_time": 1,
             "diffusion": width**2,
-            "source": "layers * (gamma(3/2) - sqrt(t))",
+            "source": "layer * (gamma(3/2) - sqrt(t))",
         },
-        mesh={"shape": ("interval", "rectangle")[len(axes) - 1]},
-        boundary=[{"on": "all", "value": "layers * sqrt(t)"}],
+        mesh={"shape": "interval"},
+        boundary=[{"on": "all", "value": "layer * sqrt(t)"}],
         solver={"tolerance": _ERROR},
         output={"times": 4},
     )
-    return problem, lambda x, t: t**0.5 * np.exp(-x / width).mean(axis=1)
 
+    def exact(x: Array, t: float) -> Array:
+        return t**0.5 * np.exp(-x[:, 0] / width)
 
-def boundary_layer() -> Contest:
-    return "A boundary layer in 1D", _layers("x", 1e-5), lambda cells: {"mesh.cells": [100 * cells]}
-
-
-def layers_in_2d() -> tuple[float, int, float, int]:
-    """The seconds, unknowns and error of adapting; and the unknowns of a uniform mesh that is too coarse.
-
-    That has the cells a side which leave an error above 1e-3 for one such layer on an interval.
-    """
-    width, cells = 8e-4, 100
-    line, exact = _layers("x", width)
-    while _result(line.replace(_FIXED | {"mesh.cells": [cells + 100]}), exact)[2] / 2 > _ERROR:
-        cells += 100
-    return *_result(*_layers("xy", width)), (3 * cells + 1) ** 2
+    return "A boundary layer in 1D", (problem, exact), lambda cells: {"mesh.cells": [18_000 * cells]}
 
 
 def cases() -> dict[str, app.Problem]:
