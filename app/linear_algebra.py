@@ -1,5 +1,7 @@
 """Dense operations on arrays of a few long rows."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy.linalg.blas import dgemm, dgemv
 
@@ -22,3 +24,22 @@ def row_maxima(rows: Array) -> Array:
     if rows.size < 20_000:
         return np.fmin(np.abs(rows).max(axis=1, initial=0.0), np.inf)
     return np.fmin([max(row.max(), -row.min()) for row in rows], np.inf)
+
+
+def by_species(rows: Array, count: int) -> Array:
+    """A view with the axes (species, row, node), of rows along which so many species take turns."""
+    return rows.reshape(len(rows), rows.shape[1] // count, count).transpose(2, 0, 1)
+
+
+def interleaved(parts: Sequence[Array] | Array) -> Array:
+    """The inverse of `by_species`."""
+    return (
+        parts[0]
+        if len(parts) == 1
+        else np.stack(list(parts), axis=-1).reshape(len(parts[0]), len(parts) * parts[0].shape[1])
+    )
+
+
+def of_one_species(rows: Array, species: int, count: int) -> Array:
+    """Its own rows as rows of all, in which the others are 0."""
+    return interleaved([rows if other == species else np.zeros_like(rows) for other in range(count)])

@@ -58,4 +58,4 @@ def test_no_module_reads_another_objects_private_members():
         for node in ast.walk(ast.parse(path.read_text()))
         if is_foreign(node)
     }
-    assert found == {"problem._read", "other._vectors", "other._resolved"}  # within their own classes
+    assert found == {"problem._read", "other._resolved"}  # within their own classes

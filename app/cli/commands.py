@@ -4,7 +4,7 @@ import re
 import time
 from argparse import Namespace
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -52,15 +52,20 @@ def _results_folder(given: Path | None, name: str, comm: Comm) -> Iterator[Path]
                 folder.parent.rmdir()
 
 
+def _folder_of_case(options: Namespace, comm: Comm) -> AbstractContextManager[Path]:
+    from app.runs.resuming import require_resumable
+
+    require_resumable(options.resume, options.force, options.out)
+    return _results_folder(options.out, Path(options.case).stem, comm)
+
+
 def run(options: Namespace, comm: Comm) -> int:
     from app.cli.progress import shown_progress
     from app.runs import solve
     from app.space.discretisation import FROM_SCRATCH
 
-    if options.resume and not options.out:
-        raise InputError("--resume needs the folder of the run to continue; add --out DIR")
     problem = _problem(options, comm)
-    with _results_folder(options.out, Path(options.case).stem, comm) as folder:
+    with _folder_of_case(options, comm) as folder:
         try:
             with shown_progress() as shown:
                 solution = solve.run(
@@ -99,10 +104,8 @@ def fit(options: Namespace, comm: Comm) -> int:
         values = ", ".join(f"{name} = {value:.5g}" for name, value in progress.values.items())
         say(f"{progress.solves:4} solves: misfit {progress.rms:.5g} at {values}")
 
-    if options.resume and not options.out:
-        raise InputError("--resume needs the folder of the fit to continue; add --out DIR")
     problem = _problem(options, comm)
-    with _results_folder(options.out, Path(options.case).stem, comm) as folder:
+    with _folder_of_case(options, comm) as folder:
         try:
             found = app.fit(
                 problem, folder, resume=options.resume, force=options.force, comm=comm, progress=show

@@ -6,15 +6,17 @@ from typing import Any
 import numpy as np
 
 from app.errors import InputError
-from app.problem.fields import Field, Formula, PythonFunction, TimeField, UflExpression
+from app.problem.equations import Coefficient, Material
+from app.problem.fields import Field, Formula, PythonFunction, TimeField, UflExpression, composed
 from app.problem.formula.parse import where
 from app.problem.formula.tree import ONE, ZERO
-from app.problem.problem import Coefficient, Material
 from app.problem.times import Array, Times
 
 
-def blended_material(condition: Formula, inside: Material, outside: Material, dimension: int) -> Material:
-    """`inside` where the condition holds, and `outside` elsewhere."""
+def blended_material(
+    condition: Formula, inside: Material, outside: Material, dimension: int, names: tuple[str, ...]
+) -> Material:
+    """`inside` where the condition holds, and `outside` elsewhere. `names` are those of all species."""
     changes: dict[str, Any] = {"where": None}
     for name in {field.name for field in fields(Material)} - {"where"}:
         first, second = getattr(inside, name), getattr(outside, name)
@@ -22,60 +24,69 @@ def blended_material(condition: Formula, inside: Material, outside: Material, di
             continue
         if name in ("diffusion", "advection"):
             shape = (dimension,) * (2 if name == "diffusion" else 1)
-            changes[name] = _blended_coefficient(condition, first, second, shape)
+            changes[name] = _blended_coefficient(condition, first, second, shape, names)
         elif name == "exact" and None in (first, second):
             changes[name] = None
         else:
             default = condition.with_tree(ONE if name == "capacity" else ZERO)
-            changes[name] = blended(condition, first or default, second or default)
+            changes[name] = blended(condition, first or default, second or default, names)
     return replace(inside, **changes)
 
 
-def blended(condition: Formula, inside: Field, outside: Field, shape: tuple[int, ...] = ()) -> TimeField:
-    """The same for one field. Callables may give that shape, or a scalar in place of a matrix."""
+def blended(condition: Formula, inside: Field, outside: Field, names: tuple[str, ...] = ()) -> TimeField:
+    """The same for one field."""
     if isinstance(inside, Formula) and isinstance(outside, Formula):
-        named = outside if inside.key.startswith("equation") or inside.key == condition.key else inside
+        named = (
+            outside
+            if inside.key.startswith(("equation", "species")) or inside.key == condition.key
+            else inside
+        )
         return named.with_tree(where(condition.tree, inside.tree, outside.tree))
     sides = [_without_ufl(condition, side) for side in (inside, outside)]
-    return _chosen(condition, inside.key, [[side] for side in sides], shape)
+    return _chosen(condition, inside.key, [[side] for side in sides], (), names)
 
 
 def _blended_coefficient(
-    condition: Formula, inside: Coefficient | None, outside: Coefficient | None, shape: tuple[int, ...]
+    condition: Formula,
+    inside: Coefficient | None,
+    outside: Coefficient | None,
+    shape: tuple[int, ...],
+    names: tuple[str, ...],
 ) -> Coefficient:
     zero = condition.with_tree(ZERO)
     key = next(side.key for side in (inside, outside) if side)
     sides = [side.entries if side else (zero,) * shape[0] for side in (inside, outside)]
     if any(side and side.shape is None for side in (inside, outside)):
         plain = [[_without_ufl(condition, entry) for entry in side] for side in sides]
-        return Coefficient(key, (_chosen(condition, key, plain, shape),), None)
+        return Coefficient(key, (_chosen(condition, key, plain, shape, names),), None)
     if len(sides[0]) != len(sides[1]):
         on_diagonal = np.eye(shape[0], dtype=bool).ravel()
         sides = [
             side if len(side) > 1 else tuple(side[0] if on else zero for on in on_diagonal) for side in sides
         ]
-    entries = tuple(blended(condition, *pair) for pair in zip(*sides, strict=True))
+    entries = tuple(blended(condition, first, second, names) for first, second in zip(*sides, strict=True))
     return Coefficient(key, entries, () if len(entries) == 1 else shape)
 
 
-def _chosen(condition: Formula, key: str, sides: list[list[TimeField]], shape: tuple[int, ...]) -> TimeField:
+def _chosen(
+    condition: Formula, key: str, sides: list[list[TimeField]], shape: tuple[int, ...], names: tuple[str, ...]
+) -> TimeField:
     """A callable that takes the first side's entries where the condition holds, and else the second's."""
 
-    def values(side: list[TimeField], x: Array, t: float | None, u: Array | None) -> Array:
+    def of_side(side: list[TimeField], x: Array, times: Times | None, u: Array | None) -> Array:
         if len(side) == 1 and isinstance(side[0], PythonFunction):
             side = [replace(side[0], shape=shape)]
-        times = None if t is None else Times(0.0, np.array([t]))
-        rows = np.concatenate([entry.values(x, times, None if u is None else u[None]) for entry in side])
+        rows = np.concatenate([entry.values(x, times, u) for entry in side])
         if len(rows) == 1 and len(shape) == 2:
             rows = np.eye(shape[0]).reshape(-1, 1) * rows
         return rows.reshape(*shape, -1)
 
-    def function(x: Array, t: float | None = None, u: Array | None = None) -> Array:
-        return np.where(condition.values(x)[0] != 0, *(values(side, x, t, u) for side in sides))
+    def values(x: Array, times: Times | None, u: Array | None) -> Array:
+        return np.where(condition.values(x)[0] != 0, *(of_side(side, x, times, u) for side in sides))
 
     entries = [entry for side in sides for entry in side]
-    takes_time = any(entry.varies_in_time for entry in entries)
-    return PythonFunction(key, function, takes_time, shape)
+    takes_u = any(entry.unknowns for entry in entries)
+    return replace(composed(key, entries, values, names * takes_u), shape=shape)
 
 
 def _without_ufl(condition: Formula, field: Field) -> TimeField:

@@ -1,6 +1,6 @@
 """Data of the problem as functions of x, t and u: a formula, a Python callable or a UFL expression."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from hashlib import sha256
@@ -10,9 +10,9 @@ import numpy as np
 
 from app.errors import InputError
 from app.problem.formula.evaluate import evaluate
-from app.problem.formula.separate import separate
+from app.problem.formula.separate import linear_parts, separate
 from app.problem.formula.switches import smooth_pieces
-from app.problem.formula.tree import ONE, ZERO, Node, rebuild
+from app.problem.formula.tree import ONE, ZERO, Node, rebuild, unknowns_in
 from app.problem.times import Array, Times
 
 # Values per block: the temporaries of a formula then stay in the processor's cache.
@@ -32,6 +32,7 @@ class Formula:
         except InputError as error:
             raise InputError(f"{key}: {error}") from None
         self._switches = np.array(self.breakpoints)
+        self._unknowns = unknowns_in(tree) if "u" in tree.variables else {}
         for piece in self._pieces:
             for node in piece.walk():
                 if node.op == "undefined" and node.value:
@@ -40,6 +41,11 @@ class Formula:
     @property
     def varies_in_time(self) -> bool:
         return "t" in self.tree.variables
+
+    @property
+    def unknowns(self) -> list[int]:
+        """The numbers of the species that it depends on."""
+        return sorted(self._unknowns.values())
 
     @property
     def is_zero(self) -> bool:
@@ -55,20 +61,24 @@ class Formula:
         return any(node.is_switch and node.is_mixed for node in self.tree.walk())
 
     def values(self, x: Array, times: Times | None = None, u: Array | None = None) -> Array:
-        """A row per time and a column per point of x, which has shape (3, n)."""
+        """A row per time and a column per point of x, which has shape (3, n).
+
+        u has the axes (species, time, point), or is without the first to stand for all species.
+        """
         if times is None:
-            return _tabulate(self._pieces[0], x, None, u)
+            return self._tabulate(self._pieces[0], x, None, u)
         if len(self._pieces) == 1:
-            return _tabulate(self._pieces[0], x, times, u)
+            return self._tabulate(self._pieces[0], x, times, u)
         first = int(self._switches.searchsorted(times.origin, side="right"))
         last = int(self._switches.searchsorted(times.end))
         if last <= first:
-            return _tabulate(self._pieces[first], x, times, u)
+            return self._tabulate(self._pieces[first], x, times, u)
         piece_of = first + np.searchsorted(self._switches[first:last] - times.origin, times.offsets)
         values = np.empty((len(times.offsets), x.shape[1]))
         for index in np.unique(piece_of):
             rows = piece_of == index
-            values[rows] = _tabulate(self._pieces[index], x, times.select(rows), u if u is None else u[rows])
+            states = None if u is None else u[..., rows, :]
+            values[rows] = self._tabulate(self._pieces[index], x, times.select(rows), states)
         return values
 
     def separated(self) -> tuple[list[tuple["Field", "Formula"]], "TimeField | None"]:
@@ -91,16 +101,20 @@ class Formula:
                 pending.extend(node.args)
         return [self.with_tree(part) for part in parts]
 
-    def parts_in_u(self) -> list["Formula"]:
-        """The largest parts that depend on u alone, and not linearly; those of a sum or product together."""
-        parts: dict[Node, None] = {}
-        pending = [self.tree]
+    def parts_in_u(self, species: int) -> list["Formula"]:
+        """The largest parts that depend on it alone, and not linearly; those of a sum or product together."""
+
+        def is_own(node: Node) -> bool:
+            return node.variables == {"u"} and set(unknowns_in(node).values()) == {species}
+
+        parts: dict[Node, None] = dict.fromkeys([self.tree] * is_own(self.tree))
+        pending = [self.tree] * (not parts)
         while pending:
             node = pending.pop()
-            own = [arg for arg in node.args if arg.variables == {"u"}]
+            own = list(filter(is_own, node.args))
             parts |= dict.fromkeys([rebuild(node, own)] if own and node.op in ("add", "mul") else own)
-            pending.extend(arg for arg in node.args if arg.variables > {"u"})
-        return [self.with_tree(part) for part in parts if part.op != "variable"]
+            pending.extend(arg for arg in node.args if "u" in arg.variables and arg not in own)
+        return [self.with_tree(part) for part in parts if linear_parts(part) is None]
 
     def fingerprint(self, until: float) -> str:
         """Equal for formulas that agree up to that time, however their names or later rows differ."""
@@ -112,22 +126,22 @@ class Formula:
         """Another formula under the same key."""
         return self if tree == self.tree else Formula(self.key, tree, self._final_time)
 
-
-def _tabulate(tree: Node, x: Array, times: Times | None, u: Array | None) -> Array:
-    rows = 1 if times is None else len(times.offsets)
-    values = np.empty((rows, x.shape[1]))
-    if tree.op == "const":
-        values.fill(tree.value)
+    def _tabulate(self, tree: Node, x: Array, times: Times | None, u: Array | None) -> Array:
+        rows = 1 if times is None else len(times.offsets)
+        values = np.empty((rows, x.shape[1]))
+        if tree.op == "const":
+            values.fill(tree.value)
+            return values
+        column = times and times._replace(offsets=times.offsets[:, None])
+        width = max(_BLOCK // rows, 64)
+        for start in range(0, x.shape[1], width):
+            block = slice(start, start + width)
+            variables: dict[str | int, Array] = {"x": x[0, block], "y": x[1, block], "z": x[2, block]}
+            for name, species in self._unknowns.items():
+                assert u is not None
+                variables[name] = u[species, :, block] if u.ndim == 3 else u[:, block]
+            values[:, block] = evaluate(tree, column, variables)
         return values
-    column = times and times._replace(offsets=times.offsets[:, None])
-    width = max(_BLOCK // rows, 64)
-    for start in range(0, x.shape[1], width):
-        block = slice(start, start + width)
-        variables = {"x": x[0, block], "y": x[1, block], "z": x[2, block]}
-        if u is not None:
-            variables["u"] = u[:, block]
-        values[:, block] = evaluate(tree, column, variables)
-    return values
 
 
 class _Opaque:
@@ -146,24 +160,40 @@ class _Opaque:
 
 @dataclass(frozen=True)
 class PythonFunction(_Opaque):
-    """Called as f(x), f(x, t) or g(x, t, u), with x of shape (3, n) and t strictly inside a piece."""
+    """Called as f(x), f(x, t) or g(x, t, u), with x of shape (3, n) and t strictly inside a piece.
+
+    With named species, u is a dictionary. One of another `shape` is evaluated at one time only.
+    """
 
     key: str
     function: Callable[..., Any]
     varies_in_time: bool
     shape: tuple[int, ...] = ()
+    species: tuple[str, ...] = ()  # the names of all, if it takes u
 
     @property
     def hides_jumps(self) -> bool:
         return self.varies_in_time
 
+    @property
+    def unknowns(self) -> list[int]:
+        return list(range(len(self.species)))
+
     def values(self, x: Array, times: Times | None = None, u: Array | None = None) -> Array:
+        count = x.shape[1]
         if times is None or not self.varies_in_time:
-            return self._call(x).reshape(-1, x.shape[1]) if x.shape[1] else np.empty((1, 0))
-        values = np.empty((len(times.offsets), x.shape[1]))
-        for row, t in enumerate(times.inside().tolist() if x.shape[1] else ()):
-            values[row] = self._call(x, t) if u is None else self._call(x, t, u[row].copy())
-        return values
+            return self._call(x).reshape(-1, count) if count else np.empty((1, 0))
+        if not count:
+            return np.empty((len(times.offsets), 0))
+        rows = [self._call(x, t, *self._state(u, row)) for row, t in enumerate(times.inside().tolist())]
+        return np.array(rows).reshape(-1, count)
+
+    def _state(self, u: Array | None, row: int) -> tuple[Any, ...]:
+        if not self.species:
+            return ()
+        assert u is not None
+        each = np.array(np.broadcast_to(u[..., row, :], (len(self.species), u.shape[-1])))
+        return (dict(zip(self.species, each, strict=True)) if self.species[0] else each[0],)
 
     def separated(self) -> tuple[list[tuple["Field", Formula]], "TimeField | None"]:
         return ([], self) if self.varies_in_time else _steady(self)
@@ -195,6 +225,10 @@ class UflExpression(_Opaque):
     varies_in_time = False
     hides_jumps = False
 
+    @property
+    def unknowns(self) -> list[int]:
+        return []
+
     def separated(self) -> tuple[list[tuple["Field", Formula]], "TimeField | None"]:
         return _steady(self)
 
@@ -220,6 +254,23 @@ class Evaluable(Protocol):
     def breakpoints(self) -> list[float]: ...
 
     def values(self, x: Array, times: Times | None = None, u: Array | None = None) -> Array: ...
+
+
+def changes(field: Field) -> bool:
+    """Whether it depends on t or on the solution."""
+    return field.varies_in_time or bool(field.unknowns)
+
+
+def composed(
+    key: str, parts: Sequence[TimeField], combine: Callable[..., Array], species: tuple[str, ...] = ()
+) -> PythonFunction:
+    """A callable from combine(x, times, u), which evaluates those parts at one time or none."""
+
+    def function(x: Array, t: float | None = None, u: Any = None) -> Array:
+        states = None if u is None else np.array(list(u.values()) if isinstance(u, dict) else [u])[:, None]
+        return combine(x, None if t is None else Times(0.0, np.array([t])), states)
+
+    return PythonFunction(key, function, bool(species) or any(map(changes, parts)), (), species)
 
 
 def require_finite(key: str, values: Array, x: Array, times: Times | None = None) -> None:

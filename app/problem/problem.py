@@ -1,12 +1,9 @@
 """A problem as the user states it, checked and with its formulas read."""
 
-import inspect
 import keyword
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
-from dataclasses import dataclass
-from functools import cached_property, wraps
-from numbers import Real
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -14,64 +11,19 @@ import numpy as np
 
 from app.errors import InputError
 from app.files.tables import read_series
-from app.problem import limits, schema
-from app.problem.derivative import Derivative
-from app.problem.fields import Field, Formula, PythonFunction, TimeField, UflExpression
-from app.problem.formula.parse import CALLABLE_NAMES, RESERVED, VARIABLES, Scope, is_true
+from app.problem import coupling, limits, schema
+from app.problem.equations import Material
+from app.problem.fields import Field, Formula
+from app.problem.formula.parse import CALLABLE_NAMES, RESERVED, VARIABLES, Scope
 from app.problem.formula.planes import switching_planes
 from app.problem.overrides import with_overrides
+from app.problem.reading import SpeciesReader, naming, plain
 from app.problem.signals import Signal
 from app.problem.validation import validated
 
 type Keys = Mapping[str, Any]
 
 _MOST_PLANES = 40  # of one formula
-
-
-@dataclass(frozen=True)
-class Coefficient:
-    """A scalar, vector or matrix: a field per entry, row by row, or one field that gives them all."""
-
-    key: str
-    entries: tuple[Field, ...]
-    shape: tuple[int, ...] | None  # None: whatever the one field gives
-
-
-@dataclass(frozen=True)
-class Material:
-    """The equation's data in one region."""
-
-    diffusion: Coefficient
-    advection: Coefficient | None
-    reaction: Field
-    nonlinear: Field
-    source: Field
-    initial: Field
-    exact: Field | None
-    capacity: Field | None
-    supply: Field | None
-    where: Formula | None  # 1 inside a region that a formula gives, and 0 outside
-
-
-@dataclass(frozen=True)
-class PointFeed:
-    """One [[points]] entry. Its value depends on t alone."""
-
-    key: str
-    at: list[float]
-    value: TimeField
-    is_supply: bool
-
-
-@dataclass(frozen=True)
-class Condition:
-    """One [[boundary]] entry, with its formulas read."""
-
-    key: str
-    on: list[str]
-    type: str
-    value: Field
-    coefficient: Field | None
 
 
 class Problem:
@@ -97,10 +49,11 @@ class Problem:
         output: Keys | None = None,
         points: Sequence[Keys] | None = None,
         fit: Keys | None = None,
+        species: Mapping[str, Keys] | None = None,
         folder: str | Path = ".",
     ) -> None:
         optional: dict[str, Any] = {"parameters": parameters, "regions": regions, "signals": signals}
-        optional |= {"solver": solver, "output": output, "points": points, "fit": fit}
+        optional |= {"solver": solver, "output": output, "points": points, "fit": fit, "species": species}
         tables = {"equation": equation, "mesh": mesh, "boundary": boundary}
         self._read(tables | {name: table for name, table in optional.items() if table is not None}, folder)
 
@@ -120,27 +73,39 @@ class Problem:
         self.folder = Path(folder).absolute()
         self.scope = _scope(self.tables)
         self.case = case = validated(self.tables, self.scope)
-        self.alpha, self.final_time = case.equation.alpha, case.equation.final_time
-        lower = tuple((term.alpha, term.weight) for term in case.equation.terms or () if term.weight)
-        self.derivative = Derivative(case.equation.alpha, lower)
-        self.fields: list[Field] = []
+        self.final_time = case.equation.final_time
         for name, table in case.signals.items():
-            with _naming(f"signals.{name}"):
-                _check_name(name, RESERVED | CALLABLE_NAMES | set(case.parameters))
+            with naming(f"signals.{name}"):
+                _check_name(name, RESERVED | CALLABLE_NAMES | set(case.parameters) | set(case.species or ()))
                 series = read_series(self.folder / table.file, table.time, table.value, table.decimal)
             self.scope.add_signal(name, Signal(name, table.file.name, series, table.hold))
+        # Parameters may use the alpha of each species, where the equation has none.
+        scope = self.scope if case.equation.alpha else self.scope.with_alpha(1.0)
         for name, value in case.parameters.items():
-            with _naming(f"parameters.{name}"):
-                self.scope.parse(_plain(value), "".join(VARIABLES))
-        self.material = self._material("equation", case.equation, None)
-        self.regions = {
-            name: self._material(f"regions.{name}", table, self.material)
-            for name, table in case.regions.items()
-        }
-        self.conditions = [
-            self._condition(f"boundary[{i}]", entry) for i, entry in enumerate(case.boundary, 1)
-        ]
-        self.points = [self._point(f"points[{i}]", entry) for i, entry in enumerate(case.points or (), 1)]
+            with naming(f"parameters.{name}"):
+                scope.parse(plain(value), "".join(VARIABLES))
+        readers = [SpeciesReader(case, name, self.scope) for name in case.species or [""]]
+        self.species = [reader.species() for reader in readers]
+        self.fields = [field for reader in readers for field in reader.fields]
+        # The distinct ones, from the lowest order up.
+        self.derivatives = tuple(sorted({one.derivative for one in self.species}, key=lambda one: one.terms))
+        self.alpha = self.derivatives[0].alpha
+        self._check_choices()
+
+    def _check_choices(self) -> None:
+        case = self.case
+        if (case.boundary or case.points) and not any(one.is_mobile for one in self.species):
+            raise InputError("boundary: every species is immobile; remove [[boundary]] and [[points]]")
+        if (field := self.field_without_bound) and case.solver.guarantee != "estimate":
+            raise InputError(
+                f"{field.key}: depends on the solution, and no theorem bounds the error then; "
+                'set solver.guarantee = "estimate"'
+            )
+        if case.solver.strategy == "split" and not (self.is_linear and len(self.derivatives) == 1):
+            raise InputError(
+                'solver.strategy: "split" adds solutions, so it refuses a nonlinear problem, coefficients '
+                'that change, and species of different orders; use "shift"'
+            )
         weights = case.solver.weights
         if isinstance(weights, list) and len(weights) < len(self.breakpoints):
             raise InputError(
@@ -149,15 +114,51 @@ class Problem:
             )
 
     @property
+    def names(self) -> tuple[str, ...]:
+        """Of the species; one that is empty in a case without any."""
+        return tuple(one.name for one in self.species)
+
+    @property
+    def materials(self) -> list[Material]:
+        return [material for one in self.species for material in one.materials]
+
+    @property
     def drivers(self) -> list[Field]:
         """The data that may vary in time."""
-        materials = [self.material, *self.regions.values()]
-        volume = [field for one in materials for field in (one.source, one.supply, one.nonlinear) if field]
-        return volume + [entry.value for entry in self.conditions] + [entry.value for entry in self.points]
+        return [field for one in self.species for field in one.drivers]
 
     @property
     def exact_solutions(self) -> list[Field]:
-        return [material.exact for material in (self.material, *self.regions.values()) if material.exact]
+        return [material.exact for material in self.materials if material.exact]
+
+    @property
+    def field_without_bound(self) -> Field | None:
+        """A diffusion or advection that depends on the solution, if there is one."""
+        return next((field for one in self.species for field in one.changing_fields if field.unknowns), None)
+
+    @cached_property
+    def has_linear_coupling(self) -> bool:
+        """Whether there is no g, or one of species that goes into the matrices."""
+        may_have_g = bool(self.case.species) or all(one.nonlinear.is_zero for one in self.materials)
+        return may_have_g and all(map(coupling.is_linear, self.materials))
+
+    @property
+    def is_linear(self) -> bool:
+        """With coefficients that do not change."""
+        return self.has_linear_coupling and not any(one.changing_fields for one in self.species)
+
+    @property
+    def is_nonlinear_in_u(self) -> bool:
+        """Whether it is more than a linear problem whose coefficients change with t."""
+        return bool(self.field_without_bound) or not (
+            self.has_linear_coupling or all(one.nonlinear.is_zero for one in self.materials)
+        )
+
+    def as_solved(self, material: Material, species: int) -> Material:
+        """With a steady reaction, and with no g if the coupling is linear."""
+        if self.has_linear_coupling:
+            return coupling.without_g(material, species)
+        return coupling.with_steady_reaction(material, species, self.names)
 
     @cached_property
     def switching_times(self) -> list[float]:
@@ -207,10 +208,19 @@ class Problem:
     def max_unknowns(self) -> int:
         return self.case.mesh.max_unknowns or schema.DEFAULT_MAX_UNKNOWNS
 
+    @property
+    def point_sources(self) -> list[list[float]]:
+        return [point.at for point in self.case.points or ()]
+
     def singular_point(self, dimension: int) -> list[float] | None:
         """The place of a point source at which u is infinite, if there is one."""
-        places = (point.at for point in self.points if not point.value.is_zero)
+        places = (point.at for one in self.species for point in one.points if not point.value.is_zero)
         return next((at for at in places if dimension > 1 or (self.case.mesh.symmetry and not at[0])), None)
+
+    @property
+    def jumping_species(self) -> str | None:
+        """The name of one that stays discontinuous, if there is one."""
+        return next((one.name for one in self.species if one.keeps_a_jump), None)
 
     def check_dimension(self, dimension: int) -> None:
         """The checks that need the dimension, which for a mesh file is known only once it is read."""
@@ -218,7 +228,7 @@ class Problem:
         for field in self.fields:
             if isinstance(field, Formula) and (stray := sorted(field.tree.variables & absent)):
                 raise InputError(f"{field.key}: uses {stray[0]}, but the mesh has {dimension} dimension(s)")
-        for material in (self.material, *self.regions.values()):
+        for material in self.materials:
             diffusion, advection = material.diffusion, material.advection
             if diffusion.shape not in (None, (), (dimension, dimension)):
                 raise InputError(f"{diffusion.key}: give one value, or {dimension} lists of {dimension}")
@@ -229,7 +239,8 @@ class Problem:
             ):
                 raise InputError(f"{advection.key}: give a list of {dimension} value(s), one per direction")
         places = {f"output.probes[{i}]": probe for i, probe in enumerate(self.case.output.probes, 1)}
-        for key, place in (places | {f"{point.key}.at": point.at for point in self.points}).items():
+        places |= {f"points[{i}].at": at for i, at in enumerate(self.point_sources, 1)}
+        for key, place in places.items():
             if len(place) != dimension:
                 raise InputError(f"{key}: give a list of {dimension} coordinate(s) per point")
         symmetry = self.case.mesh.symmetry
@@ -244,9 +255,9 @@ class Problem:
 
         One that adapts also starts with faces at the jumps of formulas.
         """
-        found = [point.at[0] for point in self.points if len(point.at) == 1]
-        for condition in filter(None, (material.where for material in self.regions.values())):
-            with _naming(condition.key):
+        found = [at[0] for at in self.point_sources if len(at) == 1]
+        for condition in filter(None, (material.where for material in self.species[0].materials)):
+            with naming(condition.key):
                 found += switching_planes(condition.tree, "xyz"[axis], low, high)
         for field in self.fields if self.adaptation else ():
             with suppress(InputError):  # too many to follow
@@ -255,103 +266,6 @@ class Problem:
                 )
                 found += jumps if len(jumps) <= _MOST_PLANES else []
         return found
-
-    def _material(self, key: str, table: schema.Data, base: Material | None) -> Material:
-        def read(name: str, default: Any, variables: str) -> Any:
-            value = getattr(table, name)
-            if value is None and (base or default is None):
-                return getattr(base, name, None)
-            value = default if value is None else value
-            if name in ("diffusion", "advection"):
-                return self._coefficient(f"{key}.{name}", value)
-            return self._field(f"{key}.{name}", value, variables)
-
-        return Material(
-            diffusion=read("diffusion", 1, "xyz"),
-            advection=read("advection", None, "xyz"),
-            reaction=read("reaction", 0, "xyz"),
-            nonlinear=read("nonlinear", 0, "xyztu"),
-            source=read("source", 0, "xyzt"),
-            initial=read("initial", 0, "xyz"),
-            exact=read("exact", None, "xyzt"),
-            capacity=read("capacity", None, "xyz"),
-            supply=read("supply", None, "xyzt"),
-            where=self._where(f"{key}.where", table.where) if isinstance(table, schema.Region) else None,
-        )
-
-    def _where(self, key: str, value: Any) -> Formula | None:
-        if value is None:
-            return None
-        if not isinstance(value, str):
-            raise InputError(f'{key}: must be a condition in quotes, such as "x < 1"')
-        field = self._field(key, value, "xyz")
-        assert isinstance(field, Formula)
-        if field.tree.variables and not any(node.is_switch for node in field.tree.walk()):
-            raise InputError(f'{key}: compares nothing; write a condition, such as "x < 1"')
-        return field.with_tree(is_true(field.tree))
-
-    def _point(self, key: str, entry: schema.Point) -> PointFeed:
-        name = "source" if entry.supply is None else "supply"
-        value, at = getattr(entry, name), np.pad(entry.at[:3], (0, 3 - len(entry.at[:3])))[:, None]
-        if hasattr(value, "ufl_shape"):
-            raise InputError(f"{key}.{name}: must be a number, a formula in t, or a function of t")
-        if callable(value):
-            own, takes_place = value, _takes_time(f"{key}.{name}", value, "xyzt")
-            value = wraps(own)(lambda x, t: own(at, t) if takes_place else own(t))
-            self.fields.append(PythonFunction(f"{key}.{name}", value, True))
-        else:
-            self._field(f"{key}.{name}", value, "t")
-        field = self.fields[-1]
-        assert not isinstance(field, UflExpression)
-        return PointFeed(key, entry.at, field, name == "supply")
-
-    def _condition(self, key: str, entry: schema.Boundary) -> Condition:
-        coefficient = (
-            None if entry.coefficient is None else self._field(f"{key}.coefficient", entry.coefficient, "xyz")
-        )
-        return Condition(
-            key, entry.on, entry.type, self._field(f"{key}.value", entry.value, "xyzt"), coefficient
-        )
-
-    def _coefficient(self, key: str, value: Any) -> Coefficient:
-        if not isinstance(value, list):
-            field = self._field(key, value, "xyz")
-            return Coefficient(key, (field,), () if isinstance(field, Formula) else None)
-        shape: tuple[int, ...]
-        if value and all(isinstance(row, list) and len(row) == len(value) for row in value):
-            entries, shape = [entry for row in value for entry in row], (len(value),) * 2
-        else:
-            entries, shape = value, (len(value),)
-        if any(isinstance(entry, list) for entry in entries):
-            raise InputError(f"{key}: a nested list must be square, as in [[1, 0], [0, 2]]")
-        return Coefficient(key, tuple(self._field(key, entry, "xyz") for entry in entries), shape)
-
-    def _field(self, key: str, value: Any, variables: str) -> Field:
-        field: Field
-        if hasattr(value, "ufl_shape"):
-            if self.case.mesh.domain is None or "u" in variables:
-                raise InputError(f"{key}: UFL needs your own mesh as mesh.domain, and cannot be nonlinear")
-            field = UflExpression(key, value)
-        elif callable(value):
-            field = PythonFunction(key, value, _takes_time(key, value, variables))
-        else:
-            with _naming(key):
-                tree = self.scope.parse(_plain(value), variables)
-            field = Formula(key, tree, self.final_time)
-        self.fields.append(field)
-        return field
-
-
-@contextmanager
-def _naming(key: str) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{key}: {error}") from None
-
-
-def _plain(value: Any) -> Any:
-    return float(value) if isinstance(value, Real) and not isinstance(value, int | float) else value
 
 
 def _check_name(name: Any, taken: frozenset[str]) -> None:
@@ -362,27 +276,18 @@ def _check_name(name: Any, taken: frozenset[str]) -> None:
 
 
 def _scope(tables: Keys) -> Scope:
-    parameters, equation = (
-        table if isinstance(table := tables.get(name), dict) else {} for name in ("parameters", "equation")
+    parameters, equation, species = (
+        table if isinstance(table := tables.get(name), dict) else {}
+        for name in ("parameters", "equation", "species")
     )
+    reserved = RESERVED | {"π", "α"}
     for name in parameters:
-        with _naming(f"parameters.{name}"):
-            _check_name(name, RESERVED | {"π", "α"})
+        with naming(f"parameters.{name}"):
+            _check_name(name, reserved)
+    for name in species:
+        with naming(f"species.{name}"):
+            _check_name(name, reserved | set(parameters))
+            if name in schema.Region.model_fields:
+                raise InputError("this name is a key of the regions; choose another")
     alpha = {"alpha": equation["alpha"]} if "alpha" in equation else {}
-    return Scope({name: _plain(value) for name, value in (parameters | alpha).items()})
-
-
-def _takes_time(key: str, function: Any, variables: str) -> bool:
-    forms = {"xyz": ["x"], "xyzt": ["x", "xt"], "xyztu": ["xtu"]}[variables]
-    try:
-        signature = inspect.signature(function)
-    except ValueError:  # a compiled function may have none
-        return "t" in variables
-    # In `lambda x, k=2: ...` the second argument is not the time; in `lambda x, t=0: ...` it is.
-    names = [p.name for p in signature.parameters.values()]
-    is_open = any(p.kind is p.VAR_POSITIONAL for p in signature.parameters.values())
-    for form in reversed(forms) if is_open or names[1:2] in (["t"], ["time"]) else forms:
-        with suppress(TypeError):
-            signature.bind(*form)
-            return "t" in form
-    raise InputError(f"{key}: the function must take ({', '.join(forms[-1])})")
+    return Scope({name: plain(value) for name, value in (parameters | alpha).items()}, list(species))

@@ -134,6 +134,7 @@ Positive = Annotated[Number, Field(gt=0)]
 Count = Annotated[int, BeforeValidator(_whole), Field(ge=1)]
 Numbers = Annotated[list[Number], BeforeValidator(_listed)]
 Tag = Annotated[str, PlainValidator(_tag)]
+Names = Annotated[list[str], BeforeValidator(_listed), Field(min_length=1)]
 Flag = Annotated[bool, Field(strict=True)]
 
 
@@ -158,7 +159,10 @@ class Data(Table):
 
 
 class Region(Data):
-    """[regions.NAME]"""
+    """[regions.NAME], and in it a table for each species that has keys of its own there."""
+
+    model_config = ConfigDict(extra="allow", frozen=True)
+    __pydantic_extra__: dict[str, Data] = Field(init=False)
 
     where: Any = None
 
@@ -170,11 +174,16 @@ class CaputoTerm(Table):
     weight: Annotated[Number, Field(ge=0, le=1e100)]
 
 
-class Equation(Data):
-    """[equation]"""
+class Species(Data):
+    """[species.NAME]"""
 
-    alpha: Annotated[Number, AfterValidator(_alpha)]
+    alpha: Annotated[Number, AfterValidator(_alpha)] | None = None
     terms: Annotated[list[CaputoTerm], Field(max_length=limits.TERMS)] | None = None
+
+
+class Equation(Species):
+    """[equation], which holds the defaults for any species."""
+
     final_time: Annotated[Positive, Field(ge=1e-100, le=1e100)]
 
 
@@ -210,6 +219,7 @@ class Boundary(Table):
     type: Literal["dirichlet", "neumann", "robin", "supply"] = "dirichlet"
     value: Any = 0
     coefficient: Any = None
+    species: Names | None = None
 
 
 class Point(Table):
@@ -218,6 +228,7 @@ class Point(Table):
     at: Numbers
     source: Any = None
     supply: Any = None
+    species: Names | None = None
 
 
 class SignalTable(Table):
@@ -307,3 +318,14 @@ class Case(Table):
     signals: dict[str, SignalTable] = {}
     solver: Solver = Solver()
     output: Output = Output()
+    species: Annotated[dict[str, Species], Field(min_length=1, max_length=limits.SPECIES)] | None = None
+
+    def orders(self, species: str) -> tuple[float, list[CaputoTerm]]:
+        """Its alpha and its further terms."""
+        own = (self.species or {}).get(species, self.equation)
+        alpha = own.alpha or self.equation.alpha
+        if alpha is None:
+            raise InputError(
+                f"{f'species.{species}' if species else 'equation'}.alpha: missing; add it to the case"
+            )
+        return alpha, (self.equation.terms or []) if own.terms is None else own.terms

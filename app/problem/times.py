@@ -35,3 +35,8 @@ class Times(NamedTuple):
 def spread_times(final_time: float, count: int) -> Times:
     """Times across (0, T) that avoid round numbers, where formulas like to be singular."""
     return Times(0.0, final_time * (np.arange(count) + 0.381966) / max(count, 1), final_time)
+
+
+def first_instant(final_time: float) -> Times:
+    """Just after 0."""
+    return Times(0.0, np.array([1e-30 * final_time]))

@@ -1,7 +1,7 @@
 """Checks a case against the schema, and turns the first fault into one line."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from pydantic import ValidationError
@@ -20,6 +20,7 @@ _TABLES: dict[str, type[schema.Table]] = {
     "signals": schema.SignalTable,
     "solver": schema.Solver,
     "output": schema.Output,
+    "species": schema.Species,
 }
 _HEADINGS = {
     "points": "[points]",
@@ -47,8 +48,9 @@ def validated_fit(table: Any, scope: Scope) -> schema.Fit:
 
 
 def validated(tables: Mapping[str, Any], scope: Scope) -> schema.Case:
+    _check_region_keys(tables)
     case = _checked(schema.Case, {name: table for name, table in tables.items() if name != "fit"}, scope)
-    _check_terms(case.equation)
+    _check_species(case)
     _check_mesh(case)
     _check_solver(case)
     for index, boundary in enumerate(case.boundary, 1):
@@ -61,6 +63,28 @@ def validated(tables: Mapping[str, Any], scope: Scope) -> schema.Case:
             raise InputError(f"points[{index}]: give either supply (an amount per time) or source")
     _check_times(case.output.times, case.equation.final_time)
     return case
+
+
+def _check_region_keys(tables: Mapping[str, Any]) -> None:
+    regions, species = (
+        table if isinstance(table := tables.get(name), dict) else {} for name in ("regions", "species")
+    )
+    for name, region in regions.items():
+        for key in region if isinstance(region, dict) else ():
+            if key not in schema.Region.model_fields and key not in species:
+                raise InputError(
+                    f"regions.{name}.{key}: {_unknown_key(('regions', name, key), list(species))}"
+                )
+
+
+def _unknown_key(location: tuple[Any, ...], species: Sequence[str] = ()) -> str:
+    table = _TABLES[location[0]] if len(location) > 1 else schema.Case
+    if "terms" in location[1:-1] and isinstance(location[-2], int):
+        return "unknown key; a term has alpha and weight"
+    if homes := [name for name, other in _TABLES.items() if location[-1] in other.model_fields]:
+        return f"unknown key; it belongs in [{_HEADINGS.get(homes[0], homes[0])}]"
+    keys = [*table.model_fields, *species, *["fit"] * (len(location) == 1)]
+    return f"unknown key; {suggestion(str(location[-1]), keys)}"
 
 
 def _check_times(times: Any, final_time: float) -> None:
@@ -86,16 +110,7 @@ def _describe(error: Any) -> str:
         case "list_type" | "too_short" | "too_long" if location[0] == "fit" and len(location) > 2:
             return f"{key}: must be a range, as in [0.1, 10], not {given}"
         case "extra_forbidden":
-            table = _TABLES[location[0]] if len(location) > 1 else schema.Case
-            if location[:2] == ("equation", "terms"):
-                return f"{key}: unknown key; a term has alpha and weight"
-            homes = [name for name, other in _TABLES.items() if location[-1] in other.model_fields]
-            hint = (
-                f"it belongs in [{_HEADINGS.get(homes[0], homes[0])}]"
-                if homes
-                else suggestion(location[-1], [*table.model_fields, *["fit"] * (len(location) == 1)])
-            )
-            return f"{key}: unknown key; {hint}"
+            return f"{key}: {_unknown_key(location)}"
         case "missing":
             return f"{key}: missing; add it to the case"
         case "value_error":
@@ -105,20 +120,33 @@ def _describe(error: Any) -> str:
             return f"{key}: {given} is not a choice; {suggestion(str(error['input']), choices)}"
         case "model_type" | "dict_type":
             return f"{key}: must be a table of keys, not {given}"
-        case "list_type" if key == "equation.terms":
+        case "list_type" if location[-1] == "terms":
             return f"{key}: must be a list, as in [{{ alpha = 0.3, weight = 0.01 }}]"
         case "list_type" if key in ("boundary", "points", "fit.data"):
             return f"{key}: must be a list; head each entry with [[{key}]]"
     return f"{key}: {error['msg'].replace('Input should', 'must')}, not {given}"
 
 
-def _check_terms(equation: schema.Equation) -> None:
-    for index, term in enumerate(equation.terms or (), 1):
-        if term.alpha >= equation.alpha:
-            raise InputError(
-                f"equation.terms[{index}].alpha: {term.alpha:g} must be below equation.alpha, "
-                f"{equation.alpha:g}; give the highest order as equation.alpha"
-            )
+def _check_species(case: schema.Case) -> None:
+    for name in case.species or [""]:
+        key, (alpha, terms) = f"species.{name}" if name else "equation", case.orders(name)
+        for index, term in enumerate(terms, 1):
+            if term.alpha >= alpha:
+                raise InputError(
+                    f"{key}.terms[{index}].alpha: {term.alpha:g} must be below {key}.alpha, "
+                    f"{alpha:g}; give the highest order as {key}.alpha"
+                )
+    lists: dict[str, Sequence[schema.Boundary | schema.Point]] = {
+        "boundary": case.boundary,
+        "points": case.points or [],
+    }
+    for key, entries in lists.items():
+        for index, entry in enumerate(entries, 1):
+            for name in set(entry.species or ()) - set(case.species or ()):
+                hint = (
+                    suggestion(name, case.species) if case.species else "the case has none, so remove the key"
+                )
+                raise InputError(f"{key}[{index}].species: there is no species {name!r}; {hint}")
 
 
 def _check_mesh(case: schema.Case) -> None:
@@ -155,6 +183,9 @@ def _check_mesh(case: schema.Case) -> None:
             "equation.diffusion": case.equation.diffusion is not None,
             "equation.advection": case.equation.advection is not None,
         }
+        for name, table in (case.species or {}).items():
+            spatial[f"species.{name}.diffusion"] = table.diffusion not in (None, 0)
+            spatial[f"species.{name}.advection"] = table.advection is not None
         for key, is_given in spatial.items():
             if is_given:
                 raise InputError(f'{key}: shape = "point" has no space; remove it, or choose another shape')
@@ -173,11 +204,4 @@ def _check_solver(case: schema.Case) -> None:
     if case.mesh.adapt == "probes" and solver.norm == "l2":
         raise InputError(
             'mesh.adapt: "probes" needs errors at points; remove solver.norm, or set adapt = true'
-        )
-    is_nonlinear = any(
-        table.nonlinear not in (None, 0, "0") for table in (case.equation, *case.regions.values())
-    )
-    if solver.strategy == "split" and is_nonlinear:
-        raise InputError(
-            'solver.strategy: "split" adds solutions, so it refuses a nonlinear problem; use "shift"'
         )

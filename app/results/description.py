@@ -8,6 +8,8 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from app.errors import InputError, suggestion
+from app.problem.columns import outflow_columns, probe_columns, species_and_quantity
 from app.problem.derivative import Derivative
 from app.problem.problem import Problem
 from app.stepping.barriers.premises import Premises
@@ -60,22 +62,41 @@ class Description:
     initial_totals: dict[str, float] = field(default_factory=dict)  # those that the true initial value sets
     adaptation: Adaptation | None = None
     name: str = ""  # of the case file
+    # By name, each order of its derivative with its weight. `alpha` is then the least.
+    species: dict[str, list[list[float]]] = field(default_factory=dict)
+
+    @property
+    def probe_names(self) -> list[str]:
+        return probe_columns(self.probe_count // max(len(self.species), 1), self.species)
 
     @property
     def columns(self) -> list[str]:
         """Of the totals, with the outflows."""
-        return total_columns(self.total_names, self.outflow_names)
+        return [*self.total_names, *outflow_columns(self.outflow_names, self.species)]
 
     @property
     def derivative(self) -> Derivative:
+        """That of the least order."""
         return Derivative(self.alpha, tuple((order, weight) for order, weight in self.lower_terms))
 
+    @property
+    def outflow_derivatives(self) -> list[Derivative]:
+        """That of each outflow's species."""
+        derivatives = {"": self.derivative} | {
+            name: Derivative(alpha, tuple((order, weight) for order, weight in lower))
+            for name, ((alpha, _), *lower) in self.species.items()
+        }
+        return [derivatives[species_and_quantity(name, self.species)[0]] for name in self.outflow_names]
 
-def total_columns(total_names: list[str], boundary_names: list[str]) -> list[str]:
-    return [
-        *total_names,
-        *(f"{kind}_{name}" for kind in ("outflow", "outflow_rate") for name in boundary_names),
-    ]
+    def number_of(self, species: str | None) -> int:
+        """Its place among the species. If there is only one, it need not be named."""
+        names = list(self.species)
+        if species in names or (species is None and len(names) < 2):
+            return 0 if species is None else names.index(species)
+        if not names:
+            raise InputError("species: the case has none; leave that argument out")
+        fault = "name one" if species is None else f"there is no {species!r}"
+        raise InputError(f"species: {fault}; {suggestion(str(species), names)}")
 
 
 def resolved_case(problem: Problem) -> dict[str, Any]:

@@ -38,7 +38,7 @@ def _cell(value: Any) -> Any:
 
 def write_series(record: Record, folder: Path) -> None:
     times, description = record.output_times, record.description
-    header = ["t", *(f"p{number}" for number in range(1, description.probe_count + 1))]
+    header = ["t", *description.probe_names]
     write_csv(folder / "probes.csv", header, np.column_stack([times, record.probes(times)]).tolist())
     if totals := record.totals(times):
         write_csv(folder / "totals.csv", ["t", *totals], np.column_stack([times, *totals.values()]).tolist())
@@ -59,7 +59,7 @@ def write_mesh(record: Record, folder: Path) -> None:
 
 
 def write_fields(record: Record, folder: Path) -> None:
-    """fields/u.pvd, with VTK's Lagrange cells of the solution's own degree."""
+    """fields/u.pvd, with VTK's Lagrange cells of the solution's own degree, and a field per species."""
     import basix.ufl
     from dolfinx import fem, io
 
@@ -74,11 +74,13 @@ def write_fields(record: Record, folder: Path) -> None:
     element = basix.ufl.element(
         "Lagrange", elements.mesh.basix_cell(), elements.degree, basix.LagrangeVariant.equispaced
     )
-    field = fem.Function(fem.functionspace(elements.mesh, element), name="u")
+    space = fem.functionspace(elements.mesh, element)
+    fields = [fem.Function(space, name=name) for name in record.description.species or ["u"]]
     with io.VTKFile(record.comm, directory / "u.pvd", "w") as file:
         for t in record.output_times:
-            field.interpolate(elements.function(record.vector(t)))
-            file.write_function(field, t)
+            for field, vector in zip(fields, record.vectors(t), strict=True):
+                field.interpolate(elements.function(vector))
+            file.write_function(fields, t)
     record.comm.Barrier()
     on_root(record.comm, lambda: _require_complete(directory))
 

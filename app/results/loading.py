@@ -27,7 +27,9 @@ def read_record(folder: Path, comm: Comm) -> Record:
     contents, exported = on_root(comm, lambda: _read(folder))
     description = contents.description
     elements = _elements(folder, description.case["mesh"]["degree"], comm) if description.dimension else None
-    layout = mesh_layout(elements) if elements else point_layout(comm)
+    layout = (mesh_layout(elements) if elements else point_layout(comm)).of_species(
+        len(description.species) or 1
+    )
     if layout.dofs != description.dofs:
         raise journal.damaged(folder / STORE / "mesh.npz", "it does not fit the solution")
     tracks = Store(folder, layout, description.order).tracks(contents)

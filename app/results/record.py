@@ -10,7 +10,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from app.errors import InputError
+from app.linear_algebra import by_species
 from app.parallel import Comm
+from app.problem.columns import is_value_of_u
 from app.problem.times import Array
 from app.results.description import Description
 from app.results.outflows import TrackOutflows
@@ -43,13 +45,14 @@ class Record:
 
     @property
     def judged_size(self) -> float:
-        """That of the probes and the mean, if the error is judged there; else `size`."""
+        """That of the probes and the means, if the error is judged there; else `size`."""
         if self.summary["space_error_at_probes"] is None or not (times := self.output_times):
             return self.size
-        count = self.description.probe_count
+        description = self.description
+        names = [*description.probe_names, *description.total_names]
         return float(
             np.abs(
-                self.observed(times)[:, [*range(count), count + self.description.total_names.index("mean")]]
+                self.observed(times)[:, [is_value_of_u(name, description.species) for name in names]]
             ).max()
         )
 
@@ -83,7 +86,11 @@ class Record:
 
     @cached_property
     def _outflows(self) -> list[TrackOutflows]:
-        return [TrackOutflows(track, self.description.derivative) for track in self.tracks if track.entries]
+        return [
+            TrackOutflows(track, self.description.outflow_derivatives)
+            for track in self.tracks
+            if track.entries
+        ]
 
     def observed(self, t: ArrayLike, offset: ArrayLike = 0.0) -> Array:
         """The probes and then the totals, along the last axis."""
@@ -99,8 +106,12 @@ class Record:
                 values[row] += own @ _kept(entry.observed)
         return values.reshape(*pairs.shape, values.shape[1])
 
-    def vector(self, t: float, offset: float = 0.0) -> Array:
-        """This rank's finite element coefficients. Collective."""
+    def vectors(self, t: float, offset: float = 0.0) -> Array:
+        """This rank's finite element coefficients, with a row per species. Collective."""
+        return by_species(self.row(t, offset)[None], len(self.description.species) or 1)[:, 0]
+
+    def row(self, t: float, offset: float = 0.0) -> Array:
+        """The same as one row."""
         self._check_range(t, offset)
         parts = []
         for index, track in enumerate(self.tracks):

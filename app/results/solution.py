@@ -46,15 +46,22 @@ class Solution:
         """For each step: the sampled offsets, the residual's norm there, and the barrier."""
         return self.record.residuals
 
-    def function(self, t: float, offset: float = 0.0) -> Any:
-        """The solution as a new `dolfinx.fem.Function`."""
+    def function(self, t: float, offset: float = 0.0, species: str | None = None) -> Any:
+        """The solution, or that species, as a new `dolfinx.fem.Function`."""
         if self.record.elements is None:
             raise InputError('shape = "point" has no mesh, and so no function; use probes(t)')
-        return self.record.elements.function(self.record.vector(t, offset))
+        number = self.record.description.number_of(species)
+        function = self.record.elements.function(self.record.vectors(t, offset)[number])
+        function.name = species or function.name
+        return function
 
-    def probes(self, t: ArrayLike, offset: ArrayLike = 0.0) -> Array:
-        """The values at the probes, along the last axis."""
-        return self.record.probes(t, offset)
+    def probes(self, t: ArrayLike, offset: ArrayLike = 0.0, species: str | None = None) -> Array:
+        """The values at the probes, along the last axis: of that species, or of one after the other."""
+        values, description = self.record.probes(t, offset), self.record.description
+        if species is None:
+            return values
+        first, count = description.number_of(species), description.probe_count // len(description.species)
+        return values[..., first * count : (first + 1) * count]
 
     def totals(self, t: ArrayLike, offset: ArrayLike = 0.0) -> dict[str, Array]:
         """The columns of totals.csv, by name: integrals, fluxes, means, amounts and outflows."""

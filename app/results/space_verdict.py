@@ -52,9 +52,11 @@ def _on_given_mesh(summary: dict[str, Any], description: Description, judged: fl
     when = "" if summary["space_error_at_outputs"] is None else " at the output times"
     lines = [f"The space error is about {judged:.2g}{when} (an estimate)."]
     if summary["space_error_at_probes"] is not None and summary["norm"] == "max":
+        or_jumps = " or jumps where it is immobile" * bool(description.species)
         return [
             *lines,
-            "But u is infinite at a point source, and no mesh mends that. At the probes, and in the "
+            f"But u is infinite at a point source{or_jumps}, "
+            "and no mesh mends that. At the probes, and in the "
             f"means and the outflows per volume, it is about {summary['space_error_at_probes']:.2g}; "
             'mesh.adapt = "probes" holds that to the tolerance.',
         ]

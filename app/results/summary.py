@@ -77,10 +77,24 @@ def largest_bound(description: Description, tracks: list[Track]) -> float | None
     return bound if math.isfinite(bound) else None
 
 
+def error_in_time(summary: Summary) -> float | None:
+    bound = summary["time_error_bound"]
+    return summary["time_error_estimate"] if bound is None else bound
+
+
+def error_in_space(summary: Summary) -> float | None:
+    """Where it matters: at the probes if that is known, and else at the output times if there are any."""
+    keys = ("space_error_at_probes", "space_error_at_outputs", "space_error_estimate")
+    found = next((summary[key] for key in keys if summary[key] is not None), None)
+    return max(found or 0.0, summary["thin_layer"]["error"]) if summary["thin_layer"] else found
+
+
 def total_error_estimate(summary: Summary, description: Description) -> float | None:
-    """The time bound or estimate, plus the space estimate at the output times; None if one is missing."""
-    in_time = summary["time_error_bound"] or summary["time_error_estimate"]
+    """The time error, plus the space estimate for what the tolerance covers; None if one is missing."""
     is_for_probes = description.adaptation and description.adaptation.goal == "probes"
-    in_space = summary["space_error_at_probes" if is_for_probes else "space_error_at_outputs"]
+    in_time, in_space = (
+        error_in_time(summary),
+        summary["space_error_at_probes" if is_for_probes else "space_error_at_outputs"],
+    )
     in_space = in_space if description.dimension else 0.0
     return None if in_time is None or in_space is None else in_time + in_space

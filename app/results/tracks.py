@@ -20,6 +20,13 @@ class Vectors(NamedTuple):
     rows: Array
     basis: Array | None = None
 
+    def of_species(self, species: int, count: int) -> "Vectors":
+        if count == 1:
+            return self
+        if self.basis is None:
+            return Vectors(self.rows[:, species::count].copy())
+        return Vectors(self.rows, self.basis[: self.rows.shape[1], species::count].copy())
+
     def whole(self) -> Array:
         return self._expanded(self.rows)
 

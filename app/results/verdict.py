@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from app.results.description import Description
 from app.results.space_verdict import space_verdict
-from app.results.summary import Summary
+from app.results.summary import Summary, error_in_space, error_in_time
 from app.stepping.growth import USEFUL_SHARE
 
 
@@ -14,27 +14,15 @@ class Headline(NamedTuple):
     lines: list[str]  # what happened, and how far to trust it
 
 
-def error_in_time(summary: Summary) -> float | None:
-    bound = summary["time_error_bound"]
-    return summary["time_error_estimate"] if bound is None else bound
-
-
-def _error_in_space(summary: Summary) -> float | None:
-    """Where it matters: at the probes if that is known, and else at the output times if there are any."""
-    keys = ("space_error_at_probes", "space_error_at_outputs", "space_error_estimate")
-    found = next((summary[key] for key in keys if summary[key] is not None), None)
-    return max(found or 0.0, summary["thin_layer"]["error"]) if summary["thin_layer"] else found
-
-
 def error_of_curves(summary: Summary) -> float:
     """Of the probes and means, as far as it is known; 0 if the norm says nothing about them."""
-    return ((error_in_time(summary) or 0.0) + (_error_in_space(summary) or 0.0)) * (summary["norm"] == "max")
+    return ((error_in_time(summary) or 0.0) + (error_in_space(summary) or 0.0)) * (summary["norm"] == "max")
 
 
 def headline(summary: Summary, description: Description, size: float) -> Headline:
     """`size` is the solution's, or 0 if that is not known."""
     in_time, tolerance, count = error_in_time(summary), summary["tolerance"], len(summary["warnings"])
-    in_space = _error_in_space(summary) if description.dimension else 0.0
+    in_space = error_in_space(summary) if description.dimension else 0.0
     opening, heed = (
         _opening(summary),
         f" There {'is a warning' if count == 1 else f'are {count} warnings'}." * bool(count),

@@ -68,11 +68,14 @@ class Adapter:
         self._is_resuming = False
         if problem.case.solver.norm == "max" and (point := problem.singular_point(self.domain.dimension)):
             self._turn_to_probes(f"u is infinite at the point source at {in_words(point)}")
+        if problem.case.solver.norm == "max" and problem.jumping_species:
+            self._turn_to_probes(f"{problem.jumping_species} is immobile, and keeps the jumps of its data")
         if self.domain.dimension == 1:
             # No degree can follow a jump inside a cell, and no two can tell how far off they are.
-            materials = [problem.material, *problem.regions.values()]
             with together(comm):
-                cut = start and cut_at(start, steep_places(materials, start.points.min(), start.points.max()))
+                cut = start and cut_at(
+                    start, steep_places(problem.materials, start.points.min(), start.points.max())
+                )
             if comm.bcast(cut is not None):
                 self._take(cut)
         if resumed:
@@ -91,13 +94,11 @@ class Adapter:
 
     def refines_for_data(self, discretisation: Discretisation) -> bool:
         """Whether the mesh is blind to a feature of the data, and has been refined there."""
-        assert discretisation.operators
-        is_blind = discretisation.operators.data_checks.is_blind
         is_resuming, self._is_resuming = self._is_resuming, False
         return (
             not is_resuming
             and self._is_blind(discretisation)
-            and self._cuts(discretisation.elements, is_blind)
+            and self._cuts(discretisation.elements, _blind_cells(discretisation))
         )
 
     def refines_after_failure(self, discretisation: Discretisation | None, failure: ToleranceError) -> bool:
@@ -106,11 +107,11 @@ class Adapter:
         It may be if it does not resolve a drift, or if its undershoots feed a nonlinear term. Trying the
         latter is cheap only in 1D.
         """
-        operators, self._failures = discretisation and discretisation.operators, self._failures + 1
+        self._failures += 1
         may_undershoot = self.domain.dimension == 1 and isinstance(failure, BlowUpError | GrowthError)
         is_suspect = (
-            not (discretisation and operators)
-            or operators.scales.cell_peclet > RESOLVED_PECLET
+            not discretisation
+            or any(one.scales.cell_peclet > RESOLVED_PECLET for one in discretisation.operators)
             or (may_undershoot and discretisation.systems.long.nonlinearity and self._failures == 1)
         )
         if self._failures > _MOST_FAILURES or not is_suspect:
@@ -122,7 +123,7 @@ class Adapter:
     ) -> bool:
         """Judges a finished pass, with that time error and size of the solution. Raises if it is the best."""
         tolerance, error, elements = course.premises.tolerance, found.judged, discretisation.elements
-        self.state.passes.append(MeshPass(elements.dofs, error, in_time))
+        self.state.passes.append(MeshPass(discretisation.layout.dofs, error, in_time))
         is_tight = course.premises.time_share <= _TIME_SHARE
         self._tolerance, self._time_share = tolerance, _TIME_SHARE
         if self._is_blind(discretisation):
@@ -162,8 +163,7 @@ class Adapter:
             self.state = replace(self.state, goal="probes", warnings=[warning])
 
     def _is_blind(self, discretisation: Discretisation) -> bool:
-        assert discretisation.operators
-        return bool(self._comm.allreduce(int(discretisation.operators.data_checks.is_blind.sum())))
+        return bool(self._comm.allreduce(int(_blind_cells(discretisation).sum())))
 
     def _cuts(self, elements: Elements, cells: np.ndarray | bool) -> bool:
         marks = plain_marks(elements, np.zeros(len(elements.cells)), cells)
@@ -183,7 +183,7 @@ class Adapter:
         if affordable < limit:
             limit, obstacle = int(affordable), "a finer mesh would not fit in memory"
         count = elements.mesh.topology.index_map(size).size_global
-        room = int(count * limit / elements.dofs)
+        room = int(count * limit / (len(self._problem.species) * elements.dofs))
         if room < (1 + _WORTH_A_PASS) * count:
             return obstacle
         data, parts = gathered(elements), [layout.by_original_cell(part) for part in marks]
@@ -236,3 +236,7 @@ class Adapter:
             f"the total error is still about {error:.2g}, mostly from near {in_words(place)}, and "
             f"{obstacle}. The best solution is kept; {', or '.join(remedies)}"
         )
+
+
+def _blind_cells(discretisation: Discretisation) -> np.ndarray:
+    return np.any([one.data_checks.is_blind for one in discretisation.operators], axis=0)

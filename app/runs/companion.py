@@ -28,7 +28,7 @@ class Companion:
         self._order = 7 if course.method.order == 8 else max(course.method.order + 1, 6)
         tighter = replace(
             course.assuming(tightening=course.premises.tightening / _TIGHTER),
-            method=collocation(course.method.derivative, self._order),
+            method=collocation(course.method.derivatives, self._order),
             options=course.options.model_copy(update={"controller": "predictive"}),
         )
         self._steps = Engine(system, tighter).run()

@@ -30,7 +30,7 @@ def max_error(problem: Problem, discretisation: Discretisation, method: Collocat
                 weights = value_weights((offsets - step.start) / step.width, method.order)
                 rows = entry.read_vectors().combined(weights)
             else:
-                rows = np.array([record.vector(step.breakpoint, offset) for offset in offsets])
+                rows = np.array([record.row(step.breakpoint, offset) for offset in offsets])
             chunk = len(method.first.theta) if is_small else _ROWS_AT_ONCE
             for first in range(0, len(offsets), chunk):
                 times = Times(step.breakpoint, offsets[first : first + chunk])

@@ -32,7 +32,7 @@ def follow(
     system, method, final_time = coordinates.system, course.method, course.final_time
     # An estimate's own barrier would need the engine.
     is_estimate = course.premises.is_estimate
-    barrier = Barrier(method.derivative, final_time, course.premises) if is_estimate else course.barrier()
+    barrier = Barrier(method.derivatives, final_time, course.premises) if is_estimate else course.barrier()
     front = Front(system, method, barrier, Scanner(method, system.forcing, final_time, (), False))
     ends = dict(pairwise([*sorted({step.breakpoint for step in steps}), final_time]))
     for step, following in zip(steps, [*steps[1:], None], strict=True):

@@ -64,7 +64,7 @@ def solve_frozen(problem: Problem, frozen: FrozenSteps, comm: Comm, reuse: Reuse
     with Resources() as resources:
         discretisation = discretise(problem, comm, resources, reuse._replace(lam=frozen.premises.lam))
         course = Course(
-            collocation(problem.derivative, frozen.order),
+            collocation(problem.derivatives, frozen.order),
             options,
             problem.final_time,
             sorted({step.breakpoint for step in steps}),

@@ -1,7 +1,11 @@
-"""Compares two degrees by what is measured: the probes, the means, and the outflows over the volume."""
+"""What is measured of a discretisation: the probes, the means, and the outflows over the volume."""
+
+from typing import NamedTuple
 
 import numpy as np
 
+from app.problem.columns import is_value_of_u, probe_columns, species_and_quantity
+from app.problem.equations import Species
 from app.problem.times import Array
 from app.results.outflows import TrackOutflows
 from app.results.tracks import Entry, Track, Vectors
@@ -12,16 +16,26 @@ from app.stepping.course import Course
 from app.stepping.steps import Step
 
 
-class Goals:
-    """Those of one discretisation, along the steps of a course without splitting. Collective."""
+class Values(NamedTuple):
+    """Of one species, with a row per time."""
 
-    def __init__(self, discretisation: Discretisation, course: Course) -> None:
-        self._course, self._track = course, Track(0.0)
-        self._observer = Observer(discretisation, course)
-        count, names = discretisation.probe_count, discretisation.total_names
-        self._columns = [
-            *range(count),
-            *(count + i for i, name in enumerate(names) if name.startswith("mean")),
+    of_u: Array
+    outflows: Array
+
+
+class Goals:
+    """Along the steps of a course without splitting. Collective."""
+
+    def __init__(self, discretisation: Discretisation, course: Course, species: list[Species]) -> None:
+        self._order, self._track, self._observer = (
+            course.method.order,
+            Track(0.0),
+            Observer(discretisation, course),
+        )
+        self._derivatives, count = {one.name: one.derivative for one in species}, discretisation.probe_count
+        self._names = [*probe_columns(count // len(species), self._derivatives), *discretisation.total_names]
+        self._of_outflows = [
+            species_and_quantity(name, self._derivatives)[0] for name in discretisation.boundary_names
         ]
         self._volume = float(discretisation.observe(np.ones((1, discretisation.layout.size)))[0, count])
 
@@ -29,14 +43,26 @@ class Goals:
         observed, flows = self._observer(0, step, vectors, is_wanted=True)
         self._track.append(Entry(step, None, observed, None, flows))
 
-    def at(self, times: Array) -> Array:
-        """A row per time after 0."""
-        rows = []
+    def at(self, times: Array) -> list[Values]:
+        """At times after 0."""
+        rows, species = [], self._derivatives
         for entry, theta in filter(None, (self._track.locate(t, 0.0) for t in times.tolist())):
             assert entry.observed is not None
-            rows.append(
-                value_weights(np.array([theta]), self._course.method.order)[0]
-                @ entry.observed[:, self._columns]
+            rows.append(value_weights(np.array([theta]), self._order)[0] @ entry.observed)
+        outflows: Array = np.empty((len(times), 0))
+        if count := len(self._of_outflows):
+            outflows = TrackOutflows(self._track, [species[one] for one in self._of_outflows])(0.0, times)[
+                :, :count
+            ]
+        owners = [
+            species_and_quantity(name, species)[0] if is_value_of_u(name, species) else None
+            for name in self._names
+        ]
+        return [
+            Values(
+                np.array(rows)[:, [owner == one for owner in owners]],
+                outflows[:, np.array([owner == one for owner in self._of_outflows], dtype=bool)]
+                / self._volume,
             )
-        outflows = TrackOutflows(self._track, self._course.method.derivative)(0.0, times)
-        return np.hstack([rows, outflows[:, : outflows.shape[1] // 2] / self._volume])
+            for one in species
+        ]

@@ -3,6 +3,7 @@
 import numpy as np
 
 from app.parallel import Comm, Resources, one_thread_per_rank
+from app.problem.equations import Species
 from app.problem.problem import Problem
 from app.problem.schema import DEFAULT_TOLERANCE, Solver
 from app.runs.planning import initial_slope, plan
@@ -23,10 +24,8 @@ def inspect(problem: Problem, comm: Comm) -> tuple[dict[str, str], list[str]]:
         gain = course.premises.gain
         more = "" if options.strategy == "classical" else "; others are detected on the way"
         return {
-            "equation": f"alpha = {problem.derivative.alpha:g}"
-            + "".join(f" plus {weight:g} of order {order:g}" for order, weight in problem.derivative.lower)
-            + f", final time {problem.final_time:g}, "
-            + ("nonlinear" if system.nonlinearity else "linear"),
+            "equation": "; ".join(map(_orders, problem.species))
+            + f", final time {problem.final_time:g}, {_kind(problem)}",
             **_space(problem, discretisation),
             "unknowns": str(discretisation.layout.dofs),
             "lambda": f"{lam:.6g}"
@@ -37,6 +36,18 @@ def inspect(problem: Problem, comm: Comm) -> tuple[dict[str, str], list[str]]:
             f"order {course.method.order}, strategy {options.strategy}, controller {options.controller}",
             "output times": _listed(problem.output_times),
         }, discretisation.warnings
+
+
+def _orders(species: Species) -> str:
+    name = f"{species.name}{' (immobile)' * (not species.is_mobile)}: " * bool(species.name)
+    lower = "".join(f" plus {weight:g} of order {order:g}" for order, weight in species.derivative.lower)
+    return f"{name}alpha = {species.derivative.alpha:g}{lower}"
+
+
+def _kind(problem: Problem) -> str:
+    if problem.is_nonlinear_in_u:
+        return "nonlinear"
+    return "linear" + ", with coefficients that change" * (not problem.is_linear)
 
 
 def _tolerance(options: Solver) -> str:
@@ -56,11 +67,15 @@ def _space(problem: Problem, discretisation: Discretisation) -> dict[str, str]:
         return {"mesh": "a point (no space)"}
     domain = elements.domain
     cells = elements.mesh.topology.index_map(domain.dimension).size_global
-    one = np.ones((1, elements.size))
+    one = np.ones((1, discretisation.layout.size))
     measure = discretisation.observe(one)[0, discretisation.probe_count]
     body = {"spherical": 3, "cylindrical": domain.dimension + 1}.get(domain.symmetry, domain.dimension)
-    by_formula = [f"{name} (by formula)" for name, material in problem.regions.items() if material.where]
-    conditions = [f"{condition.type} on {', '.join(condition.on)}" for condition in problem.conditions]
+    by_formula = [f"{name} (by formula)" for name, region in problem.case.regions.items() if region.where]
+    conditions = [
+        f"{entry.type} on {', '.join(entry.on)}"
+        + f" for {', '.join(entry.species or ())}" * bool(entry.species)
+        for entry in problem.case.boundary
+    ]
     return {
         "mesh": f"{domain.dimension}D, {cells} cells ({elements.mesh.topology.cell_name()}), "
         f"{('length', 'area', 'volume')[body - 1]} {measure:.7g}, within {domain.bounding_box}"

@@ -45,7 +45,7 @@ class Observer:
     def __init__(self, discretisation: Discretisation, course: Course) -> None:
         self._discretisation, self._course = discretisation, course
         self._width = discretisation.probe_count + len(discretisation.total_names)
-        self._outflows = discretisation.outflows
+        self._measurements = discretisation.measurements
         self._of_basis: Array | None = None
         self._peak = 0.0
 
@@ -53,16 +53,20 @@ class Observer:
         self, track: int, step: Step, vectors: Vectors, is_wanted: bool
     ) -> tuple[Array | None, Flows | None]:
         """The probes and totals as polynomials on the step, if they are wanted, and its flows."""
-        if not (is_wanted or self._outflows):
+        if not (is_wanted or self._discretisation.has_outflows):
             return None, None
         linear = self._linear(vectors)
         flows = self._flows(track, step, vectors, linear)
         if not is_wanted:
             return None, flows
         observed, method = linear[:, : self._width].copy(), self._course.method
-        prescribed = self._own(self._discretisation.prescribed, track, _times(step, method.inner_nodes))
-        if prescribed is not None:
-            observed += method.interpolation @ prescribed
+        if measurements := self._measurements:
+            times = _times(step, method.inner_nodes)
+            if (prescribed := self._own(measurements.prescribed, track, times)) is not None:
+                observed += method.interpolation @ prescribed
+            if measurements.has_changes:
+                rows = vectors.combined(value_weights(method.inner_nodes, method.order))
+                observed += method.interpolation @ measurements.of_changes(times, rows)
         return observed, flows
 
     def _linear(self, vectors: Vectors) -> Array:
@@ -78,10 +82,10 @@ class Observer:
     @property
     def _amount_of_tolerance(self) -> float:
         """That of a uniform u whose norm is the tolerance."""
-        operators = self._discretisation.operators
-        assert operators
-        norm_of_one = operators.l2_norm_of_one if self._course.options.norm == "l2" else 1.0
-        return self._course.premises.time_tolerance * operators.volume / norm_of_one
+        is_l2, each = self._course.options.norm == "l2", self._discretisation.operators
+        return self._course.premises.time_tolerance * min(
+            one.volume / (one.l2_norm_of_one if is_l2 else 1) for one in each
+        )
 
     def _own(self, data: Callable[[Times], Array | None], track: int, times: Times) -> Array | None:
         """The track's share of the data."""
@@ -89,17 +93,17 @@ class Observer:
         return Share(self._course, track)(data, times) if is_split else data(times)
 
     def _flows(self, track: int, step: Step, vectors: Vectors, linear: Array) -> Flows | None:
-        if not (outflows := self._outflows):
+        if not ((measurements := self._measurements) and measurements.has_outflows):
             return None
-        count, parts = len(outflows.names), self._data_by_part(track, step)
+        count, parts = len(measurements.boundary_names), self._data_by_part(track, step)
         coefficients = np.zeros((len(parts), len(FIT), 3 * count))
         for fitted, (part, data) in zip(coefficients, parts.items(), strict=True):
             weights = _weights(part, self._course.method.order)
             fitted[:, : 2 * count] = FIT @ weights @ linear[:, -2 * count :]
-            fitted[0, :count] -= outflows.held_at_first * (track == 0)
+            fitted[0, :count] -= measurements.held_at_first * (track == 0)
             fitted[:, count:] += data
-            if outflows.is_nonlinear:
-                taken = outflows.of_nonlinear_term(_times(step, weights[:, 1]), vectors.combined(weights))
+            if self._course.is_nonlinear:
+                taken = measurements.flows_of_g(_times(step, weights[:, 1]), vectors.combined(weights))
                 fitted[:, count : 2 * count] += FIT @ taken
         return Flows(tuple(start for start, _ in parts), coefficients)
 
@@ -107,8 +111,8 @@ class Observer:
         """The data as polynomials. They need not be as smooth on a step as the solution is."""
 
         def data(theta: Array) -> Array:
-            assert self._outflows
-            values = self._own(self._outflows.of_data, track, _times(step, theta))
+            assert self._measurements
+            values = self._own(self._measurements.flows_of_data, track, _times(step, theta))
             assert values is not None
             return values
 
@@ -130,8 +134,12 @@ class Observer:
         def doubt_of_amount(part: Part) -> float:
             return tail(parts[part]) * (part[1] - part[0]) * step.width
 
+        def integral(width: float) -> float:
+            """About J^alpha of 1 over that time."""
+            return max(float(width**derivative.alpha) for derivative in self._course.method.derivatives)
+
         def doubt_of_flow(part: Part) -> float:
-            return misfit(part) * float(((part[1] - part[0]) * step.width) ** alpha)
+            return misfit(part) * integral((part[1] - part[0]) * step.width)
 
         def halve_while(doubt: Callable[[Part], float], allowed: Callable[[], float], most: int) -> None:
             for _ in range(most):
@@ -145,10 +153,9 @@ class Observer:
                 )
 
         parts, course = {(0.0, 1.0): fitted((0.0, 1.0))}, self._course
-        alpha = course.method.derivative.alpha
         halve_while(doubt_of_amount, lambda: _ACCURACY * self._peak * course.final_time, _MOST_HALVINGS)
         allowed = max(
-            _OF_THE_TOLERANCE * self._amount_of_tolerance, _OF_THE_FLOWS * self._peak * step.width**alpha
+            _OF_THE_TOLERANCE * self._amount_of_tolerance, _OF_THE_FLOWS * self._peak * integral(step.width)
         )
         halve_while(doubt_of_flow, lambda: allowed, _MOST_FURTHER_HALVINGS)
         return dict(sorted(parts.items()))

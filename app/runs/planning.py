@@ -1,16 +1,14 @@
 """From a discretised problem to the engine's first orders."""
 
-import numpy as np
-
 from app.problem.problem import Problem
 from app.problem.schema import DEFAULT_TOLERANCE
-from app.problem.times import Times
+from app.problem.times import first_instant
 from app.space.discretisation import Systems
 from app.stepping.barriers.onset import rise_time
 from app.stepping.barriers.premises import Comparison, Premises
 from app.stepping.collocation import collocation
 from app.stepping.course import Course
-from app.stepping.growth import MODEST_GROWTH, growth_factor
+from app.stepping.growth import MODEST_GROWTH, largest_growth
 from app.stepping.protocols import System
 
 # Where the cost is Python's overhead per step, the highest order wins; where it is vectors per step,
@@ -28,7 +26,7 @@ def initial_slope(problem: Problem, system: System) -> float:
     """The least slope of g at t = 0; 0 if there is no g."""
     if system.nonlinearity is None:
         return 0.0
-    start = Times(0.0, np.array([1e-30 * problem.final_time]))
+    start = first_instant(problem.final_time)
     lift = system.forcing.lift(start)
     u = system.initial[None] + (0 if lift is None else lift)
     system.nonlinearity.require_finite(start, u)
@@ -46,19 +44,21 @@ def plan(problem: Problem, systems: Systems) -> Course:
     is_the_papers = options.growth == "restart" and system.lam < 0 and not is_nonlinear
     gain, cost = Comparison() if is_the_papers else system.comparison(slope)
     growth = 1.0
-    if is_nonlinear and (rate := system.lam + gain + slope) < 0:
-        predicted = float(growth_factor(problem.derivative, -rate, problem.final_time))
+    if (is_nonlinear or len(problem.derivatives) > 1) and (rate := system.lam + gain + slope) < 0:
+        predicted = largest_growth(problem.derivatives, -rate, problem.final_time)
         # A steep start may end in blow-up, or be over at once. Finding that out needs no tight barrier.
         growth = _GROWTH_MARGIN * predicted if predicted < MODEST_GROWTH else 1.0
     is_informed = options.breakpoints != "detect" and options.strategy != "classical"
-    rise = rise_time(problem.derivative, problem.final_time)
+    rise = rise_time(problem.derivatives, problem.final_time)
+    tolerance = options.tolerance or DEFAULT_TOLERANCE
+    premises = Premises(tolerance, system.lam, gain, cost, growth, rise_time=rise, weighing=system.weighing)
     return Course(
-        collocation(problem.derivative, order if options.order == "auto" else options.order),
+        collocation(problem.derivatives, order if options.order == "auto" else options.order),
         options,
         problem.final_time,
         sorted({*problem.breakpoints, *system.found_jumps}) if is_informed else problem.breakpoints,
         options.weights,
-        Premises(options.tolerance or DEFAULT_TOLERANCE, system.lam, gain, cost, growth, rise_time=rise),
+        premises.estimating() if problem.field_without_bound else premises,
         system.amplification,
         is_nonlinear,
         () if is_informed else sorted({*problem.switching_times, *system.found_jumps}),

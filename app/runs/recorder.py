@@ -67,11 +67,12 @@ class Recorder:
             resolved_case(problem),
             fingerprints(problem, problem.final_time) | self._mesh_print if folder else {},
             versions() if folder else {},
-            [list(term) for term in problem.derivative.lower],
-            discretisation.outflows.names if discretisation.outflows else [],
-            discretisation.initial_totals,
+            [list(term) for term in problem.derivatives[0].lower],
+            discretisation.boundary_names if discretisation.has_outflows else [],
+            discretisation.measurements.initial_totals if discretisation.measurements else {},
             adaptation,
             problem.name,
+            {one.name: [list(term) for term in one.derivative.terms] for one in problem.species if one.name},
         )
         # The error against an exact solution is measured afterwards, on every step.
         self._keeps_vectors = output.history or bool(problem.exact_solutions)
@@ -111,7 +112,7 @@ class Recorder:
         if not may_keep_steps(contents, self._course):
             return self.start(self._course)
         # The order that "auto" gives may have changed since.
-        self._course = replace(self._course, method=collocation(stored.derivative, stored.order))
+        self._course = replace(self._course, method=collocation(self._problem.derivatives, stored.order))
         self.store = Store(self._folder, self._discretisation.layout, stored.order)
         # The stored steps rest on the stored barrier. A new one may differ, if only in its last digits.
         self._assume(stored.premises)

@@ -1,6 +1,7 @@
 """Decides whether stored results can be continued."""
 
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 from app.errors import InputError
@@ -9,7 +10,7 @@ from app.results.description import Description
 from app.results.store.journal import Contents
 from app.stepping.barriers.growing import STRONG_GROWTH
 from app.stepping.course import Course
-from app.stepping.growth import growth_factor
+from app.stepping.growth import largest_growth
 
 # Parameters, signals and files are compared through the data and the mesh that they give.
 _MAY_CHANGE = (
@@ -25,6 +26,13 @@ _MAY_CHANGE = (
     "mesh.file",
     "mesh.max_unknowns",
 )
+
+
+def require_resumable(resume: bool, force: bool, folder: Path | None) -> None:
+    if resume and (force or folder is None):
+        raise InputError(
+            "--resume continues the results in the folder given by --out DIR, and excludes --force"
+        )
 
 
 def require_same_case(stored: Description, wanted: Description, fingerprints: dict[str, str]) -> None:
@@ -60,19 +68,21 @@ def require_same_case(stored: Description, wanted: Description, fingerprints: di
 def may_keep_steps(contents: Contents, wanted: Course) -> bool:
     """Whether the barrier of the stored steps holds for the wanted course. If not, they are solved again."""
     stored, today = contents.description.premises, wanted.premises
-    derivative = wanted.method.derivative
     if not contents.steps or (stored.is_estimate and wanted.options.guarantee == "bound"):
         return False
     # Over a longer time, a mode that only the mesh has may come to matter.
-    if today.lam < stored.lam - 1e-6 * (abs(stored.lam) + derivative.pace(wanted.final_time)):
+    if today.lam < stored.lam - 1e-6 * (abs(stored.lam) + wanted.method.least_pace(wanted.final_time)):
         return False
     if contents.format > 1:
-        return True
+        return today.weighing == stored.weighing  # which may depend on the final time
     # Format 1 missed narrow features of g, took comparison functions on trust, and knew only plain grids.
     if wanted.is_nonlinear or (stored.gain and today.rate < 0):
         return False
     # It also spent the share for strong growth on another barrier.
-    if growth_factor(derivative, -stored.rate, contents.description.final_time) >= STRONG_GROWTH:
+    if (
+        largest_growth(wanted.method.derivatives, -stored.rate, contents.description.final_time)
+        >= STRONG_GROWTH
+    ):
         return False
     _, first, *_ = contents.steps[0]
     assert first.residuals is not None

@@ -22,7 +22,7 @@ from app.stepping.steps import Step
 _GROWTH_MARGIN = 2.0
 # The bound has to stay this far inside a narrow feature of g, or the slope beyond it would count.
 _FEATURE_SHARE = 0.25
-_FIRST_TIGHTENING, _LEAST_TIGHTENING = 0.5, 1e-8
+_LEAST_TIGHTENING = 1e-8
 # A new estimating pass aims at this share of the tolerance, and is at most this much tighter than the last.
 _AIM, _SHARPEST_FACTOR = 0.3, 1e-3
 # A solution that needs this factor or more is a sensitive one.
@@ -61,16 +61,16 @@ class Reviser:
     def _for_growth(self, course: Course, done: Pass) -> Course:
         """The next course after a pass whose bound has outgrown its radius."""
         premises, nonlinearity = course.premises, self._system.nonlinearity
-        assert nonlinearity is not None
+        narrowest = nonlinearity.narrowest if nonlinearity else math.inf
         comparison, foresight = self._foreseen(course, done.steps)
         if foresight.growth > MOST_GROWTH:
             if premises.tolerance < done.course.premises.tolerance / 2:
                 return course  # whose smaller radius may keep clear of the steep slopes
-            inside = _FEATURE_SHARE * nonlinearity.narrowest / premises.time_tolerance
+            inside = _FEATURE_SHARE * narrowest / premises.time_tolerance
             if _LEAST_TIGHTENING < inside < premises.tightening / 2 and not foresight.is_sudden:
                 return course.assuming(tightening=inside)
             # A loose pass can miss the growth of a small seed, and stay in an unstable state.
-            is_stuck = done.steps[-1].lam + premises.gain < 0 and nonlinearity.narrowest == math.inf
+            is_stuck = done.steps[-1].lam + premises.gain < 0 and narrowest == math.inf
             if is_stuck and premises.growth_ends is None and not self._survey().failure:
                 scouted = self._foreseen(course, self._survey().steps)
                 if premises.growth < scouted[1].growth <= MOST_GROWTH:
@@ -86,22 +86,26 @@ class Reviser:
         typical = np.average([step.lam for step in steps], weights=[step.width for step in steps])
         current = Comparison(course.premises.gain, course.premises.cost)
         choices = dict.fromkeys([current, self._system.comparison(float(typical) - self._system.lam)])
-        options = [(one, foresee(steps, course.method.derivative, course.final_time, one)) for one in choices]
+        options = [
+            (one, foresee(steps, course.method.derivatives, course.final_time, one)) for one in choices
+        ]
         return min(options, key=lambda option: option[0].cost * option[1].growth)
 
     @staticmethod
     def _growth_error(done: Pass, foresight: Foresight) -> ToleranceError:
         lowest = min(step.lam for step in done.steps)
-        return failures.nonlinear_growth(lowest, foresight.modest_until, foresight.is_sudden)
+        return failures.followed_growth(
+            lowest, foresight.modest_until, foresight.is_sudden, bool(done.course.premises.weighing)
+        )
 
     def _out_of_reach(self, course: Course, otherwise: ToleranceError) -> Course:
         """What the user allows where no bound within the tolerance can be had."""
         may_grow = course.options.growth == "relative" and isinstance(otherwise, failures.GrowthError)
-        if may_grow and course.is_nonlinear and not course.premises.is_unscaled:
+        if may_grow and course.follows_lambda and not course.premises.is_unscaled:
             return course.assuming(is_unscaled=True, growth=1.0, growth_ends=None)
         if course.options.guarantee != "estimate":
             raise otherwise
-        return course.assuming(is_estimate=True, tightening=_FIRST_TIGHTENING, cost=1.0)
+        return replace(course, premises=course.premises.estimating())
 
     def _may_solve_better(self, course: Course) -> bool:
         stages = self._system.stages

@@ -33,7 +33,7 @@ def survey(system: System, course: Course, between_steps: Callable[[], None]) ->
     found = scout(system, course, between_steps)
     comparison = Comparison(course.premises.gain)
     if (
-        foresee(found.steps, course.method.derivative, course.final_time, comparison).growth
+        foresee(found.steps, course.method.derivatives, course.final_time, comparison).growth
         < _HARMLESS_GROWTH
     ):
         return found
@@ -60,7 +60,7 @@ def scout(
         course.assuming(
             tolerance=_NO_TOLERANCE, tightening=tightening, is_estimate=True, cost=1.0, time_share=1.0
         ),
-        method=collocation(course.method.derivative, best_order(system.space.row_length)),
+        method=collocation(course.method.derivatives, best_order(system.space.row_length)),
         options=Solver().model_copy(update={"max_step": course.options.max_step, "max_steps": most_steps}),
         weights="normalized",
         hides_jumps=course.hides_jumps or bool(course.switches),

@@ -20,14 +20,15 @@ from app.results.report.page import write_report
 from app.results.solution import Solution
 from app.results.space_verdict import space_warnings
 from app.results.store.store import Store
-from app.results.summary import summarise, total_error_estimate
-from app.results.verdict import error_in_time
+from app.results.summary import error_in_time, summarise, total_error_estimate
 from app.runs import space_check
 from app.runs.exact_error import max_error
 from app.runs.marching import Findings, march
 from app.runs.planning import plan
 from app.runs.progress import PhaseListener, Progress, ignore_phases
 from app.runs.recorder import Recorder
+from app.runs.resuming import require_resumable
+from app.runs.tolerances import small_species_warnings
 from app.space.discretisation import FROM_SCRATCH, Discretisation, Reuse
 from app.space.discretise import discretise
 
@@ -67,8 +68,7 @@ def run(
     on_phase: PhaseListener = ignore_phases,
 ) -> Solution:
     """As `solve`, with what earlier runs have built. A mesh among that does not adapt."""
-    if resume and (force or folder is None):
-        raise InputError("--resume continues the results in the folder given by --out, and excludes --force")
+    require_resumable(resume, force, folder)
     on_phase("setting up, and compiling the first time", None)
     job = _Job(problem, folder, comm, resume, progress, on_phase, reuse, time.perf_counter())
     with ExitStack() as lock, one_thread_per_rank():
@@ -214,6 +214,7 @@ class _Job:
                 summary["message"] = f"the space check failed: {error}"
         summary["warnings"] += space_warnings(summary)
         if summary["status"] == "ok":
+            summary["warnings"] += small_species_warnings(record)
             summary["total_error_estimate"] = total_error_estimate(summary, record.description)
 
 

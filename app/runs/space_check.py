@@ -1,9 +1,13 @@
 """Estimates the space error, by comparison with elements one degree higher."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
+from app.parallel import Comm, greatest, summed
 from app.problem.problem import Problem
 from app.runs.coordinates import in_best_coordinates
 from app.runs.progress import PhaseListener
@@ -15,6 +19,8 @@ if TYPE_CHECKING:
     from app.space.meshes.grading import Aim, Marks
 
 AUTO_LIMIT = 20_000
+# Of the largest error of any goal. The error of one species may arise in another.
+_LEAST_SHARE = 0.3
 
 
 @dataclass(frozen=True)
@@ -44,6 +50,50 @@ class SpaceError:
             "geometry_error_estimate": self.of_geometry,
             "thin_layer": self.thin_layer,
         }
+
+
+def of_all_species(comm: Comm, each: list[SpaceError], is_for_goals: bool) -> SpaceError:
+    """The worst of each figure, and marks that refine for all. Collective."""
+
+    def largest(name: str) -> Any:
+        return max((value for one in each if (value := getattr(one, name)) is not None), default=None)
+
+    worst = max(each, key=lambda one: one.judged or one.at_outputs or one.at_any_time)
+    if len(each) == 1:
+        return worst
+    layers = [one.thin_layer for one in each if one.thin_layer]
+    return replace(
+        worst,
+        **{name: largest(name) for name in ("at_any_time", "at_outputs", "of_geometry", "at_probes")},
+        thin_layer=max(layers, key=lambda layer: layer["error"], default=None),
+        warnings=list(dict.fromkeys(warning for one in each for warning in one.warnings)),
+        marks=worst.marks and _merged_marks(comm, each, worst, _LEAST_SHARE * is_for_goals),
+    )
+
+
+def _merged_marks(comm: Comm, each: list[SpaceError], worst: SpaceError, least_share: float) -> "Marks":
+    """Each cell has those of the species that is furthest from the worst one's aim there."""
+
+    def aim(one: SpaceError) -> float:
+        assert one.marks and one.aim
+        errors, power = one.marks.errors, one.aim.power
+        total = (
+            greatest(comm, errors)
+            if power == math.inf
+            else summed(comm, (errors**power).sum(keepdims=True))[0] ** (1 / power)
+        )
+        return max(one.aim.reduction * float(total), 1e-150)
+
+    assert worst.marks
+    parts = [np.array(part) for part in zip(*(one.marks or () for one in each), strict=True)]
+    marks = type(worst.marks)._make(parts)
+    shares = [max(one.judged / (worst.judged or 1.0), least_share) * aim(worst) / aim(one) for one in each]
+    errors = np.array(shares)[:, None] * marks.errors
+    urgency = np.where(np.isfinite(marks.sizes), np.inf, errors)  # a thin layer keeps its focus
+    chosen = type(marks)._make(part[urgency.argmax(axis=0), np.arange(errors.shape[1])] for part in marks)
+    return chosen._replace(
+        errors=errors.max(axis=0), sizes=marks.sizes.min(axis=0), is_forced=marks.is_forced.any(axis=0)
+    )
 
 
 def is_wanted(problem: Problem, unknowns: int) -> bool:

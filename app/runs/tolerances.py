@@ -3,11 +3,17 @@
 import math
 from collections.abc import Callable
 
+import numpy as np
+
 from app.errors import ToleranceError
+from app.linear_algebra import by_species
+from app.parallel import maximum
 from app.problem.schema import DEFAULT_TOLERANCE
+from app.results.record import Record
 from app.runs.passes import Pass
 from app.stepping import failures
-from app.stepping.growth import USEFUL_SHARE, growth_factor
+from app.stepping.collocation import value_weights
+from app.stepping.growth import USEFUL_SHARE, largest_growth
 
 # Below this size the default is relative.
 _SMALL = 0.1
@@ -21,6 +27,8 @@ _SIZE_MARGIN = 0.97
 _SIZE_SLACK = 2.0
 # A tolerance of this share of the solution is clear of rounding on any usual mesh.
 _CLEAR_OF_ROUNDING = 1e-9
+# For the sizes of species: so many steps, and the share of the largest that is mere rounding.
+_STEPS_LOOKED_AT, _NOTHING = 40, 1e-12
 _OF_A_CLOSED_BODY = "shorten final_time or use fewer cells: in a closed body, rounding grows with both"
 
 
@@ -82,8 +90,8 @@ class Tolerances:
         if isinstance(failure, failures.RoundingError):
             needed = self._least(max(failed.size, 0.0 if self._survey().failure else self._survey().size))
             needed /= min(premises.time_share, 1.0)
-            linear_growth = float(growth_factor(course.method.derivative, -premises.rate, course.final_time))
-            growth = premises.growth if course.is_nonlinear else linear_growth
+            linear_growth = largest_growth(course.method.derivatives, -premises.rate, course.final_time)
+            growth = premises.growth if course.follows_lambda else linear_growth
             if premises.tolerance >= needed and premises.is_estimate:
                 return failures.no_agreement()
             if premises.tolerance >= needed and growth / premises.tightening > 10:
@@ -143,3 +151,28 @@ class Tolerances:
         is_bounded = done.steps[-1].is_certified and course.options.growth != "relative"
         most = _SIZE_SLACK * (done.size + tolerance * len(course.breakpoints)) if is_bounded else math.inf
         return min(self._survey().size, most)
+
+
+def small_species_warnings(record: Record) -> list[str]:
+    """The tolerance holds for each species, which says little about one that stays near it. Collective."""
+    names, tolerance = list(record.description.species), record.summary["tolerance"]
+    readers = [entry.read_vectors for track in record.tracks for entry in track.entries if entry.read_vectors]
+    if (
+        len(names) < 2
+        or not readers
+        or record.summary["norm"] != "max"
+        or tolerance > USEFUL_SHARE * record.size
+    ):
+        return []
+    weights = value_weights(np.array([0.0, 0.5, 1.0]), record.description.order)
+    rows = (read().combined(weights) for read in readers[:: -1 - len(readers) // _STEPS_LOOKED_AT])
+    sizes = np.max(
+        [np.abs(by_species(row, len(names))).max(axis=(1, 2), initial=0.0) for row in rows], axis=0
+    )
+    return [
+        f"species.{name} stays below about {size:.2g}, so the tolerance of {tolerance:.3g} says little "
+        f"about it. If it matters, set solver.tolerance = {failures.two_digits(1e-3 * size, False)}, "
+        "or give it a smaller unit."
+        for name, size in zip(names, maximum(record.comm, sizes).tolist(), strict=True)
+        if _NOTHING * record.size < size < tolerance / USEFUL_SHARE
+    ]

@@ -4,7 +4,6 @@ Both take the same steps, so their time errors cancel, and a space error far bel
 """
 
 from collections.abc import Callable
-from contextlib import ExitStack
 from dataclasses import replace
 
 import numpy as np
@@ -15,8 +14,9 @@ from app.problem.times import Array, Times
 from app.results.tracks import Vectors
 from app.runs.coordinates import Coordinates
 from app.runs.following import follow
-from app.runs.goals import Goals
-from app.runs.space_check import SpaceError
+from app.runs.goals import Goals, Values
+from app.runs.space_check import SpaceError, of_all_species
+from app.space.assembly.operators import Operators
 from app.space.discretisation import Discretisation, Reuse
 from app.space.fine_data.places import in_words, worst_point
 from app.space.finite_elements import Parts
@@ -63,23 +63,43 @@ def compare_degrees(
         course = replace(course, options=course.options.model_copy(update={"strategy": "shift"}))
         steps = [accepted.step for accepted in Engine(lower.system, course).run()]
     coarse, size = own.elements, own.elements.domain.dimension
-    require_room(coarse.comm, int(coarse.dofs * (1 + 1 / coarse.degree) ** size), size)
+    require_room(coarse.comm, int(own.layout.dofs * (1 + 1 / coarse.degree) ** size), size)
     with Resources() as resources:
-        comparison = _Comparison(problem, own, course, goal, resources)
-        higher = Coordinates(comparison.rich.systems, is_small)
+        elements, count = Elements(coarse.domain, coarse.degree + 1), len(problem.species)
+        rich = Parts(problem, elements, resources, Reuse(lam=own.systems.long.lam, warns=False))
+        has_goals = goal == "probes" or bool(problem.singular_point(size) or problem.jumping_species)
+        goals = (
+            [Goals(one, course, problem.species) for one in (own, rich.discretisation())] if has_goals else []
+        )
+        comparisons = [
+            _Comparison(problem, index, own.operators[index], rich, course, goal, has_goals)
+            for index in range(count)
+        ]
+        higher = Coordinates(rich.systems, is_small)
         higher.prepare(course, _ROUGHLY)
 
         def share(level: float) -> float:
             if goal:  # only the tolerance matters, and the barrier is far below it
                 return _LOOSEST
-            return min(max(_OF_THE_DIFFERENCE * comparison.least / level, _TIGHTEST), _LOOSEST)
+            return min(
+                max(_OF_THE_DIFFERENCE * max(one.least for one in comparisons) / level, _TIGHTEST), _LOOSEST
+            )
 
         pairs = zip(*(follow(each, course, steps, share) for each in (lower, higher)), strict=True)
         for number, (low, high) in enumerate(pairs, 1):
             done(number / len(steps))
             with np.errstate(all="ignore"):
-                comparison.add(low.step, low.piece, low.is_last, low.vectors, high.vectors)
-        return comparison.conclusion()
+                for of_degree, followed in zip(goals, (low, high), strict=False):
+                    of_degree.add(followed.step, followed.vectors)
+                for index, comparison in enumerate(comparisons):
+                    vectors = (one.vectors.of_species(index, count) for one in (low, high))
+                    comparison.add(low.step, low.piece, low.is_last, *vectors)
+        values = [one.at(comparisons[0].outputs) for one in goals]
+        found = [
+            one.conclusion([of_degree[index] for of_degree in values])
+            for index, one in enumerate(comparisons)
+        ]
+        return of_all_species(coarse.comm, found, goal == "probes")
 
 
 def _infinite_outflow(clash: Clash) -> str:
@@ -90,32 +110,31 @@ def _infinite_outflow(clash: Clash) -> str:
 
 
 class _Comparison:
-    """Gathers the differences between the two degrees, step by step. Every method is collective."""
+    """Gathers the differences between the two degrees for one species, step by step. Collective."""
 
     def __init__(
-        self, problem: Problem, own: Discretisation, course: Course, goal: str | None, resources: ExitStack
+        self,
+        problem: Problem,
+        species: int,
+        own: Operators,
+        rich: Parts,
+        course: Course,
+        goal: str | None,
+        has_goals: bool,
     ) -> None:
-        assert own.operators
         self._problem, self._course, self._goal, self._coarse = problem, course, goal, own.elements
-        self._is_l2 = course.options.norm == "l2"
-        self.rich = Parts(
-            problem,
-            Elements(own.elements.domain, own.elements.degree + 1),
-            resources,
-            Reuse(lam=own.systems.long.lam, warns=False),
-        )
-        self._meter = DistanceMeter(self.rich.operators, course.options.norm)
-        assessor = Assessor(own.operators, self._meter, course.options.norm)
-        self._at_nodes, self._largest = NodalDistance(own.elements, self.rich.elements), 0.0
+        self._species, self._rich, self._has_goals = species, rich, has_goals
+        self._is_l2, self._derivative = course.options.norm == "l2", problem.species[species].derivative
+        self._meter = DistanceMeter(rich.operators[species], course.options.norm)
+        assessor = Assessor(own, self._meter, course.options.norm)
+        self._at_nodes, self._largest = NodalDistance(own.elements, rich.elements), 0.0
         self._anywhen, self._at_outputs = Worst(assessor), Worst(assessor)
-        self._layers = ThinLayers(own.operators, self.rich.elements, self._meter, course)
-        self._marker = Marker(own.operators, self.rich.elements, self._meter, assessor) if goal else None
+        self._layers = ThinLayers(own, rich.elements, self._meter, self._derivative, course)
+        self._marker = Marker(own, rich.elements, self._meter, assessor) if goal else None
         outputs = [t for t in problem.output_times if t > 0]
-        self._has_outputs, self._outputs = bool(outputs or goal), np.array(outputs or [course.final_time])
-        self._own, self._goals, self._by_goal = own, list[Goals](), np.zeros(0)
-        self._boundaries = own.operators.boundaries
+        self._has_outputs, self.outputs = bool(outputs or goal), np.array(outputs or [course.final_time])
+        self._boundaries, self._by_goal = own.boundaries, np.zeros(0)
         self._clash: Clash | None = None
-        self._has_goals = goal == "probes" or bool(problem.singular_point(own.elements.domain.dimension))
 
     @property
     def least(self) -> float:
@@ -123,15 +142,9 @@ class _Comparison:
         return self._at_outputs.least or self._anywhen.error
 
     def add(self, step: Step, piece: Times, is_last: bool, low: Vectors, high: Vectors) -> None:
-        if self._has_goals:
-            self._goals = self._goals or [
-                Goals(each, self._course) for each in (self._own, self.rich.discretisation())
-            ]
-            for goals, vectors in zip(self._goals, (low, high), strict=True):
-                goals.add(step, vectors)
-            if is_last and not self._clash:
-                middle = piece._replace(offsets=np.array([step.start + step.width / 2]))
-                self._clash = largest_clash(self._coarse, self._boundaries, middle)
+        if self._has_goals and is_last and not self._clash:
+            middle = piece._replace(offsets=np.array([step.start + step.width / 2]))
+            self._clash = largest_clash(self._coarse, self._boundaries, middle)
         weights = value_weights(_INSIDE_A_STEP, self._course.method.order)
         rows = high.combined(weights)
         sizes = self._at_nodes(low.combined(weights), rows)
@@ -143,8 +156,8 @@ class _Comparison:
         if self._marker:
             self._marker.add_step(step.width, rows[1:2])
         # An output time on a breakpoint belongs to the step before.
-        offsets = self._outputs - step.breakpoint
-        is_inside = (offsets > step.start) & (self._outputs <= piece.end) & ((offsets <= step.end) | is_last)
+        offsets = self.outputs - step.breakpoint
+        is_inside = (offsets > step.start) & (self.outputs <= piece.end) & ((offsets <= step.end) | is_last)
         fractions = np.minimum((offsets[is_inside] - step.start) / step.width, 1.0)
         for first in range(0, len(fractions), _OUTPUTS_AT_ONCE):
             theta = fractions[first : first + _OUTPUTS_AT_ONCE]
@@ -161,26 +174,23 @@ class _Comparison:
         """The times, the higher degree's rows and values, and the differences of the values."""
         weights = value_weights(theta, self._course.method.order)
         rows = high.combined(weights)
-        values = self._meter.values(self.rich.elements, rows)
+        values = self._meter.values(self._rich.elements, rows)
         differences = values - self._meter.values(self._coarse, low.combined(weights))
         return piece._replace(offsets=step.start + theta * step.width), rows, values, differences
 
-    def conclusion(self) -> SpaceError:
+    def conclusion(self, goals: list[Values]) -> SpaceError:
+        """With the goals of both degrees, if they were followed."""
         peak = self._anywhen.conclusion()
         judged, layer = (
             self._at_outputs.conclusion() if self._has_outputs else peak,
             self._layers.conclusion(),
         )
         at_probes = None
-        if self._goals:
-            low, high = (goals.at(self._outputs) for goals in self._goals)
-            if self._clash:  # what flows between the clashing values is infinite
-                assert self._own.outflows
-                is_lost = np.r_[
-                    np.zeros(low.shape[1] - len(self._own.outflows.names), bool), self._own.outflows.is_fixed
-                ]
-                low[:, is_lost] = high[:, is_lost] = 0
-            self._by_goal = np.nan_to_num(np.abs(high - low).max(axis=0), nan=_LARGEST, posinf=_LARGEST)
+        if goals:
+            of_u, outflows = (np.abs(high - low).max(axis=0) for low, high in zip(*goals, strict=True))
+            if self._clash and (own := self._rich.measured[self._species].observables.outflows):
+                outflows[own.is_fixed] = 0  # what flows between the clashing values is infinite
+            self._by_goal = np.nan_to_num(np.r_[of_u, outflows], nan=_LARGEST, posinf=_LARGEST)
             at_probes = float(self._by_goal.max())
         found = SpaceError(
             min(max(peak.error, judged.error), _LARGEST),
@@ -196,7 +206,7 @@ class _Comparison:
 
     def _marked(self, found: SpaceError, marker: Marker) -> SpaceError:
         assert found.at_outputs is not None
-        sources, missed = [point.at for point in self._problem.points], self._layers.missed
+        sources, missed = self._problem.point_sources, self._layers.missed
         by_cell, misplaced = marker.misplaced_jumps()
         worst = greatest(self._coarse.comm, by_cell)
         if self._goal == "field":
@@ -205,12 +215,15 @@ class _Comparison:
             marks, aim = marker.for_field(error, missed, sources, self._is_l2)
             return replace(found, at_outputs=error, judged=judged, marks=marks, aim=aim)
         assert found.at_probes is not None
-        first, last = [self._course.method.derivative.pace(t) for t in self._outputs[[0, -1]].tolist()]
+        first, last = [self._derivative.pace(t) for t in self.outputs[[0, -1]].tolist()]
         shares = np.maximum(self._by_goal / max(found.at_probes, 1e-300), _LEAST_SHARE)
         # The worst goals get an adjoint problem each, and the rest share one.
         groups = np.minimum(np.argsort(np.argsort(-shares)), _MOST_ADJOINTS - 1)
         weights = shares * (groups == np.unique(groups)[:, None])
-        duals = self.rich.duals(np.geomspace(first, last, _MOST_ADJOINT_SHIFTS).tolist(), weights)
+        observables = self._rich.measured[self._species].observables
+        duals = self._rich.species[self._species].duals(
+            observables, np.geomspace(first, last, _MOST_ADJOINT_SHIFTS).tolist(), weights
+        )
         places = [*sources, *self._problem.case.output.probes]
         marks, aim, allowance = marker.for_goals(duals, weights.max(axis=1), missed, places)
         error, coarse = allowance * found.at_probes + misplaced, self._coarse

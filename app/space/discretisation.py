@@ -11,7 +11,7 @@ from app.stepping.protocols import System
 
 if TYPE_CHECKING:  # these would import DOLFINx
     from app.space.assembly.operators import Operators
-    from app.space.measures.outflows import Outflows
+    from app.space.measures.measurements import Measurements
     from app.space.small_system import SmallSystem
 
 
@@ -45,19 +45,26 @@ class Discretisation:
     layout: Layout
     # From coefficient vectors to the probes, then the totals, then the functionals of the outflows.
     observe: Callable[[Array], Array]
-    # What boundary data add to those values; None if nothing.
-    prescribed: Callable[[Times], Array | None]
-    probe_count: int
-    total_names: list[str]
+    probe_count: int  # of all species
     # The distance from each row to the exact solution at its time.
     errors: Callable[[Array, Times], Array]
-    operators: "Operators | None" = None
+    operators: "list[Operators]" = field(default_factory=list)  # of each species, if there is a mesh
+    measurements: "Measurements | None" = None
     warnings: list[str] = field(default_factory=list)
-    outflows: "Outflows | None" = None
-    # The means and amounts of the true initial value, by name.
-    initial_totals: dict[str, float] = field(default_factory=dict)
-    boundary_names: list[str] = field(default_factory=list)  # of those that can have an outflow
 
     @property
     def elements(self) -> Any:
-        return self.operators and self.operators.elements
+        return self.operators[0].elements if self.operators else None
+
+    @property
+    def total_names(self) -> list[str]:
+        return self.measurements.total_names if self.measurements else []
+
+    @property
+    def boundary_names(self) -> list[str]:
+        """Of those that can have an outflow, named like columns."""
+        return self.measurements.boundary_names if self.measurements else []
+
+    @property
+    def has_outflows(self) -> bool:
+        return bool(self.measurements and self.measurements.has_outflows)

@@ -1,26 +1,30 @@
 """Puts the parts of a finite element discretisation together."""
 
 from contextlib import ExitStack
+from dataclasses import replace
 from functools import cache, cached_property, partial
 
 import numpy as np
 from petsc4py import PETSc
 
 from app.errors import InputError
-from app.parallel import Comm
+from app.linear_algebra import by_species, interleaved, of_one_species
+from app.parallel import Comm, greatest
 from app.problem.problem import Problem
-from app.problem.times import Array
-from app.space.assembly.boundaries import Boundaries
-from app.space.assembly.coefficients import Coefficients
-from app.space.assembly.data_assembly import Loads
+from app.problem.times import Array, Times, first_instant
+from app.space.algebra.matrix import Matrix
+from app.space.algebra.pencil import Pencil
+from app.space.assembly.coupled import CoupledPencil
 from app.space.assembly.forcing import Forcing
-from app.space.assembly.operators import Operators
+from app.space.assembly.nonlinearity import Nonlinearity, Scales
+from app.space.assembly.reactions import Reactions
 from app.space.assembly.regions import Regions
+from app.space.assembly.weighing import Jacobian, Weighing
 from app.space.discretisation import Discretisation, Reuse, Systems
-from app.space.fine_data.data_checks import DataChecks
+from app.space.fine_data.places import worst_point
 from app.space.measures.distances import DistanceMeter
-from app.space.measures.norms import L2Norm, MaxNorm
-from app.space.measures.observables import Observables
+from app.space.measures.measurements import Measured, Measurements
+from app.space.measures.norms import L2Norm, MaxNorm, SpeciesNorm
 from app.space.meshes.building import build_domain
 from app.space.meshes.domain import Domain
 from app.space.meshes.elements import Elements
@@ -28,17 +32,25 @@ from app.space.meshes.numbering import mesh_layout
 from app.space.small_system import MOST_SHAPES, SmallSystem
 from app.space.solvers.resolvents import Resolvents
 from app.space.solvers.search_space import SearchSpace
+from app.space.solvers.slopes import MatrixSlope, NodalSlope
 from app.space.solvers.stage_solver import stage_solver
 from app.space.solvers.step_solver import StepSolver
-from app.space.stability.analysis import Analysis, Stability
+from app.space.species_parts import SpeciesParts
+from app.space.stability.analysis import Stability
+from app.space.stability.coupling import Coupling, initial_jacobians
+from app.space.stability.rounding import rounding
+from app.stepping.collocation import Grouping
 from app.stepping.protocols import System
+
+# What passes from one species to another is projected, which may magnify it once more.
+_BY_COUPLING = 1.25
 
 
 def domain_of(problem: Problem, comm: Comm) -> Domain:
     """The mesh that the case gives, or that adapting starts from."""
     if PETSc.ScalarType is not np.float64:
         raise InputError("this PETSc is not real and double precision; install the real build of DOLFINx")
-    words = {word for condition in problem.conditions for word in condition.on}
+    words = {word for condition in problem.case.boundary for word in condition.on}
     return build_domain(
         problem.case.mesh, problem.folder, words, comm, problem.check_dimension, problem.planes
     )
@@ -49,95 +61,202 @@ class Parts:
 
     def __init__(self, problem: Problem, elements: Elements, resources: ExitStack, reuse: Reuse) -> None:
         self._problem, self.elements, self._reuse = problem, elements, reuse
-        self._regions = Regions(problem.material, problem.regions, elements)
-        self.operators = operators = Operators(
-            elements,
-            Coefficients(self._regions, elements),
-            Boundaries(problem.conditions, elements),
-            DataChecks(elements, problem.final_time, reuse.warns),
-            resources,
-        )
+        state = _typical_state(problem, elements)
+        self.species = [
+            SpeciesParts(problem, index, elements, state, resources, reuse) for index in range(len(state))
+        ]
+        self.operators, self._count = [one.operators for one in self.species], len(self.species)
         self._is_l2 = problem.case.solver.norm == "l2"
-        norm_of_one = operators.l2_norm_of_one if self._is_l2 else 1.0
-        forcing = Forcing(elements.comm, elements.size, problem.alpha, problem.final_time, norm_of_one)
-        self.loads = Loads(operators, problem.points, forcing)
-        slowest = problem.derivative.pace(problem.final_time)
-        self._resolvents = Resolvents(operators, slowest, problem.case.solver.petsc)
+        self._norm_of_one = max(one.l2_norm_of_one for one in self.operators) if self._is_l2 else 1.0
+        self.loads = [one.make_loads(self._norm_of_one) for one in self.species]
+        self._couplings = {
+            (species, other): operators.coupling(other)
+            for species, operators in enumerate(self.operators)
+            for other in sorted(operators.coefficients.coupled_species)
+        }
+        self._variations = {index: one.variation for index, one in enumerate(self.species) if one.variation}
+        has_g = any(loads.has_g for loads in self.loads)
+        parts = [loads.nonlinear_parts(species) for species, loads in enumerate(self.loads) if has_g]
+        self._reactions = Reactions(
+            elements.comm, [list(one) for one in zip(*parts, strict=True)], self._count, elements.size
+        )
 
     def discretisation(self) -> Discretisation:
-        systems, observables, options = self.systems, self._observables, self._problem.case
-        meter = cache(partial(DistanceMeter, self.operators, options.solver.norm))
+        systems, options = self.systems, self._problem.case
+        measurements = Measurements(
+            self.elements.comm, self.measured, self._couplings, len(options.output.probes)
+        )
+        warnings = list(self.elements.domain.warnings)
+        for one, measured in zip(self.species, self.measured, strict=True):
+            warnings += [
+                *one.regions.warnings,
+                *one.operators.data_checks.warnings,
+                *measured.observables.warnings,
+            ]
         return Discretisation(
             systems,
-            mesh_layout(self.elements),
-            observables,
-            observables.prescribed,
-            len(options.output.probes),
-            observables.total_names,
-            lambda rows, times: meter().errors(rows, times),
+            mesh_layout(self.elements).of_species(self._count),
+            measurements,
+            measurements.probe_count,
+            self._errors,
             self.operators,
-            [
-                *self.elements.domain.warnings,
-                *self._regions.warnings,
-                *self.operators.data_checks.warnings,
-                *observables.warnings,
-            ],
-            observables.outflows,
-            observables.initial_totals,
-            observables.boundary_names,
+            measurements,
+            list(dict.fromkeys(warnings)),
         )
-
-    def duals(self, shifts: list[float], weights: Array) -> dict[float, Array]:
-        """How a load moves sums of the probes, means and outflows per volume, at about those shifts."""
-        assert self._observables.outflows
-        observables, tests = self._observables, self._observables.outflows.tests
-        of_values, of_outflows = np.split(weights, [weights.shape[1] - len(tests)], axis=1)
-        duals = self._resolvents.transposed(shifts, observables.goal_loads(of_values))
-        duals[min(duals)] += of_outflows @ tests / (min(duals) * observables.volume)
-        return duals
 
     @cached_property
-    def _observables(self) -> Observables:
-        adjoint = (
-            partial(self._resolvents.adjoint, shared=self._reuse.basis) if self._reuse.has_outflows else None
+    def measured(self) -> list[Measured]:
+        return [one.measured(loads) for one, loads in zip(self.species, self.loads, strict=True)]
+
+    def _errors(self, rows: Array, times: Times) -> Array:
+        parts = by_species(rows, self._count)
+        return np.array([meter.errors(parts[index], times) for index, meter in self._meters.items()]).max(
+            axis=0
         )
-        return Observables(self.operators, self.loads, self._problem.case.output.probes, adjoint)
+
+    @cached_property
+    def _meters(self) -> dict[int, DistanceMeter]:
+        """For the species that have an exact solution."""
+        return {
+            index: DistanceMeter(one.operators, self._problem.case.solver.norm)
+            for index, one in enumerate(self.species)
+            if any(material.exact for material in one.species.materials)
+        }
 
     @cached_property
     def systems(self) -> Systems:
-        operators, elements, resolvents, forcing = (
-            self.operators,
-            self.elements,
-            self._resolvents,
-            self.loads.forcing,
+        problem, elements = self._problem, self.elements
+        initial = interleaved([loads.initial()[None] for loads in self.loads])
+        stability, coupling, stiffening = self._stability(initial)
+        pencil, forcing = self._pencil(coupling), self._forcing(coupling.weighing)
+        grouping = Grouping(
+            [problem.derivatives.index(one.derivative) for one in problem.species], elements.size
         )
-        nonlinearity, initial = self.loads.nonlinearity(), self.loads.initial()
-        analysis = Analysis(operators, resolvents, self._problem.derivative, self._problem.final_time)
-        if self._reuse.lam is not None:
-            stability = Stability(L2Norm(operators) if self._is_l2 else MaxNorm(elements), self._reuse.lam)
-        elif self._is_l2:
-            stability = analysis.in_l2_norm(nonlinearity is not None)
-        else:
-            stability = analysis.in_max_norm(MaxNorm(elements))
+        slowest = [derivative.pace(problem.final_time) for derivative in problem.derivatives]
+        resolvents = self.species[0].resolvents
+        if self._count > 1:
+            resolvents = Resolvents(pencil, slowest, problem.case.solver.petsc, grouping)
+        nonlinearity = None
+        if self._reactions.parts or self._variations:
+            scales = Scales(
+                self._norm_of_one, coupling.weighing, coupling.own_rates - coupling.own_rates.min(), True
+            )
+            nonlinearity = Nonlinearity(
+                elements.comm, self._reactions, self._variations, pencil, scales, problem.final_time
+            )
+        slope = MatrixSlope(pencil) if nonlinearity and not nonlinearity.is_nodal else NodalSlope(pencil)
+        if slope.matrix or len(slowest) > 1:
+            pencil.expect_many_mass_solves()
+        emphasis = np.tile(1 / np.array(coupling.weighing.shares), elements.size) if self._count > 1 else 1.0
         long = System(
-            StepSolver(operators.comm, SearchSpace(operators, resolvents), stability.norm, elements.dofs),
+            StepSolver(
+                elements.comm, SearchSpace(pencil, resolvents, slope), stability.norm, pencil.dofs, emphasis
+            ),
             forcing,
             nonlinearity,
-            stage_solver(operators) if nonlinearity else None,
-            initial,
-            operators.as_functions(operators.stiffness(initial[None]))[0],
+            stage_solver(pencil, slope, problem.is_nonlinear_in_u) if nonlinearity else None,
+            initial[0],
+            pencil.as_functions(pencil.stiffness(initial))[0],
             stability.lam,
             stability.comparison,
             stability.amplification,
-            *analysis.rounding(),
+            *rounding(pencil, resolvents, np.array(slowest), stiffening),
             sorted(forcing.found_jumps),
+            grouping,
+            str(coupling.weighing),
         )
-        if nonlinearity or not forcing.is_separable or forcing.shape_count > MOST_SHAPES:
+        if nonlinearity or len(slowest) > 1 or not forcing.is_separable or forcing.shape_count > MOST_SHAPES:
             return Systems(long)
 
         def operated_end(vectors: Array) -> Array:
             u = forcing.without_lift(vectors[:1] + vectors[1:2])
-            return operators.refined(vectors[-1:].copy(), u, operators.stiffness(u))[0]
+            return pencil.refined(vectors[-1:].copy(), u, pencil.stiffness(u))[0]
 
-        small = partial(SmallSystem, long, forcing, operators, resolvents, stability.norm, self._reuse.basis)
+        small = partial(SmallSystem, long, forcing, pencil, resolvents, stability.norm, self._reuse.basis)
         return Systems(long, cache(small), operated_end)
+
+    def _stability(self, initial: Array) -> tuple[Stability, Coupling, float]:
+        """With the coupling, and the factor by which A grows during the run."""
+        elements, (first, *others), is_checked = self.elements, self.species, self._reuse.lam is None
+        l2_norms = [L2Norm(operators) for operators in self.operators if self._is_l2]
+        own_norm = MaxNorm(elements, l2_norms[0] if l2_norms and not others else None)
+        if not is_checked:
+            found = [(Stability(own_norm, one.least_rate), 1.0) for one in self.operators]
+        elif self._is_l2 and not (others or self._reactions.parts or self._variations):
+            found = [(first.analysis.in_l2_norm(), 1.0)]
+        else:  # a g that is taken at the nodes is monotone only pointwise
+            found = [one.over_the_run(own_norm) for one in self.species]
+        coupling = self._coupling(np.array([own.lam for own, _ in found]), initial)
+        stability, stiffening = found[0][0], max(factor for _, factor in found)
+        if others:
+            lam = (
+                coupling.own_rates.min() if self._reactions.parts else coupling.least_rate(coupling.weighing)
+            )
+            amplification = _BY_COUPLING * max(own.amplification for own, _ in found)
+            stability = Stability(
+                SpeciesNorm(elements, coupling.weighing, l2_norms), float(lam), amplification=amplification
+            )
+        elif l2_norms and not is_checked:
+            stability = Stability(l2_norms[0], stability.lam)
+        return (
+            stability if self._reuse.lam is None else replace(stability, lam=self._reuse.lam),
+            coupling,
+            stiffening,
+        )
+
+    def _coupling(self, own_rates: Array, initial: Array) -> Coupling:
+        problem, comm, jacobians = self._problem, self.elements.comm, list[Jacobian]()
+        if self._count > 1 and self._reactions.parts:
+            start = first_instant(problem.final_time)
+            lifts = [loads.forcing.lift(start) for loads in self.loads]
+            u = initial + interleaved(
+                [np.zeros((1, self.elements.size)) if lift is None else lift for lift in lifts]
+            )
+            jacobians = initial_jacobians(self._reactions, u, start, greatest(comm, np.abs(u)))
+        elif self._count > 1:
+            rates = [operators.coefficients.rates_anywhere for operators in self.operators]
+            jacobians = [
+                {(one, one): rates[one]() for one in range(self._count)}
+                | {pair: rates[pair[0]](pair[1]) for pair in self._couplings}
+            ]
+            own_rates = own_rates - [operators.least_rate for operators in self.operators]
+        return Coupling(comm, jacobians, own_rates, problem.derivatives, problem.final_time, has_space=True)
+
+    def _pencil(self, coupling: Coupling) -> Pencil:
+        if self._count == 1:
+            return self.operators[0]
+        pairs = self._reactions.pairs | {
+            (own, other) for own, one in self._variations.items() for other in one.unknowns
+        }
+        if self._reactions.parts:
+            return CoupledPencil(
+                self.operators, {}, pairs, np.ones(self._count), min(one.least_rate for one in self.operators)
+            )
+        least_rate = min(coupling.least_eigenvalue, max(coupling.least_rate(coupling.weighing), 0.0))
+        return CoupledPencil(self.operators, self._couplings, pairs, coupling.balancing_factors(), least_rate)
+
+    def _forcing(self, weighing: Weighing) -> Forcing:
+        each = [loads.forcing for loads in self.loads]
+        forcing = each[0].of_all_species(each, weighing)
+        for (species, other), matrix in self._couplings.items():
+
+            def source(lifts: Array, species: int = species, matrix: Matrix = matrix) -> Array:
+                return of_one_species(
+                    self.operators[species].as_functions(-matrix(lifts)), species, self._count
+                )
+
+            forcing.sources.add_mapped(each[other].lifts, source)
+        return forcing
+
+
+def _typical_state(problem: Problem, elements: Elements) -> list[float]:
+    """The initial value of each species where the first is largest; 0 unless a coefficient needs it."""
+    if not problem.field_without_bound:
+        return [0.0] * len(problem.species)
+    middle = elements.reference_nodes.mean(axis=0, keepdims=True)
+    values = np.zeros((len(problem.species), len(elements.cells)))
+    for row, species in zip(values, problem.species, strict=True):
+        for material, cells in Regions(species, problem.names, elements).materials:
+            row[cells] = elements.sample_scalar(material.initial, middle, cells, must_be_finite=False)[:, 0]
+    values = np.nan_to_num(values, posinf=0, neginf=0)
+    return worst_point(elements.comm, values, np.abs(values[0]))

@@ -6,8 +6,8 @@ import numpy as np
 from mpi4py import MPI
 
 from app.problem.times import Array
+from app.space.algebra.pencil import Pencil
 from app.space.assembly.forcing import Forcing
-from app.space.assembly.operators import Operators
 from app.space.measures.norms import MaxNorm, Norm
 from app.space.solvers.basis import MOST_TRIALS, Basis, SharedBasis
 from app.space.solvers.basis_norms import BasisMaxNorm, BasisNorm
@@ -28,23 +28,23 @@ class SmallSystem:
         self,
         long: System,
         forcing: Forcing,
-        operators: Operators,
+        pencil: Pencil,
         resolvents: Resolvents,
         norm: Norm,
         shared: SharedBasis | None,
     ) -> None:
-        self._operators, elements = operators, operators.elements
-        self.basis = Basis(operators.comm, elements.size, elements.dofs)
+        self._pencil = pencil
+        self.basis = Basis(pencil.comm, pencil.size, pencil.dofs)
         if shared:
-            noise = np.random.default_rng(0).normal(size=(1, elements.size))
-            imprint = operators.stiffness(noise)[0] / operators.mass_diagonal
-            self.basis = shared.take(operators.comm, operators.mass_digest, imprint, self.basis)
+            noise = np.random.default_rng(0).normal(size=(1, pencil.size))
+            imprint = pencil.stiffness(noise)[0] / pencil.mass_diagonal
+            self.basis = shared.take(pencil.comm, pencil.mass_digest, imprint, self.basis)
         resolvents.widen()
         if isinstance(norm, MaxNorm):
-            small_norm: BasisNorm = BasisMaxNorm(self.basis, operators.volume, elements, norm)
+            small_norm: BasisNorm = BasisMaxNorm(self.basis, pencil, norm)
         else:
-            small_norm = BasisNorm(self.basis, operators.volume, operators.l2_norm_of_one)
-        self._trials = TrialSpace(self.basis, operators, resolvents, small_norm)
+            small_norm = BasisNorm(self.basis, pencil.volume, float(norm.sizes(np.ones((1, pencil.size)))[0]))
+        self._trials = TrialSpace(self.basis, pencil, resolvents, small_norm)
         small_forcing = forcing.in_coordinates(self.coordinates, self.basis.is_lift)
         initial, operated = self.coordinates(np.array([long.initial, long.operated_initial]))
         self._data = np.concatenate([small_forcing.sources.extents(), operated[None]])
@@ -55,19 +55,17 @@ class SmallSystem:
 
     def coordinates(self, functions: Array) -> Array:
         """Of functions that each vanish at the Dirichlet nodes, or else are lifts."""
-        operators, rows = self._operators, np.zeros((len(functions), self.basis.row_length))
-        is_lift = np.array(
-            operators.comm.allgather(functions[:, operators.boundaries.fixed].any(axis=1))
-        ).any(axis=0)
+        pencil, rows = self._pencil, np.zeros((len(functions), self.basis.row_length))
+        is_lift = np.array(pencil.comm.allgather(functions[:, pencil.fixed].any(axis=1))).any(axis=0)
         for kind in (True, False):
             if (chosen := is_lift == kind).any():
-                rows[chosen] = self.basis.coordinates(functions[chosen], operators.whole_mass, kind)
+                rows[chosen] = self.basis.coordinates(functions[chosen], pencil.whole_mass, kind)
         return rows
 
     def prepare(self, course: Course, share: float = 1.0) -> None:
         """Builds the basis that the course is likely to need, or one for that share of its tolerance."""
-        operators = self._operators
-        slowest = max(course.method.derivative.pace(course.final_time), -2 * operators.scales.least_reaction)
+        pencil = self._pencil
+        slowest = max(course.method.least_pace(course.final_time), -2 * pencil.least_rate)
         level, rate = share * course.typical_level(), max(course.premises.rate, 0.0)
         with np.errstate(all="ignore"):
-            self._trials.prepare(self._data, (slowest, operators.largest_eigenvalue), level, rate)
+            self._trials.prepare(self._data, (slowest, pencil.largest_eigenvalue), level, rate)

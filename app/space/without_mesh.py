@@ -1,55 +1,82 @@
-"""No space at all: the equation for one number. Every rank solves it alike."""
+"""No space at all: the equations for one number per species. Every rank solves it alike."""
+
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 from scipy.linalg.lapack import dgesv
 
 from app.errors import InputError
+from app.linear_algebra import row_maxima
 from app.parallel import Comm
+from app.problem.equations import Material
 from app.problem.fields import ORIGIN, Field, TimeField, UflExpression, finite_values
 from app.problem.problem import Problem
-from app.problem.times import Array, Times
+from app.problem.times import Array, Times, first_instant
 from app.space.assembly.forcing import Forcing
 from app.space.assembly.nodal_loads import NodalLoad
+from app.space.assembly.nonlinearity import Nonlinearity, Scales
+from app.space.assembly.reactions import Part, Reactions
+from app.space.assembly.weighing import Jacobian, Weighing
 from app.space.discretisation import Discretisation, Systems
 from app.space.meshes.numbering import point_layout
-from app.stepping.collocation import StepMatrices
-from app.stepping.protocols import System
+from app.space.solvers.galerkin import dense_equations
+from app.space.stability.coupling import Coupling, initial_jacobians
+from app.stepping.collocation import Grouping, StepEquations
+from app.stepping.protocols import LEAK, ROUNDING, System
 
 
 class _PointStages:
-    """A step's equations for one number."""
+    """A step's equations. `operator` is L, and slopes are matrices like it, or for one species numbers."""
 
     is_cheap = True
 
-    def __init__(self, reaction: float) -> None:
-        self._reaction = reaction
-        self.local_rates: Array = np.array([abs(reaction)])
+    def __init__(self, operator: Array) -> None:
+        self._operator, self.local_rates = operator, np.abs(operator.diagonal())
 
-    def solve(self, matrices: StepMatrices, scale: float, load: Array, slopes: Array) -> tuple[Array, Array]:
-        increments = dgesv(scale * matrices.derivative + (self._reaction + slopes) * matrices.value, load)[2]
-        return increments, self._reaction * increments
+    def solve(self, step: StepEquations, load: Array, slopes: Array) -> tuple[Array, Array]:
+        if len(self._operator) == 1:  # which is mostly the overhead of the calls
+            ((matrices, scale),) = step.parts
+            increments = dgesv(scale * matrices.derivative + (self._operator + slopes) * step.value, load)[2]
+        else:
+            matrix, scales = dense_equations(step, self._operator + slopes, step.grouping.of_species)
+            increments = dgesv(matrix, (load / scales).ravel())[2].reshape(load.shape)
+        return increments, increments @ self._operator.T
+
+    def times_nodal(self, mass: Any, nodes: Any, values: Array) -> Array:
+        return values[:, 0]
+
+    def jacobian(self, blocks: Mapping[tuple[int, int], Array]) -> Array:
+        matrices = np.zeros((len(next(iter(blocks.values()))), *self._operator.shape))
+        for (row, column), slopes in blocks.items():
+            matrices[:, row, column] = slopes
+        return matrices
 
 
 class _PointSpace:
-    """Rows of one number, whose every norm is its magnitude."""
+    """Rows of one number per species, whose every norm comes from their magnitudes."""
 
-    row_length = 1
-
-    def __init__(self, stages: _PointStages) -> None:
-        self._stages = stages
+    def __init__(self, stages: _PointStages, weighing: Weighing) -> None:
+        self._stages, self._weighing, self.row_length = stages, weighing, len(weighing.shares)
+        self._no_slope = np.zeros((1,) * (3 if self.row_length > 1 else 1))
 
     def solve(
-        self, matrices: StepMatrices, scale: float, load: Array, targets: Array, slope: Array | None
+        self, step: StepEquations, load: Array, targets: Array, slope: Array | None
     ) -> tuple[Array, Array]:
-        return self._stages.solve(matrices, scale, load, np.zeros(1) if slope is None else slope)
+        return self._stages.solve(step, load, self._no_slope if slope is None else slope[None])
 
     def norms(self, rows: Array, scales: Array) -> Array:
         return self.quick_norms(rows)
 
     def quick_norms(self, rows: Array) -> Array:
-        return np.fmin(np.abs(rows[:, 0]), np.inf)
+        return np.fmin(
+            np.abs(rows[:, 0]) if self.row_length == 1 else self._weighing.norms(np.abs(rows.T)), np.inf
+        )
 
-    sizes = ceilings = quick_norms
+    ceilings = quick_norms
+
+    def sizes(self, rows: Array) -> Array:
+        return row_maxima(rows)
 
 
 def _plain(field: Field | None) -> TimeField:
@@ -61,41 +88,78 @@ def _values(field: Field | None, times: Times | None = None) -> Array:
     return finite_values(_plain(field), ORIGIN, times)[:, 0]
 
 
-def discretise_point(problem: Problem, comm: Comm) -> Discretisation:
-    problem.check_dimension(0)
-    material = problem.material
+def _load(material: Material) -> NodalLoad:
     capacity = _values(material.capacity) if material.capacity else np.ones(1)
     if material.capacity and capacity[0] <= 0:
         raise InputError(f"{material.capacity.key}: is {capacity[0]:g}; make it positive")
-    load = NodalLoad(
+    return NodalLoad(
         ORIGIN, slice(None), np.empty(0, dtype=np.intp), None, capacities=capacity, least_capacity=capacity[0]
     )
-    forcing = Forcing(comm, 1, problem.alpha, problem.final_time, 1.0)
+
+
+def _forcing(comm: Comm, material: Material, load: NodalLoad, alpha: float, final_time: float) -> Forcing:
+    forcing = Forcing(comm, 1, alpha, final_time, 1.0)
     for field, is_supply in ((material.source, False), (material.supply, True)):
         products, remainder = field.separated() if field else ([], None)
         for shape, factor in products:
-            forcing.add_product(factor, _values(shape) / capacity, is_supply)
+            forcing.add_product(factor, load.per_capacity(_values(shape)), is_supply)
         if remainder is not None:
             forcing.add_field(remainder, load, is_supply)
-    parts = [] if material.nonlinear.is_zero else [(_plain(material.nonlinear), load)]
-    rate, initial = float(_values(material.reaction)[0] / capacity[0]), _values(material.initial)
-    stages, nonlinearity = _PointStages(rate), forcing.with_nonlinear_term(parts)
+    forcing.watched.add_time_parts(_plain(material.nonlinear))
+    return forcing
+
+
+def discretise_point(problem: Problem, comm: Comm) -> Discretisation:
+    problem.check_dimension(0)
+    count, final_time = len(problem.species), problem.final_time
+    materials = [problem.as_solved(one.material, index) for index, one in enumerate(problem.species)]
+    parts = [Part(index, _plain(one.nonlinear), _load(one)) for index, one in enumerate(materials)]
+    operator = np.zeros((count, count))
+    for (index, _, load), material in zip(parts, materials, strict=True):
+        for other, factor in ((index, material.reaction), *material.coupling):
+            operator[index, other] = load.per_capacity(_values(factor))[0]
+    initial = np.concatenate([_values(material.initial) for material in materials])
+    reactions, rates = Reactions(comm, [parts], count, 1), operator.diagonal()
+    jacobians: list[Jacobian] = [
+        {(row, column): operator[row, column] for row, column in np.argwhere(operator).tolist()}
+    ]
+    if reactions.parts and count > 1:
+        jacobians = initial_jacobians(
+            reactions, initial[None], first_instant(final_time), float(np.abs(initial).max())
+        )
+    coupling = Coupling(
+        comm, jacobians, rates * bool(reactions.parts), problem.derivatives, final_time, has_space=False
+    )
+    weighing, stages, nonlinearity = coupling.weighing, _PointStages(operator), None
+    lam = float(rates.min()) if reactions.parts or count == 1 else coupling.least_rate(weighing)
+    if reactions.parts:
+        nonlinearity = Nonlinearity(
+            comm, reactions, {}, stages, Scales(1.0, weighing, rates - lam, False), final_time
+        )
+    each = [
+        _forcing(comm, material, part.load, species.derivative.alpha, final_time)
+        for material, part, species in zip(materials, parts, problem.species, strict=True)
+    ]
+    forcing = each[0].of_all_species(each, weighing)
+    slowest = min(derivative.pace(final_time) for derivative in problem.derivatives) + max(lam, 0.0)
+    rounding = ROUNDING + (count > 1) * LEAK * float(np.abs(operator).max()) / slowest
     system = System(
-        _PointSpace(stages),
+        _PointSpace(stages, weighing),
         forcing,
         nonlinearity,
         stages,
         initial,
-        rate * initial,
-        rate,
+        operator @ initial,
+        lam,
+        rounding=rounding,
+        sharp_rounding=lambda: rounding,
         found_jumps=sorted(forcing.found_jumps),
+        grouping=Grouping([problem.derivatives.index(one.derivative) for one in problem.species], 1),
+        weighing=str(weighing),
     )
-    return Discretisation(
-        Systems(system),
-        point_layout(comm),
-        observe=np.array,
-        prescribed=lambda times: None,
-        probe_count=1,
-        total_names=[],
-        errors=lambda rows, times: np.abs(rows[:, 0] - _values(material.exact, times)),
-    )
+
+    def errors(rows: Array, times: Times) -> Array:
+        known = [(index, one.exact) for index, one in enumerate(materials) if one.exact]
+        return np.abs([rows[:, index] - _values(exact, times) for index, exact in known]).max(axis=0)
+
+    return Discretisation(Systems(system), point_layout(comm).of_species(count), np.array, count, errors)

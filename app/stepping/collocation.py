@@ -4,13 +4,16 @@ On a step, U(theta) = U(0) + sum_l Y_l int_0^theta P_l. The unknowns Y are incre
 digits. Order 1 is the L1 method.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.linalg import schur
 from scipy.special import roots_jacobi
 
+from app.linear_algebra import accumulate
 from app.problem.derivative import Derivative
 from app.problem.times import Array
 from app.stepping.kernel import Kernel, shifted_legendre
@@ -20,6 +23,9 @@ LEFT_SAMPLES = (0.78, 0.57, 0.39, 0.24, 0.12, 0.04, 0.004)
 GAP_SAMPLES = (0.25, 0.5, 0.75)
 # On a piece's first step, residual / barrier is a smooth function of theta^alpha: these are its values.
 FIRST_STEP_SAMPLES = (0.93, 0.85, 0.76, 0.66, 0.55, 0.43, 0.3, 0.18, 0.08, 0.02, 1e-4, 1e-30)
+
+
+type Columns = slice | NDArray[np.intp]
 
 
 def value_weights(theta: Array, order: int) -> Array:
@@ -48,19 +54,20 @@ class Sampling:
 class StepMatrices:
     """D and V of scale * D Y + V L Y = load, which holds at the collocation points.
 
-    `shares` are those of the derivative's terms in the scale.
+    `shares` are those of the derivative's terms in the scale, and the first of them is the samples' `first`.
     """
 
-    def __init__(self, regular: Sampling, shares: Array) -> None:
-        self._shares, self.order = shares, regular.derivatives.shape[2]
+    def __init__(self, regular: Sampling, first: int, shares: Array) -> None:
+        self._first, self._shares, self.order = first, shares, regular.derivatives.shape[2]
         self.derivative = self.derivative_at(regular)[: self.order]
         self.value = regular.value[: self.order, 1:].copy()
 
     def derivative_at(self, sampling: Sampling) -> Array:
         """The rows of D at any samples."""
         if len(self._shares) == 1:
-            return sampling.derivatives[0]
-        return (self._shares @ sampling.derivatives.reshape(len(self._shares), -1)).reshape(-1, self.order)
+            return sampling.derivatives[self._first]
+        terms = sampling.derivatives[self._first : self._first + len(self._shares)]
+        return (self._shares @ terms.reshape(len(terms), -1)).reshape(-1, self.order)
 
     @cached_property
     def decoupled(self) -> tuple[Array, Array, Array]:
@@ -75,12 +82,49 @@ class StepMatrices:
         return float(abs(np.linalg.det(self.derivative) / np.linalg.det(self.value)) ** (1 / self.order))
 
 
-class Collocation:
-    """The method of one order for one derivative."""
+class Grouping:
+    """Which of the distinct derivatives each species has, and so which columns of a row each acts on."""
 
-    def __init__(self, derivative: Derivative, order: int) -> None:
-        self.derivative, self.order = derivative, order
-        self.kernel = Kernel(derivative, order)
+    def __init__(self, of_species: Sequence[int] = (0,), nodes: int = 0) -> None:
+        self.of_species = np.array(of_species, dtype=np.intp)
+        self.of_columns = np.tile(self.of_species, nodes)
+        count = max(of_species) + 1
+        self.columns: list[Columns] = [np.flatnonzero(self.of_columns == one) for one in range(count)]
+        if count == 1:
+            self.columns = [slice(None)]
+
+
+class StepEquations:
+    """scale * D Y + V L Y. Each distinct derivative has its own scale and D."""
+
+    def __init__(self, parts: list[tuple[StepMatrices, float]], grouping: Grouping) -> None:
+        self.parts, self.grouping = parts, grouping
+        self.order, self.value = parts[0][0].order, parts[0][0].value
+
+    @property
+    def shifts(self) -> Array:
+        """By derivative: a typical eigenvalue of scale * V^-1 D."""
+        return np.array([scale * matrices.typical_shift for matrices, scale in self.parts])
+
+    def subtract_from(self, out: Array, unknowns: Array, sampling: Sampling | None = None) -> None:
+        """At the collocation points, for the rows Y and L Y; or at samples, for Y, L U(0) and L Y."""
+        value = sampling.value if sampling else self.value
+        blocks = [
+            scale * (one.derivative_at(sampling) if sampling else one.derivative) for one, scale in self.parts
+        ]
+        if len(blocks) == 1:
+            return accumulate(out, np.concatenate([blocks[0], value], axis=1), unknowns, -1.0)
+        for block, columns in zip(blocks, self.grouping.columns, strict=True):
+            out[:, columns] -= block @ unknowns[: self.order, columns]
+        return accumulate(out, value, unknowns[self.order :], -1.0)
+
+
+class Collocation:
+    """The method of one order, for the distinct derivatives of the species. The first has the least alpha."""
+
+    def __init__(self, derivatives: tuple[Derivative, ...], order: int) -> None:
+        self.derivatives, self.order, self.alpha = derivatives, order, derivatives[0].alpha
+        self.kernels = [Kernel(derivative, order) for derivative in derivatives]
         inner = (roots_jacobi(order - 1, 1, 0)[0] + 1) / 2 if order > 1 else np.empty(0)
         self.points = points = np.append(inner, 1.0)
         gaps = points[:-1, None] + np.diff(points)[:, None] * np.array(GAP_SAMPLES)
@@ -89,22 +133,29 @@ class Collocation:
         self.regular = self.sampling(np.concatenate([points, left, gaps.ravel(), [0.995]]))
         deep = np.maximum(points[0] * self.first_step_fractions(np.array(FIRST_STEP_SAMPLES)), 1e-300)
         self.first = self.regular.joined(self.sampling(np.unique(deep)))
-        self._leading = StepMatrices(self.regular, np.eye(len(derivative.terms))[0])
+        self._firsts = np.cumsum([0, *(len(derivative.terms) for derivative in derivatives[:-1])]).tolist()
+        self._leading = [StepMatrices(self.regular, first, np.ones(1)) for first in self._firsts]
 
     def sampling(self, theta: Array) -> Sampling:
-        return Sampling(theta, self.kernel.within(theta), value_weights(theta, self.order))
+        derivatives = np.concatenate([kernel.within(theta) for kernel in self.kernels])
+        return Sampling(theta, derivatives, value_weights(theta, self.order))
 
     def first_step_fractions(self, powers: Array) -> Array:
         """The theta for which theta^alpha has those values, for the order alpha of any term."""
-        return np.unique([powers ** (1 / alpha) for alpha, _ in self.derivative.terms])
+        return np.unique([powers ** (1 / alpha) for one in self.derivatives for alpha, _ in one.terms])
 
-    def on_step(self, width: float) -> tuple[StepMatrices, float]:
-        """The matrices and the scale for a step of that length."""
-        scale = self.derivative.pace(width)
-        if not self.derivative.lower:
-            return self._leading, scale
-        shares = [weight * width**-alpha / scale for alpha, weight in self.derivative.terms]
-        return StepMatrices(self.regular, np.array(shares)), scale
+    def least_pace(self, time: float) -> float:
+        return min(derivative.pace(time) for derivative in self.derivatives)
+
+    def on_step(self, width: float, grouping: Grouping) -> StepEquations:
+        parts = []
+        for derivative, first, matrices in zip(self.derivatives, self._firsts, self._leading, strict=True):
+            scale = derivative.pace(width)
+            if derivative.lower:
+                shares = [weight * width**-alpha / scale for alpha, weight in derivative.terms]
+                matrices = StepMatrices(self.regular, first, np.array(shares))
+            parts.append((matrices, scale))
+        return StepEquations(parts, grouping)
 
     @cached_property
     def fit(self) -> Array:
@@ -122,11 +173,14 @@ class Collocation:
         return np.linalg.inv(value_weights(self.inner_nodes, self.order))
 
     @cached_property
-    def jump_response(self) -> float:
-        """The peak of residual / barrier(end of step) on a short first step after a unit jump."""
-        increments = np.linalg.solve(self._leading.derivative, np.ones(self.order))
-        residual = 1 - self.first.derivatives[0] @ increments
-        return float(np.max(np.abs(residual) * self.first.theta**self.derivative.alpha))
+    def jump_responses(self) -> list[float]:
+        """By derivative: the peak of residual / barrier(end of step) on a short step after a unit jump."""
+        peaks = []
+        for derivative, matrices in zip(self.derivatives, self._leading, strict=True):
+            increments = np.linalg.solve(matrices.derivative, np.ones(self.order))
+            residual = 1 - matrices.derivative_at(self.first) @ increments
+            peaks.append(float(np.max(np.abs(residual) * self.first.theta**derivative.alpha)))
+        return peaks
 
 
 collocation = lru_cache(maxsize=32)(Collocation)

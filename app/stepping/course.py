@@ -32,6 +32,11 @@ class Course:
     switches: Sequence[float] = ()  # of formulas, if they are not among the breakpoints
     hides_jumps: bool = False
 
+    @property
+    def follows_lambda(self) -> bool:
+        """Whether the bound's growth is integrated along the run, for want of a formula."""
+        return self.is_nonlinear or (len(self.method.derivatives) > 1 and self.premises.rate < 0)
+
     def assuming(self, **premises: Any) -> "Course":
         """A copy with those premises changed."""
         return replace(self, premises=replace(self.premises, **premises))
@@ -41,14 +46,14 @@ class Course:
         barrier = self.barrier()
         weight = 1.0 if self.weights == "unit" else 0.9 / min(len(self.breakpoints), _TYPICAL_TERMS)
         barrier.add(barrier.term(self.breakpoints[0], weight, False))
-        return barrier.first_step_scale()
+        return float(barrier.first_step_scales().min())
 
     def barrier(self) -> Barrier:
         """A new barrier of the kind that the premises call for, with no term yet."""
-        setting = self.method.derivative, self.final_time, self.premises
+        setting = self.method.derivatives, self.final_time, self.premises
         if self.premises.is_estimate:
             return EstimatingBarrier(*setting)
-        if self.is_nonlinear:
+        if self.follows_lambda:
             return FollowingBarrier(*setting, self.amplification, self.weights == "normalized")
         if self.premises.rate >= 0:
             return Barrier(*setting, self.amplification)

@@ -61,9 +61,9 @@ class Engine:
         self._weights = Weights(weights, len(course.breakpoints), course.hides_jumps)
         scanner = Scanner(method, system.forcing, course.final_time, course.switches, course.hides_jumps)
         self._front = Front(system, method, self._barrier, scanner)
-        self._controller: Controller = Predictive(method.derivative.alpha, method.order)
+        self._controller: Controller = Predictive(method.alpha, method.order)
         if options.controller == "search":
-            self._controller = Search(method.derivative.alpha, options.q)
+            self._controller = Search(method.alpha, options.q)
         # Breakpoints not yet reached, negated so that the next one is last.
         self._ahead = sorted(-time for time in course.breakpoints)
         self._detected: set[float] = set()
@@ -73,7 +73,7 @@ class Engine:
         self._may_estimate = course.is_nonlinear and not course.premises.is_estimate
         self._steepness_mark = (math.nan, 0.0)
         self._size_weights = value_weights(_SIZE_SAMPLES, method.order)
-        self._watchdog = Watchdog(method.derivative.alpha, method.order)
+        self._watchdog = Watchdog(method.alpha, method.order)
 
     def replay(self, step: Step, vectors: Array) -> None:
         """Takes over a step that an earlier run accepted."""
@@ -206,7 +206,7 @@ class Engine:
             return failures.precision_limit(self._time, self._options.strategy)
         if trial.start == 0:
             needed = 2 * trial.ratio * self._course.premises.tolerance
-            return failures.underflow(self._time, self._course.method.derivative.alpha, min(needed, 1e200))
+            return failures.underflow(self._time, self._course.method.alpha, min(needed, 1e200))
         return failures.collapse(self._time, self._course.is_nonlinear, self._may_estimate)
 
     def _blow_up(self) -> ToleranceError | None:

@@ -138,15 +138,16 @@ def linear_growth(derivative: Derivative, rate: float, final_time: float) -> Tol
     )
 
 
-def nonlinear_growth(lam: float, modest_until: float, is_sudden: bool) -> ToleranceError:
+def followed_growth(lam: float, modest_until: float, is_sudden: bool, has_species: bool) -> ToleranceError:
     """Up to `modest_until` the growth was harmless. `is_sudden`: it then became hopeless within one step."""
     remedy = f"{ESTIMATE} to solve it with an estimated error"
+    cause = "the coupling of the species gives" if has_species else "the slope of the nonlinear term falls to"
     if is_sudden:
         remedy = f"{_GUARD}, or, if there is none, {remedy}"
     elif modest_until:
         remedy += f", or shorten final_time to {two_digits(modest_until, False)}"
     return GrowthError(
-        f"no bound is within reach: the slope of the nonlinear term falls to lambda = {lam:.4g} near the "
+        f"no bound is within reach: {cause} lambda = {lam:.4g} near the "
         f"solution, which could let errors grow beyond double precision; {remedy}"
     )
 

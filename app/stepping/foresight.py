@@ -27,10 +27,10 @@ class Foresight(NamedTuple):
 
 
 def foresee(
-    steps: Sequence[Step], derivative: Derivative, final_time: float, comparison: Comparison
+    steps: Sequence[Step], derivatives: Sequence[Derivative], final_time: float, comparison: Comparison
 ) -> Foresight:
-    premises, pace = Premises(1.0, 0.0, comparison.gain), derivative.pace(final_time)
-    barrier = FollowingBarrier(derivative, final_time, premises, 1.0, is_normalized=False)
+    premises, pace = Premises(1.0, 0.0, comparison.gain), min(one.pace(final_time) for one in derivatives)
+    barrier = FollowingBarrier(derivatives, final_time, premises, 1.0, is_normalized=False)
     growth, modest_until, last_growing = 1.0, 0.0, 0.0
     for step in steps:
         if step.start == 0:

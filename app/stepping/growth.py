@@ -43,6 +43,10 @@ def growth_factor(derivative: Derivative, rate: float, elapsed: Array | float) -
     return np.min(bounds, axis=0)
 
 
+def largest_growth(derivatives: Sequence[Derivative], rate: float, elapsed: float) -> float:
+    return max(float(growth_factor(derivative, rate, elapsed)) for derivative in derivatives)
+
+
 def acting_order(derivative: Derivative, time: float) -> float:
     """The mean of the orders, weighted by the terms' shares of the pace at that time."""
     return sum(alpha * weight * time**-alpha for alpha, weight in derivative.terms) / derivative.pace(time)

@@ -7,13 +7,15 @@ Positions are ages, counted back from the front: sums of step lengths, in which 
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from app.linear_algebra import accumulate
 from app.problem.times import Array
+from app.stepping.collocation import Columns
 from app.stepping.kernel import GAUSS_NODES, PANEL_NODES, Kernel, panel_shares
 
 _NODES = len(PANEL_NODES)
@@ -151,3 +153,33 @@ def _hull(group: list[_Member]) -> tuple[float, float, float]:
     width = max((member.age - age) + member.width for member in group)
     # A panel far narrower than its age would have its nodes blurred by rounding.
     return age, max(width, 1e-3 * age), sum(member.variation for member in group)
+
+
+class Histories:
+    """One for each distinct derivative, on its columns of the rows."""
+
+    def __init__(
+        self, kernels: list[Kernel], columns: Sequence[Columns], row: Array, merge_every: int
+    ) -> None:
+        self._parts = [
+            (kernel.derivative.alpha, own, History(kernel, len(row[own]), merge_every))
+            for kernel, own in zip(kernels, columns, strict=True)
+        ]
+
+    def subtract_from(self, load: Array, ahead: Array) -> list[Array | float]:
+        """Returns a bound on the error of each."""
+        if len(self._parts) == 1:
+            return [self._parts[0][2].subtract_from(load, ahead)]
+        errors = []
+        for _, columns, history in self._parts:
+            own = np.ascontiguousarray(load[:, columns])
+            errors.append(history.subtract_from(own, ahead))
+            load[:, columns] = own
+        return errors
+
+    def append(
+        self, increments: Array, width: float, variation: float, allowed: Callable[[float, float], float]
+    ) -> None:
+        """`allowed` takes alpha and the age."""
+        for alpha, columns, history in self._parts:
+            history.append(increments[:, columns], width, variation, partial(allowed, alpha))

@@ -7,12 +7,11 @@ import numpy as np
 
 from app.problem.times import Array, Times
 from app.stepping.barriers.premises import Premises
-from app.stepping.collocation import StepMatrices
+from app.stepping.collocation import StepEquations
 from app.stepping.protocols import Stages, System
 
 # A difference step below this share of u would be lost in rounding.
 LEAST_DIFFERENCE = 1e-7
-_DIFFERENCE_SHARE = 1e-3  # of the radius
 _ITERATIONS, _PATIENCE = 25, 4
 _DATA_SHARE = 0.012  # of the targets, for the error in evaluating g
 # Of the radius: how far u may be moved to account for a residual, in a run that claims no bound.
@@ -29,8 +28,7 @@ class Equations(NamedTuple):
 
     times: Times
     held: Array
-    matrices: StepMatrices
-    scale: float
+    step: StepEquations
     load: Array
 
 
@@ -42,18 +40,18 @@ class Newton:
         self._space, self._reaction = system.space, system.nonlinearity
         is_exact = system.stages and (system.stages.is_cheap or premises.is_exacting)
         self._stages = system.stages if is_exact else None
-        self._may_shift = premises.is_estimate
+        self.may_shift = premises.is_estimate and self._reaction.is_nodal
 
     def solve(self, equations: Equations, targets: Array, radius: float) -> tuple[Array, Array]:
         """Y and L Y, to within a target per row if it can."""
-        times, held, matrices, scale, load = equations
+        times, held, step, load = equations
         increments, operated = np.zeros_like(load), np.zeros_like(load)
         best, stalls, is_slow, kept = math.inf, 0, False, (increments, operated)
         for iteration in range(_ITERATIONS):
-            u = held + matrices.value @ increments
+            u = held + step.value @ increments
             defect = load - self._reaction.values(times, u, _DATA_SHARE * targets)
-            defect -= scale * matrices.derivative @ increments + matrices.value @ operated
-            counted = self.beyond_steepness(defect, times, u, radius / 4) if self._may_shift else defect
+            step.subtract_from(defect, np.concatenate([increments, operated]))
+            counted = self.beyond_steepness(defect, times, u, radius / 4) if self.may_shift else defect
             sizes = self._space.quick_norms(counted)
             excess = float((sizes / targets).max())
             if excess == math.inf and best > 1:
@@ -67,14 +65,14 @@ class Newton:
                 break
             best, is_slow = min(best, excess), is_slow or (iteration > 1 and excess > best / 2)
             if not self._stages:
-                middle = times.select(slice(matrices.order // 2, matrices.order // 2 + 1))
-                slope = self._slopes(middle, u.mean(axis=0, keepdims=True), radius)[0]
+                middle = times.select(slice(step.order // 2, step.order // 2 + 1))
+                slope = self._reaction.slopes(middle, u.mean(axis=0, keepdims=True), radius)[0]
                 goals = np.maximum(targets / 2, 0.01 * sizes.max())
-                correction = self._space.solve(matrices, scale, defect, goals, slope)
-            elif is_slow:
+                correction = self._space.solve(step, defect, goals, slope)
+            elif is_slow and self._reaction.is_nodal:
                 correction = self._anchored_correction(self._stages, equations, u, defect)
             else:
-                correction = self._stages.solve(matrices, scale, defect, self._slopes(times, u, radius))
+                correction = self._stages.solve(step, defect, self._reaction.slopes(times, u, radius))
             increments, operated = increments + correction[0], operated + correction[1]
         return kept
 
@@ -99,10 +97,6 @@ class Newton:
         # A solution far below the tolerance may yet grow, so even a small load is solved for.
         return iteration > 0 and (excess <= _POLISH or best <= 1 or best / 10 < excess <= 1)
 
-    def _slopes(self, times: Times, u: Array, radius: float) -> Array:
-        step = LEAST_DIFFERENCE * np.abs(u) + _DIFFERENCE_SHARE * radius / self._reaction.norm_of_one
-        return self._quotients(times, u, u + step)
-
     def _quotients(self, times: Times, first: Array, second: Array) -> Array:
         rise = self._reaction.at_nodes(times, second) - self._reaction.at_nodes(times, first)
         return np.nan_to_num(rise / (second - first), posinf=0, neginf=0)
@@ -115,8 +109,8 @@ class Newton:
         That is Newton's method in rate * u + g(u), of which both u and g are Lipschitz functions for any
         rising g. The plain method cycles where g is steep.
         """
-        times, _, matrices, scale, _ = equations
-        rate = scale * matrices.typical_shift + stages.local_rates
+        times, _, step, _ = equations
+        rate = step.shifts[0] + stages.local_rates
         wanted = self._reaction.at_nodes(times, u) + defect
         near, width = u.copy(), defect / rate
         for _ in range(_BISECTIONS):
@@ -126,4 +120,4 @@ class Newton:
             near = np.where(falls_short, middle, near)
         width = np.copysign(np.maximum(np.abs(width), LEAST_DIFFERENCE * np.abs(near) + 1e-300), defect)
         slopes = np.maximum(self._quotients(times, near, near + width), -rate / 2)
-        return stages.solve(matrices, scale, (rate + slopes) * (near - u), slopes)
+        return stages.solve(step, (rate + slopes) * (near - u), slopes)

@@ -18,7 +18,7 @@ _SLOPES = np.vstack([legendre.legder(np.eye(COEFFICIENTS), scl=2), np.zeros(COEF
 AT_ENDS = shifted_legendre(np.array([0.0, 1.0]), COEFFICIENTS)
 # From so many of its widths away, a panel stands for its intervals to 13 digits.
 _FAR = 3.0
-_FEWEST_IN_A_PANEL = 4
+_FEWEST_IN_A_PANEL, _MERGED_AT_ONCE = 4, 500
 
 
 def tail(coefficients: Array) -> float:
@@ -51,16 +51,9 @@ class FractionalIntegral:
     """
 
     def __init__(self, function: Piecewise, derivative: Derivative, as_rate: bool = False) -> None:
-        self._origins, self._starts, self._ends, coefficients = function
-        self._widths, self._kernel = self._ends - self._starts, _kernel(derivative)
-        self._jumps = np.zeros((len(coefficients), coefficients.shape[2]))  # at the starts
-        if as_rate:
-            self._increments = _SLOPES @ coefficients
-            self._jumps += AT_ENDS[0] @ coefficients
-            self._jumps[1:] -= AT_ENDS[1] @ coefficients[:-1]
-        else:
-            self._increments = self._widths[:, None, None] * coefficients
-        self._has_jumps = as_rate
+        self._origins, self._starts, self._ends, self._coefficients = function
+        self._widths, self._kernel, self._as_rate = self._ends - self._starts, _kernel(derivative), as_rate
+        self._count = self._coefficients.shape[2]
         self._panel, self._past = cache(self._merged), lru_cache(maxsize=8)(self._before)
         self._ends_after = lru_cache(maxsize=2)(lambda origin: (self._origins - origin) + self._ends)
 
@@ -71,20 +64,30 @@ class FractionalIntegral:
         intervals = np.minimum(self._ends_after(origin).searchsorted(inside), len(self._ends) - 1)
         into = ((origin - self._origins[intervals]) + offsets) - self._starts[intervals]
         into = np.clip(into, 1e-307, self._widths[intervals])
-        values = np.empty((len(offsets), self._increments.shape[2]))
+        values = np.empty((len(offsets), self._count))
         for interval in set(intervals.tolist()):
             values[intervals == interval] = self._inside(interval, into[intervals == interval])
         return values
 
+    def _increments(self, intervals: Any) -> Array:
+        """They are made as needed, since a long run has many intervals."""
+        coefficients = self._coefficients[intervals]
+        return _SLOPES @ coefficients if self._as_rate else self._widths[intervals, None, None] * coefficients
+
+    def _jumps(self, intervals: Any) -> Array:
+        """At their starts; they count only for a rate."""
+        before = (intervals > 0)[:, None] * (AT_ENDS[1] @ self._coefficients[intervals - 1])
+        return self._as_rate * (AT_ENDS[0] @ self._coefficients[intervals] - before)
+
     def _inside(self, interval: int, into: Array) -> Array:
         kernel, derivative, width = self._kernel, self._kernel.derivative, self._widths[interval]
         scales = [weight * width**-alpha for alpha, weight in derivative.terms]
-        values = np.tensordot(scales, kernel.within(into / width), 1) @ self._increments[interval]
+        values = np.tensordot(scales, kernel.within(into / width), 1) @ self._increments(interval)
         if not derivative.memory:
             return values
         near, gaps, ages, masses = self._past(interval)
         weights = kernel.after(into[:, None] + gaps, self._widths[near])
-        values += np.tensordot(weights, self._increments[near], 2)
+        values += np.tensordot(weights, self._increments(near), 2)
         return values + derivative.kernel(into[:, None] + ages) @ masses
 
     def _gaps(self, earlier: Any, origin: float, offset: float) -> Array:
@@ -97,7 +100,7 @@ class FractionalIntegral:
         start = self._origins[interval], self._starts[interval]
         listed: list[int] = []
         ages: list[Array] = [np.empty(0)]
-        masses: list[Array] = [self._jumps[:0]]
+        masses: list[Array] = [np.empty((0, self._count))]
         pending = [(0, 1 << interval.bit_length())]
         while pending:
             first, stop = pending.pop()
@@ -110,9 +113,9 @@ class FractionalIntegral:
                 pending += [(first, (first + stop) // 2), ((first + stop) // 2, stop)]
         near = np.array(listed, dtype=int)
         gaps = self._gaps(near, *start)
-        if self._has_jumps:
+        if self._as_rate:
             ages.append(np.append(gaps + self._widths[near], 0.0))
-            masses.append(self._jumps[[*listed, interval]])
+            masses.append(self._jumps(np.append(near, interval)))
         return near, gaps, np.concatenate(ages), np.concatenate(masses)
 
     def _span(self, first: int, stop: int) -> float:
@@ -120,10 +123,16 @@ class FractionalIntegral:
 
     def _merged(self, first: int, stop: int) -> Array:
         """The masses at the nodes of a panel over those intervals."""
-        members = np.arange(first, stop)
-        gaps = self._gaps(members, self._origins[stop - 1], self._ends[stop - 1])
-        ages = gaps[:, None] + self._widths[members, None] * np.append(1 - GAUSS_NODES, 1.0)
-        masses = np.concatenate(
-            [self._kernel.masses @ self._increments[members], self._jumps[members, None]], axis=1
+        end, total = (
+            (self._origins[stop - 1], self._ends[stop - 1]),
+            np.zeros((len(PANEL_NODES), self._count)),
         )
-        return panel_shares(ages.ravel() / self._span(first, stop)) @ masses.reshape(ages.size, -1)
+        for members in np.array_split(np.arange(first, stop), 1 + (stop - first) // _MERGED_AT_ONCE):
+            ages = self._gaps(members, *end)[:, None] + self._widths[members, None] * np.append(
+                1 - GAUSS_NODES, 1.0
+            )
+            masses = np.concatenate(
+                [self._kernel.masses @ self._increments(members), self._jumps(members)[:, None]], axis=1
+            )
+            total += panel_shares(ages.ravel() / self._span(first, stop)) @ masses.reshape(ages.size, -1)
+        return total

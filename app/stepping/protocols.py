@@ -1,21 +1,24 @@
 """All that the stepping sees of space.
 
 Arrays hold a row per time and a column per locally owned coefficient, or per vector of a small basis.
-A row stands for a function, such as M^-1 A u, and never for a load vector. Every method is collective and
-returns the same scalars on all ranks.
+Species take turns along a row. It stands for a function, such as M^-1 A u, and never for a load vector.
+Every method is collective and returns the same scalars on all ranks.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from app.problem.times import Array, Times
 from app.stepping.barriers.premises import Comparison
-from app.stepping.collocation import Collocation, StepMatrices
+from app.stepping.collocation import Collocation, Grouping, StepEquations
 
 ROUNDING = 4e-15
+# Rounding in L acts as a reaction of up to 1.2e-16 of its diagonal, as measured in 1D to 3D. The engine holds
+# rounding to a twentieth of the bound, so this keeps it to a half.
+LEAK = 1.2e-17
 
 
 class Space(Protocol):
@@ -24,7 +27,7 @@ class Space(Protocol):
     row_length: int  # over all ranks
 
     def solve(
-        self, matrices: StepMatrices, scale: float, load: Array, targets: Array, slope: Array | None
+        self, step: StepEquations, load: Array, targets: Array, slope: Array | None
     ) -> tuple[Array, Array]:
         """Y and L Y, where scale * D Y + V (L + slope) Y = load, to within a target per row if it can."""
         ...
@@ -52,7 +55,7 @@ class Stages(Protocol):
     is_cheap: bool  # whether that is faster than `Space.solve`
     local_rates: Array  # about the diagonal of L
 
-    def solve(self, matrices: StepMatrices, scale: float, load: Array, slopes: Array) -> tuple[Array, Array]:
+    def solve(self, step: StepEquations, load: Array, slopes: Array) -> tuple[Array, Array]:
         """Y and L Y, where scale * D Y + (L + slopes) V Y = load."""
         ...
 
@@ -100,7 +103,7 @@ class Path(NamedTuple):
 
 
 class Nonlinearity(Protocol):
-    """The term g(t, u), on rows of finite element coefficients."""
+    """g(t, u), on rows of finite element coefficients. It includes how far L is from its steady stand-in."""
 
     # Of the features of g that the solution has met: the least width, as a norm. Infinite if there is none.
     @property
@@ -108,7 +111,18 @@ class Nonlinearity(Protocol):
 
     norm_of_one: float  # turns a nodal value into a norm
 
+    # Whether g at a node depends on that one value of u alone. Its slopes are then rows too.
+    is_nodal: bool
+
     def values(self, times: Times, u: Array, accuracy: Array) -> Array: ...
+
+    def slopes(self, times: Times, u: Array, radius: float) -> Array:
+        """The Jacobian at each time, in the form that the space's solvers take."""
+        ...
+
+    def coefficients(self, times: Times) -> Array | None:
+        """Samples of the coefficients of L that change with t, over their sizes; None if there are none."""
+        ...
 
     def at_nodes(self, times: Times, u: Array) -> Array:
         """g at each node by itself, which `values` differs from near boundaries and interfaces."""
@@ -145,3 +159,5 @@ class System:
     sharp_rounding: Callable[[], float] = lambda: ROUNDING
     # Jumps of the data that no formula shows, and that were found in preparing them.
     found_jumps: Sequence[float] = ()
+    grouping: Grouping = field(default_factory=Grouping)
+    weighing: str = ""  # see `Premises`

@@ -2,15 +2,14 @@
 
 import math
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
 from app.linear_algebra import accumulate
 from app.problem.times import Array, Times
 from app.stepping.barriers.steady import Barrier
-from app.stepping.collocation import Collocation, Sampling, StepMatrices
-from app.stepping.history import History
+from app.stepping.collocation import Collocation, Sampling, StepEquations
+from app.stepping.history import Histories
 from app.stepping.newton import Equations, Newton
 from app.stepping.protocols import Path, System
 from app.stepping.scan import Scanner
@@ -27,6 +26,8 @@ _LOCAL_SHARE = 2.0
 # A step this much longer than its offset looks like a first step.
 _LEAP = 20
 _LONG_ROWS = 2000
+# Of the time: a coefficient that is singular for less than this need not be followed as closely.
+_BRIEF = 1e-2
 # Keeps the slope at a pole finite.
 _LEAST_LAMBDA = -1e100
 # Fractions of a piece at which the data show how far they will drive the solution.
@@ -63,7 +64,8 @@ class Front:
         self._system, self._method, self._barrier, self._scanner = system, method, barrier, scanner
         self.u, self.operated = system.initial.copy(), system.operated_initial.copy()
         # Merging is overhead for short vectors. The choice must be the same on all ranks.
-        self.history = History(method.kernel, len(self.u), 3 if system.space.row_length > _LONG_ROWS else 10)
+        merge_every = 3 if system.space.row_length > _LONG_ROWS else 10
+        self.history = Histories(method.kernels, system.grouping.columns, self.u, merge_every)
         self._newton = Newton(system, barrier.premises) if system.nonlinearity else None
         # lambda on the latest accepted step, and on the latest trial.
         self._accepted_lam = self._tried_lam = barrier.neutral_lambda if system.nonlinearity else system.lam
@@ -96,15 +98,15 @@ class Front:
         offsets[order - 1] = end
         times = Times(piece.origin, offsets, piece.end)
         barrier = self._expected_barrier(offsets)
-        accuracy, (matrices, scale) = _DATA_SHARE * barrier, self._method.on_step(width)
+        accuracy, step = _DATA_SHARE * barrier, self._method.on_step(width, system.grouping)
         residual = system.forcing.source(times, accuracy)
         lift = system.forcing.lift(times)
-        history_error = self.history.subtract_from(residual, ahead)
+        history_errors = self.history.subtract_from(residual, ahead)
         if solved:
             increments, operated = solved.increments, solved.operated
         else:
             load, targets = residual[:order] - self.operated, _ALGEBRAIC_SHARE * barrier[:order]
-            increments, operated = self._solve(times, lift, matrices, scale, load, targets)
+            increments, operated = self._solve(times, lift, step, load, targets)
         lam, strain = system.lam, 0.0
         if system.nonlinearity:
             u = self._held(lift, times)
@@ -113,18 +115,43 @@ class Front:
             lam = max(min(lam, solved.lam) if solved else lam, _LEAST_LAMBDA)
             barrier, strain = self._barrier.at(offsets, lam), self._barrier.strain(width, lam)
             residual -= system.nonlinearity.values(times, u, np.minimum(accuracy, _DATA_SHARE * barrier))
-        weights = np.concatenate([scale * matrices.derivative_at(sampling), sampling.value], axis=1)
-        accumulate(residual, weights, np.concatenate([increments, self.operated[None], operated]), -1.0)
-        if self._newton and self._barrier.premises.is_estimate:
+            strain = max(strain, self._strain_of_coefficients(times, sampling, u, width))
+        step.subtract_from(residual, np.concatenate([increments, self.operated[None], operated]), sampling)
+        if self._newton and self._newton.may_shift:
             residual = self._newton.beyond_steepness(residual, times, u, self._barrier.radius)
+        barriers = self._barrier.by_derivative(offsets, lam) if len(step.parts) > 1 else [barrier]
+        if self._newton and self._barrier.premises.is_estimate:
             # The residual vanishes at the collocation points, so its effect is that of one step's length.
-            barrier = barrier + _LOCAL_SHARE * self._barrier.level * scale
-        norms = system.space.norms(residual, barrier) + history_error
+            local = _LOCAL_SHARE * self._barrier.level
+            barriers = [one + local * scale for one, (_, scale) in zip(barriers, step.parts, strict=True)]
+        norms, barrier = self._against_one_barrier(residual, barriers, history_errors)
         ratio = max(float((norms / barrier).max()) / SAMPLED_SHARE, strain) if barrier.min() > 0 else math.inf
         if lift is not None:
             lift, misfit = self._fitted(lift, sampling)
             ratio = max(ratio, misfit / (_LIFT_SHARE * self._barrier.level))
         return Trial(start, end, ratio, increments, operated, lift, Residuals(offsets, norms, barrier), lam)
+
+    def _against_one_barrier(
+        self, residual: Array, barriers: list[Array], errors: list[Array | float]
+    ) -> tuple[Array, Array]:
+        """The norms and the least barrier. Species with a higher one have their residuals scaled down."""
+        barrier, error = barriers[0], errors[0]
+        if len(barriers) > 1:
+            barrier, error = np.min(barriers, axis=0), 0.0
+            for columns, own, own_error in zip(self._system.grouping.columns, barriers, errors, strict=True):
+                residual[:, columns] *= (barrier / own)[:, None]
+                error = error + own_error * barrier / own
+        return self._system.space.norms(residual, barrier) + error, barrier
+
+    def _strain_of_coefficients(self, times: Times, sampling: Sampling, u: Array, width: float) -> float:
+        """Above 1 unless the step follows the coefficients, as the fluxes need even where u stands still."""
+        assert self._system.nonlinearity
+        fit = self._method.fit
+        if (values := self._system.nonlinearity.coefficients(times.select(slice(fit.shape[1])))) is None:
+            return 0.0
+        misfit = float(np.abs(values - sampling.value[: len(values)] @ (fit @ values)).max())
+        size = float(self._system.space.sizes(u[self._method.order - 1, None])[0])
+        return misfit * size / self._barrier.level * min(width / (_BRIEF * times.end), 1.0)
 
     def _expected_barrier(self, offsets: Array) -> Array:
         """B before this step's lambda is known: the lower of its values for the two latest."""
@@ -142,7 +169,7 @@ class Front:
         load = system.forcing.source(stages, targets / 4) - self.operated
         self.history.subtract_from(load, width * method.points)
         lift = system.forcing.lift(times)
-        increments, operated = self._solve(times, lift, *method.on_step(width), load, targets)
+        increments, operated = self._solve(times, lift, method.on_step(width, system.grouping), load, targets)
         vectors = self.vectors(
             increments, operated, None if lift is None else self._fitted(lift, method.regular)[0]
         )
@@ -182,11 +209,15 @@ class Front:
         accuracy = _DATA_SHARE * float(self._expected_barrier(np.array([length]))[0])
         residual = self._data(piece._replace(offsets=ahead), abs(accuracy)) - self.operated
         self.history.subtract_from(residual, ahead)
-        jump = float(self._system.space.quick_norms(residual)[0]) * method.jump_response
-        allowed = 0.85 * SAMPLED_SHARE * self._barrier.first_step_scale()
-        if jump <= allowed * method.derivative.pace(length):
-            return math.inf
-        return method.derivative.time_of(min(jump / allowed, 1e300))
+        own = np.zeros((len(method.derivatives), residual.shape[1]))
+        for row, columns in zip(own, self._system.grouping.columns, strict=True):
+            row[columns] = residual[0, columns]
+        allowed = 0.85 * SAMPLED_SHARE * self._barrier.first_step_scales()
+        paces = self._system.space.quick_norms(own) * method.jump_responses / allowed
+        return min(
+            derivative.time_of(min(pace, 1e300)) if pace > derivative.pace(length) else math.inf
+            for derivative, pace in zip(method.derivatives, paces.tolist(), strict=True)
+        )
 
     def is_steep(self, piece: Times, offset: float) -> bool:
         """Whether g jumps, or is infinitely steep, at the solution."""
@@ -202,7 +233,7 @@ class Front:
             return moved, size
         times = piece._replace(offsets=(piece.end - piece.origin) * _DRIVE_SAMPLES)
         drives = system.space.quick_norms(self._data(times, 0.0) - self.operated)
-        rate = self._method.derivative.pace(piece.end) + abs(system.lam)
+        rate = self._method.least_pace(piece.end) + abs(system.lam)
         if system.nonlinearity:
             held = self._held(system.forcing.lift(times), times)
             rate += abs(system.nonlinearity.least_slope(times, held, self._barrier.radius))
@@ -216,7 +247,12 @@ class Front:
         self.u = self.u + increments[0]  # the other polynomials have zero mean
         self.operated, self._accepted_lam, self._tried_lam = operated_end, lam, lam
         variation = float(space.ceilings(increments).sum())
-        self.history.append(increments, width, variation, partial(self._barrier.allowed_in_history, elapsed))
+        self.history.append(
+            increments,
+            width,
+            variation,
+            lambda alpha, age: self._barrier.allowed_in_history(alpha, elapsed, age),
+        )
         return float(space.quick_norms(self.u[None])[0])
 
     def _sampling(self, piece: Times, start: float, end: float) -> Sampling:
@@ -242,17 +278,14 @@ class Front:
         self,
         times: Times,
         lift: Array | None,
-        matrices: StepMatrices,
-        scale: float,
+        step: StepEquations,
         load: Array,
         targets: Array,
     ) -> tuple[Array, Array]:
         """Y and L Y. The times and the lift start with the collocation points."""
         method = self._method
         if self._newton is None:
-            return self._system.space.solve(matrices, scale, load, targets, None)
+            return self._system.space.solve(step, load, targets, None)
         times = times.select(slice(method.order))
         held = self._held(None if lift is None else lift[: method.order], times)
-        return self._newton.solve(
-            Equations(times, held, matrices, scale, load), targets, self._barrier.radius
-        )
+        return self._newton.solve(Equations(times, held, step, load), targets, self._barrier.radius)

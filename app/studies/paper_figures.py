@@ -37,7 +37,7 @@ def solutions(by_title: dict[str, Solution]) -> bytes:
     for column, (title, solution) in enumerate(by_title.items()):
         times = [0.0, *(step.breakpoint + step.end for step in solution.steps)]
         surface: Any = figure.add_subplot(grid[0, column], projection="3d")
-        values = sampled(solution.record, x[:, None], times)
+        values = sampled(solution.record, x[:, None], times)[0]
         surface.plot_surface(
             *np.meshgrid(times, x, indexing="ij"),
             values,

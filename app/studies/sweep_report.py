@@ -1,6 +1,7 @@
 """A sweep's curves laid over each other, as a page and as a picture."""
 
 import csv
+from collections.abc import Collection
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -8,20 +9,20 @@ from typing import Any, NamedTuple
 import numpy as np
 from matplotlib import colormaps
 
+from app.problem.columns import is_value_of_u, species_and_quantity
 from app.problem.times import Array
 from app.results.folder import write_atomically
-from app.results.report.charts import Line, by_kind, chart, is_crowded, is_in_units_of_u
+from app.results.report.charts import Line, by_kind, chart, is_crowded
 from app.results.report.equation import equation_in_symbols
 from app.results.report.html import Page, Table, as_text, write_page
 from app.results.report.plots import as_png, literal, new_figure
-from app.results.summary import Summary
-from app.results.verdict import error_in_time, error_of_curves
+from app.results.summary import Summary, error_in_space, error_in_time
+from app.results.verdict import error_of_curves
 from app.stepping.growth import USEFUL_SHARE
 
 _MOST_CHARTS, _MOST_OVERLAID, _MOST_TIMES = 12, 40, 300
 _MOST_LABELLED = 24
 _ERRORS = {"time_error_bound": "_", "time_error_estimate": "1", "max_error": "x", "space_error_estimate": "+"}
-_ERROR_KEYS = ("time_error_bound", "time_error_estimate"), ("space_error_at_probes", "space_error_at_outputs")
 
 
 class Run(NamedTuple):
@@ -48,11 +49,13 @@ def write_sweep_report(study: Path, name: str, case: dict[str, Any], runs: list[
     labels = {"t": "t", "u": "u"} | case["output"].get("labels", {})
     drawn = [run for run in runs if run.columns][:_MOST_OVERLAID]
     names = list(dict.fromkeys(column for run in drawn for column in run.columns))
-    charts = []
-    for title, column in ((title, column) for title, some in by_kind(names).items() for column in some):
-        lines = [_line(run, column) for run in drawn if column in run.columns]
+    charts, species = [], case.get("species", ())
+    for title, column in (
+        (title, column) for title, some in by_kind(names, species).items() for column in some
+    ):
+        lines = [_line(run, column, species) for run in drawn if column in run.columns]
         if any(line.values.any() for line in lines):
-            label = labels["u"] if is_in_units_of_u(column) else column
+            label = labels["u"] if is_value_of_u(column, species) else column
             charts.append(
                 chart(
                     title if column in ("mean", "amount") else f"{title}: {column}",
@@ -74,8 +77,14 @@ def write_sweep_report(study: Path, name: str, case: dict[str, Any], runs: list[
         for run in runs
     )
     table = Table("The runs", rows, ("", "status", "time error", "space error", "remarks"), links)
-    colour = "bad" if failed or any(map(_is_useless, drawn)) else "doubtful" if doubted else "good"
-    equation = equation_in_symbols(case).partition(",  with")[0]
+    colour = (
+        "bad"
+        if failed or any(_is_useless(run, species) for run in drawn)
+        else "doubtful"
+        if doubted
+        else "good"
+    )
+    equation = "\n".join(line.partition(",  with")[0] for line in equation_in_symbols(case).splitlines())
     write_page(
         Page(f"{name}: sweep", equation, colour, verdict, [], [], charts[:_MOST_CHARTS], None, [table]),
         study,
@@ -84,31 +93,41 @@ def write_sweep_report(study: Path, name: str, case: dict[str, Any], runs: list[
     _plot(study, runs)
 
 
-def _line(run: Run, column: str) -> Line:
+def _line(run: Run, column: str, species: Collection[str]) -> Line:
+    is_rate = species_and_quantity(column, species)[1].startswith("outflow_rate")
     kept = slice(
-        int(column.startswith("outflow_rate") and run.columns["t"][0] == 0 < run.columns["t"][-1]),
+        int(is_rate and run.columns["t"][0] == 0 < run.columns["t"][-1]),
         None,
         1 + len(run.columns["t"]) // _MOST_TIMES,
     )
-    error = error_of_curves(run.summary) * is_in_units_of_u(column)
+    error = error_of_curves(run.summary) * is_value_of_u(column, species)
     return Line(run.label, run.columns["t"][kept], run.columns[column][kept], error)
 
 
-def _is_useless(run: Run) -> bool:
+def _is_useless(run: Run, species: Collection[str]) -> bool:
     """Whether the error is too large for the probes and means to say anything."""
-    sizes = [float(np.abs(values).max()) for name, values in run.columns.items() if is_in_units_of_u(name)]
+    sizes = [
+        float(np.abs(values).max()) for name, values in run.columns.items() if is_value_of_u(name, species)
+    ]
     return error_of_curves(run.summary) > USEFUL_SHARE * max(sizes, default=0.0) > 0
 
 
 def _is_doubtful(summary: Summary) -> bool:
-    in_space = summary["space_error_at_probes"] or summary["space_error_at_outputs"] or 0.0
-    return bool(summary["warnings"] or max(in_space, error_in_time(summary) or 0.0) > summary["tolerance"])
+    return bool(summary["warnings"] or max(error or 0.0 for error in _errors(summary)) > summary["tolerance"])
+
+
+def _errors(summary: Summary) -> list[float | None]:
+    """In time and in space; none for a case that was refused."""
+    return [error_in_time(summary), error_in_space(summary)] if "steps" in summary else [None, None]
 
 
 def _outcome(summary: Summary) -> list[Any]:
-    errors = [summary.get(first) or summary.get(second) for first, second in _ERROR_KEYS]
     remarks = " ".join(filter(None, [summary["message"], *summary.get("warnings", ())]))
-    return [summary["status"], *("" if error is None else f"{error:.2g}" for error in errors), remarks]
+    return [
+        summary["status"],
+        *("" if error is None else f"{error:.2g}" for error in _errors(summary)),
+        remarks,
+    ]
 
 
 def _plot(study: Path, runs: list[Run]) -> None:

@@ -43,9 +43,9 @@ def case(tmp_path):
         problem = app.read_case(tmp_path / "case.toml", {"signals.dose.file": "dose.csv"} | overrides)
         if problem.case.mesh.shape != "point":
             domain = domain_of(problem, MPI.COMM_WORLD)
-            for word in (word for condition in problem.conditions for word in condition.on):
+            for word in (word for condition in problem.case.boundary for word in condition.on):
                 domain.facets("on", word)
-            for word in (name for name, region in problem.regions.items() if not region.where):
+            for word in (name for name, region in problem.case.regions.items() if not region.where):
                 domain.cells("regions", word)
         return problem
 
@@ -105,7 +105,7 @@ FORMULAS = [
 
 
 def source_at(problem):
-    return problem.material.source.values(np.array([[X], [0], [0]]), Times(0.0, np.array([T])))[0, 0]
+    return problem.materials[0].source.values(np.array([[X], [0], [0]]), Times(0.0, np.array([T])))[0, 0]
 
 
 @pytest.mark.parametrize(("bad", "advice", "good", "value"), FORMULAS, ids=[row[0][:24] for row in FORMULAS])

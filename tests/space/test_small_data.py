@@ -44,8 +44,8 @@ def assembled(problem):
     """The warnings, and the integrals of the initial value and of x times it."""
     with Resources() as resources:
         elements = Elements(domain_of(problem, MPI.COMM_WORLD), problem.case.mesh.degree)
-        operators = (parts := Parts(problem, elements, resources, FROM_SCRATCH)).operators
-        load = operators.whole_mass(parts.loads.initial()[None])[0]
+        operators = (parts := Parts(problem, elements, resources, FROM_SCRATCH)).operators[0]
+        load = operators.whole_mass(parts.loads[0].initial()[None])[0]
         return operators.data_checks.warnings, *map(
             elements.comm.allreduce, (load.sum(), load @ elements.nodes[0])
         )
@@ -155,8 +155,8 @@ def test_polynomials_and_jumps_on_faces_keep_the_usual_rule(kind, formula):
     with Resources() as resources:
         elements = Elements(domain_of(problem, MPI.COMM_WORLD), 2)
         operators, source = (
-            Parts(problem, elements, resources, FROM_SCRATCH).operators,
-            problem.material.source,
+            Parts(problem, elements, resources, FROM_SCRATCH).operators[0],
+            problem.materials[0].source,
         )
         values = elements.sample_scalar(source, operators.coefficients.points, elements.cells)
         usual, careful = (

@@ -21,14 +21,14 @@ def worst_ratio(solution, times, values):
 
 @pytest.mark.parametrize("alpha", [0.05, 0.3, 0.7, 0.99])
 def test_the_excess_is_just_above_the_mittag_leffler_function(alpha):
-    excess, times = Excess(Derivative(alpha)), np.r_[0, np.geomspace(1e-9, 12, 20)]
+    excess, times = Excess([Derivative(alpha)]), np.r_[0, np.geomspace(1e-9, 12, 20)]
     for start, end in itertools.pairwise(times):
         assert 1.1 < excess.advance(end - start, -1.0, 1.0) / (ml(end**alpha, alpha) - 1) < 2
 
 
 def test_the_excess_covers_a_rebound_at_the_start_of_a_long_step():
     def largest(widths):
-        excess = Excess(Derivative(0.8))
+        excess = Excess([Derivative(0.8)])
         excess.advance(1.0, -3.0, 3.0), excess.advance(0.05, 1e4, 0.0)
         return max(excess.advance(width, 0.0, 0.0) for width in widths)
 

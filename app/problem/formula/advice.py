@@ -90,8 +90,8 @@ def on_construct(syntax: ast.expr) -> str:
     return "use numbers, names, + - * / ^, comparisons and functions"
 
 
-def on_variable(text: str, stray: str, variables: str) -> str:
-    """For a formula that uses the variable `stray`, where only `variables` are allowed."""
+def on_variable(text: str, variables: str) -> str:
+    """For a formula that uses more than the `variables` that are allowed."""
     quoted = _quoted(" ".join(text.split()))
     if not variables:
         return "give a number, or a formula in parameters"
@@ -102,8 +102,11 @@ def on_variable(text: str, stray: str, variables: str) -> str:
             f'move a source in u to nonlinear, which stands on the left: nonlinear = "-({quoted})"; '
             'for a boundary flux that is linear in u, use type = "robin"'
         )
-    remedy = f'if it is a reaction, move it to nonlinear: nonlinear = "({quoted}) * u"'
-    return remedy + ("; in an initial value, put 0 for t" if stray == "t" else "")
+    return "it holds for the whole run or for its start, so put in a number for that"
+
+
+def on_reaction_in_u(text: str, unknown: str) -> str:
+    return f'move it to nonlinear: nonlinear = "({_quoted(" ".join(text.split()))}) * {unknown}"'
 
 
 def _quoted(text: str) -> str:

@@ -9,7 +9,7 @@ from app.problem.formula.tree import FUNCTIONS, Node
 from app.problem.times import Times
 
 
-def evaluate(node: Node, times: Times | None, variables: Mapping[str, Any]) -> Any:
+def evaluate(node: Node, times: Times | None, variables: Mapping[Any, Any]) -> Any:
     """The value, broadcast over `times.offsets` and the variables. It is NaN where undefined."""
     if node.op == "const":
         return np.float64(node.value)
@@ -17,7 +17,7 @@ def evaluate(node: Node, times: Times | None, variables: Mapping[str, Any]) -> A
         return _value(node, times, variables)
 
 
-def _value(node: Node, times: Times | None, variables: Mapping[str, Any]) -> Any:
+def _value(node: Node, times: Times | None, variables: Mapping[Any, Any]) -> Any:
     op = node.op
     if op == "const":
         return np.float64(node.value)

@@ -5,7 +5,7 @@ A switch is rough where it can flip, and a smooth function where its argument sw
 function's own widths. A loose range alone thus raises no suspicion.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from fractions import Fraction
 from functools import reduce
 from typing import Any, NamedTuple
@@ -55,15 +55,15 @@ def enclose(formula: Node, hulls: Array) -> tuple[Enclosure, Array]:
     return Enclosure(*parts), cuts
 
 
-def frozen(formula: Node, t: float, u: float) -> Node:
-    """The formula in x, y and z alone, at that t and u."""
+def frozen(formula: Node, t: float, u: float | Sequence[float]) -> Node:
+    """The formula in x, y and z alone, at that t and u. The species share a value of u, or have one each."""
     if not formula.variables & {"t", "u"}:
         return formula
     if formula.op == "time":
         slope, root = formula.value
         return tree.constant(slope * (Fraction(t) - root))
     if formula.op == "variable":
-        return tree.constant(u)
+        return tree.constant(u[tree.unknowns_in(formula)[formula.value]] if isinstance(u, Sequence) else u)
     return tree.rebuild(formula, [frozen(arg, t, u) for arg in formula.args])
 
 

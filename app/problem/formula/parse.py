@@ -5,8 +5,7 @@ import math
 import re
 import unicodedata
 import warnings
-from collections.abc import Callable, Mapping
-from copy import copy
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial, reduce
 from typing import Any
 
@@ -87,22 +86,34 @@ def _identifier(name: str) -> str:
 class Scope:
     """The names that formulas may use. Definitions may refer to each other, in any order."""
 
-    def __init__(self, definitions: Mapping[str, Any]) -> None:
+    def __init__(self, definitions: Mapping[str, Any], species: Sequence[str] = ()) -> None:
         self._definitions = {_identifier(name): value for name, value in definitions.items()}
-        self._resolved = _NUMBERS | {name: tree.variable(name) for name in VARIABLES}
+        self._species = species
+        self._resolved = _NUMBERS | {
+            name: tree.variable(name) for name in VARIABLES[: -1 if species else None]
+        }
+        self._resolved |= {_identifier(name): tree.unknown(index) for index, name in enumerate(species)}
         self._resolving: list[str] = []
         self._signals: dict[str, Any] = {}
 
     def add_signal(self, name: str, signal: Any) -> None:
         self._signals[_identifier(name)] = signal
 
+    def with_alpha(self, alpha: float) -> "Scope":
+        """A copy for a species of that order."""
+        return self._sibling(self._definitions | {"alpha": alpha}, self._species)
+
     def with_results(self, names: list[str]) -> "Scope":
-        """A copy in which those names, unless they are defined, are variables that count as u."""
-        other = copy(self)
-        results = {name: Node("variable", value=name, variables=frozenset("u")) for name in names}
-        other._resolved = {
-            name: node for name, node in results.items() if name not in self._definitions
-        } | self._resolved
+        """A copy without species, in which those names, unless they are defined, count as u."""
+        other = self._sibling(self._definitions, ())
+        results = {_identifier(name): tree.unknown(name) for name in names if name not in self._definitions}
+        other._resolved = results | other._resolved
+        return other
+
+    def _sibling(self, definitions: Mapping[str, Any], species: Sequence[str]) -> "Scope":
+        other = Scope(definitions, species)
+        for name, signal in self._signals.items():
+            other.add_signal(name, signal)
         return other
 
     def parse(self, value: str | float, variables: str) -> Node:
@@ -110,8 +121,9 @@ class Scope:
         node = self._parse(value)
         if stray := sorted(node.variables - set(variables)):
             allowed = f"only on {', '.join(variables)}" if variables else "on no variable"
-            remedy = advice.on_variable(str(value), stray[0], variables)
-            raise InputError(f"{_short(value)} uses {stray[0]}, but may depend {allowed} here; {remedy}")
+            remedy = advice.on_variable(str(value), variables)
+            used = "a species" if stray[0] == "u" and self._species else stray[0]
+            raise InputError(f"{_short(value)} uses {used}, but may depend {allowed} here; {remedy}")
         for part in node.walk():
             if part.op == "undefined":
                 raise InputError(
@@ -135,6 +147,8 @@ class Scope:
         if name in self._resolving:
             raise InputError(f"{name} is defined in terms of itself; give one of the names a number")
         if name not in self._definitions:
+            if name == "u":
+                raise InputError(f"a case with species has no u; write {' or '.join(self._species)}")
             if name in self._signals:
                 raise InputError(f"{name} is a signal; write {name}(t)")
             if name in _CALLS:
@@ -162,6 +176,10 @@ class Scope:
                 return constant(number)
             case ast.Name(id=name):
                 return self._name(name)
+            case ast.Attribute(value=ast.Name(id=species), attr=result) if any(
+                name.startswith(f"{species}.") for name in self._resolved
+            ):
+                return self._name(f"{species}.{result}")
             case ast.UnaryOp(op=ast.USub()):
                 return negate(convert(syntax.operand))
             case ast.UnaryOp(op=ast.UAdd()):

@@ -1,6 +1,6 @@
-"""Splits a formula into products phi(x) psi(t) and a remainder, so that most evaluations are scalar."""
+"""Splits a formula: into products phi(x) psi(t), so that most evaluations are scalar, or by species."""
 
-from app.problem.formula.tree import ONE, ZERO, Node, add, multiply
+from app.problem.formula.tree import ONE, ZERO, Node, add, multiply, unknowns_in
 
 _MOST_TERMS = 200
 
@@ -22,6 +22,24 @@ def separate(formula: Node) -> tuple[list[tuple[Node, Node]], Node]:
     # Multiplying out has gained nothing if nothing separates.
     rest = add(*remainder) if time_factors else formula
     return [(phi, add(*psis)) for phi, psis in time_factors.items()], rest
+
+
+def linear_parts(formula: Node) -> dict[int | None, Node] | None:
+    """The factor of each species, and under None what is free of them all. None if it is not linear."""
+    if "u" not in formula.variables:
+        return {None: formula}
+    if formula.op == "variable":
+        return {unknowns_in(formula)[formula.value]: ONE}
+    varying = [arg for arg in formula.args if "u" in arg.variables]
+    if formula.op == "mul" and len(varying) == 1 and (inner := linear_parts(varying[0])):
+        others = [arg for arg in formula.args if "u" not in arg.variables]
+        return {key: multiply(*others, part) for key, part in inner.items()}
+    sums: dict[int | None, Node] = {}
+    for term in formula.args if formula.op == "add" else ():
+        if (parts := linear_parts(term)) is None:
+            return None
+        sums |= {key: add(sums.get(key, ZERO), part) for key, part in parts.items()}
+    return sums or None
 
 
 def _terms(node: Node) -> list[Node]:

@@ -108,6 +108,17 @@ def variable(name: str) -> Node:
     return Node("variable", value=name, variables=frozenset(name))
 
 
+def unknown(name: str | int) -> Node:
+    """A variable that counts as u: a species by its number, or a result by its name."""
+    return Node("variable", value=name, variables=frozenset("u"))
+
+
+def unknowns_in(formula: Node) -> dict[str | int, int]:
+    """The number of each species in it, by the name of its variable. Without species, u is number 0."""
+    names = {node.value for node in formula.walk() if node.op == "variable" and "u" in node.variables}
+    return {name: name if isinstance(name, int) else 0 for name in names}
+
+
 def _affine(slope: Fraction, intercept: Fraction) -> Node:
     if slope == 0:
         return constant(intercept)

@@ -1,11 +1,13 @@
 """Curves against time, on the axes that suit them. The page and the PNG files draw the same charts."""
 
 import re
+from collections.abc import Collection
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
+from app.problem.columns import species_and_quantity
 from app.problem.times import Array
 
 MOST_LINES = 12
@@ -58,15 +60,15 @@ class Chart:
     peaks: list[Peak] = field(default_factory=list)
 
 
-def by_kind(names: list[str]) -> dict[str, list[str]]:
+def by_kind(names: list[str], species: Collection[str]) -> dict[str, list[str]]:
     """The columns of probes.csv and totals.csv that are worth a chart, by its title."""
-    kinds = _KINDS if "mean" in names else _FIRST_KINDS
-    groups = {title: [name for name in names if re.match(pattern, name)] for pattern, title in kinds.items()}
+    quantities = {name: species_and_quantity(name, species)[1] for name in names}
+    kinds = _KINDS if "mean" in quantities.values() else _FIRST_KINDS
+    groups = {
+        title: [name for name in names if re.match(pattern, quantities[name])]
+        for pattern, title in kinds.items()
+    }
     return {title: some for title, some in groups.items() if some}
-
-
-def is_in_units_of_u(name: str) -> bool:
-    return bool(re.match(r"p\d+$|mean", name))
 
 
 def is_crowded(values: Array) -> bool:

@@ -1,12 +1,14 @@
 """Samples a run's probes and totals densely enough for their charts."""
 
 from dataclasses import replace
+from itertools import cycle
 
 import numpy as np
 
+from app.problem.columns import is_value_of_u, species_and_quantity
 from app.problem.times import Array
 from app.results.record import Record
-from app.results.report.charts import MOST_LINES, Chart, Line, by_kind, chart, is_crowded, is_in_units_of_u
+from app.results.report.charts import MOST_LINES, Chart, Line, by_kind, chart, is_crowded
 from app.results.verdict import error_of_curves
 
 _EVEN, _ON_A_LOG_SCALE, _MOST_IN_STEPS = 120, 80, 500
@@ -30,22 +32,23 @@ def charts_of(record: Record) -> list[Chart]:
     if not record.summary["steps"] or not len(times := _times(record)):
         return []
     labels, description, error = labels_of(record), record.description, error_of_curves(record.summary)
-    places = description.case["output"]["probes"] if description.dimension else [[]]
-    columns = {f"p{n}": values for n, values in enumerate(record.probes(times).T, 1)} | record.totals(times)
-    titles = {
-        f"p{n}": f"p{n} at ({', '.join(f'{x:.3g}' for x in at)})" for n, at in enumerate(places, 1) if at
-    }
+    species, probes = description.species, description.probe_names
+    columns = dict(zip(probes, record.probes(times).T, strict=True)) | record.totals(times)
+    places = [", ".join(f"{x:.3g}" for x in at) for at in description.case["output"]["probes"]]
+    titles = {name: f"{name} at ({at})" for name, at in zip(probes, cycle(places))}
+    if not description.dimension:
+        titles = dict(zip(probes, species, strict=False))
     charts, wants_log_t = list[Chart](), is_crowded(np.array(description.output_times))
-    for title, names in by_kind(list(columns)).items():
+    for title, names in by_kind(list(columns), species).items():
         moving = [name for name in names if columns[name].any()] or names[: not charts]
         if not moving:
             continue
         lines = [
-            Line(titles.get(name, name), times, columns[name], error * is_in_units_of_u(name))
+            Line(titles.get(name, name), times, columns[name], error * is_value_of_u(name, species))
             for name in moving[:MOST_LINES]
         ]
-        label = labels["u"] if is_in_units_of_u(names[0]) else title.lower()
-        if names[0].startswith(("outflow_rate", "flux")):
+        label = labels["u"] if is_value_of_u(names[0], species) else title.lower()
+        if species_and_quantity(names[0], species)[1].startswith(("outflow_rate", "flux")):
             charts.append(_of_rates(record, title, (labels["t"], label), lines, wants_log_t))
         else:
             charts.append(chart(title, (labels["t"], label), lines, wants_log_t))

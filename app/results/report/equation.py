@@ -6,22 +6,31 @@ from app.results.report.html import as_text
 
 
 def equation_in_symbols(case: dict[str, Any]) -> str:
-    equation, has_space = case["equation"], case["mesh"].get("shape") != "point"
+    """A line for each species."""
+    return "\n".join(_of_species(case, name) for name in case.get("species") or [""])
+
+
+def _of_species(case: dict[str, Any], name: str) -> str:
+    equation, u = case["equation"] | case.get("species", {}).get(name, {}), name or "u"
+    is_mobile = case["mesh"].get("shape") != "point" and not (name and equation.get("diffusion") in (0, "0"))
+    regions = [table | table.get(name, {}) for table in case["regions"].values()]
 
     def has(key: str) -> bool:
-        return any(table.get(key) not in (None, 0, "0") for table in (equation, *case["regions"].values()))
+        return any(table.get(key) not in (None, 0, "0") for table in (equation, *regions))
 
     alpha = equation["alpha"]
-    derivatives = ["∂u/∂t" if alpha == 1 else "∂ₜᵅu"]
+    derivatives = [f"∂{u}/∂t" if alpha == 1 else f"∂ₜᵅ{' ' * bool(name)}{u}"]
     derivatives += [
-        f"{as_text(term['weight'])} ∂ₜ^{as_text(term['alpha'])} u" for term in equation.get("terms", ())
+        f"{as_text(term['weight'])} ∂ₜ^{as_text(term['alpha'])} {u}" for term in equation.get("terms", ())
     ]
     left = " + ".join(derivatives)
     if has("capacity"):
         left = f"capacity · ({left})" if len(derivatives) > 1 else f"capacity · {left}"
-    left += " − div(diffusion ∇u)" * has_space
-    terms = {"advection": " + advection · ∇u", "reaction": " + reaction · u", "nonlinear": " + nonlinear(u)"}
+    left += f" − div(diffusion ∇{u})" * is_mobile
+    terms = {"advection": f" + advection · ∇{u}" * is_mobile, "reaction": f" + reaction · {u}"}
+    terms["nonlinear"] = f" + nonlinear({', '.join(case.get('species') or 'u')})"
     left += "".join(text for key, text in terms.items() if has(key))
     right = {"source": "source", "supply": "supply" if alpha == 1 else "J¹⁻ᵅ supply"}
-    inputs = [text for key, text in right.items() if has(key)] + ["point sources"] * bool(case.get("points"))
+    has_points = is_mobile and any(name in point.get("species", [name]) for point in case.get("points", ()))
+    inputs = [text for key, text in right.items() if has(key)] + ["point sources"] * has_points
     return f"{left} = {' + '.join(inputs) or 0}" + f",  with α = {as_text(alpha)}" * (alpha != 1)

@@ -112,8 +112,10 @@ def fields_data(frames: Frames, landmarks: list[Landmarks], labels: dict[str, st
             name: np.pad(ends, ((0, 0), (0, 1), (0, 0)), constant_values=np.nan)
             for name, ends in marks.outlines.items()
         }
+        cuts = [f"{labels['xyz'[axis]]} = {level:.3g}" for axis, level in raster.cut.items()]
         return {
-            "title": "".join(f"{labels['xyz'[axis]]} = {level:.3g}" for axis, level in raster.cut.items()),
+            "species": raster.species,
+            "title": ", ".join([*filter(None, [raster.species]), *cuts]),
             "labels": [labels["xyz"[axis]] for axis in raster.axes],
             "lines": _plain(raster.lines),
             "frames": [_packed(frame) for frame in raster.values],

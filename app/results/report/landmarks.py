@@ -80,7 +80,9 @@ def _crossings(raster: Raster, corners: Array) -> Array:
 def _by_formula(raster: Raster, case: dict[str, Any]) -> Iterator[tuple[str, Array]]:
     grids = np.meshgrid(*raster.lines)
     places = {"xyz"[axis]: x for axis, x in (dict(zip(raster.axes, grids, strict=True)) | raster.cut).items()}
-    scope = Scope(case["parameters"] | {"alpha": case["equation"]["alpha"]})
+    scope = Scope(
+        case["parameters"] | {key: value for key, value in case["equation"].items() if key == "alpha"}
+    )
     for name, region in case["regions"].items():
         with suppress(KeyError, InputError):  # it is a tag, or reads a table that is not stored
             holds = evaluate(is_true(scope.parse(region["where"], "xyz")), None, places)

@@ -53,7 +53,10 @@ def _write(record: Record, frames: Frames | None, folder: Path) -> None:
         fields = fields_data(
             frames, [landmarks_on(one, description.case, mesh) for one in frames.rasters], labels
         )
-        figures["solution"] = plots.solution_figure(frames, labels)
+        for name in description.species or [""]:
+            own = frames._replace(rasters=[one for one in frames.rasters if one.species == name])
+            label = f"{name}: {labels['u']}" if name and labels["u"] != "u" else name or labels["u"]
+            figures["solution" + f"-{name}" * bool(name)] = plots.solution_figure(own, labels | {"u": label})
         if summary["mesh_passes"]:
             figures["mesh"] = adaptation_figure(mesh, summary["mesh_passes"], summary["tolerance"])
     if summary["steps"]:

@@ -20,10 +20,11 @@ class Raster(NamedTuple):
     cut: dict[int, float]  # in 3D: the other axis, and where the plane lies on it
     lines: list[Array]  # the coordinates along each of the axes
     values: Array
+    species: str
 
 
 class Frames(NamedTuple):
-    """The field at some times: one raster, or in 3D three."""
+    """The field at some times: for each species one raster, or in 3D three."""
 
     times: list[float]
     rasters: list[Raster]
@@ -34,7 +35,8 @@ def frames_of(record: Record) -> Frames | None:
         return None
     size = record.description.dimension
     planes = combinations(range(size), min(size, 2))
-    return Frames(times, [_raster(record, axes, times) for axes in planes])
+    by_plane = [_rasters(record, axes, times) for axes in planes]
+    return Frames(times, [raster for of_species in zip(*by_plane, strict=True) for raster in of_species])
 
 
 def _times(record: Record) -> list[float]:
@@ -51,13 +53,17 @@ def _times(record: Record) -> list[float]:
     ]
 
 
-def _raster(record: Record, axes: tuple[int, ...], times: list[float]) -> Raster:
-    """A plane goes through the first probe, unless that lies at the edge."""
+def _rasters(record: Record, axes: tuple[int, ...], times: list[float]) -> list[Raster]:
+    """One for each species. A plane goes through the first probe, unless that lies at the edge."""
     domain, probes = record.elements.domain, record.description.case["output"]["probes"]
     sides, middle = domain.upper - domain.lower, (domain.lower + domain.upper) / 2
     if probes:
         middle = np.where(np.abs(probes[0] - middle) < 0.45 * sides, probes[0], middle)
-    lines = [np.linspace(domain.lower[axis], domain.upper[axis], _PIXELS[domain.dimension]) for axis in axes]
+    names = list(record.description.species) or [""]
+    pixels = int(
+        _PIXELS[domain.dimension] * max(len(names) / 2, 1) ** (-0.5 if domain.dimension > 1 else 0)
+    )  # keeps the page small
+    lines = [np.linspace(domain.lower[axis], domain.upper[axis], pixels) for axis in axes]
     if domain.dimension == 1:  # thin layers have small cells
         nodes = np.unique(np.concatenate(record.comm.allgather(domain.mesh.geometry.x[:, 0])))
         lines = [
@@ -69,13 +75,15 @@ def _raster(record: Record, axes: tuple[int, ...], times: list[float]) -> Raster
     points = np.tile(middle, (grids[0].size, 1))
     points[:, axes] = np.column_stack([grid.ravel() for grid in grids])
     cut = {axis: float(middle[axis]) for axis in range(domain.dimension) if axis not in axes}
-    return Raster(axes, cut, lines, sampled(record, points, times).reshape(len(times), -1, len(lines[0])))
+    values = sampled(record, points, times).reshape(len(names), len(times), -1, len(lines[0]))
+    return [Raster(axes, cut, lines, own, name) for own, name in zip(values, names, strict=True)]
 
 
 def sampled(record: Record, points: Array, times: list[float]) -> Array:
+    """With the axes (species, time, point)."""
     from app.space.meshes.locating import point_values
 
     elements = record.elements
     matrix, is_inside = point_values(elements, points)
-    values = np.array([matrix @ elements.halo.extended(record.vector(t)[None])[0] for t in times])
+    values = np.stack([(matrix @ elements.halo.extended(record.vectors(t)).T).T for t in times], axis=1)
     return np.where(is_inside, summed(elements.comm, values), np.nan)

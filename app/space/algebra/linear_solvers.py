@@ -14,6 +14,7 @@ from app.errors import InputError, ToleranceError
 from app.linear_algebra import row_maxima
 from app.parallel import Resources, maximum
 from app.problem.times import Array
+from app.space.algebra.blocks import Blocks
 from app.space.algebra.matrix import Matrix
 from app.space.meshes.elements import Elements
 from app.space.meshes.memory import most_unknowns
@@ -46,14 +47,14 @@ def _direct_package() -> str | None:
     return next((name for name in ("mumps", "superlu_dist") if PETSc.Sys.hasExternalPackage(name)), None)
 
 
-def prefers_direct(elements: Elements) -> bool:
+def prefers_direct(elements: Elements, species: int = 1) -> bool:
     most = _MOST_DIRECT if _direct_package() else _MOST_DIRECT_UNAIDED
-    domain = elements.domain
-    if elements.dofs <= most[domain.dimension]:
+    domain, dofs = elements.domain, elements.dofs * species**1.5  # their factors fill in between them too
+    if dofs <= most[domain.dimension]:
         return True
-    if not _direct_package() or domain.grid_sides is not None or elements.dofs > _MOST_DIRECT_IRREGULAR:
+    if not _direct_package() or domain.grid_sides is not None or dofs > _MOST_DIRECT_IRREGULAR:
         return False
-    return _MEMORY_FOR_FACTORS * elements.dofs <= most_unknowns(elements.comm, domain.dimension)
+    return _MEMORY_FOR_FACTORS * dofs <= most_unknowns(elements.comm, domain.dimension)
 
 
 class LinearSolver:
@@ -114,12 +115,18 @@ class LinearSolver:
 
     def use_multigrid(self, elements: Elements, resources: ExitStack) -> None:
         """From our degree down to degree 1, and algebraically from there."""
-        pc = self.ksp.getPC()
+        pc, species = self.ksp.getPC(), self._mat.getBlockSize()
         if elements.degree > 1:
             linear = fem.functionspace(elements.mesh, ("Lagrange", 1))
             interpolation = petsc.interpolation_matrix(linear, elements.space)
             resources.callback(interpolation.destroy)
             interpolation.assemble()
+            if species > 1:
+                blocks = dict.fromkeys(
+                    ((one, one) for one in range(species)), interpolation.getValuesCSR()[2]
+                )
+                interpolation = Blocks(interpolation, blocks, species).matrix(blocks, species)
+                resources.callback(interpolation.destroy)
             pc.setType("mg")
             pc.setMGLevels(2)
             pc.setMGInterpolation(1, interpolation)
@@ -128,7 +135,7 @@ class LinearSolver:
             resources.callback(coarse_mat.destroy)
             coarse.setOperators(coarse_mat)
             smoother.setType("chebyshev")
-            smoother.getPC().setType("jacobi")
+            smoother.getPC().setType("pbjacobi" if species > 1 else "jacobi")  # which undoes a stiff coupling
             smoother.setTolerances(max_it=2)
             pc = coarse.getPC()
         pc.setType("gamg")
@@ -215,11 +222,13 @@ def _failure(reason: str) -> ToleranceError:
     )
 
 
-def mass_solver(mass: Matrix, elements: Elements, resources: ExitStack) -> LinearSolver:
+def mass_solver(
+    mass: Matrix, elements: Elements, resources: ExitStack, is_busy: bool = False
+) -> LinearSolver:
     """Takes no options from the user: the residual, and so the bound, rests on its accuracy."""
     solver = LinearSolver(mass.mat, resources)
-    # M is well conditioned, and most solves with it only polish a good guess.
-    if elements.dofs < _SMALL or elements.domain.dimension == 1:
+    # M is well conditioned, and most solves with it only polish a good guess, unless it `is_busy`.
+    if elements.dofs < _SMALL or elements.domain.dimension == 1 or (is_busy and prefers_direct(elements)):
         solver.use_direct(elements, is_symmetric=True)
     else:
         solver.use_half_storage(resources)
@@ -237,7 +246,7 @@ def step_solver(
     ksp = solver.ksp
     with _in_database(_unless_given(_PIVOT_OPTIONS)), _in_database(options) as database:
         pc_type = database.getString("pc_type", "")
-        if pc_type in ("lu", "cholesky") or (not pc_type and prefers_direct(elements)):
+        if pc_type in ("lu", "cholesky") or (not pc_type and prefers_direct(elements, mat.getBlockSize())):
             if database.hasName("pc_factor_mat_solver_type"):
                 ksp.setType("preonly")
                 pc_type = pc_type or "lu"
@@ -249,7 +258,7 @@ def step_solver(
             ksp.setTolerances(rtol=1e-3, atol=0, max_it=200)
             if not pc_type:
                 solver.use_multigrid(elements, resources)
-                if is_symmetric and elements.degree > 1:
+                if is_symmetric and elements.degree > 1 and mat.getBlockSize() == 1:
                     solver.use_half_storage(resources)
         chosen = database.getAll().keys() - _PIVOT_OPTIONS.keys()
         if any("pc_" in name or name.endswith("ksp_type") for name in chosen):

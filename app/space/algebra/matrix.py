@@ -1,6 +1,7 @@
 """PETSc matrices that act on rows of NumPy arrays."""
 
 from contextlib import ExitStack
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -39,6 +40,31 @@ class Matrix:
             self._input.resetArray()
             self._output.resetArray()
         return products
+
+    @property
+    def entries(self) -> Array:
+        """Those of this rank's rows, in the order of its `pattern`."""
+        return self.mat.getValuesCSR()[2]
+
+    @cached_property
+    def pattern(self) -> tuple[Indices, Indices]:
+        """Where each row starts among the entries, and their global columns."""
+        offsets, columns, _ = self.mat.getValuesCSR()
+        return offsets, columns
+
+    def empty_like(self) -> "Matrix":
+        return Matrix(self.mat.duplicate(), self._resources)
+
+    def set_entries(self, entries: Array) -> None:
+        self.mat.setValuesCSR(*self.pattern, entries)
+        self.mat.assemble()
+
+    def set_from_cells(self, dofs: Indices, blocks: Array) -> None:
+        """To the sum of a square block for each cell, on its local nodes."""
+        self.mat.zeroEntries()
+        if len(dofs):
+            self.mat.setValuesLocalRCV(dofs, dofs, blocks.reshape(len(dofs), -1), addv=True)
+        self.mat.assemble()
 
     def diagonal(self) -> Array:
         self.mat.getDiagonal(self._output)

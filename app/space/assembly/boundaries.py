@@ -4,10 +4,9 @@ from typing import Any
 
 import numpy as np
 import ufl
-from dolfinx import fem
 
 from app.errors import InputError
-from app.problem.problem import Condition
+from app.problem.equations import Condition
 from app.space.meshes.domain import Domain, Indices
 from app.space.meshes.elements import Elements
 
@@ -19,6 +18,8 @@ class Boundaries:
         domain = elements.domain
         owner = np.full(len(domain.exterior), -1)
         for index, condition in enumerate(conditions):
+            if not condition.on:
+                owner[:] = index
             for word in condition.on:
                 if domain.is_on_axis(word):
                     _require_closed(condition, word)
@@ -62,7 +63,7 @@ def _require_closed(condition: Condition, word: str) -> None:
 
 def surface_measure(domain: Domain, facets: Indices, degree: int) -> Any:
     """Always subdomain 1, so that one compiled form serves every part of every boundary."""
-    entities = fem.compute_integration_domains(fem.IntegralType.exterior_facet, domain.mesh.topology, facets)
+    entities = domain.sides_of_cells(facets)
     return ufl.ds(
         1, domain=domain.mesh, subdomain_data=[(1, entities)], metadata={"quadrature_degree": degree}
     )

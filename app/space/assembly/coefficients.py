@@ -4,8 +4,8 @@ They are evaluated at quadrature points, region by region. The forms then do not
 they compile once for all cases, and each value is checked exactly where it is used.
 """
 
+import math
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import basix.ufl
@@ -14,8 +14,8 @@ from dolfinx import fem
 
 from app.errors import InputError
 from app.parallel import least, together
-from app.problem.fields import Field, PythonFunction
-from app.problem.problem import Coefficient, Material
+from app.problem.equations import Coefficient, Material
+from app.problem.fields import Field
 from app.problem.times import Array
 from app.space.assembly.regions import Regions
 from app.space.meshes.domain import Indices
@@ -27,8 +27,8 @@ _EXTRA_QUADRATURE = {1: 3, 2: 1, 3: 0}
 class Coefficients:
     """Sampled values have the axes (component, cell, point)."""
 
-    def __init__(self, regions: Regions, elements: Elements) -> None:
-        self._elements = elements
+    def __init__(self, regions: Regions, elements: Elements, is_mobile: bool) -> None:
+        self._elements, self.is_mobile = elements, is_mobile
         self._dimension = elements.domain.dimension
         rule = quadrature(
             elements.mesh.basix_cell(), 2 * elements.degree + _EXTRA_QUADRATURE[self._dimension]
@@ -78,35 +78,55 @@ class Coefficients:
         return self._joined(blocks, self._dimension, points) if blocks else None
 
     def reaction(self) -> Array | None:
-        blocks = [
-            (cells, self._elements.sample_scalar(material.reaction, self.points, cells))
-            for material, cells in self.regions
-            if not material.reaction.is_zero
-        ]
-        return self._joined(blocks, 1, self.points) if blocks else None
+        if all(material.reaction.is_zero for material, _ in self.regions):
+            return None
+        return self._scalar(lambda material: material.reaction, self.points)
+
+    @property
+    def coupled_species(self) -> set[int]:
+        return {other for material, _ in self.regions for other, _ in material.coupling}
+
+    def coupling(self, species: int) -> Array:
+        """The factor of that other species."""
+        return self._scalar(lambda material: dict(material.coupling).get(species), self.points)
 
     def rates(self) -> Array:
         """reaction / capacity, with the axes (cell, point)."""
         reaction = self.reaction()
         return (0.0 if reaction is None else reaction[0]) / self.capacities
 
+    def rates_anywhere(self, species: int | None = None) -> Array:
+        """The same, or that of a coupling, at the nodes too: a rate is usually extreme at the boundary.
+
+        It is NaN at a node where it is not finite.
+        """
+
+        def pick(material: Material) -> Field | None:
+            return material.reaction if species is None else dict(material.coupling).get(species)
+
+        nodes = self._elements.reference_nodes
+        nodal = self._scalar(pick, nodes, must_be_finite=False)[0] / self._capacities(nodes)
+        return np.hstack(
+            [self._scalar(pick, self.points)[0] / self.capacities, np.where(np.isinf(nodal), np.nan, nodal)]
+        )
+
     def least_rate(self) -> float:
-        """At quadrature points and nodes: a reaction that varies is usually least at the boundary."""
-        elements, lowest = self._elements, [self.rates().min(initial=np.inf)]
-        capacities = self._capacities(elements.reference_nodes)
-        for material, cells in self.regions:
-            if not material.reaction.is_zero:
-                nodal = elements.sample_scalar(material.reaction, elements.reference_nodes, cells, False)
-                lowest.append((nodal / capacities[cells])[np.isfinite(nodal)].min(initial=np.inf))
-        return least(elements.comm, np.array(lowest))
+        return least(self._elements.comm, np.fmin.reduce(self.rates_anywhere(), axis=None, initial=np.inf))
+
+    def _scalar(
+        self, pick: Callable[[Material], Field | None], points: Array, must_be_finite: bool = True
+    ) -> Array:
+        blocks = [
+            (cells, self._elements.sample_scalar(field, points, cells, must_be_finite))
+            for material, cells in self.regions
+            if (field := pick(material)) and not field.is_zero
+        ]
+        return self._joined(blocks, 1, points)
 
     def least_diffusion(self, diffusion: Array) -> Array:
-        """The least eigenvalue at each quadrature point, which has to be positive."""
-        size, eigenvalues = self._dimension, diffusion[0]
-        if len(diffusion) > 1:
-            tensors = np.moveaxis(diffusion.reshape(size, size, *diffusion.shape[1:]), (0, 1), (2, 3))
-            eigenvalues = np.linalg.eigvalsh(tensors + tensors.swapaxes(2, 3))[..., 0] / 2
-        for material, cells in self.regions:
+        """The least eigenvalue at each quadrature point, which has to be positive for a mobile species."""
+        eigenvalues = least_eigenvalues(diffusion)
+        for material, cells in self.regions if self.is_mobile else ():
             self._require_positive(
                 material.diffusion.key, eigenvalues, self.points, cells, "not positive definite"
             )
@@ -149,7 +169,7 @@ class Coefficients:
         elements = self._elements
         if coefficient.shape is not None:
             return np.array([elements.sample_scalar(entry, points, cells) for entry in coefficient.entries])
-        (field,) = entries(coefficient, shape)
+        (field,) = coefficient.fields(shape)
         values = elements.sample(field, points, cells)
         # A rank without cells has not called the function, and learns its shape from the others.
         components = max(elements.comm.allgather(len(values)))
@@ -158,14 +178,13 @@ class Coefficients:
         return np.broadcast_to(values, (components, *values.shape[1:]))
 
 
-def entries(coefficient: Coefficient | None, shape: tuple[int, ...]) -> tuple[Field, ...]:
-    """Its fields. A callable that gives the whole coefficient may return that shape."""
-    if coefficient is None:
-        return ()
-    first = coefficient.entries[0]
-    if coefficient.shape is None and isinstance(first, PythonFunction):
-        return (replace(first, shape=shape),)
-    return coefficient.entries
+def least_eigenvalues(diffusion: Array) -> Array:
+    """Of the symmetric part, from the components along the first axis."""
+    size = math.isqrt(len(diffusion))
+    if size == 1:
+        return diffusion[0]
+    tensors = np.moveaxis(diffusion.reshape(size, size, *diffusion.shape[1:]), (0, 1), (-2, -1))
+    return np.linalg.eigvalsh(tensors + tensors.swapaxes(-2, -1))[..., 0] / 2
 
 
 def cellwise_function(space: Any, values: Array) -> Any:

@@ -7,13 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from app.parallel import summed
+from app.problem.equations import Condition, PointFeed
 from app.problem.fields import ORIGIN, Field, TimeField, UflExpression
-from app.problem.problem import Condition, PointFeed
 from app.problem.times import Array
 from app.space.assembly.forcing import Acting, Forcing
 from app.space.assembly.nodal_loads import NodalLoad, RememberedMap
-from app.space.assembly.nonlinearity import Nonlinearity
 from app.space.assembly.operators import Operators
+from app.space.assembly.reactions import Part
 from app.space.fine_data.resolution import AT_NODES
 from app.space.fine_data.sampling import is_featureless
 from app.space.meshes.domain import Indices
@@ -64,23 +64,25 @@ class Loads:
             amounts = operators.coefficients.capacities * self.initial_values
             self.initial_load = operators.load(self._elements.cells, amounts)
         self._inspect_nodal_data()
+        for material, _ in self._regions:
+            assert not isinstance(material.nonlinear, UflExpression)
+            forcing.watched.add_time_parts(material.nonlinear)
 
     def initial(self) -> Array:
         """The L2 projection, which keeps the mass of a discontinuous value."""
         return self._operators.as_functions(self.initial_load[None])[0]
 
-    def nonlinear_parts(self) -> list[tuple[TimeField, NodalLoad]]:
-        """g in each region; empty if there is none."""
-        if all(material.nonlinear.is_zero for material, _ in self._regions):
-            return []
+    @property
+    def has_g(self) -> bool:
+        return not all(material.nonlinear.is_zero for material, _ in self._regions)
+
+    def nonlinear_parts(self, species: int) -> list[Part]:
+        """g in each region, for the species of that number."""
         parts = []
         for index, (material, _) in enumerate(self._regions):
             assert not isinstance(material.nonlinear, UflExpression)
-            parts.append((material.nonlinear, self._region_load(index)))
+            parts.append(Part(species, material.nonlinear, self._region_load(index)))
         return parts
-
-    def nonlinearity(self) -> Nonlinearity | None:
-        return self.forcing.with_nonlinear_term(self.nonlinear_parts())
 
     def _inspect_nodal_data(self) -> None:
         checks, boundaries = self._operators.data_checks, self._operators.boundaries

@@ -3,22 +3,26 @@
 import math
 from collections.abc import Callable
 from copy import copy
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
 
+from app.linear_algebra import by_species, interleaved, of_one_species
 from app.parallel import Comm, greatest, together
 from app.problem.fields import ORIGIN, TimeField, finite_values
 from app.problem.times import Array, Times, spread_times
 from app.space.assembly.nodal_loads import NodalLoad
-from app.space.assembly.nonlinearity import Nonlinearity
 from app.space.assembly.pulse_watches import Watch, Watches
 from app.space.assembly.supplies import Supplied
+from app.space.assembly.weighing import Weighing
 
 _SAMPLES = 200
 
 # Data as they act on the equation: as stated, or integrated if they are a supply.
 type Acting = TimeField | Supplied
+# Adds to its first argument the rows for those values, to that accuracy; see `NodalLoad`.
+type Adder = Callable[[Array, Array, Array | float], None]
 
 
 class Sum:
@@ -26,51 +30,64 @@ class Sum:
 
     def __init__(self, comm: Comm, size: int, final_time: float) -> None:
         self._comm, self._final_time = comm, final_time
-        self._factors: list[Acting] = []
-        self._vectors: Array = np.empty((0, size))
-        self._fields: list[tuple[Acting, NodalLoad]] = []
+        self.factors: list[Acting] = []
+        self.vectors: Array = np.empty((0, size))
+        self.fields: list[tuple[Acting, Array, Adder]] = []  # each with its points
 
     @property
     def is_empty(self) -> bool:
-        return not (self._factors or self._fields)
+        return not (self.factors or self.fields)
 
     @property
     def is_separable(self) -> bool:
-        return not self._fields
+        return not self.fields
 
     @property
     def shape_count(self) -> int:
-        return len(self._factors)
+        return len(self.factors)
 
     def extents(self) -> Array:
         """Each vector times the largest magnitude of its factor."""
-        sizes = [largest_factor(factor, self._final_time) for factor in self._factors]
-        return np.array(sizes)[:, None] * self._vectors
+        sizes = [largest_factor(factor, self._final_time) for factor in self.factors]
+        return np.array(sizes)[:, None] * self.vectors
 
     def in_coordinates(self, coordinates: Callable[[Array], Array]) -> "Sum":
         other = copy(self)
-        other._vectors = coordinates(self._vectors)
+        other.vectors = coordinates(self.vectors)
         return other
 
     def add_product(self, factor: Acting, vector: Array) -> None:
         finite_values(factor, ORIGIN, spread_times(self._final_time, _SAMPLES))
-        self._factors.append(factor)
-        self._vectors = np.vstack([self._vectors, vector])
+        self.factors.append(factor)
+        self.vectors = np.vstack([self.vectors, vector])
 
     def add_field(self, field: Acting, load: NodalLoad) -> None:
         with together(self._comm):
             finite_values(field, load.x, spread_times(self._final_time, 8))
-        self._fields.append((field, load))
+        self.fields.append((field, load.x, load.add_to))
+
+    def add_mapped(self, other: "Sum", mapping: Callable[[Array], Array]) -> None:
+        """Adds a linear map of the other's rows."""
+
+        def add(add_own: Adder, out: Array, values: Array, accuracy: Array | float) -> None:
+            own = np.zeros((len(out), other.vectors.shape[1]))
+            add_own(own, values, accuracy)
+            out += mapping(own)
+
+        if other.factors:
+            self.factors += other.factors
+            self.vectors = np.vstack([self.vectors, mapping(other.vectors)])
+        self.fields += [(field, x, partial(add, add_own)) for field, x, add_own in other.fields]
 
     def __call__(self, times: Times, accuracy: Array | float) -> Array:
-        factors = np.empty((len(times.offsets), len(self._factors)))
-        for column, factor in enumerate(self._factors):
+        factors = np.empty((len(times.offsets), len(self.factors)))
+        for column, factor in enumerate(self.factors):
             factors[:, column : column + 1] = finite_values(factor, ORIGIN, times)
-        total = np.dot(factors, self._vectors)
-        for field, load in self._fields:
+        total = np.dot(factors, self.vectors)
+        for field, x, add_to in self.fields:
             with together(self._comm):
-                values = finite_values(field, load.x, times)
-            load.add_to(total, values, accuracy / len(self._fields))
+                values = finite_values(field, x, times)
+            add_to(total, values, accuracy / len(self.fields))
         return total
 
 
@@ -108,15 +125,22 @@ class Forcing:
         self.watched.add_field(field, load, gain)
         return acting
 
-    def with_nonlinear_term(self, parts: list[tuple[TimeField, NodalLoad]]) -> Nonlinearity | None:
-        """Watches g in each region too, and returns it; None if there are no parts."""
-        for field, _ in parts:
-            self.watched.add_time_parts(field)
-        return (
-            Nonlinearity(self._comm, parts, self._size, self._final_time, self._norm_of_one)
-            if parts
-            else None
+    def of_all_species(self, each: list["Forcing"], weighing: Weighing) -> "Forcing":
+        """From this and the others of `each`. What their lifts add to each other is left to the caller."""
+        if (count := len(each)) == 1:
+            return self
+        norm_of_one = self._norm_of_one * weighing.of_ones
+        joined = Forcing(self._comm, count * self._size, self._alpha, self._final_time, norm_of_one)
+        for species, (own, share) in enumerate(zip(each, weighing.shares, strict=True)):
+            placed = partial(of_one_species, species=species, count=count)
+            joined.sources.add_mapped(own.sources, placed)
+            joined.lifts.add_mapped(own.lifts, placed)
+            joined.watched.add_all(own.watched, 1 / share)
+            joined.found_jumps |= own.found_jumps
+        joined.without_lift = lambda rows: interleaved(
+            [own.without_lift(part) for own, part in zip(each, by_species(rows, count), strict=True)]
         )
+        return joined
 
     def _acting(self, data: TimeField, x: Array, is_supply: bool) -> tuple[Acting, float]:
         """With the most by which that magnifies the data."""

@@ -40,14 +40,10 @@ class Features:
         self._low, self._high = math.inf, -math.inf
         self.zones: list[Zone] = []
 
-    @property
-    def span(self) -> float:
-        return self._high - self._low
-
     def cover(self, low: float, high: float, least_span: float, negligible: float) -> None:
         """Extends the scan to those values. Features no higher than `negligible` are passed over."""
         self._low, self._high = min(self._low, low), max(self._high, high)
-        span = max(self.span, least_span, 1e-8 * max(abs(low), abs(high)))
+        span = max(self._high - self._low, least_span, 1e-8 * max(abs(low), abs(high)))
         first, last = self._scanned or (math.inf, -math.inf)
         if first <= low and high <= last:
             return

@@ -1,86 +1,136 @@
-"""The term g(x, t, u), taken at the nodes. Difference quotients serve formulas and callables alike."""
+"""All of the equation that the steady matrices leave out: g, and the changes of the coefficients."""
 
 import math
-from itertools import pairwise
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import numpy as np
 
-from app.parallel import Comm, least, together
-from app.problem.fields import TimeField, finite_values
+from app.linear_algebra import by_species, interleaved
+from app.parallel import Comm
 from app.problem.times import Array, Times
-from app.space.assembly.nodal_loads import NodalLoad
 from app.space.assembly.reaction_scan import ReactionScan
+from app.space.assembly.reactions import Reactions
+from app.space.assembly.weighing import Weighing
 from app.stepping.newton import LEAST_DIFFERENCE
 from app.stepping.protocols import Path
 
-# Shares of the radius at which g is compared. A radius that is wide beside u may hold several turns of g.
-_PROBES = (-1, -0.25, 0, 0.25, 1)
-_WIDE_PROBES = (-1, -0.6, -0.25, -0.1, -0.02, 0, 0.02, 0.1, 0.25, 0.6, 1)
-_WIDE = 0.05
+if TYPE_CHECKING:  # it would import DOLFINx
+    from app.space.assembly.variation import Variation
+
+_DIFFERENCE_SHARE = 1e-3  # of the radius
+
+
+class Jacobians(Protocol):
+    """Puts slopes into the form that the solvers take; see `Pencil`."""
+
+    def times_nodal(self, mass: Any, nodes: Any, values: Array) -> Array: ...
+
+    def jacobian(self, blocks: Mapping[tuple[int, int], Array]) -> Array: ...
+
+
+class Scales(NamedTuple):
+    """How nodal values count in the norm, and what each species' own rate is above the least."""
+
+    norm_of_one: float
+    weighing: Weighing
+    own_rates: Array
+    has_space: bool
 
 
 class Nonlinearity:
-    """g in each region, for the stepping. Radii and accuracies come in the units of the norm."""
+    """For the stepping. Radii and accuracies come in the units of the norm."""
 
     def __init__(
         self,
         comm: Comm,
-        parts: list[tuple[TimeField, NodalLoad]],
-        size: int,
+        reactions: Reactions,
+        variations: "Mapping[int, Variation]",
+        jacobians: Jacobians,
+        scales: Scales,
         final_time: float,
-        norm_of_one: float,
     ) -> None:
-        """One part per region."""
-        self._comm, self._parts, self.norm_of_one = comm, parts, norm_of_one
-        self._regions_at_nodes = np.zeros(size)
-        for _, load in parts:
-            self._regions_at_nodes[load.nodes] += 1
-        self._scans = [
-            ReactionScan(comm, field, load, final_time) for field, load in parts if not field.is_zero
-        ]
+        self._comm, self._reactions, self._variations, self._jacobians = (
+            comm,
+            reactions,
+            variations,
+            jacobians,
+        )
+        self._scales, self._count = scales, reactions.count
+        self.norm_of_one = scales.norm_of_one * scales.weighing.of_ones
+        self.is_nodal = self._count == 1 and not variations
+        self._unit_radii = np.array(scales.weighing.shares) / scales.norm_of_one
+        # A box of errors lies within the hull of points that are so much further out on its axes.
+        most_unknowns = max((len(part.field.unknowns) for part in reactions.parts), default=1)
+        self._reach = 1 if scales.weighing.is_summed else max(most_unknowns, 1)
+        self._scans = [ReactionScan(comm, part, self._unit_radii, final_time) for part in reactions.parts]
+        self.at_nodes = reactions.at_nodes
 
     @property
     def narrowest(self) -> float:
-        return self.norm_of_one * min((scan.narrowest for scan in self._scans), default=math.inf)
+        return min((scan.narrowest for scan in self._scans), default=math.inf)
 
     def values(self, times: Times, u: Array, accuracy: Array) -> Array:
-        total = np.zeros_like(u)
-        for field, load in self._parts:
-            with together(self._comm):
-                values = field.values(load.x, times, u[:, load.nodes])
-            load.add_to(total, values, accuracy / (self.norm_of_one * len(self._parts)))
-        return total
+        total = self._reactions.values(times, u, accuracy / self.norm_of_one)
+        for species, variation in self._variations.items():
+            total[species] += variation.functions(times, by_species(u, self._count))
+        return interleaved(total)
+
+    def slopes(self, times: Times, u: Array, radius: float) -> Array:
+        radii, reactions = _DIFFERENCE_SHARE * radius * self._unit_radii, self._reactions
+        if self.is_nodal:
+            beside = u + (LEAST_DIFFERENCE * np.abs(u) + radii[0])
+            return _finite((reactions.at_nodes(times, beside) - reactions.at_nodes(times, u)) / (beside - u))
+        blocks: dict[tuple[int, int], Any] = {}
+        for region, jacobian in zip(reactions.regions, reactions.jacobians(times, u, radii), strict=True):
+            for pair, slopes in jacobian.items():
+                load = region[pair[0]].load
+                blocks[pair] = blocks.get(pair, 0) + self._jacobians.times_nodal(
+                    load.mass, load.nodes, _finite(slopes)
+                )
+        for species, variation in self._variations.items():
+            for other, entries in variation.jacobians(times, by_species(u, self._count), radii).items():
+                blocks[species, other] = blocks.get((species, other), 0) + _finite(entries)
+        if not blocks:  # g depends on no species
+            load = reactions.regions[0][0].load
+            blocks[0, 0] = self._jacobians.times_nodal(load.mass, load.nodes, np.zeros((len(u), 1)))
+        return self._jacobians.jacobian(blocks)
+
+    def coefficients(self, times: Times) -> Array | None:
+        samples = [variation.samples(times) for variation in self._variations.values()]
+        return np.hstack(samples) if sum(one.size for one in samples) else None
 
     def require_finite(self, times: Times, u: Array) -> None:
-        with together(self._comm):
-            for field, load in self._parts:
-                finite_values(field, load.x, times, u[:, load.nodes])
-
-    def at_nodes(self, times: Times, u: Array) -> Array:
-        total = np.zeros_like(u)
-        with together(self._comm):
-            for field, load in self._parts:
-                total[:, load.nodes] += load.per_capacity(field.values(load.x, times, u[:, load.nodes]))
-        return total / self._regions_at_nodes
+        self._reactions.require_finite(times, u)
+        self._require_positive(times, u)
 
     def least_slope(self, times: Times, u: Array, radius: float) -> float:
-        lowest = []
-        with together(self._comm):
-            for field, load in self._parts:
-                here = u[:, load.nodes]
-                step = np.maximum(LEAST_DIFFERENCE * np.abs(here), radius / self.norm_of_one)
-                is_wide = step.max(initial=0.0) > _WIDE * np.abs(here).max(initial=0.0)
-                shares = _WIDE_PROBES if is_wide else _PROBES
-                values = (
-                    load.per_capacity(field.values(load.x, times, here + share * step)) for share in shares
-                )
-                for (before, after), share in zip(pairwise(values), np.diff(shares), strict=True):
-                    # Outside its domain g is NaN, and no solution goes there.
-                    lowest.append(np.fmin.reduce((after - before) / step, axis=None, initial=np.inf) / share)
-        found = least(self._comm, np.array(lowest))
+        if not self._reactions.parts:
+            return 0.0
+        _, weighing, own_rates, has_space = self._scales
+        jacobians = self._reactions.jacobians_around(times, u, self._reach * radius * self._unit_radii)
+        found = weighing.least_rate(self._comm, jacobians, own_rates, has_space)
         return found if found < np.inf else 0.0
 
     def between_samples(self, path: Path, radius: float, barrier: float) -> tuple[Array, float]:
-        found = [scan(path, radius / self.norm_of_one, barrier / self.norm_of_one) for scan in self._scans]
+        regular = path.method.regular
+        if self._variations:
+            self._require_positive(
+                path.times(path.method.points), regular.value[: path.method.order] @ path.rows
+            )
+        found = [scan(path, radius, barrier / self.norm_of_one) for scan in self._scans]
         suspects = np.unique(np.concatenate([np.empty(0), *(theta for theta, _ in found)]))
-        return suspects, min((slope for _, slope in found), default=math.inf)
+        slopes = [slope for _, slope in found]
+        if self._count == 1 or min(slopes, default=0.0) >= 0:
+            return suspects, min(slopes, default=math.inf) if self._count == 1 else math.inf
+        # Which row or column a narrow feature falls in is not known, so it counts against the worst.
+        sampled = self.least_slope(path.times(regular.theta), regular.value @ path.rows, radius)
+        return suspects, sampled + sum(min(slope, 0.0) for slope in slopes)
+
+    def _require_positive(self, times: Times, u: Array) -> None:
+        for variation in self._variations.values():
+            variation.require_positive(times, by_species(u, self._count))
+
+
+def _finite(slopes: Array) -> Array:
+    return np.nan_to_num(slopes, posinf=0, neginf=0)

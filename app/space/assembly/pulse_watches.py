@@ -16,6 +16,7 @@ from app.space.assembly.nodal_loads import NodalLoad
 FINE_SCAN, COARSE_SCAN = 40_000, 2_000
 FINE_NODES = 2500
 _SUMS = 8
+_ANY_DEPARTURE = 1e100
 VALUES_AT_ONCE = 500_000
 
 type View = Callable[[Times], Array]
@@ -51,13 +52,23 @@ class Watches:
             watch = self._fine if isinstance(factor, Formula) else self._coarse
             watch.views.append(lambda times: gain * factor.values(ORIGIN, times))
 
-    def add_time_parts(self, nonlinear: TimeField) -> None:
-        """What a part in t adds to g depends on the solution, so any departure of it is worth a sample."""
-        for part in nonlinear.time_parts():
+    def add_all(self, other: "Watches", gain: float) -> None:
+        for watch in other.active:
+            self._add_watch(watch.scan_points, watch, gain)
+
+    def add_time_parts(self, field: TimeField) -> None:
+        """Of g or a coefficient. What they add depends on u, so any departure is worth a sample."""
+        for part in field.time_parts():
             if not part.is_piecewise_constant:
-                watch = Watch(FINE_SCAN)
-                watch.views.append(partial(_magnified, part))
-                self._parts.append(watch)
+                self._add_watch(FINE_SCAN, partial(part.values, ORIGIN), _ANY_DEPARTURE)
+
+    def add_hidden(self, view: View) -> None:
+        """The same for samples of a callable."""
+        self._add_watch(COARSE_SCAN, view, _ANY_DEPARTURE)
+
+    def _add_watch(self, scan_points: int, view: View, gain: float) -> None:
+        self._parts.append(Watch(scan_points))
+        self._parts[-1].views.append(lambda times: gain * view(times))
 
     def add_field(self, field: TimeField, load: NodalLoad, gain: float) -> None:
         if not field.varies_in_time or field.is_piecewise_constant:
@@ -100,7 +111,3 @@ class Watches:
         size = greatest(self._comm, np.abs(np.nan_to_num(values(x, extremes), posinf=0, neginf=0)))
         if size > 0 and np.ptp(series) > 0:
             self.add_factor(part, gain * size / float(np.ptp(series)))
-
-
-def _magnified(part: Formula, times: Times) -> Array:
-    return 1e100 * part.values(ORIGIN, times)

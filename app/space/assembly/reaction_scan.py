@@ -5,12 +5,13 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
+from app.linear_algebra import by_species
 from app.parallel import Comm, maximum, together
-from app.problem.fields import ORIGIN, Formula, TimeField
+from app.problem.fields import ORIGIN, Formula
 from app.problem.times import Array, spread_times
 from app.space.assembly.narrow_features import PLAIN_SHARE, Features
-from app.space.assembly.nodal_loads import NodalLoad
 from app.space.assembly.pulse_watches import COARSE_SCAN, FINE_NODES, FINE_SCAN, VALUES_AT_ONCE
+from app.space.assembly.reactions import Part
 from app.stepping.collocation import value_weights
 from app.stepping.protocols import Path
 from app.stepping.scan import POINTS_FOR_A_CUSP, ScanGrid
@@ -25,32 +26,47 @@ _NEGLIGIBLE = 1e-3
 
 
 class ReactionScan:
-    """For one region's g. It scans a step as finely as the narrow features of g in u and in t require."""
+    """For one part of g. It scans a step as finely as the narrow features of g in u and in t require.
 
-    def __init__(self, comm: Comm, field: TimeField, load: NodalLoad, final_time: float) -> None:
-        self._comm, self._field, self._load, self._final_time = comm, field, load, final_time
+    With several species, it knows those of a formula's parts in one of them alone.
+    """
+
+    def __init__(self, comm: Comm, part: Part, unit_radii: Array, final_time: float) -> None:
+        """`unit_radii` turn a radius in the norm into one for each species."""
+        self._comm, (self._species, field, load), self._final_time = comm, part, final_time
+        self._field, self._load, self._unit_radii = field, load, unit_radii
         is_formula = isinstance(field, Formula)
         self._points_in_time = 0
         if field.varies_in_time and not field.is_piecewise_constant:
             is_cheap = is_formula and comm.allreduce(load.x.shape[1]) <= FINE_NODES
             self._points_in_time = FINE_SCAN if is_cheap else COARSE_SCAN
-        self._is_uniform = isinstance(field, Formula) and field.tree.variables <= {"u"}
-        self._features = [Features(self._profiles)]
+        is_alone = len(unit_radii) == 1
+        self._is_uniform = is_alone and isinstance(field, Formula) and field.tree.variables <= {"u"}
+        self._whole = Features(self._profiles) if is_alone else None
+        self._features = [(0, self._whole)] if self._whole else []
         # A formula's parts in u alone show a feature that acts only at some places or times.
         if isinstance(field, Formula) and not self._is_uniform:
-            self._features += [Features(_Profile(part)) for part in field.parts_in_u()]
-        self.narrowest = math.inf
+            self._features += [
+                (one, Features(_Profile(part))) for one in field.unknowns for part in field.parts_in_u(one)
+            ]
+        self._low, self._high = np.full((2, len(unit_radii)), np.inf) * [[1], [-1]]  # of each species so far
+        self.narrowest = math.inf  # as a norm
 
     def __call__(self, path: Path, radius: float, barrier: float) -> tuple[Array, float]:
         """Fractions of the step to sample as well, and the least slope of the features near the solution."""
-        rows = path.rows[:, self._load.nodes]
+        rows, radii = (
+            by_species(path.rows, len(self._unit_radii))[..., self._load.nodes],
+            radius * self._unit_radii,
+        )
         with together(self._comm):
-            spacing, is_near, slope = self._nearby_features(path, rows, radius, barrier)
+            spacings, is_near, slope = self._nearby_features(path, rows, radii, barrier)
         # No polynomial of the step is steeper than 1, or larger.
-        speeds = np.abs(rows[1:]).sum(axis=0)
-        plain = float(speeds.max(initial=0.0)) / (PLAIN_SHARE * max(self._features[0].span, radius))
-        fine = float(speeds[is_near].max(initial=0.0)) / spacing
-        plain, fine, sharpness, fall = maximum(self._comm, np.array([plain, fine, 1 / spacing, -slope]))
+        speeds = np.abs(rows[:, 1:]).sum(axis=1)
+        spans = speeds.max(axis=1, initial=0.0) / (PLAIN_SHARE * np.maximum(self._high - self._low, radii))
+        plain = spans[self._field.unknowns].max(initial=0.0)
+        fine = (speeds[:, is_near].max(axis=1, initial=0.0) / spacings).max()
+        sharpness = (self._unit_radii / spacings).max()
+        plain, fine, sharpness, fall = maximum(self._comm, np.array([plain, fine, sharpness, -slope]))
         self.narrowest = min(self.narrowest, 1 / sharpness) if sharpness else self.narrowest
         regular = len(path.method.regular.theta)
         count = max(self._points_in_time * path.width / self._final_time, plain if plain > regular / 2 else 0)
@@ -63,44 +79,59 @@ class ReactionScan:
         return np.concatenate(suspects), -float(fall)
 
     def _nearby_features(
-        self, path: Path, rows: Array, radius: float, barrier: float
-    ) -> tuple[float, NDArray[np.bool_], float]:
-        """On this rank: the spacing that they need, the nodes that meet them, and their least slope."""
-        spacing, is_near, slope = math.inf, np.zeros(rows.shape[1], dtype=bool), math.inf
+        self, path: Path, rows: Array, radii: Array, barrier: float
+    ) -> tuple[Array, NDArray[np.bool_], float]:
+        """On this rank: their spacing by species, the nodes that meet them, and their least slope."""
+        spacings, is_near, slope = np.full(len(rows), np.inf), np.zeros(rows.shape[2], dtype=bool), math.inf
         if not rows.size:
-            return spacing, is_near, slope
+            return spacings, is_near, slope
         u = path.method.regular.value @ rows
-        low, high = np.minimum(u.min(axis=0), rows[0]) - radius, u.max(axis=0) + radius
-        least_barrier = min(barrier, radius * path.method.derivative.pace(self._final_time))
-        for features in self._features:
-            negligible = (
-                _NEGLIGIBLE * least_barrier / self._load.gain if features is self._features[0] else 0.0
-            )
+        lows, highs = np.minimum(u.min(axis=1), rows[:, 0]) - radii[:, None], u.max(axis=1) + radii[:, None]
+        self._low, self._high = (
+            np.minimum(self._low, lows.min(axis=1)),
+            np.maximum(self._high, highs.max(axis=1)),
+        )
+        for species, features in self._features:
+            low, high, radius = lows[species], highs[species], float(radii[species])
+            least_barrier = min(barrier, radius * path.method.least_pace(self._final_time))
+            negligible = _NEGLIGIBLE * least_barrier / self._load.gain if features is self._whole else 0.0
             features.cover(float(low.min()), float(high.max()), _LEAST_RADII * radius, negligible)
             for zone in features.zones:
                 if (meets := (low <= zone.high) & (high >= zone.low)).any():
                     is_near |= meets
-                    spacing = min(spacing, zone.spacing)
+                    spacings[species] = min(spacings[species], zone.spacing)
                     ends = np.maximum(low[meets], zone.low), np.minimum(high[meets], zone.high)
-                    slope = min(slope, self._least_slope(path, meets, *ends, zone.spacing))
-        return spacing, is_near, slope
+                    slope = min(slope, self._least_slope(path, rows, meets, species, ends, zone.spacing))
+        return spacings, is_near, slope
 
     def _least_slope(
-        self, path: Path, nodes: NDArray[np.bool_], low: Array, high: Array, spacing: float
+        self,
+        path: Path,
+        rows: Array,
+        nodes: NDArray[np.bool_],
+        species: int,
+        ends: tuple[Array, Array],
+        spacing: float,
     ) -> float:
-        """Of g / capacity at each of the nodes, between its two values of u."""
-        x, scales = self._load.x[:, nodes], self._load.per_capacity(np.ones(len(low)), nodes)
+        """Of g / capacity at the nodes, between two values of that species; a loss if it is another."""
+        (low, high), x = ends, self._load.x[:, nodes]
+        scales = self._load.per_capacity(np.ones(len(low)), nodes)
         if self._is_uniform and np.ptp(scales) == 0:
             x, low, high = x[:, :1], low.min(keepdims=True), high.max(keepdims=True)
         count = min(math.ceil(float((high - low).max()) / spacing) + 2, _MOST_POINTS)
         lowest, width = math.inf, max(VALUES_AT_ONCE // count, 1)
-        for theta in (0.0, 0.5, 1.0) if self._field.varies_in_time else (1.0,):
+        for theta in np.array(
+            [[0.0], [0.5], [1.0]] if self._field.varies_in_time or len(rows) > 1 else [[1.0]]
+        ):
+            others = (value_weights(theta, path.method.order) @ rows[..., nodes])[..., : len(low)]
             for first in range(0, len(low), width):
                 some = slice(first, first + width)
-                u = np.linspace(low[some], high[some], count)
-                times = path.times(np.array([theta]))
-                g = self._field.values(np.tile(x[:, some], count), times, u.reshape(1, -1)).reshape(u.shape)
+                u, states = np.linspace(low[some], high[some], count), np.tile(others[..., some], count)
+                states[species] = u.ravel()
+                g = self._field.values(np.tile(x[:, some], count), path.times(theta), states).reshape(u.shape)
                 slopes = scales[: len(low)][some] * np.diff(g, axis=0) / np.diff(u, axis=0)
+                if species != self._species:
+                    slopes = -np.abs(slopes) * (self._unit_radii[species] / self._unit_radii[self._species])
                 lowest = min(lowest, float(np.fmin.reduce(slopes, axis=None, initial=np.inf)))
         return lowest
 
@@ -109,13 +140,13 @@ class ReactionScan:
     ) -> Array:
         grid = ScanGrid(path.method, min(math.ceil(count), _MOST_POINTS))
         times, weights = path.times(grid.theta), value_weights(grid.theta, path.method.order)
-        x, rows = self._load.x[:, nodes], rows[:, nodes]
+        x, rows = self._load.x[:, nodes], rows[..., nodes]
         departures = grid.departures(np.empty((len(grid.theta), 0)))
         width = max(VALUES_AT_ONCE // len(grid.theta), 1)
         with together(self._comm):
             for first in range(0, x.shape[1], width):
                 some = slice(first, first + width)
-                values = self._field.values(x[:, some], times, weights @ rows[:, some])
+                values = self._field.values(x[:, some], times, weights @ rows[..., some])
                 values = np.nan_to_num(values, nan=1e200, posinf=1e200, neginf=-1e200)
                 departures = np.maximum(departures, grid.departures(values))
         return grid.worst(maximum(self._comm, departures), barrier / self._load.gain)

@@ -1,5 +1,7 @@
 """Which data hold in which cells: by the mesh's tags, and by formulas."""
 
+from collections.abc import Callable
+from copy import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -7,8 +9,8 @@ import numpy as np
 from app.errors import InputError
 from app.parallel import together
 from app.problem.blending import blended_material
+from app.problem.equations import Material, Species
 from app.problem.fields import Formula, require_finite
-from app.problem.problem import Material
 from app.space.fine_data.resolution import ON_A_FACE
 from app.space.fine_data.sampling import FormulaShape
 from app.space.fine_data.simplices import Simplices, in_space
@@ -27,13 +29,14 @@ class Region(NamedTuple):
 class Regions:
     """`materials` share out the cells, and a cut cell has a blend of both sides. `named` ones may overlap."""
 
-    def __init__(self, default: Material, by_region: dict[str, Material], elements: Elements) -> None:
+    def __init__(self, species: Species, all_species: tuple[str, ...], elements: Elements) -> None:
+        default = species.material
         domain, comm, none = elements.domain, elements.comm, elements.cells[:0]
         self.named = {tag.label: Region(tag.members, none, None) for tag in domain.regions}
         materials, owner = [default], np.zeros(len(elements.cells), dtype=int)
         self.warnings: list[str] = []
         names: dict[int, str] = {}
-        for name, material in by_region.items():
+        for name, material in species.regions.items():
             if material.where is None:
                 region = Region(domain.cells(f"regions.{name}", name), none, None)
             elif any(name in (tag.name, str(tag.number)) for tag in domain.regions):
@@ -47,7 +50,9 @@ class Regions:
                 for other in sorted(set().union(*comm.allgather(set(before.tolist())))):
                     owner[region.cut[before == other]] = len(materials)
                     materials.append(
-                        blended_material(material.where, material, materials[other], domain.dimension)
+                        blended_material(
+                            material.where, material, materials[other], domain.dimension, all_species
+                        )
                     )
             for other in sorted(
                 names.keys() & set().union(*comm.allgather(set(owner[region.whole].tolist())))
@@ -64,6 +69,12 @@ class Regions:
             for index, material in enumerate(materials)
             if comm.allreduce(int((owner == index).sum()))
         ]
+
+    def changed(self, change: Callable[[Material], Material]) -> "Regions":
+        """A copy with that done to each material."""
+        other = copy(self)
+        other.materials = [(change(material), cells) for material, cells in self.materials]
+        return other
 
 
 def _own_keys(material: Material, default: Material) -> set[str]:

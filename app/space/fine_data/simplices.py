@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 import basix
 import numpy as np
-from dolfinx import fem
 
 from app.problem.times import Array
 from app.space.meshes.domain import Indices
@@ -99,9 +98,7 @@ class Simplices:
 
     @classmethod
     def on_facets(cls, elements: Elements, facets: Indices) -> "Simplices":
-        pairs = fem.compute_integration_domains(
-            fem.IntegralType.exterior_facet, elements.mesh.topology, facets
-        )
+        pairs = elements.domain.sides_of_cells(facets)
         return cls(elements, pairs[::2], pairs[1::2])
 
     def __len__(self) -> int:

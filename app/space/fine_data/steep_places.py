@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from app.problem.fields import Field, UflExpression
-from app.problem.problem import Material
+from app.problem.equations import Material
+from app.problem.fields import Field, UflExpression, changes
 from app.problem.times import Array
 from app.space.fine_data.simplices import in_space
 
@@ -26,7 +26,7 @@ def steep_places(materials: list[Material], low: float, high: float) -> Array:
 
 def _along(field: Field, low: float, high: float, is_positive: bool) -> Array:
     """A positive coefficient changes by a share of its own value, and others by a share of the largest."""
-    if isinstance(field, UflExpression):
+    if isinstance(field, UflExpression) or changes(field):
         return np.empty(0)
 
     def values(x: Array) -> Array:

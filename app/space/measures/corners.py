@@ -12,7 +12,7 @@ import numpy as np
 from scipy import linalg
 
 from app.parallel import on_root
-from app.problem.problem import Condition
+from app.problem.equations import Condition
 from app.problem.times import Array
 from app.space.assembly.boundaries import Boundaries
 from app.space.assembly.coefficients import Coefficients

@@ -13,8 +13,8 @@ import numpy as np
 from dolfinx import la
 
 from app.parallel import least, together
+from app.problem.equations import Condition
 from app.problem.fields import Field, UflExpression
-from app.problem.problem import Condition
 from app.problem.times import Array, Times
 from app.space.assembly.operators import Operators
 from app.space.assembly.supplies import Supplied
@@ -88,7 +88,7 @@ class FaceLayers:
             elif not condition.value.is_zero:
                 fluxes[here] -= self._on_faces(condition.value, here, instant)
             if condition.coefficient is not None:
-                transfer = self._on_faces(condition.coefficient, here, None)
+                transfer = self._on_faces(condition.coefficient, here, instant)
                 fluxes[here] += transfer * traces[:, 0][here]
                 conductances[here] += transfer
         heights = np.abs(self._over_both_sides(fluxes)) / self._over_both_sides(conductances)

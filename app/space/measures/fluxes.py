@@ -37,8 +37,8 @@ class Fluxes:
         if self._carried is not None:
             row += operators.surface_shares(facets, None, self._carried)
         for condition, own in operators.boundaries.natural:
-            if condition.coefficient is not None:
-                transfer = elements.at_nodes(condition.coefficient, elements.nodes_on(own))
+            if coefficient := condition.steady_coefficient:
+                transfer = elements.at_nodes(coefficient, elements.nodes_on(own))
                 row += operators.surface_shares(np.intersect1d(facets, own), transfer)
         return row
 

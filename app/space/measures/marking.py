@@ -93,7 +93,7 @@ class Marker:
         )
         # The elements take the mean over a cut cell, and so all but overlook a slow part of it.
         mean = (seen @ coefficients.rule[1] / coefficients.rule[1].sum())[:, None]
-        unseen = np.abs(mean / np.maximum(beside, 1e-12 * mean) - 1)
+        unseen = np.abs(mean / np.maximum(beside, 1e-12 * mean + 1e-300) - 1) * coefficients.is_mobile
         shares[cells] = (unseen.reshape(len(cells), len(sides), len(depths)) @ np.gradient(depths)).max(
             axis=1
         ) / 2

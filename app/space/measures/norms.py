@@ -7,10 +7,11 @@ from typing import Any, Protocol
 import numpy as np
 from mpi4py import MPI
 
-from app.linear_algebra import row_maxima
+from app.linear_algebra import by_species, row_maxima
 from app.parallel import maximum, summed
 from app.problem.times import Array
 from app.space.assembly.operators import Operators
+from app.space.assembly.weighing import Weighing
 from app.space.meshes.elements import Elements
 
 # Lattice intervals per degree, by dimension. A polynomial's peak is then missed by a few percent at most.
@@ -49,6 +50,13 @@ class MaxNorm:
     def quick(self, rows: Array) -> Array:
         return self.of_one * maximum(self._elements.comm, row_maxima(rows))
 
+    def of_samples(self, rows: Array, is_weighed: bool = True) -> Array:
+        """Of values at some nodes, on this rank alone."""
+        return self.of_one * row_maxima(rows)
+
+    def with_ghosts(self, rows: Array) -> Array:
+        return self._elements.halo.extended(rows)
+
     def ceilings(self, rows: Array) -> Array:
         return self.lebesgue_constant * self.quick(rows)
 
@@ -74,9 +82,12 @@ class MaxNorm:
 
     def peaks(self, rows: Array, scales: Array) -> Array:
         """The largest magnitudes, at nodes and inside cells."""
-        return maximum(self._elements.comm, self.own_peaks(self._elements.halo.extended(rows), scales))
+        return self.peaks_with_ghosts(self.with_ghosts(rows), scales)
 
-    def own_peaks(self, rows: Array, scales: Array) -> Array:
+    def peaks_with_ghosts(self, rows: Array, scales: Array) -> Array:
+        return maximum(self._elements.comm, self._own_peaks(rows, scales))
+
+    def _own_peaks(self, rows: Array, scales: Array) -> Array:
         """On this rank, from rows with ghosts. Cells that cannot beat the worst ratio are passed over."""
         inside = self._inside.astype(rows.dtype, copy=False)
         if len(rows) * len(self._cell_dofs) * inside.shape[1] < _FEW_VALUES:
@@ -126,6 +137,39 @@ class MaxNorm:
         nodes, elements = self._cell_dofs.ravel(), self._elements
         counts = np.bincount(nodes, minlength=elements.size + elements.index_map.num_ghosts)
         return np.r_[0, np.cumsum(counts)], np.argsort(nodes) // self._cell_dofs.shape[1]
+
+
+class SpeciesNorm(MaxNorm):
+    """The maximum norms of several species, weighed. The size is that of the largest."""
+
+    def __init__(self, elements: Elements, weighing: Weighing, covered: "list[L2Norm]") -> None:
+        super().__init__(elements)
+        self._weighing, self._count, self._l2_norms = weighing, len(weighing.shares), covered
+        self.covers_l2 = bool(covered)
+        self.of_one = max((float(one.sizes(np.ones((1, elements.size)))[0]) for one in covered), default=1.0)
+
+    def quick(self, rows: Array) -> Array:
+        return self.of_one * self._weighing.norms(maximum(self._elements.comm, self._maxima(rows)))
+
+    def of_samples(self, rows: Array, is_weighed: bool = True) -> Array:
+        return self.of_one * (self._weighing.norms(self._maxima(rows)) if is_weighed else row_maxima(rows))
+
+    def sizes(self, rows: Array) -> Array:
+        if not self._l2_norms:
+            return super().quick(rows)
+        parts = zip(self._l2_norms, by_species(rows, self._count), strict=True)
+        return np.array([norm.sizes(part) for norm, part in parts]).max(axis=0)
+
+    def with_ghosts(self, rows: Array) -> Array:
+        """One species after the other."""
+        return np.hstack([self._elements.halo.extended(part) for part in by_species(rows, self._count)])
+
+    def peaks_with_ghosts(self, rows: Array, scales: Array) -> Array:
+        peaks = np.array([self._own_peaks(part, scales) for part in np.split(rows, self._count, axis=1)])
+        return self._weighing.sharp_norms(maximum(self._elements.comm, peaks), scales)
+
+    def _maxima(self, rows: Array) -> Array:
+        return np.array([row_maxima(part) for part in by_species(rows, self._count)])
 
 
 class L2Norm:

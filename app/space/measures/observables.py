@@ -16,7 +16,7 @@ from app.space.meshes.locating import required_point_values
 
 
 class Observables:
-    """Linear functionals: the probes, the totals, and those of the `outflows` if there is an adjoint."""
+    """Of one species: the probes, the totals, and the `outflows` if it is mobile and there is an adjoint."""
 
     def __init__(
         self,
@@ -30,11 +30,13 @@ class Observables:
         self._at_probes: sparse.csr_array = required_point_values(elements, keyed)
         amounts, fluxes, domain = Amounts(operators, loads.initial_values), Fluxes(operators), elements.domain
         tags = {tag.label: tag.members for tag in domain.tagged_boundaries or domain.sides}
+        is_mobile = operators.coefficients.is_mobile
+        tags = tags if is_mobile else {}
         totals = amounts.integrals | {
             f"flux_{name}": fluxes.of_gradient(facets) + fluxes.of_values(facets)
             for name, facets in tags.items()
         }
-        self._fluxes = slice(len(probes) + len(amounts.integrals), len(probes) + len(totals))
+        self.flux_columns = slice(len(amounts.integrals), len(totals))  # among the totals
         self._inflows = [
             (feed, np.array([feed.through(facets) for facets in tags.values()]).T)
             for feed in loads.feeds
@@ -44,21 +46,21 @@ class Observables:
         self.total_names, self.initial_totals = list(totals), amounts.at_first
         self.volume = float(summed(elements.comm, totals["integral"].sum(keepdims=True))[0])
         untagged = np.setdiff1d(domain.exterior, np.concatenate([elements.cells[:0], *tags.values()]))
-        if elements.comm.allreduce(len(untagged)):
+        if is_mobile and elements.comm.allreduce(len(untagged)):
             tags.setdefault("untagged", untagged)
-        self.boundary_names, self.warnings = list(tags), fluxes.inlet_warnings()
-        self.outflows = Outflows(operators, loads, fluxes, tags, adjoint) if adjoint else None
+        self.boundaries, self.warnings = tags, fluxes.inlet_warnings()
+        self.outflows = Outflows(operators, loads, fluxes, tags, adjoint) if adjoint and tags else None
         self._totals = sparse.vstack([sparse.csr_array(row[None]) for row in totals.values()], "csr")
 
-    def __call__(self, rows: Array) -> Array:
+    def own_shares(self, rows: Array) -> list[Array]:
+        """This rank's shares of the probes, the totals, and of what the outflows hold and what flows."""
         at_probes = [self._at_probes @ row for row in self._elements.halo.extended(rows)]
-        totals = [self._totals @ row for row in rows]
-        parts = (
+        of_outflows = rows @ self.outflows.functionals.T if self.outflows else rows[:, :0]
+        return [
             np.array(at_probes),
-            np.array(totals),
-            rows @ self.outflows.functionals.T if self.outflows else rows[:, :0],
-        )
-        return summed(self._elements.comm, np.hstack(parts))
+            np.array([self._totals @ row for row in rows]),
+            *np.split(of_outflows, 2, axis=1),
+        ]
 
     def goal_loads(self, weights: Array) -> Array:
         """Sums of the functionals of the probes and then the means, a row for each row of weights."""
@@ -67,12 +69,14 @@ class Observables:
         at_probes = [self._elements.owned_sum(row) for row in of_probes @ self._at_probes]
         return np.array(at_probes) + of_means @ self._totals[means]
 
-    def prescribed(self, times: Times) -> Array | None:
-        """What Neumann and Robin data add to the probes and totals; None if nothing."""
-        if not self._inflows:
-            return None
-        values = np.zeros((len(times.offsets), self._at_probes.shape[0] + len(self.total_names)))
+    @property
+    def has_inflows(self) -> bool:
+        return bool(self._inflows)
+
+    def prescribed(self, times: Times) -> Array:
+        """What Neumann and Robin data add to the totals."""
+        values = np.zeros((len(times.offsets), len(self.total_names)))
         with together(self._elements.comm):
             for feed, weights in self._inflows:
-                values[:, self._fluxes] -= feed.acting.values(feed.x, times) @ weights
+                values[:, self.flux_columns] -= feed.acting.values(feed.x, times) @ weights
         return summed(self._elements.comm, values)

@@ -12,7 +12,6 @@ add up their time errors over a long run. The outflow is then about as accurate 
 from collections.abc import Callable
 
 import numpy as np
-from dolfinx import fem
 
 from app.parallel import summed, together
 from app.problem.fields import finite_values
@@ -67,14 +66,11 @@ class Outflows:
                     weights.shape
                 )
             self._feeds.append((feed, weights.T))
-        self._sinks = [(field, load, load.tested(tests).T) for field, load in loads.nonlinear_parts()]
-
-    @property
-    def is_nonlinear(self) -> bool:
-        return bool(self._sinks)
+        parts = loads.nonlinear_parts(0) if loads.has_g else []
+        self._sinks = [(field, load, load.tested(tests).T) for _, field, load in parts]
 
     def of_data(self, times: Times) -> Array:
-        """A row per time: what the data add to each flow, and then what they supply."""
+        """With the axes (time, kind, boundary): what the data add to each flow, and what they supply."""
         parts: Array = np.zeros((len(times.offsets), 2, len(self.names)))
         if self._feeds:
             with together(self._comm):
@@ -82,20 +78,20 @@ class Outflows:
                     is_supply = feed.acting is not feed.stated
                     parts[:, int(is_supply)] += finite_values(feed.stated, feed.x, times) @ weights
             parts = summed(self._comm, parts)
-        return parts.reshape(len(parts), -1)
+        return parts
 
-    def of_nonlinear_term(self, times: Times, u: Array) -> Array:
-        """What g adds to each flow."""
-        flows = np.zeros((len(u), len(self.names)))
+    def of_nonlinear_term(self, times: Times, states: Array) -> Array:
+        """What g adds to each flow. The states have the axes (species, time, node)."""
+        flows = np.zeros((len(times.offsets), len(self.names)))
         with together(self._comm):
             for field, load, weights in self._sinks:
-                flows -= finite_or_zero(field.values(load.x, times, u[:, load.nodes])) @ weights
+                flows -= finite_or_zero(field.values(load.x, times, states[..., load.nodes])) @ weights
         return summed(self._comm, flows)
 
 
 def _facets_at_nodes(elements: Elements, facets: Indices) -> Array:
     """How many of those boundary facets each owned node lies on."""
-    pairs = fem.compute_integration_domains(fem.IntegralType.exterior_facet, elements.mesh.topology, facets)
+    pairs = elements.domain.sides_of_cells(facets)
     element = elements.space.ufl_element().basix_element
     on_sides = np.array(element.entity_closure_dofs[elements.domain.dimension - 1])
     nodes = elements.cell_dofs[pairs[::2, None], on_sides[pairs[1::2]]]

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from app.parallel import greatest, summed
+from app.problem.derivative import Derivative
 from app.problem.times import Array, Times
 from app.space.assembly.operators import Operators
 from app.space.measures.distances import DistanceMeter
@@ -34,11 +35,18 @@ class ThinLayers:
     `operators` are those of the lower degree, and `rich` the elements of the higher.
     """
 
-    def __init__(self, operators: Operators, rich: Elements, meter: DistanceMeter, course: Course) -> None:
-        self._elements, self._pace = operators.elements, course.method.derivative.pace
+    def __init__(
+        self,
+        operators: Operators,
+        rich: Elements,
+        meter: DistanceMeter,
+        derivative: Derivative,
+        course: Course,
+    ) -> None:
+        self._elements, self._pace = operators.elements, derivative.pace
         self._tolerance, self._is_l2 = course.premises.tolerance, course.options.norm == "l2"
-        medium = Medium.of(operators)
-        self._sizes, span = medium.sizes, (course.method.derivative.alpha, course.final_time)
+        medium, self._is_mobile = Medium.of(operators), operators.coefficients.is_mobile
+        self._sizes, span = medium.sizes, (derivative.alpha, course.final_time)
         self._faces = FaceLayers(operators, rich, meter.points, medium, *span)
         self._peaks = HiddenPeaks(operators, medium, *span)
         self._worst: ThinLayer | None = None
@@ -48,7 +56,7 @@ class ThinLayers:
 
     def add(self, times: Times, values: Array, differences: Array) -> None:
         """The solution and the differences have the axes (time, cell, point)."""
-        for index in np.flatnonzero(times.offsets > 0):
+        for index in np.flatnonzero(times.offsets > 0) if self._is_mobile else ():
             instant = times.select(slice(index, index + 1))
             # Layers form at the start and at each breakpoint. The oldest are highest, the latest thinnest.
             oldest, latest = (self._pace(float(age[0])) for age in (instant.since(0.0), instant.offsets))

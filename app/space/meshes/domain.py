@@ -8,6 +8,7 @@ from typing import Any
 import basix.ufl
 import dolfinx
 import numpy as np
+from dolfinx import fem
 from dolfinx import mesh as meshes
 from numpy.typing import NDArray
 
@@ -111,6 +112,10 @@ class Domain:
         if word in self._interior:
             raise InputError(f"{key}: {word!r} lies inside the mesh; use one of {', '.join(map(str, tags))}")
         return _find(key, word, tags, "side or boundary tag").members
+
+    def sides_of_cells(self, facets: Indices) -> Indices:
+        """For each boundary facet its cell, and then which side of that it is."""
+        return fem.compute_integration_domains(fem.IntegralType.exterior_facet, self.mesh.topology, facets)
 
     def cells(self, key: str, word: str) -> Indices:
         _refuse_empty(key, word, self._empty_regions)

@@ -122,6 +122,8 @@ class Elements:
 
     def owned_sum(self, shares: Array) -> Array:
         """At the owned nodes, the sum of all ranks' vectors with ghosts. Collective."""
+        if self.comm.size == 1:
+            return np.array(shares, dtype=float)
         vector = la.vector(self.index_map)
         vector.array[:] = shares
         vector.scatter_reverse(la.InsertMode.add)

@@ -1,6 +1,6 @@
 """Carries meshes and coefficient vectors between partitions, by the cells' original numbers."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -25,6 +25,17 @@ class Layout:
     global_dofs: Table  # by local number
     # Without a mesh every rank holds the one unknown, and rank 0 speaks for all.
     is_writer: bool = True
+
+    def of_species(self, count: int) -> "Layout":
+        """For so many, which take turns."""
+
+        def spread(dofs: NDArray[Any]) -> NDArray[Any]:
+            return (count * dofs[..., None] + np.arange(count)).reshape(
+                *dofs.shape[:-1], count * dofs.shape[-1]
+            )
+
+        sizes: dict[str, Any] = {name: count * getattr(self, name) for name in ("dofs", "first", "size")}
+        return replace(self, **sizes, cell_dofs=spread(self.cell_dofs), global_dofs=spread(self.global_dofs))
 
     def table(self) -> Table | None:
         """On rank 0: the global numbers of each cell's nodes, in the order of the original cells."""

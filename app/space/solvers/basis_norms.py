@@ -4,11 +4,10 @@ import math
 
 import numpy as np
 
-from app.linear_algebra import row_maxima
-from app.parallel import maximum
+from app.linear_algebra import by_species
 from app.problem.times import Array
+from app.space.algebra.pencil import Pencil
 from app.space.measures.norms import MaxNorm
-from app.space.meshes.elements import Elements
 from app.space.solvers.basis import Basis, NeedsLongRows
 
 # Quick norms look at this many nodes, besides those at which something has peaked.
@@ -65,19 +64,23 @@ class BasisNorm:
 class BasisMaxNorm(BasisNorm):
     """The maximum norm. Only the sharp one needs long vectors, and takes those in single precision."""
 
-    def __init__(self, basis: Basis, volume: float, elements: Elements, norm: MaxNorm) -> None:
-        super().__init__(basis, volume, norm.of_one)
-        self._elements, self._norm = elements, norm
+    def __init__(self, basis: Basis, pencil: Pencil, norm: MaxNorm) -> None:
+        super().__init__(basis, pencil.volume, norm.of_one)
+        self._comm, self._norm, self._count, elements = pencil.comm, norm, pencil.count, pencil.elements
         # Each vector over its peak, with its ghosts.
-        self._singles = np.empty((basis.capacity, elements.size + elements.index_map.num_ghosts), np.float32)
+        width = pencil.count * (elements.size + elements.index_map.num_ghosts)
+        self._singles = np.empty((basis.capacity, width), np.float32)
         self._peaks: Array = np.empty(0)
         share = min(math.ceil(_SAMPLED_NODES * elements.size / elements.dofs), elements.size)
-        self._nodes = np.sort(np.random.default_rng(0).choice(elements.size, share, replace=False))
-        self._samples: Array = np.empty((0, 1))
+        self._size, self._nodes = (
+            elements.size,
+            np.sort(np.random.default_rng(0).choice(elements.size, share, replace=False)),
+        )
+        self._samples: Array = np.empty((0, pencil.count))
 
     def quick(self, rows: Array) -> Array:
         self._catch_up()
-        return self.of_one * row_maxima(rows[:, : self._basis.count] @ self._samples)
+        return self._norm.of_samples(rows[:, : self._basis.count] @ self._samples)
 
     def ceilings(self, rows: Array) -> Array:
         self._catch_up()
@@ -86,7 +89,10 @@ class BasisMaxNorm(BasisNorm):
         )
 
     def sizes(self, rows: Array) -> Array:
-        return self._in_l2(rows) if self._norm.covers_l2 else self.quick(rows)
+        if self._norm.covers_l2:
+            return self._in_l2(rows)
+        self._catch_up()
+        return self._norm.of_samples(rows[:, : self._basis.count] @ self._samples, is_weighed=False)
 
     def _of_functions(self, rows: Array, scales: Array) -> Array:
         self._catch_up()
@@ -96,32 +102,27 @@ class BasisMaxNorm(BasisNorm):
             return np.full(len(rows), np.inf)
         units = np.maximum(sums, 1e-300)
         values = (weights / units[:, None]).astype(np.float32) @ self._singles[: self._basis.count]
-        peaks = maximum(
-            self._elements.comm, self._norm.own_peaks(values, np.clip(scales / units, 1e-30, 1e30))
-        )
+        peaks = self._norm.peaks_with_ghosts(values, np.clip(scales / units, 1e-30, 1e30))
         # Each of the products' terms is rounded in its two factors, and again in the sum.
         rounding = (self._basis.count + 32) * _SINGLE_ROUNDING * self._norm.lebesgue_constant
         norms = self.of_one * sums * (peaks + rounding)
         worst = int((norms / scales).argmax())
         if norms[worst] > scales[worst] / 2 and self.quick(rows[worst, None])[0] < _SEEN_SHARE * norms[worst]:
-            self._sample_too(np.abs(values[worst, None, : self._elements.size]))
+            self._sample_too(np.abs(values[worst].reshape(self._count, -1)[:, : self._size]))
         return norms
 
     def _catch_up(self) -> None:
         """With the vectors that the basis has gained."""
-        known, elements = len(self._peaks), self._elements
-        if known < self._basis.count:
+        if (known := len(self._peaks)) < self._basis.count:
             added = self._basis.vectors[known:]
-            magnitudes = np.abs(added)
-            peaks = maximum(elements.comm, magnitudes.max(axis=1, initial=0.0))
-            self._singles[known : self._basis.count] = elements.halo.extended(added) / peaks[:, None]
+            peaks = self._norm.quick(added) / self.of_one
+            self._singles[known : self._basis.count] = self._norm.with_ghosts(added) / peaks[:, None]
             self._peaks = np.append(self._peaks, peaks)
-            self._sample_too(magnitudes)
+            self._sample_too(np.abs(np.concatenate(by_species(added, self._count))))
 
     def _sample_too(self, magnitudes: Array) -> None:
-        """Where each row peaks. Every rank holds all the samples, so quick norms do not communicate."""
+        """Where each row of one species peaks. All ranks hold all samples, so quick norms need no message."""
         if magnitudes.size:
             self._nodes = np.union1d(self._nodes, magnitudes.argmax(axis=1))
-        self._samples = np.hstack(
-            self._elements.comm.allgather(self._basis.vectors.take(self._nodes, axis=1))
-        )
+        columns = (self._count * self._nodes[:, None] + np.arange(self._count)).ravel()
+        self._samples = np.hstack(self._comm.allgather(self._basis.vectors.take(columns, axis=1)))

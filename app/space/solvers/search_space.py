@@ -6,12 +6,16 @@ from scipy.linalg import solve_triangular
 from app.linear_algebra import accumulate
 from app.parallel import summed
 from app.problem.times import Array
-from app.space.assembly.operators import Operators
-from app.space.solvers.galerkin import ProjectedOperator
+from app.space.algebra.pencil import Pencil
+from app.space.solvers.galerkin import MixedOperator, ProjectedOperator
 from app.space.solvers.resolvents import Resolvents
-from app.stepping.collocation import StepMatrices
+from app.space.solvers.slopes import Slope
+from app.stepping.collocation import StepEquations
 
-CAPACITY = 64
+# Vectors: for one species, for each further one, and in all.
+_CAPACITY, _PER_SPECIES, _MOST_CAPACITY = 64, 32, 400
+# The resolvents take in the Jacobian once a solve needs so many of them, but at most once in so many.
+_TOO_MANY, _WORTH_A_FACTORISATION = 6, 40
 _REMEMBERED_SOLUTIONS = 5
 
 
@@ -20,30 +24,40 @@ class SearchSpace:
 
     W is only roughly M-orthonormal: keeping its Gram matrix saves a second pass over the vectors.
     Z is checked against A and M, so nothing that the residual rests on depends on how W was found.
+    Each vector holds one species only, so that no unit or order of one drowns another.
     """
 
-    def __init__(self, operators: Operators, resolvents: Resolvents) -> None:
-        self._operators, self._resolvents, self._comm = operators, resolvents, operators.comm
-        self.count = 0
-        self._w, self._massed, self._z = np.empty((3, CAPACITY, operators.elements.size))
-        self._gram, self._stiffness, self._reaction = np.zeros((3, CAPACITY, CAPACITY))
-        self._slope: Array | None = None
-        self._schur: ProjectedOperator | None = None
+    def __init__(self, pencil: Pencil, resolvents: Resolvents, slope: Slope) -> None:
+        self._pencil, self._resolvents, self._slope, self._comm = pencil, resolvents, slope, pencil.comm
+        self.count, self._capacity = (
+            0,
+            min(_CAPACITY + _PER_SPECIES * (pencil.count - 1), max(_MOST_CAPACITY, 20 * pencil.count)),
+        )
+        self._w, self._massed, self._z = np.empty((3, self._capacity, pencil.size))
+        self._gram, self._stiffness, self._reaction = np.zeros((3, self._capacity, self._capacity))
+        self._species = np.zeros(self._capacity, dtype=np.intp)  # of each vector
+        self._has_slope, self.sloped = False, slope.functions
+        self._projected: ProjectedOperator | MixedOperator | None = None
         self._solutions: list[Array] = []
         # The latest residual is orthogonal to this many vectors.
         self._satisfied = 0
+        # Enlargements: in this solve, and since the resolvents last took in a Jacobian.
+        self._in_this_solve, self._since_adoption = 0, _WORTH_A_FACTORISATION
 
-    @property
-    def typical_slope(self) -> float:
-        return float(np.trace(self._reaction[: self.count, : self.count])) / max(self.count, 1)
-
-    def begin(self, order: int, slope: Array | None) -> None:
+    def begin(self, step: StepEquations, slope: Array | None) -> None:
         """Starts a new system, whose operator is L + slope."""
-        self._solutions = [*self._solutions[1 - _REMEMBERED_SOLUTIONS :], np.zeros((order, CAPACITY))]
-        self._satisfied = 0
+        self._solutions = [
+            *self._solutions[1 - _REMEMBERED_SOLUTIONS :],
+            np.zeros((step.order, self._capacity)),
+        ]
+        self._satisfied = self._in_this_solve = 0
         if slope is not None:
-            self._slope, self._schur, k = slope, None, self.count
-            self._reaction[:k, :k] = self._inner_products(slope * self._w[:k]).T
+            self._slope.take(slope)
+            self._has_slope, self._projected, k = True, None, self.count
+            if self._slope.matrix:
+                self._reaction[:k, :k] = summed(self._comm, self._w[:k] @ self._slope.loads(self._w[:k]).T)
+            else:
+                self._reaction[:k, :k] = self._inner_products(self.sloped(self._w[:k])).T
 
     def distrust(self) -> None:
         """Makes the next correction project on all of W again, which removes the last one's
@@ -54,43 +68,56 @@ class SearchSpace:
     def give_up(self) -> None:
         """The trial is rejected for its residual, and a shorter one may do."""
 
-    def correct(
-        self, matrices: StepMatrices, scale: float, residual: Array, increments: Array, operated: Array
-    ) -> None:
+    def correct(self, step: StepEquations, residual: Array, increments: Array, operated: Array) -> None:
         """Adds the Galerkin correction for that residual to Y and to L Y."""
         k = self.count
-        self._schur = self._schur or self._decomposed()
+        self._projected = self._projected or self._decomposed(step)
         first, self._satisfied = self._satisfied % k, k
-        coordinates = self._schur.solve(matrices, scale, self._inner_products(residual, first))
+        coordinates = self._projected.solve(step, self._inner_products(residual, first))
         self._solutions[-1][:, :k] += coordinates
         accumulate(increments, coordinates, self._w[:k])
         accumulate(operated, coordinates, self._z[:k])
 
-    def enlarge(self, shift: float, directions: Array, powers: int) -> bool:
-        shift, vectors = self._resolvents(shift, directions, powers)
+    def enlarge(self, shifts: Array, directions: Array, powers: int) -> bool:
+        self._in_this_solve, self._since_adoption = self._in_this_solve + 1, self._since_adoption + 1
+        if not self._slope.matrix:
+            shifts = shifts + max(float(np.trace(self._reaction[: self.count, : self.count])), 0.0) / max(
+                self.count, 1
+            )
+        elif self._in_this_solve >= _TOO_MANY and self._since_adoption >= _WORTH_A_FACTORISATION:
+            self._resolvents.adopt(self._slope.matrix)
+            self._since_adoption = 0
+        shift, vectors = self._resolvents(shifts, directions, powers)
         operated = shift * (np.concatenate([directions, vectors])[: len(vectors)] - vectors)
         return self._extend(vectors, operated) or self._extend(directions, np.zeros_like(directions))
 
     def _extend(self, vectors: Array, operated: Array) -> bool:
-        """Adds what is new in the vectors, given a guess of L times them. Overwrites both."""
-        if self.count + len(vectors) > CAPACITY:
+        """Adds what is new in the vectors, given a guess of L times them. May overwrite both."""
+        count = self._pencil.count
+        if self.count + count * len(vectors) > self._capacity:
             self._compress()
-        operators, old = self._operators, self.count
+        if count == 1:
+            return self._extend_by(0, vectors, operated)
+        is_own = np.arange(self._pencil.size) % count == np.arange(count)[:, None]
+        return sum(self._extend_by(one, own * vectors, own * operated) for one, own in enumerate(is_own)) > 0
+
+    def _extend_by(self, species: int, vectors: Array, operated: Array) -> bool:
+        pencil, old = self._pencil, self.count
         vectors, massed, operated = self._new_part(vectors, operated)
         if not len(vectors):
             return False
         k = self.count = old + len(vectors)
-        stiffened = operators.stiffness(vectors)
-        self._w[old:k], self._massed[old:k] = vectors, massed
-        self._z[old:k] = operators.refined(operated, vectors, stiffened)
-        self._schur = None
+        stiffened = pencil.stiffness(vectors)
+        self._w[old:k], self._massed[old:k], self._species[old:k] = vectors, massed, species
+        self._z[old:k] = pencil.refined(operated, vectors, stiffened)
+        self._projected = None
         blocks = [
             massed,
             stiffened,
-            stiffened if operators.is_symmetric else operators.stiffness(vectors, True),
+            stiffened if pencil.is_symmetric else pencil.stiffness(vectors, True),
         ]
-        if self._slope is not None:
-            blocks += [operators.mass(self._slope * vectors), self._slope * massed]
+        if self._has_slope:
+            blocks += [self._slope.loads(vectors), self._slope.transposed_loads(vectors, massed)]
         products = summed(self._comm, np.concatenate(blocks) @ self._w[:k].T)
         gram, columns, rows, *reaction = np.split(products, len(blocks))
         self._gram[:k, old:k], self._gram[old:k, :k] = gram.T, gram
@@ -111,7 +138,7 @@ class SearchSpace:
             accumulate(vectors, parts, self._w[:k], -1.0)
             accumulate(operated, parts, self._z[:k], -1.0)
             removed = np.vecdot(parts, products)
-        massed = self._operators.mass(vectors)
+        massed = self._pencil.mass(vectors)
         gram = summed(self._comm, massed @ vectors.T)
         scales = np.maximum(removed + gram.diagonal(), 1e-300) ** -0.5
         squares, directions = np.linalg.eigh(
@@ -120,18 +147,20 @@ class SearchSpace:
         is_new = squares > max(1e-20, 1e-12 * squares[-1])
         change = (directions[:, is_new] / np.sqrt(squares[is_new])).T * scales
         vectors = change @ vectors
-        return vectors, self._operators.mass(vectors) if len(gram) > 1 else change @ massed, change @ operated
+        return vectors, self._pencil.mass(vectors) if len(gram) > 1 else change @ massed, change @ operated
 
     def _orthonormal(self) -> tuple[Array, Array]:
         """The Cholesky factor of the Gram matrix, and its inverse, which makes W orthonormal."""
         factor = np.linalg.cholesky(self._gram[: self.count, : self.count])
         return factor, solve_triangular(factor, np.eye(self.count), lower=True, check_finite=False)
 
-    def _decomposed(self) -> ProjectedOperator:
+    def _decomposed(self, step: StepEquations) -> ProjectedOperator | MixedOperator:
         k = self.count
         _, inverse = self._orthonormal()
         operator = inverse @ (self._stiffness[:k, :k] + self._reaction[:k, :k]) @ inverse.T
-        projected = ProjectedOperator.of(operator, self._operators.is_symmetric and self._slope is None)
+        if len(step.parts) > 1:
+            return MixedOperator(operator, inverse, step.grouping.of_species[self._species[:k]])
+        projected = ProjectedOperator.of(operator, self._pencil.is_symmetric and not self._has_slope)
         return projected._replace(to_schur=projected.to_schur @ inverse)
 
     def _compress(self) -> None:
@@ -139,8 +168,18 @@ class SearchSpace:
         k = self.count
         factor, inverse = self._orthonormal()
         recent = [solution[:, :k] @ factor for solution in self._solutions]
-        weighted = np.concatenate([rows / max(float(np.linalg.norm(rows)), 1e-300) for rows in recent])
-        kept = np.linalg.svd(weighted, full_matrices=False)[2][: CAPACITY // 2]
+        parts = []
+        for species in range(self._pencil.count):
+            own = np.flatnonzero(self._species[:k] == species)
+            weighted = np.concatenate(
+                [rows[:, own] / max(float(np.linalg.norm(rows[:, own])), 1e-300) for rows in recent]
+            )
+            main = np.linalg.svd(weighted, full_matrices=False)[2][
+                : self._capacity // (2 * self._pencil.count)
+            ]
+            parts.append(main @ np.eye(k)[own])
+        kept = np.concatenate(parts)
+        self._species[: len(kept)] = np.repeat(np.arange(len(parts)), [len(part) for part in parts])
         change, self.count = kept @ inverse, len(kept)
         for vectors in (self._w, self._massed, self._z):
             vectors[: self.count] = change @ vectors[:k]
@@ -149,4 +188,4 @@ class SearchSpace:
         for solution, rows in zip(self._solutions, recent, strict=True):
             solution[:] = 0
             solution[:, : self.count] = rows @ kept.T
-        self._schur, self._satisfied = None, 0
+        self._projected, self._satisfied = None, 0

@@ -8,7 +8,7 @@ from app.linear_algebra import accumulate
 from app.parallel import Comm, summed
 from app.problem.times import Array
 from app.space.measures.norms import Norm
-from app.stepping.collocation import StepMatrices
+from app.stepping.collocation import StepEquations
 
 _MOST_ITERATIONS = 120
 _PATIENCE = 10  # iterations without progress
@@ -24,15 +24,13 @@ class Subspace(Protocol):
     @property
     def count(self) -> int: ...
 
-    @property
-    def typical_slope(self) -> float: ...
-
-    def begin(self, order: int, slope: Array | None) -> None:
+    def begin(self, step: StepEquations, slope: Array | None) -> None:
         """Starts a new system, whose operator is L + slope."""
 
-    def correct(
-        self, matrices: StepMatrices, scale: float, residual: Array, increments: Array, operated: Array
-    ) -> None:
+    def sloped(self, rows: Array) -> Array:
+        """The slope times the rows."""
+
+    def correct(self, step: StepEquations, residual: Array, increments: Array, operated: Array) -> None:
         """Adds the Galerkin correction for that residual to Y and to L Y."""
 
     def distrust(self) -> None:
@@ -41,44 +39,46 @@ class Subspace(Protocol):
     def give_up(self) -> None:
         """Notes that a solve has stalled far above its targets."""
 
-    def enlarge(self, shift: float, directions: Array, powers: int) -> bool:
-        """Adds powers of a resolvent near that shift, applied to the directions. False if nothing is new."""
+    def enlarge(self, shifts: Array, directions: Array, powers: int) -> bool:
+        """Adds powers of a resolvent near those shifts, times the directions. False if nothing is new."""
 
 
 class StepSolver:
     """The stepping's view of a finite element space. `comm` is that over which a row is spread."""
 
-    def __init__(self, comm: Comm, subspace: Subspace, norm: Norm, row_length: int) -> None:
+    def __init__(
+        self, comm: Comm, subspace: Subspace, norm: Norm, row_length: int, emphasis: Array | float = 1.0
+    ) -> None:
+        """`emphasis` is about the weight of each column in the norm."""
+        self._emphasis = emphasis
         self._comm, self._subspace, self.row_length = comm, subspace, row_length
         self.norms, self.quick_norms = norm.sharp, norm.quick
         self.ceilings, self.sizes = norm.ceilings, norm.sizes
 
     def solve(
-        self, matrices: StepMatrices, scale: float, load: Array, targets: Array, slope: Array | None
+        self, step: StepEquations, load: Array, targets: Array, slope: Array | None
     ) -> tuple[Array, Array]:
         subspace = self._subspace
-        subspace.begin(matrices.order, slope)
-        unknowns = np.zeros((2 * matrices.order, load.shape[1]))
-        increments, operated = unknowns[: matrices.order], unknowns[matrices.order :]
-        weights = np.concatenate([scale * matrices.derivative, matrices.value], axis=1)
+        subspace.begin(step, slope)
+        unknowns = np.zeros((2 * step.order, load.shape[1]))
+        increments, operated = unknowns[: step.order], unknowns[step.order :]
         residual, best, stalled = load, np.inf, 0
         for _ in range(_MOST_ITERATIONS):
             if subspace.count:
-                subspace.correct(matrices, scale, residual, increments, operated)
+                subspace.correct(step, residual, increments, operated)
                 residual = load.copy()
-                accumulate(residual, weights, unknowns, -1.0)
+                step.subtract_from(residual, unknowns)
                 if slope is not None:
-                    accumulate(residual, matrices.value, slope * increments, -1.0)
+                    accumulate(residual, step.value, subspace.sloped(increments), -1.0)
             excess = float((self.quick_norms(residual) / np.abs(targets)).max())
             best, stalled = (excess, 0) if excess < 0.9 * best else (best, stalled + 1)
             if excess <= 1 or not excess < 1e100 or stalled == _PATIENCE:
                 break
             if stalled:
                 subspace.distrust()
-            shift = scale * matrices.typical_shift + max(subspace.typical_slope, 0.0)
             # Two powers at once give the same space as one at a time, for fewer passes over it.
             powers = 2 if excess > _TWO_POWERS_ABOVE else 1
-            if not subspace.enlarge(shift, self._directions(residual, targets, excess), powers):
+            if not subspace.enlarge(step.shifts, self._directions(residual, targets, excess), powers):
                 stalled = max(stalled, _PATIENCE - 2)  # it is complete, so only rounding is left to correct
         if _FAR_ABOVE < excess < np.inf:
             subspace.give_up()
@@ -87,6 +87,7 @@ class StepSolver:
     def _directions(self, residual: Array, targets: Array, excess: float) -> Array:
         """The residual's principal components, as far as they are likely to exceed the targets."""
         scaled = residual / (excess * targets[:, None])
-        squares, mixtures = np.linalg.eigh(summed(self._comm, scaled @ scaled.T))
+        weighed = scaled * self._emphasis
+        squares, mixtures = np.linalg.eigh(summed(self._comm, weighed @ weighed.T))
         count = min(int(np.count_nonzero(squares >= squares[-1] * max(excess**-2, 1e-12))), _BLOCK)
         return np.ascontiguousarray((mixtures[:, -count:] / np.sqrt(squares[-count:])).T @ scaled)

@@ -8,12 +8,12 @@ from numpy.typing import NDArray
 from app.linear_algebra import accumulate, row_maxima
 from app.parallel import maximum
 from app.problem.times import Array
-from app.space.assembly.operators import Operators
+from app.space.algebra.pencil import Pencil
 from app.space.solvers.basis import MOST_TRIALS, Basis, NeedsLongRows
 from app.space.solvers.basis_norms import BasisNorm
 from app.space.solvers.galerkin import ProjectedOperator
 from app.space.solvers.resolvents import Resolvents
-from app.stepping.collocation import StepMatrices
+from app.stepping.collocation import StepEquations
 
 # The residual that W leaves at the shift s is held to this share of the barrier's level times s.
 _RESIDUAL_SHARE = 0.08
@@ -39,10 +39,8 @@ class TrialSpace:
     is left of its defect is counted in the residual.
     """
 
-    typical_slope = 0.0
-
-    def __init__(self, basis: Basis, operators: Operators, resolvents: Resolvents, norm: BasisNorm) -> None:
-        self._basis, self._operators, self._resolvents, self._norm = basis, operators, resolvents, norm
+    def __init__(self, basis: Basis, pencil: Pencil, resolvents: Resolvents, norm: BasisNorm) -> None:
+        self._basis, self._pencil, self._resolvents, self._norm = basis, pencil, resolvents, norm
         self._projected: ProjectedOperator | None = None
         self._allowed_defect = 0.0  # for a vector of unit length
         if not basis.is_checked:
@@ -79,12 +77,15 @@ class TrialSpace:
             if not 0 < total < math.inf or stalled == _PATIENCE or self.count > _MOST_PREPARED:
                 break
             block = residuals.reshape(count, len(data), -1)[worst, excess[worst] > 1]
-            if not self.enlarge(float(ladder[worst]), block, 1):
+            if not self.enlarge(ladder[worst, None], block, 1):
                 break
         self._recheck(row_shifts, loads, barriers)
 
-    def begin(self, order: int, slope: Array | None) -> None:
+    def begin(self, step: StepEquations, slope: Array | None) -> None:
         assert slope is None
+
+    def sloped(self, rows: Array) -> Array:
+        return np.zeros_like(rows)
 
     def distrust(self) -> None:
         """Every correction projects on all of W anyway."""
@@ -93,21 +94,19 @@ class TrialSpace:
         """Extreme stiffness drowns the slow modes of a space that is never cut back."""
         raise NeedsLongRows
 
-    def correct(
-        self, matrices: StepMatrices, scale: float, residual: Array, increments: Array, operated: Array
-    ) -> None:
+    def correct(self, step: StepEquations, residual: Array, increments: Array, operated: Array) -> None:
         """Adds the Galerkin correction for that residual to Y and to L Y."""
-        coordinates = self._operator().solve(matrices, scale, residual @ self._trials.T)
+        coordinates = self._operator().solve(step, residual @ self._trials.T)
         accumulate(increments, coordinates, self._trials)
         accumulate(operated, coordinates, self._basis.operated[: self.count])
 
-    def enlarge(self, shift: float, directions: Array, powers: int) -> bool:
+    def enlarge(self, shifts: Array, directions: Array, powers: int) -> bool:
         """Adds powers of a resolvent near that shift, applied to the directions. False if nothing is new."""
         basis, old = self._basis, self.count
         directions = directions / np.abs(directions[:, : basis.count]).max(axis=1, keepdims=True)
         directions[:, basis.count :] = 0
-        shift, vectors = self._resolvents(shift, basis.expanded(directions), powers)
-        rows = basis.coordinates(vectors, self._operators.whole_mass, accuracy=_LEAST_NEW**1.5)
+        shift, vectors = self._resolvents(shifts, basis.expanded(directions), powers)
+        rows = basis.coordinates(vectors, self._pencil.whole_mass, accuracy=_LEAST_NEW**1.5)
         try:
             self._append(rows, shift * (np.concatenate([directions, rows])[: len(rows)] - rows))
             if self.count == old:
@@ -142,7 +141,7 @@ class TrialSpace:
     def _operator(self) -> ProjectedOperator:
         if self._projected is None:
             matrix = self._trials @ self._basis.operated[: self.count].T
-            self._projected = ProjectedOperator.of(matrix, self._operators.is_symmetric)
+            self._projected = ProjectedOperator.of(matrix, self._pencil.is_symmetric)
         return self._projected
 
     def _append(self, rows: Array, operated: Array) -> None:
@@ -163,29 +162,29 @@ class TrialSpace:
         """Compares L times those vectors with A and M, mends it where it is poor, and notes the defect."""
         if not len(indices):
             return
-        basis, operators, self._projected = self._basis, self._operators, None
+        basis, pencil, self._projected = self._basis, self._pencil, None
         basis.operated[indices, basis.capacity :] = 0
         vectors, images = np.split(
             basis.expanded(np.concatenate([basis.trials[indices], basis.operated[indices]])), 2
         )
-        loads = operators.stiffness(vectors)
+        loads = pencil.stiffness(vectors)
         errors, defects = self._defects(vectors, images, loads)
         if (is_poor := defects > allowed).any():
             reductions = 0.2 * allowed[is_poor] / defects[is_poor]
-            corrections = operators.as_functions(errors[is_poor], reductions)
-            basis.operated[indices[is_poor]] += basis.coordinates(corrections, operators.whole_mass)
+            corrections = pencil.as_functions(errors[is_poor], reductions)
+            basis.operated[indices[is_poor]] += basis.coordinates(corrections, pencil.whole_mass)
             images = basis.expanded(basis.operated[indices[is_poor]])
             defects[is_poor] = self._defects(vectors[is_poor], images, loads[is_poor])[1]
         basis.operated[indices, basis.capacity + indices] = self._norm.as_coordinates(1.0) * defects
 
     def _defects(self, vectors: Array, images: Array, loads: Array) -> tuple[Array, Array]:
         """A w - M z, and a bound on the norm of M^-1 times what in it is more than rounding."""
-        operators = self._operators
-        errors = loads - operators.mass(images)
-        errors[:, operators.boundaries.fixed] = 0
-        peaks = maximum(operators.comm, row_maxima(np.concatenate([vectors, images]))).reshape(2, -1, 1)
-        beyond = np.abs(errors) / operators.mass_diagonal - _ROUNDING * (
-            peaks[0] * operators.local_rates + peaks[1]
+        pencil = self._pencil
+        errors = loads - pencil.mass(images)
+        errors[:, pencil.fixed] = 0
+        peaks = maximum(pencil.comm, row_maxima(np.concatenate([vectors, images]))).reshape(2, -1, 1)
+        beyond = np.abs(errors) / pencil.mass_diagonal - _ROUNDING * (
+            peaks[0] * pencil.local_rates + peaks[1]
         )
-        largest = maximum(operators.comm, np.fmin(beyond.max(axis=1, initial=0.0), np.inf))
+        largest = maximum(pencil.comm, np.fmin(beyond.max(axis=1, initial=0.0), np.inf))
         return errors, _BEYOND_LUMPING * self._norm.of_one * largest

@@ -55,10 +55,10 @@ def is_plain(operators: Operators) -> bool:
     conductance = softest / float(sides.max())
     spread = greatest(operators.comm, operators.coefficients.rates()) - operators.scales.least_reaction
     transfers = [
-        greatest(operators.comm, elements.at_nodes(condition.coefficient, elements.nodes_on(facets)))
+        greatest(operators.comm, elements.at_nodes(condition.steady_coefficient, elements.nodes_on(facets)))
         / capacity
         for condition, facets in operators.boundaries.natural
-        if condition.coefficient is not None
+        if condition.steady_coefficient
     ]
     return max([spread * float(sides.max()), *transfers]) <= conductance
 

@@ -5,10 +5,8 @@ from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache, partial
 
-import numpy as np
-
 from app.errors import ToleranceError
-from app.parallel import Resources, greatest
+from app.parallel import Resources
 from app.problem.derivative import Derivative
 from app.space.algebra.linear_solvers import LinearSolver
 from app.space.assembly.operators import Operators
@@ -19,15 +17,11 @@ from app.space.stability.comparison_functions import Comparisons
 from app.space.stability.drift import Drift
 from app.stepping.barriers.premises import Comparison
 from app.stepping.growth import MODEST_GROWTH, growth_factor, usable_residual
-from app.stepping.protocols import ROUNDING
 
 # Of T^-alpha: a fall in lambda so small that it is paid for by a lower barrier, and not by a growing bound.
 _SLACK = 0.05
 # A mode that only the mesh has, and that grows by more than this, spoils the solution too.
 _HOPELESS_GROWTH = 1e6
-# Rounding in A acts as a reaction of up to 1.2e-16 of its diagonal, as measured in 1D to 3D. The engine holds
-# rounding to a twentieth of the bound, so this keeps it to a half.
-_LEAK = 1.2e-17
 
 
 @dataclass(frozen=True)
@@ -64,15 +58,13 @@ class Analysis:
         comparisons = Comparisons(operators, self.resolvents, drift, norm, self.derivative, self.final_time)
         return Stability(norm, lam, cache(partial(comparisons.best, lam)), factor * leeway)
 
-    def in_l2_norm(self, is_nonlinear: bool) -> Stability:
+    def in_l2_norm(self) -> Stability:
         """Residuals are measured in the maximum norm times sqrt(volume), which is no less, where that helps.
 
-        It does when a drift flows in freely. And a g that is taken at the nodes is monotone only pointwise.
+        It does when a drift flows in freely.
         """
         l2 = L2Norm(self.operators)
         covering = MaxNorm(self.operators.elements, l2)
-        if is_nonlinear:
-            return self.in_max_norm(covering)
         own = Stability(l2, spectrum.least_eigenvalue(self.operators))
         if self.operators.scales.drift_rate and self._growth(own.lam) > MODEST_GROWTH:
             with suppress(ToleranceError):
@@ -80,27 +72,6 @@ class Analysis:
                 if self._usable(other) > self._usable(own):
                     return other
         return own
-
-    def rounding(self) -> tuple[float, Callable[[], float]]:
-        """The share of u that rounding can change: a quick figure, and a function for a sharper one.
-
-        With nothing to hold u, the rounding errors in A act as a small reaction for the whole time.
-        """
-        operators = self.operators
-        if operators.boundaries.has_fixed_nodes:
-            return ROUNDING, lambda: ROUNDING
-        shift = self._slowest + max(-operators.scales.least_reaction, 0.0)
-        diagonal = np.abs(operators.stiffness.diagonal())
-        quick = _LEAK * greatest(operators.comm, diagonal / operators.mass_diagonal)
-        quick /= shift + operators.scales.least_reaction
-
-        def sharp() -> float:
-            with suppress(ToleranceError), Resources() as resources:
-                response = self.resolvents.solver(shift, resources)(_LEAK * diagonal[None])
-                return ROUNDING + min(greatest(operators.comm, np.abs(response)), quick)
-            return ROUNDING + quick
-
-        return ROUNDING + quick, cache(sharp)
 
     @property
     def _slowest(self) -> float:

@@ -1,5 +1,7 @@
 """The barrier for runs that claim no bound."""
 
+from collections.abc import Sequence
+
 from app.problem.derivative import Derivative
 from app.problem.times import Array
 from app.stepping.barriers.premises import Premises
@@ -18,8 +20,8 @@ class EstimatingBarrier(Barrier):
     Under a fixed barrier, a small seed of an instability would not be stepped at all, however it grows.
     """
 
-    def __init__(self, derivative: Derivative, final_time: float, premises: Premises) -> None:
-        super().__init__(derivative, final_time, premises)
+    def __init__(self, derivatives: Sequence[Derivative], final_time: float, premises: Premises) -> None:
+        super().__init__(derivatives, final_time, premises)
         self._movement, self._size = _TINY, 0.0
 
     @property
@@ -39,15 +41,15 @@ class EstimatingBarrier(Barrier):
         self._size = max(self._size, size)
         self._movement = max(self._movement, movement, _LEAST_MOVEMENT * size)
 
-    def at(self, offsets: Array, lam: float) -> Array:
-        return self._share * super().at(offsets, lam)
+    def by_derivative(self, offsets: Array, lam: float) -> list[Array]:
+        return [self._share * barrier for barrier in super().by_derivative(offsets, lam)]
 
     def bound(self, offset: float) -> float:
         """The tolerance's share, which is all that rounding errors have to stay under."""
         return self._total
 
-    def first_step_scale(self) -> float:
-        return self._share * super().first_step_scale()
+    def first_step_scales(self) -> Array:
+        return self._share * super().first_step_scales()
 
     @property
     def _share(self) -> float:

@@ -1,6 +1,8 @@
 """The scalar equation for what a negative lambda adds to the error bound."""
 
 import math
+from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
@@ -22,12 +24,12 @@ RUNAWAY = 1e200
 class Excess:
     """W, where D W + lambda W = source and W(0) = 0, with lambda and the source constant on each step.
 
-    It is solved by the L1 method, which is monotone and errs upwards wherever W is convex.
+    It is solved by the L1 method, which is monotone and errs upwards wherever W is convex. With several
+    derivatives, it rises as the most demanding of them asks.
     """
 
-    def __init__(self, derivative: Derivative) -> None:
-        self._derivative = derivative
-        self._history = History(Kernel(derivative, 1), 1, merge_every=16)
+    def __init__(self, derivatives: Sequence[Derivative]) -> None:
+        self._histories = {one: History(Kernel(one, 1), 1, merge_every=16) for one in derivatives}
         self._elapsed = 0.0  # since W left 0
         self._last = 0.0, 0.0  # substep and lambda
         self.value = self.peak = 0.0
@@ -42,20 +44,24 @@ class Excess:
             return RUNAWAY
         largest = self.value
         for substep in self._graded(width, count, lam):
-            load = np.array([[source - lam * self.value]])
-            self._history.subtract_from(load, np.array([substep]))
-            increment = float(load[0, 0]) / (self._derivative.ramp_response(substep) / substep + lam)
+            increment = max(self._increment(one, substep, lam, source) for one in self._histories)
             self.value += increment
             largest = max(largest, self.value)
             self._elapsed += substep
-            self._history.append(np.array([[increment]]), substep, abs(increment), self._allowed)
+            for one, history in self._histories.items():
+                history.append(np.array([[increment]]), substep, abs(increment), partial(self._allowed, one))
         self.peak = max(self.peak, largest)
         return min(_SAFETY * largest, RUNAWAY)
+
+    def _increment(self, derivative: Derivative, substep: float, lam: float, source: float) -> float:
+        load = np.array([[source - lam * self.value]])
+        self._histories[derivative].subtract_from(load, np.array([substep]))
+        return float(load[0, 0]) / (derivative.ramp_response(substep) / substep + lam)
 
     def _substeps(self, width: float, lam: float) -> int:
         if lam >= 0:
             return _LEAST_SUBSTEPS
-        exponent = min(width / self._derivative.time_of(-lam), 1e40)
+        exponent = min(width / min(one.time_of(-lam) for one in self._histories), 1e40)
         return max(math.ceil(exponent / _EXPONENT_PER_SUBSTEP), _LEAST_SUBSTEPS)
 
     def _graded(self, width: float, count: int, lam: float) -> list[float]:
@@ -65,11 +71,11 @@ class Excess:
         if not self.peak:
             return [substep] * count
         # That rebound follows a stiff decay, and takes a small part of the decay's own length.
-        is_released = last_lam > self._derivative.pace(last_substep) and lam < last_lam / 2
+        is_released = any(last_lam > one.pace(last_substep) for one in self._histories) and lam < last_lam / 2
         ratio, finest = (1.3, last_substep / 16) if is_released else (2.0, last_substep / 2)
         cuts = min(max(math.ceil((math.log(substep) - math.log(finest)) / math.log(ratio)), 0), _MOST_CUTS)
         ends = substep * ratio ** np.arange(-cuts, 1.0)
         return [*np.diff(ends, prepend=0.0).tolist(), *[substep] * (count - 1)]
 
-    def _allowed(self, age: float) -> float:
-        return _HISTORY_ACCURACY * self.value * (age / (self._elapsed + age)) ** self._derivative.alpha
+    def _allowed(self, derivative: Derivative, age: float) -> float:
+        return _HISTORY_ACCURACY * self.value * (age / (self._elapsed + age)) ** derivative.alpha

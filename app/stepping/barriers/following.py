@@ -1,6 +1,7 @@
-"""The barrier for a lambda that changes along the solution of a nonlinear problem."""
+"""The barrier for a lambda that changes along the run, or is negative for species of different orders."""
 
 import math
+from collections.abc import Sequence
 
 from app.problem.derivative import Derivative
 from app.problem.times import Array
@@ -8,7 +9,7 @@ from app.stepping.barriers.excess import Excess
 from app.stepping.barriers.growing import SURPLUS_SHARE_OF_SIZE
 from app.stepping.barriers.premises import Premises
 from app.stepping.barriers.steady import Barrier
-from app.stepping.growth import USEFUL_SHARE, acting_order, growth_factor
+from app.stepping.growth import USEFUL_SHARE, acting_order, largest_growth
 from app.stepping.steps import Term
 
 # Of |lambda| W and of W / T^alpha, times alpha. A growth G then becomes about 1.1 G^1.02.
@@ -30,17 +31,18 @@ class FollowingBarrier(Barrier):
 
     def __init__(
         self,
-        derivative: Derivative,
+        derivatives: Sequence[Derivative],
         final_time: float,
         premises: Premises,
         amplification: float,
         is_normalized: bool,
     ) -> None:
-        super().__init__(derivative, final_time, premises, amplification)
+        super().__init__(derivatives, final_time, premises, amplification)
         self._is_normalized = is_normalized
         self._may_pass_tolerance = premises.is_unscaled
-        self._excess = Excess(derivative)
-        self._pace, self._order = derivative.pace(final_time), acting_order(derivative, final_time)
+        self._excess = Excess(derivatives)
+        self._pace = min(derivative.pace(final_time) for derivative in derivatives)
+        self._order = acting_order(derivatives[0], final_time)
         self._weights = self._size = 0.0
         self._held: float | None = None
         self._holds = True
@@ -68,7 +70,7 @@ class FollowingBarrier(Barrier):
         if not (self._may_pass_tolerance and self._holds):
             return 0.0
         rate = -(1 + _SURPLUS_OF_LAMBDA) * (lam + self.premises.gain)
-        return min(float(growth_factor(self._derivative, rate, width)) / (_REACH / 2), 1e6)
+        return min(largest_growth(self._derivatives, rate, width) / (_REACH / 2), 1e6)
 
     def advance(self, width: float, end_time: float, lam: float, size: float) -> float:
         lam, radius = lam + self.premises.gain, self.radius

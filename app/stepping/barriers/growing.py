@@ -1,6 +1,7 @@
 """The Mittag-Leffler barrier, for a constant lambda < 0."""
 
 import math
+from collections.abc import Sequence
 
 from app.problem.derivative import Derivative
 from app.problem.times import Array
@@ -24,13 +25,14 @@ class GrowingBarrier(Barrier):
 
     def __init__(
         self,
-        derivative: Derivative,
+        derivatives: Sequence[Derivative],
         final_time: float,
         premises: Premises,
         amplification: float,
         is_relative: bool,
     ) -> None:
-        super().__init__(derivative, final_time, premises, amplification)
+        super().__init__(derivatives, final_time, premises, amplification)
+        (self._derivative,) = derivatives
         self.rate, self._is_relative = -premises.rate, is_relative
         self._surplus: tuple[float, float] | None = None  # its logarithm at the start, and its exponent
         self._most_surplus = self._tolerance * self.rate

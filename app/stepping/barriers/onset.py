@@ -1,5 +1,6 @@
 """How each term of the bound E sets in after its breakpoint."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,23 +17,28 @@ _RISE_TIME, _POWER = 1e-3, 0.2
 _MERGING_ROOM = 0.99
 
 
-def rise_time(derivative: Derivative, final_time: float) -> float:
-    """What suits that derivative; 0 for a step."""
-    return _RISE_TIME * final_time if derivative.alpha > _NEARLY_ORDINARY else 0.0
+def rise_time(derivatives: Sequence[Derivative], final_time: float) -> float:
+    """What suits those derivatives; 0 for a step."""
+    return _RISE_TIME * final_time * any(one.alpha > _NEARLY_ORDINARY for one in derivatives)
 
 
 @dataclass(frozen=True)
 class Onset:
     """phi(age) = 1 / (1 + (rise_time / age)^0.2), which is a step for a rise time of 0.
 
-    The ordinary derivative of a step is 0, so there E has to rise for any residual to be allowed.
+    The ordinary derivative of a step is 0, so there E has to rise for any residual to be allowed. Where
+    species of a lower order share E, a part of it is a step, since only that lets them follow a jump.
     """
 
     derivative: Derivative
     rise_time: float
+    step_share: float = 0.0
 
     def height[T: (float, Array)](self, ages: T) -> T:
         """phi."""
+        return self.step_share + (1 - self.step_share) * self._rise(ages)
+
+    def _rise[T: (float, Array)](self, ages: T) -> T:
         return 1 / (1 + self.rise_time**_POWER * ages**-_POWER)
 
     def residual(self, ages: Array, lam: float) -> Array:
@@ -40,10 +46,11 @@ class Onset:
         kernel = self.derivative.kernel(ages)
         if not self.rise_time:
             return kernel + lam
-        height = self.height(ages)
+        height = self._rise(ages)
         gain = _POWER * height * (1 - height)  # age * phi'
         ramp = self.derivative.ramp_response(ages) / ages
-        return _MERGING_ROOM * (gain * ramp + (height - gain) * kernel + lam * height)
+        of_rise = _MERGING_ROOM * (gain * ramp + (height - gain) * kernel + lam * height)
+        return self.step_share * (kernel + lam) + (1 - self.step_share) * of_rise
 
     def share_of_pace(self, age: float) -> float:
         """D phi / pace."""

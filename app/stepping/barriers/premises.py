@@ -1,6 +1,6 @@
 """What a barrier rests on."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 
@@ -33,6 +33,12 @@ class Premises:
     rise_time: float = 0.0
     # Of the tolerance, for the time error. It is 1 unless the mesh adapts.
     time_share: float = 1.0
+    # How the norm weighs the species, in words; empty for one.
+    weighing: str = ""
+
+    def estimating(self) -> "Premises":
+        """Those of a first pass that claims no bound."""
+        return replace(self, is_estimate=True, tightening=0.5, cost=1.0)
 
     @property
     def time_tolerance(self) -> float:

@@ -18,8 +18,8 @@ class RestartingBarrier(Barrier):
         """How far B may fall, relative to |lambda| E. Tight tolerances stop early, above rounding errors."""
         return min(max(2e-5, 2e-11 / self._tolerance), 0.1)
 
-    def allowed_in_history(self, elapsed: float, age: float) -> float:
-        return self._depth * super().allowed_in_history(elapsed, age)
+    def allowed_in_history(self, alpha: float, elapsed: float, age: float) -> float:
+        return self._depth * super().allowed_in_history(alpha, elapsed, age)
 
     def runs_out(self, length: float) -> float | None:
         lam = self.premises.lam

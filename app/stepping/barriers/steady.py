@@ -1,6 +1,7 @@
 """The generalized barrier for a constant lambda >= 0, on which the other kinds build."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -14,6 +15,7 @@ _HISTORY_SHARE = 2e-3
 _TERMS_BEFORE_MERGING = 48
 # Terms whose ages are within this factor are merged.
 _AGE_RATIO = 1.3
+_STEP_SHARE = 0.5  # of a rising E, if the species differ in their derivatives
 _SOON = 1e-6  # of the final time
 
 
@@ -22,18 +24,24 @@ class Barrier:
 
     phi is the onset. For a step and one Caputo term, D phi = (t - s_k)^-alpha / Gamma(1 - alpha).
     B is lowered by `amplification`, the factor by which the discrete problem may magnify a residual.
+    Species share E, so each distinct derivative has its own B.
     Methods take lambda without the premises' gain, as steps report it.
     """
 
     rate = 0.0  # at which the bound of each term grows
 
     def __init__(
-        self, derivative: Derivative, final_time: float, premises: Premises, amplification: float = 1.0
+        self,
+        derivatives: Sequence[Derivative],
+        final_time: float,
+        premises: Premises,
+        amplification: float = 1.0,
     ) -> None:
-        self._derivative, self._final_time, self.premises = derivative, final_time, premises
+        self._derivatives, self._final_time, self.premises = derivatives, final_time, premises
         self._tolerance = premises.time_tolerance * premises.tightening
         self._lowering = amplification * premises.cost
-        self._onset = Onset(derivative, premises.rise_time)
+        step_share = _STEP_SHARE * (len(derivatives) > 1)
+        self._onsets = [Onset(derivative, premises.rise_time, step_share) for derivative in derivatives]
         self.terms: list[Term] = []
         self._total = 0.0  # sum_k a_k
         self._ages, self._amplitudes = np.empty(0), np.empty(0)
@@ -68,23 +76,30 @@ class Barrier:
         self._add(term, term.amplitude)
 
     def at(self, offsets: Array, lam: float) -> Array:
-        """B at offsets from the latest breakpoint, on a step where lambda is at least `lam`."""
-        lam += self.premises.gain
-        of_terms = self._onset.residual(offsets[:, None] + self._ages, max(lam, 0.0)) @ self._amplitudes
-        return (of_terms + self._extra(offsets, lam)) / self._lowering
+        """The least B at offsets from the latest breakpoint, on a step where lambda is at least `lam`."""
+        barriers = self.by_derivative(offsets, lam)
+        return barriers[0] if len(barriers) == 1 else np.min(barriers, axis=0)
 
-    def first_step_scale(self) -> float:
-        """B / pace, soon after the latest breakpoint."""
-        return self._onset.share_of_pace(_SOON * self._final_time) * self._amplitudes[-1] / self._lowering
+    def by_derivative(self, offsets: Array, lam: float) -> list[Array]:
+        """The same for each of them."""
+        lam += self.premises.gain
+        ages, extra = offsets[:, None] + self._ages, self._extra(offsets, lam)
+        of_terms = (onset.residual(ages, max(lam, 0.0)) @ self._amplitudes for onset in self._onsets)
+        return [(one + extra) / self._lowering for one in of_terms]
+
+    def first_step_scales(self) -> Array:
+        """By derivative: B / pace, soon after the latest breakpoint."""
+        shares = [onset.share_of_pace(_SOON * self._final_time) for onset in self._onsets]
+        return np.array(shares) * self._amplitudes[-1] / self._lowering
 
     def bound(self, offset: float) -> float:
         """E at the front, which is at that offset from the latest breakpoint."""
         return self.level
 
-    def allowed_in_history(self, elapsed: float, age: float) -> float:
+    def allowed_in_history(self, alpha: float, elapsed: float, age: float) -> float:
         """What a panel of that age may add to the residual, over the kernel: a small share of any later B."""
-        reached = self._onset.height(elapsed) * self.level / self._lowering
-        return _HISTORY_SHARE * reached * (age / (elapsed + age)) ** self._derivative.alpha
+        reached = self._onsets[0].height(elapsed) * self.level / self._lowering
+        return _HISTORY_SHARE * reached * (age / (elapsed + age)) ** alpha
 
     def strain(self, width: float, lam: float) -> float:
         """Above 1 if a step is too long for the barrier, whatever its residual."""

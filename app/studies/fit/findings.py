@@ -44,7 +44,7 @@ def summarise_fit(statement: Statement, noise: Noise, outcome: Outcome, solves: 
             interval = [one.value(z - reach * error), one.value(z + reach * error)]
             parameters[one.name] |= {"standard_error": error * one.slope(z), "interval": interval}
         if one.value(z) in (one.low, one.high):
-            is_natural = one.key == "equation.alpha" and one.value(z) == 1
+            is_natural = one.key.endswith(".alpha") and one.value(z) == 1
             advice = "The data show no subdiffusion" if is_natural else "Widen the range if it can be"
             warnings.append(f"{one.name} is at the end of its range, so its error is only a guide. {advice}.")
     message = None

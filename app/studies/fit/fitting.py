@@ -19,6 +19,7 @@ from app.results.exports import write_json
 from app.results.folder import FIT_EXPORTS, claim, remove
 from app.runs import space_check
 from app.runs.interrupts import Interrupts
+from app.runs.resuming import require_resumable
 from app.runs.solve import communicator, solve
 from app.studies.fit import files
 from app.studies.fit.findings import Summary, fit_verdict, summarise_fit, unfinished
@@ -75,8 +76,7 @@ def fit(
         communicator(problem, comm),
         time.perf_counter(),
     )
-    if resume and (force or folder is None):
-        raise InputError("--resume continues the fit in the folder given by --out, and excludes --force")
+    require_resumable(resume, force, folder)
     # A user's own mesh is spread over the ranks already, so they take each solve together.
     workers, solvers = (comm, MPI.COMM_SELF) if problem.case.mesh.domain is None else (MPI.COMM_SELF, comm)
     with ExitStack() as lock, one_thread_per_rank():

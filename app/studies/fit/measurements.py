@@ -71,8 +71,7 @@ class Measurements:
 
     def formula(self, problem: Problem, names: list[str]) -> Node:
         """The model, in t and the columns of those names."""
-        words = set(re.findall(r"\w+", self.spec.model))
-        for name in words & set(names) & problem.case.parameters.keys():
+        for name in self.mentioned(names) & problem.case.parameters.keys():
             raise InputError(
                 f"{self.key}.model: {name} is both a parameter and a result; rename the parameter"
             )
@@ -84,9 +83,9 @@ class Measurements:
             raise InputError(f"{self.key}.model: {name} is no probe or total; {suggestion(name, names)}")
         return tree
 
-    def results(self, names: list[str]) -> set[str]:
+    def mentioned(self, names: list[str]) -> set[str]:
         """Those of the names that the model mentions, even with a factor that is 0 for now."""
-        return set(re.findall(r"[^\W²³]+", self.spec.model)) & set(names)
+        return set(re.findall(r"[^\W\d²³][^\W²³]*(?:\.[^\W²³]+)?", self.spec.model)) & set(names)
 
     def modelled(self, formula: Node, columns: Columns) -> Array:
         return np.broadcast_to(evaluate(formula, Times(0.0, self.times), columns), self.times.shape)

@@ -11,6 +11,8 @@ import numpy as np
 
 from app.errors import InputError, Interrupted, ToleranceError
 from app.parallel import Comm
+from app.problem.columns import is_value_of_u
+from app.problem.formula.tree import Node
 from app.problem.times import Array
 from app.runs.interrupts import Interrupts
 from app.studies.fit.measurements import Columns, results_in
@@ -176,7 +178,9 @@ class Misfit:
         columns = []
         for (first, second), is_due in zip(stencil, self.statement.needs_solve, strict=True):
             ends = [
-                self._residuals(self._modelled(end, followed[end.tobytes()] if is_due else own))
+                self._residuals(
+                    self._modelled(self._formulas(end), followed[end.tobytes()] if is_due else own)
+                )
                 for end in (first, second)
             ]
             columns.append((ends[0] - ends[1]) / (first - second).sum())
@@ -185,29 +189,40 @@ class Misfit:
     def _evaluation(self, point: Array, outcomes: list[Any]) -> Evaluation:
         solved: list[Solved] = _unless_refused(outcomes)
         columns = [one.columns for one in solved]
-        modelled = self._modelled(point, columns)
+        formulas = self._formulas(point)
+        modelled = self._modelled(formulas, columns)
         residuals = self._residuals(modelled)
         gains = np.zeros((len(solved), len(residuals)))
         for index, one in enumerate(solved):
             for name, values in one.columns.items():
                 # Probes and means share the error of u, and other totals share its relative error.
                 nudge = 1e-9 * (one.size or 1.0)
-                factor = 1.0 if name.startswith(("p", "mean")) else np.abs(values).max() / (one.size or 1.0)
+                factor = (
+                    1.0
+                    if is_value_of_u(name, self.statement.problem.names)
+                    else np.abs(values).max() / (one.size or 1.0)
+                )
                 nudged = [
                     *columns[:index],
                     one.columns | {name: values + factor * nudge},
                     *columns[index + 1 :],
                 ]
-                gains[index] += np.abs(self._residuals(self._modelled(point, nudged)) - residuals) / nudge
+                gains[index] += np.abs(self._residuals(self._modelled(formulas, nudged)) - residuals) / nudge
         return Evaluation(point, solved, modelled, residuals, gains)
 
-    def _modelled(self, point: Array, columns: Sequence[Columns]) -> list[Array]:
+    def _formulas(self, point: Array) -> dict[str, Node]:
+        """The model of each table, by its key."""
+        problems = [(one, self.statement.at(point, one)) for one in self.statement.experiments]
+        return {
+            table.key: table.formula(problem, one.names) for one, problem in problems for table in one.tables
+        }
+
+    def _modelled(self, formulas: dict[str, Node], columns: Sequence[Columns]) -> list[Array]:
         by_key = {}
         for experiment, own in zip(self.statement.experiments, columns, strict=True):
-            problem = self.statement.at(point, experiment)
             for table in experiment.tables:
                 rows = np.searchsorted(experiment.times, table.times)
-                formula = table.formula(problem, experiment.names)
+                formula = formulas[table.key]
                 by_key[table.key] = table.modelled(
                     formula, {name: own[name][rows] for name in results_in(formula)}
                 )

@@ -24,7 +24,6 @@ _ADAPTED_TIMES = 30
 # A trial may need this many times the steps or unknowns of the latest solve, or else these.
 _MOST_GROWTH, _FEW_STEPS, _FEW_UNKNOWNS = 8, 2000, 20_000
 _LEAN = {
-    "equation.exact": None,
     "solver.norm": "max",
     "solver.strategy": "shift",
     "solver.space_check": False,
@@ -59,7 +58,6 @@ class Simulator:
 
     def __init__(self, experiment: Experiment, comm: Comm) -> None:
         self._experiment, self._comm = experiment, comm
-        self._has_outflows = any(name.startswith("outflow") for name in experiment.needed)
         self._basis, self._kept = SharedBasis(), dict[str, Any]()
 
     def solve(
@@ -67,7 +65,7 @@ class Simulator:
     ) -> Solved:
         """With steps of its own. Unless it `adapts` a mesh of its own too, it takes that of `like`."""
         times = self._experiment.times
-        keys = _LEAN | {"solver.tolerance": tolerance}
+        keys = _lean(problem) | {"solver.tolerance": tolerance}
         keys["solver.relative_tolerance"] = None if tolerance else _FIRST_TOLERANCE
         keys["output.times"] = times[
             np.unique(np.geomspace(1, len(times), _ADAPTED_TIMES).round()).astype(int) - 1
@@ -92,7 +90,7 @@ class Simulator:
 
     def follow(self, problem: Problem, like: Solved) -> dict[str, Array]:
         """The columns on those steps and that mesh, which are smooth functions of the problem's numbers."""
-        problem = problem.replace(_LEAN | {"output.times": 1})
+        problem = problem.replace(_lean(problem) | {"output.times": 1})
         return self._columns(solve_frozen(problem, like.steps, self._comm, self._reuse(problem, like.mesh)))
 
     def _run(self, problem: Problem, reuse: Reuse) -> Record:
@@ -104,13 +102,13 @@ class Simulator:
         if needed & set(record.description.columns):
             found = record.totals(times)
         if needed - found.keys():
-            found |= {f"p{number}": values for number, values in enumerate(record.probes(times).T, 1)}
+            found |= dict(zip(record.description.probe_names, record.probes(times).T, strict=True))
         if missing := needed - found.keys():
             raise ToleranceError(f"{missing.pop()} does not exist for those values")
         return {name: found[name] for name in needed}
 
     def _reuse(self, problem: Problem, mesh: AdaptedMesh | None) -> Reuse:
-        reuse = Reuse(self._basis, warns=False, has_outflows=self._has_outflows)
+        reuse = Reuse(self._basis, warns=False, has_outflows=self._experiment.has_outflows)
         if problem.case.mesh.shape == "point":
             return reuse
         from app.space.finite_elements import domain_of
@@ -126,6 +124,10 @@ class Simulator:
                 domain = domain_of(problem, self._comm)
             self._kept = {label: Elements(domain, spec.degree)}
         return reuse._replace(elements=self._kept[label])
+
+
+def _lean(problem: Problem) -> dict[str, Any]:
+    return _LEAN | dict.fromkeys(field.key for field in problem.exact_solutions)
 
 
 def _lines(problem: Problem) -> Lines:

@@ -8,11 +8,12 @@ import numpy as np
 
 from app.errors import InputError
 from app.parallel import Comm, Resources
+from app.problem.columns import outflow_columns, probe_columns
 from app.problem.overrides import dotted
 from app.problem.problem import Problem
 from app.problem.times import Array
 from app.problem.validation import validated_fit
-from app.results.description import fingerprints, resolved_case, total_columns
+from app.results.description import fingerprints, resolved_case
 from app.space.discretisation import Reuse
 from app.space.discretise import discretise
 from app.studies.fit.measurements import Measurements, results_in
@@ -29,11 +30,12 @@ class Experiment:
         self.times: Array = np.unique(np.concatenate([table.times for table in tables]))
         with Resources() as resources:
             space = discretise(problem, comm, resources, Reuse(lam=0.0, warns=False, has_outflows=False))
-        self.names = [f"p{number}" for number in range(1, space.probe_count + 1)]
-        self.names += total_columns(space.total_names, space.boundary_names)
+        self.names = probe_columns(space.probe_count // len(problem.species), problem.names)
+        self.names += [*space.total_names, *outflow_columns(space.boundary_names, problem.names)]
         self.needed = set[str]()
         for table in tables:
-            self.needed |= results_in(table.formula(problem, self.names)) | table.results(self.names)
+            self.needed |= results_in(table.formula(problem, self.names)) | table.mentioned(self.names)
+        self.has_outflows = not self.needed.isdisjoint(outflow_columns(space.boundary_names, problem.names))
 
 
 class Statement:

@@ -114,7 +114,7 @@ def _unknown(problem: Problem, name: str, low: float, high: float) -> Unknown:
         raise InputError(
             f"{where}: the start, {start:g}, is outside the range [{low:g}, {high:g}]; change either"
         )
-    for end in (low, high) if key == "equation.alpha" else ():
+    for end in (low, high) if key.endswith(".alpha") else ():
         if not 0 <= end <= 1:
             raise InputError(f"{where}: {end:g} is out of range; only 0 < alpha <= 1 is supported")
     return Unknown(name, key, low, high, start)

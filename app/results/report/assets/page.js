@@ -83,7 +83,7 @@ function profile(view, rows, [low, high]) {
     })),
     spots(view, view.spots.map(([, [place]]) => heightAt(place)), "#1d2329"),
   ];
-  return [traces, { height: 340, xaxis: axis(view.labels[0]), yaxis: axis(DATA.fields.labels.u, { range }) }];
+  return [traces, { height: 340, title: { text: literal(view.title), font: { size: 14 } }, xaxis: axis(view.labels[0]), yaxis: axis(DATA.fields.labels.u, { range }) }];
 }
 
 function spots(view, y, colour) {
@@ -119,11 +119,12 @@ function map(view, rows, [zmin, zmax], width) {
 function drawFields() {
   const { times, views, labels } = DATA.fields, index = Number(document.getElementById("time").value);
   const isOneScale = document.getElementById("one-scale").checked;
-  const range = extremes(views.flatMap((view) => (isOneScale ? view.frames : [view.frames[index]])));
+  const shown = (view) => (isOneScale ? view.frames : [view.frames[index]]);
+  const rangeOf = (species) => extremes(views.filter((view) => view.species === species).flatMap(shown));
   document.getElementById("instant").textContent = labels.t + " = " + Number(times[index].toPrecision(5));
   return Promise.all(Array.from(document.querySelectorAll(".view"), (place, number) => {
     const view = views[number], rows = unpacked(view.frames[index], view.lines[0].length);
-    const [traces, own] = (view.lines.length === 1 ? profile : map)(view, rows, range, place.clientWidth);
+    const [traces, own] = (view.lines.length === 1 ? profile : map)(view, rows, rangeOf(view.species), place.clientWidth);
     return Plotly.react(place, traces, layout(own), CONFIG);
   }));
 }

@@ -1,0 +1,121 @@
+"""The equation of each species, with its formulas read."""
+
+from dataclasses import dataclass, replace
+
+from app.problem.derivative import Derivative
+from app.problem.fields import Field, Formula, PythonFunction, TimeField, changes
+
+
+@dataclass(frozen=True)
+class Coefficient:
+    """A scalar, vector or matrix: a field per entry, row by row, or one field that gives them all."""
+
+    key: str
+    entries: tuple[Field, ...]
+    shape: tuple[int, ...] | None  # None: whatever the one field gives
+
+    @property
+    def changes(self) -> bool:
+        return any(map(changes, self.entries))
+
+    @property
+    def unknowns(self) -> list[int]:
+        return sorted({species for entry in self.entries for species in entry.unknowns})
+
+    def fields(self, shape: tuple[int, ...]) -> tuple[Field, ...]:
+        """Its entries. A callable that gives the whole coefficient may return that shape."""
+        first = self.entries[0]
+        if self.shape is None and isinstance(first, PythonFunction):
+            return (replace(first, shape=shape),)
+        return self.entries
+
+
+@dataclass(frozen=True)
+class Material:
+    """The equation's data in one region."""
+
+    diffusion: Coefficient
+    advection: Coefficient | None
+    reaction: Field
+    nonlinear: Field
+    source: Field
+    initial: Field
+    exact: Field | None
+    capacity: Field | None
+    supply: Field | None
+    where: Formula | None  # 1 inside a region that a formula gives, and 0 outside
+    # Where a linear g has been taken apart: the factor of each other species.
+    coupling: tuple[tuple[int, Formula], ...] = ()
+
+    @property
+    def transport(self) -> list[Coefficient]:
+        return [self.diffusion, *filter(None, [self.advection])]
+
+
+@dataclass(frozen=True)
+class PointFeed:
+    """One [[points]] entry. Its value depends on t alone."""
+
+    key: str
+    at: list[float]
+    value: TimeField
+    is_supply: bool
+
+
+@dataclass(frozen=True)
+class Condition:
+    """One [[boundary]] entry."""
+
+    key: str
+    on: list[str]  # empty for the whole boundary, whatever its tags are called
+    type: str
+    value: Field
+    coefficient: Field | None
+
+    @property
+    def steady_coefficient(self) -> Field | None:
+        return None if self.coefficient is None or self.coefficient.varies_in_time else self.coefficient
+
+
+@dataclass(frozen=True)
+class Species:
+    """One unknown. In a case without species it is the only one, and its name is empty."""
+
+    name: str
+    derivative: Derivative
+    material: Material
+    regions: dict[str, Material]
+    conditions: list[Condition]
+    points: list[PointFeed]
+    is_mobile: bool
+
+    @property
+    def materials(self) -> list[Material]:
+        return [self.material, *self.regions.values()]
+
+    @property
+    def changing_fields(self) -> list[Field]:
+        """Those of the diffusion, the advection and the Robin coefficients that depend on t or u."""
+        fields = [entry for one in self.materials for part in one.transport for entry in part.entries]
+        fields += [condition.coefficient for condition in self.conditions if condition.coefficient]
+        return list(filter(changes, fields))
+
+    @property
+    def drivers(self) -> list[Field]:
+        """The data that may vary in time."""
+        volume = [(one.source, one.supply, one.nonlinear, one.reaction) for one in self.materials]
+        values = [entry.value for entry in self.conditions] + [entry.value for entry in self.points]
+        return [*(field for fields in volume for field in fields if field), *values, *self.changing_fields]
+
+    @property
+    def keeps_a_jump(self) -> bool:
+        """Whether it is immobile, and its data jump in space. Nothing then smooths that."""
+        if self.is_mobile:
+            return False
+        data = [(one.initial, one.source, one.supply, one.nonlinear, one.reaction) for one in self.materials]
+        trees = [[field.tree if isinstance(field, Formula) else field for field in some] for some in data]
+        formulas = (field for some in data for field in some if isinstance(field, Formula))
+        steps = (
+            node for one in formulas for node in one.tree.walk() if node.op in ("H", "positive", "floor")
+        )
+        return any(some != trees[0] for some in trees) or any(node.variables & set("xyz") for node in steps)

@@ -1,0 +1,212 @@
+"""Reads the tables of a case into the equation of one species."""
+
+import inspect
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from functools import wraps
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from app.errors import InputError
+from app.problem import schema
+from app.problem.derivative import Derivative
+from app.problem.equations import Coefficient, Condition, Material, PointFeed, Species
+from app.problem.fields import Field, Formula, PythonFunction, UflExpression
+from app.problem.formula import advice
+from app.problem.formula.parse import Scope, is_true
+
+# Each key of a material: its default, and the variables that it may depend on.
+_KEYS = {
+    "diffusion": (1, "xyztu"),
+    "advection": (None, "xyztu"),
+    "reaction": (0, "xyzt"),
+    "nonlinear": (0, "xyztu"),
+    "source": (0, "xyzt"),
+    "initial": (0, "xyz"),
+    "exact": (None, "xyzt"),
+    "capacity": (None, "xyz"),
+    "supply": (None, "xyzt"),
+}
+_TRANSPORT = ("diffusion", "advection")
+# A table with its key. Of several, the first that gives a value holds.
+type Source = tuple[str, schema.Data]
+
+
+@contextmanager
+def naming(key: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{key}: {error}") from None
+
+
+def plain(value: Any) -> Any:
+    """NumPy's numbers as Python's."""
+    return float(value) if isinstance(value, Real) and not isinstance(value, int | float) else value
+
+
+class SpeciesReader:
+    """`fields` collects all that it has read."""
+
+    def __init__(self, case: schema.Case, name: str, scope: Scope) -> None:
+        self._case, self._name, self._names = case, name, tuple(case.species or [""])
+        alpha, terms = case.orders(name)
+        self._derivative = Derivative(alpha, tuple((one.alpha, one.weight) for one in terms if one.weight))
+        self._scope = scope.with_alpha(alpha) if name else scope
+        self._tables: list[Source] = [(f"species.{name}", case.species[name])] if case.species else []
+        self._tables.append(("equation", case.equation))
+        self.fields: list[Field] = []
+        self._is_mobile = True
+        key, diffusion = next(self._given("diffusion", self._tables), ("", None))
+        if name and isinstance(diffusion, str | Real):
+            self._is_mobile = not self._field(key, diffusion, "xyztu").is_zero
+
+    def species(self) -> Species:
+        case, material = self._case, self._material(self._tables, None)
+        regions = {
+            name: self._material(self._of_region(name, table), material, self._where(name, table.where))
+            for name, table in case.regions.items()
+        }
+        conditions = [self._condition(*entry) for entry in self._own("boundary", case.boundary)]
+        if not self._is_mobile:
+            conditions = [Condition("boundary", [], "neumann", self._field("boundary", 0, ""), None)]
+        points = [self._point(*entry) for entry in self._own("points", case.points or [])]
+        return Species(self._name, self._derivative, material, regions, conditions, points, self._is_mobile)
+
+    def _of_region(self, name: str, table: schema.Region) -> list[Source]:
+        own = (table.model_extra or {}).get(self._name)
+        shared: Source = f"regions.{name}", table
+        return [shared] if own is None else [(f"regions.{name}.{self._name}", own), shared]
+
+    def _own[T: (schema.Boundary, schema.Point)](self, key: str, entries: list[T]) -> Iterator[tuple[str, T]]:
+        for number, entry in enumerate(entries, 1):
+            if self._name in (entry.species or ()) and not self._is_mobile:
+                raise InputError(
+                    f"{key}[{number}].species: {self._name} is immobile, since its diffusion is 0; "
+                    "remove it here, or give it a diffusion"
+                )
+            if self._is_mobile and self._name in (entry.species or self._names):
+                yield f"{key}[{number}]", entry
+
+    @staticmethod
+    def _given(name: str, tables: list[Source]) -> Iterator[tuple[str, Any]]:
+        found = ((f"{key}.{name}", getattr(table, name)) for key, table in tables)
+        return ((key, value) for key, value in found if value is not None)
+
+    def _material(
+        self, tables: list[Source], base: Material | None, where: Formula | None = None
+    ) -> Material:
+        data: dict[str, Any] = {}
+        for name, (default, variables) in _KEYS.items():
+            key, value = next(self._given(name, tables), (f"{tables[0][0]}.{name}", None))
+            if name in _TRANSPORT and value is not None and not self._is_mobile:
+                if key.endswith(f".{self._name}.{name}"):
+                    self._require_none(key, value)
+                value = value if name == "diffusion" and not base else None
+            if value is None and (base or default is None):
+                data[name] = getattr(base, name, None)
+            elif name in _TRANSPORT:
+                data[name] = self._coefficient(key, default if value is None else value)
+            else:
+                data[name] = self._field(key, default if value is None else value, variables)
+        return Material(**data, where=where)
+
+    def _require_none(self, key: str, value: Any) -> None:
+        if not all(entry.is_zero for entry in self._coefficient(key, value).entries):
+            raise InputError(
+                f"{key}: {self._name} is immobile, since its diffusion is 0; remove this, or give it a "
+                "positive diffusion everywhere"
+            )
+
+    def _where(self, name: str, value: Any) -> Formula | None:
+        if value is None:
+            return None
+        key = f"regions.{name}.where"
+        if not isinstance(value, str):
+            raise InputError(f'{key}: must be a condition in quotes, such as "x < 1"')
+        field = self._field(key, value, "xyz")
+        assert isinstance(field, Formula)
+        if field.tree.variables and not any(node.is_switch for node in field.tree.walk()):
+            raise InputError(f'{key}: compares nothing; write a condition, such as "x < 1"')
+        return field.with_tree(is_true(field.tree))
+
+    def _point(self, key: str, entry: schema.Point) -> PointFeed:
+        name = "source" if entry.supply is None else "supply"
+        value, at = getattr(entry, name), np.pad(entry.at[:3], (0, 3 - len(entry.at[:3])))[:, None]
+        if hasattr(value, "ufl_shape"):
+            raise InputError(f"{key}.{name}: must be a number, a formula in t, or a function of t")
+        if callable(value):
+            own, takes_place = value, "t" in _arguments(f"{key}.{name}", value, ["x", "xt"])
+            value = wraps(own)(lambda x, t: own(at, t) if takes_place else own(t))
+            self.fields.append(PythonFunction(f"{key}.{name}", value, True))
+        else:
+            self._field(f"{key}.{name}", value, "t")
+        field = self.fields[-1]
+        assert not isinstance(field, UflExpression)
+        return PointFeed(key, entry.at, field, name == "supply")
+
+    def _condition(self, key: str, entry: schema.Boundary) -> Condition:
+        given = entry.coefficient
+        coefficient = None if given is None else self._field(f"{key}.coefficient", given, "xyzt")
+        return Condition(
+            key, entry.on, entry.type, self._field(f"{key}.value", entry.value, "xyzt"), coefficient
+        )
+
+    def _coefficient(self, key: str, value: Any) -> Coefficient:
+        if not isinstance(value, list):
+            field = self._field(key, value, "xyztu")
+            return Coefficient(key, (field,), () if isinstance(field, Formula) else None)
+        shape: tuple[int, ...]
+        if value and all(isinstance(row, list) and len(row) == len(value) for row in value):
+            entries, shape = [entry for row in value for entry in row], (len(value),) * 2
+        else:
+            entries, shape = value, (len(value),)
+        if any(isinstance(entry, list) for entry in entries):
+            raise InputError(f"{key}: a nested list must be square, as in [[1, 0], [0, 2]]")
+        coefficient = Coefficient(key, tuple(self._field(key, entry, "xyztu") for entry in entries), shape)
+        if coefficient.changes and any(isinstance(entry, UflExpression) for entry in coefficient.entries):
+            raise InputError(f"{key}: UFL cannot stand beside entries that change; use formulas or functions")
+        return coefficient
+
+    def _field(self, key: str, value: Any, variables: str) -> Field:
+        field: Field
+        is_g, is_reaction = key.endswith(".nonlinear"), key.endswith(".reaction")
+        if hasattr(value, "ufl_shape"):
+            if self._case.mesh.domain is None or is_g:
+                raise InputError(f"{key}: UFL needs your own mesh as mesh.domain, and cannot be nonlinear")
+            field = UflExpression(key, value)
+        elif callable(value):
+            forms = ["x", "xt", "xtu"][2 * is_g : len(variables) - 2]
+            form = _arguments(key, value, forms)
+            field = PythonFunction(key, value, "t" in form, (), self._names * ("u" in form))
+        else:
+            with naming(key):
+                tree = self._scope.parse(plain(value), variables + "u" * is_reaction)
+            if is_reaction and "u" in tree.variables:
+                remedy = advice.on_reaction_in_u(value, self._name or "u")
+                raise InputError(
+                    f"{key}: depends on the solution, but may depend only on x, y, z, t; {remedy}"
+                )
+            field = Formula(key, tree, self._case.equation.final_time)
+        self.fields.append(field)
+        return field
+
+
+def _arguments(key: str, function: Any, forms: list[str]) -> str:
+    """The one of the forms in which the function is called."""
+    is_data = key.endswith((".source", ".supply", ".value", ".exact"))
+    try:
+        signature = inspect.signature(function)
+    except ValueError:  # a compiled function may have none
+        return forms[-1] if is_data else forms[0]
+    # In `lambda x, k=2: ...` the second argument is not the time; in `lambda x, t=0: ...` it is.
+    names = [p.name for p in signature.parameters.values()]
+    is_open = any(p.kind is p.VAR_POSITIONAL for p in signature.parameters.values())
+    takes_time = is_data and (is_open or names[1:2] in (["t"], ["time"]))
+    for form in reversed(forms) if takes_time else forms:
+        with suppress(TypeError):
+            signature.bind(*form)
+            return form
+    raise InputError(f"{key}: the function must take ({', '.join(forms[-1])})")

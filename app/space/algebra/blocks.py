@@ -1,0 +1,44 @@
+"""One matrix for all species, which take turns along its rows and columns."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+from scipy import sparse
+
+from app.problem.times import Array
+
+type Pair = tuple[int, int]  # the species of a block's rows, and that of its columns
+
+
+class Blocks:
+    """The places of the entries, for blocks at those pairs that all have the pattern of `like`."""
+
+    def __init__(self, like: Any, pairs: Iterable[Pair], count: int) -> None:
+        self._comm, self._pairs, self._count = like.comm, sorted(pairs), count
+        self._sizes = [(count * local, count * whole) for local, whole in like.getSizes()]
+        offsets, columns, _ = like.getValuesCSR()
+        rows, self._length = (
+            np.repeat(np.arange(len(offsets) - 1, dtype=columns.dtype), np.diff(offsets)),
+            len(columns),
+        )
+        places = [
+            np.concatenate([count * part + pair[axis] for pair in self._pairs])
+            for axis, part in enumerate((rows, columns))
+        ]
+        shape = self._sizes[0][0], self._sizes[1][1]
+        self._order = sparse.csr_array((np.arange(len(places[0])), tuple(places)), shape)
+
+    def entries(self, blocks: Mapping[Pair, Array]) -> Array:
+        """From those of each block, along the last axis. A block that is left out is 0."""
+        nothing = np.zeros((*next(iter(blocks.values())).shape[:-1], self._length))
+        return np.concatenate([blocks.get(pair, nothing) for pair in self._pairs], axis=-1).take(
+            self._order.data, axis=-1
+        )
+
+    def matrix(self, blocks: Mapping[Pair, Array], block_size: int | None = None) -> Any:
+        pattern = (part.astype(PETSc.IntType) for part in (self._order.indptr, self._order.indices))
+        return PETSc.Mat().createAIJ(
+            self._sizes, block_size, csr=(*pattern, self.entries(blocks)), comm=self._comm
+        )

@@ -1,0 +1,170 @@
+"""The pair of matrices M and A, as the solvers need them."""
+
+from collections.abc import Mapping
+from contextlib import ExitStack
+from functools import cached_property
+from hashlib import sha256
+from typing import Any, NamedTuple
+
+import numpy as np
+from petsc4py import PETSc
+
+from app.parallel import greatest, least, summed
+from app.problem.times import Array
+from app.space.algebra.blocks import Pair
+from app.space.algebra.linear_solvers import LinearSolver, mass_solver
+from app.space.algebra.matrix import Matrix
+from app.space.meshes.domain import Indices
+from app.space.meshes.elements import Elements
+
+# Relative rounding errors of a load, and of a product with A in units of its diagonal.
+_ROUNDING_OF_LOAD, _ROUNDING_OF_PRODUCT = 1e-14, 1e-15
+
+
+class Traits(NamedTuple):
+    """What is known of A without any solve."""
+
+    is_symmetric: bool
+    least_rate: float  # of the reactions, per capacity
+    diffusive_rate: (
+        float  # at which fixed values draw the solution to themselves, roughly; 0 if there are none
+    )
+
+
+class Pencil:
+    """For one species, or for `count` that take turns along a row.
+
+    `mass` and `stiffness` act on functions that vanish at the `fixed` nodes; `whole_*` on any.
+    """
+
+    def __init__(
+        self,
+        elements: Elements,
+        mass: Matrix,
+        stiffness: Matrix,
+        fixed: Indices,
+        traits: Traits,
+        resources: ExitStack,
+    ) -> None:
+        self.elements, self.comm, self.resources = elements, elements.comm, resources
+        self.whole_mass, self.whole_stiffness, self.fixed = mass, stiffness, fixed
+        self.is_symmetric, self.least_rate, self.diffusive_rate = traits
+        self.size, self.dofs = map(int, mass.mat.getSizes()[0])
+        self.count = self.dofs // elements.dofs
+        self.mass_diagonal = mass.diagonal()
+        # Weighted by the capacity, as M is.
+        self.volume = float(summed(self.comm, mass(np.ones((1, self.size))).sum(axis=1))[0])
+        self.mass = mass.copy()
+        self.mass.decouple(fixed, greatest(self.comm, self.mass_diagonal))
+        self.local_rates: Array = np.abs(stiffness.diagonal()) / self.mass_diagonal
+        # No eigenvalue of (A, M) is far above this.
+        self.largest_eigenvalue = 4 * greatest(self.comm, self.local_rates)
+        # The same if all cells are alike, but a few tiny ones do not count.
+        stiff, heavy = summed(
+            self.comm, np.array([self.local_rates @ self.mass_diagonal, self.mass_diagonal.sum()])
+        )
+        self.typical_eigenvalue = min(self.largest_eigenvalue, 100 * float(stiff / heavy))
+        self._softest = least(self.comm, self.local_rates)
+        self.stiffness = stiffness.copy() if self.comm.allreduce(len(fixed)) else stiffness
+        self.stiffness.decouple(fixed, 0.0)
+        self._solves_mass_often = False
+
+    @property
+    def padded_mass(self) -> Matrix:
+        """`mass`, in the pattern of `stiffness`."""
+        return self.mass
+
+    def shifted(self, shifts: float | Array) -> Any:
+        """A new shifts * M + A, for one shift or one for each column."""
+        same = PETSc.Mat.Structure.SAME_NONZERO_PATTERN
+        mat = self.padded_mass.mat.copy()
+        factors = mat.createVecLeft()
+        factors.array[:] = shifts
+        mat.diagonalScale(factors)
+        factors.destroy()
+        mat.axpy(1.0, self.stiffness.mat, same)
+        return mat
+
+    def jacobian(self, blocks: Mapping[Pair, Array]) -> Array:
+        """Entries for the pattern of `stiffness`, from those of some blocks, with a row per time."""
+        return blocks[0, 0] * self._free_entries
+
+    def times_nodal(self, mass: Any, nodes: Indices | slice, values: Array) -> Array:
+        """The entries of one species' matrix times the diagonal one with those values at those nodes."""
+        whole = np.zeros((len(values), self.elements.size))
+        whole[:, nodes] = values
+        return mass.entries * self.elements.halo.extended(whole).take(self._local_columns, axis=1)
+
+    @cached_property
+    def _local_columns(self) -> Indices:
+        return self.elements.index_map.global_to_local(self._own_pattern.pattern[1].astype(np.int64))
+
+    @property
+    def _own_pattern(self) -> Matrix:
+        """A matrix of one species."""
+        return self.whole_mass
+
+    @cached_property
+    def _free_entries(self) -> Array:
+        """0 in the rows and columns of the fixed nodes, and else 1."""
+        ones = self.stiffness.empty_like()
+        ones.set_entries(np.ones(len(ones.pattern[1])))
+        ones.decouple(self.fixed, 0.0)
+        return ones.entries
+
+    @cached_property
+    def mass_digest(self) -> bytes:
+        """Of M and the Dirichlet nodes, on all ranks."""
+        return self._digest(self.fixed.tobytes(), self.whole_mass)
+
+    @cached_property
+    def digest(self) -> bytes:
+        """The same, and of A."""
+        return self._digest(self.mass_digest, self.stiffness)
+
+    def _digest(self, start: bytes, matrix: Matrix) -> bytes:
+        digest = sha256(start)
+        for array in matrix.mat.getValuesCSR():
+            digest.update(array)
+        return b"".join(self.comm.allgather(digest.digest()))
+
+    def expect_many_mass_solves(self) -> None:
+        """From now on M is factorised, if that is affordable."""
+        self._solves_mass_often = True
+        self.__dict__.pop("_mass_solver", None)
+
+    @cached_property
+    def _mass_solver(self) -> LinearSolver:
+        return mass_solver(self.mass, self.elements, self.resources, self._solves_mass_often)
+
+    def solve_mass(self, loads: Array, reductions: Array | None) -> Array:
+        """For loads that vanish at the Dirichlet nodes."""
+        return self._mass_solver(loads, reductions)
+
+    def as_functions(self, loads: Array, reductions: Array | None = None) -> Array:
+        """M^-1 F, to rounding or to those relative residuals. It vanishes at the Dirichlet nodes."""
+        loads = loads.copy()
+        loads[:, self.fixed] = 0
+        return self.solve_mass(loads, reductions)
+
+    def refined(self, guesses: Array, vectors: Array, loads: Array) -> Array:
+        """M^-1 loads, where loads = A vectors, to the level of the rounding errors in that product."""
+        guesses[:, self.fixed] = 0  # no defect would show a trace there, so it could grow
+        defects = loads - self.mass(guesses)
+        defects[:, self.fixed] = 0
+        rows = np.array([defects / self.mass_diagonal, loads / self.mass_diagonal, vectors])
+        defect, load, vector = np.sqrt(summed(self.comm, np.vecdot(rows, rows)))
+        allowed = _ROUNDING_OF_LOAD * load + _ROUNDING_OF_PRODUCT * self._softest * vector
+        if (is_poor := ~(defect <= allowed)).any():
+            is_useless = ~(defect <= load)
+            guesses[is_useless], defects[is_useless], defect[is_useless] = (
+                0,
+                loads[is_useless],
+                load[is_useless],
+            )
+            guesses[is_poor] += self.solve_mass(defects[is_poor], (allowed / defect)[is_poor])
+        return guesses
+
+    def lifted(self, boundary_values: Array) -> Array:
+        """The extension that is M-orthogonal to the interior functions, so its time derivative drops out."""
+        return boundary_values - self.as_functions(self.whole_mass(boundary_values))

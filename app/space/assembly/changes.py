@@ -1,0 +1,194 @@
+"""A coefficient that changes, against the steady stand-in that the matrix A holds."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+
+from app.errors import InputError
+from app.parallel import greatest, least, together
+from app.problem.equations import Coefficient, Condition, Material, Species
+from app.problem.fields import Formula, UflExpression, require_finite
+from app.problem.freezing import Instant
+from app.problem.times import Array, Times, spread_times
+from app.space.assembly.coefficients import least_eigenvalues
+from app.space.assembly.point_sets import PointSet
+from app.space.fine_data.places import in_words
+from app.space.meshes.domain import Indices
+from app.space.meshes.elements import Elements
+
+# Coefficients are surveyed at so many times, in as many of their pieces, and at so many places per rank.
+_TIMES, _PLACES = 64, 64
+_MOST_EXTREMES = 6
+
+
+@dataclass(frozen=True)
+class Change:
+    """It holds in some cells, or as a Robin coefficient on some facets. That has no stand-in."""
+
+    kind: Literal["diffusion", "advection", "robin"]
+    stated: Coefficient
+    stand_in: Coefficient | None
+    where: Indices
+
+    def shape(self, dimension: int) -> tuple[int, ...]:
+        return (dimension,) * ("robin", "advection", "diffusion").index(self.kind)
+
+
+def changes_of(
+    materials: list[tuple[Material, Indices]], natural: list[tuple[Condition, Indices]], instant: Instant
+) -> Iterator[Change]:
+    for material, cells in materials:
+        if material.diffusion.changes:
+            yield Change("diffusion", material.diffusion, instant.coefficient(material.diffusion), cells)
+        if material.advection and material.advection.changes:
+            yield Change("advection", material.advection, instant.coefficient(material.advection), cells)
+    for condition, facets in natural:
+        if condition.coefficient and not condition.steady_coefficient:
+            yield Change(
+                "robin", Coefficient(condition.coefficient.key, (condition.coefficient,), ()), None, facets
+            )
+
+
+def sampled(coefficient: Coefficient, shape: tuple[int, ...], x: Array, times: Times, states: Array) -> Array:
+    """With the axes (component, time, point). The states have the axes (species, time, point), or can."""
+    count, rows = len(times.offsets), []
+    states = np.broadcast_to(states, (len(states), count, x.shape[1]))
+    for field in coefficient.fields(shape):
+        assert not isinstance(field, UflExpression)
+        if coefficient.shape is None:
+            at_one_time = (slice(row, row + 1) for row in range(count))
+            return np.stack(
+                [field.values(x, times.select(one), states[:, one]) for one in at_one_time], axis=1
+            )
+        rows.append(np.broadcast_to(field.values(x, times, states), states.shape[1:]))
+    return np.array(rows)
+
+
+def survey_times(coefficients: Sequence[Coefficient], final_time: float, count: int = _TIMES) -> Times:
+    """Across the run, and inside the pieces between the coefficients' jumps."""
+    jumps = {time for one in coefficients for entry in one.entries for time in entry.breakpoints}
+    ends = np.array([0.0, *sorted(jumps), final_time])
+    inside = (ends[:-1] + 0.47 * np.diff(ends))[:: 1 + len(ends) // count]
+    return Times(0.0, np.union1d(spread_times(final_time, count).offsets, inside), final_time)
+
+
+def some_places(x: Array) -> Array:
+    return x[:, :: 1 + x.shape[1] // _PLACES]
+
+
+def extreme_times(
+    species: Species, elements: Elements, state: Sequence[float], final_time: float
+) -> list[float]:
+    """When the coefficients are least, greatest and most uneven. The first has the least diffusion."""
+    size, comm, found = elements.domain.dimension, elements.comm, list[int]()
+    x = some_places(elements.positions(elements.reference_nodes.mean(axis=0, keepdims=True), elements.cells))
+    materials = [(one, elements.cells) for one in species.materials]
+    natural = [(one, elements.cells) for one in species.conditions]
+    changes = sorted(
+        changes_of(materials, natural, Instant(0.0, state)), key=lambda one: one.kind != "diffusion"
+    )
+    times = survey_times([change.stated for change in changes], final_time)
+    for change in changes:
+        with together(comm):
+            values = sampled(change.stated, change.shape(size), x, times, np.array(state)[:, None, None])
+        values = np.nan_to_num(values, posinf=0, neginf=0)
+        sizes = least_eigenvalues(values) if change.kind == "diffusion" else np.abs(values).max(axis=0)
+        low = np.array([least(comm, row[row > 0]) for row in sizes])
+        high = np.array([greatest(comm, np.abs(row)) for row in values.swapaxes(0, 1)])
+        found += [int(one.argmax()) for one in (-low, high, high / low)]
+    return times.offsets[list(dict.fromkeys(found))[:_MOST_EXTREMES]].tolist()
+
+
+class SampledChange:
+    """One at some points. Coefficients have the axes (cell, point, component, time). Nothing communicates."""
+
+    def __init__(self, change: Change, points: PointSet, dimension: int) -> None:
+        self.change, self.points, self._dimension = change, points, dimension
+        self._shape = change.shape(dimension)
+
+    @property
+    def test(self) -> Array:
+        """The table of the test functions in its form."""
+        return self.points.gradients if self.change.kind == "diffusion" else self.points.values
+
+    @property
+    def trial(self) -> Array:
+        return self.points.values if self.change.kind == "robin" else self.points.gradients
+
+    def states(self, rows: Array) -> Array:
+        """At the points, from each species' rows with ghosts; of those that it does not depend on, 0."""
+        states = np.zeros((*rows.shape[:2], self.points.x.shape[1] if self.change.stated.unknowns else 1))
+        for species in self.change.stated.unknowns:
+            states[species] = (
+                self.points.applied(self.points.values, rows[species]).reshape(-1, rows.shape[1]).T
+            )
+        return states
+
+    def __call__(self, times: Times, states: Array) -> Array:
+        """The coefficient less its stand-in."""
+        values = sampled(self.change.stated, self._shape, self.points.x, times, states)
+        if not self.change.stated.unknowns:
+            for component in values:
+                require_finite(self.change.stated.key, component, self.points.x, times)
+        return self.by_cell(values - self._stand_in)
+
+    def by_cell(self, values: Array) -> Array:
+        """From the axes (component, time, point)."""
+        return values.transpose(2, 0, 1).reshape(*self.points.weights.shape, *values.shape[:2])
+
+    def products(self) -> list[tuple[Formula, Array]] | None:
+        """Factors in t with their coefficients in x, where it is a sum of such and of a steady part."""
+        entries, found = self.change.stated.entries, dict[object, tuple[Formula, Array]]()
+        for component, entry in enumerate(entries):
+            if not isinstance(entry, Formula) or entry.unknowns or (parts := entry.separated())[1]:
+                return None
+            for shape, factor in parts[0]:
+                assert isinstance(shape, Formula)
+                _, values = found.setdefault(
+                    factor.tree, (factor, np.zeros((len(entries), 1, self.points.x.shape[1])))
+                )
+                values[component] += shape.values(self.points.x)
+        return [(factor, self.by_cell(values)) for factor, values in found.values()]
+
+    def require_positive(self, times: Times, states: Array, x: Array, allows_zero: bool) -> None:
+        """At the points x. A diffusion may touch 0 for an instant, and a Robin coefficient may stay there."""
+        change = self.change
+        if change.kind == "advection" or not x.size:
+            return
+        lowest = least_eigenvalues(
+            np.nan_to_num(sampled(change.stated, self._shape, x, times, states), nan=1.0)
+        )
+        if lowest.min() > 0 or (lowest.min() == 0 and (allows_zero or change.kind == "robin")):
+            return
+        row = int((lowest.min(axis=1) <= min(0.0, np.nextafter(lowest.min(), 0) / 1e9)).argmax())
+        column = int(lowest[row].argmin())
+        remedy = "the bound needs it to be >= 0" if change.kind == "robin" else "keep it positive"
+        if unknowns := change.stated.unknowns:
+            values = ", ".join(f"{states[species, row, column]:.3g}" for species in unknowns)
+            remedy += f" where the solution is {values}; against a slight undershoot, use max(..., 0) of it"
+        raise InputError(
+            f"{change.stated.key}: falls to {lowest[row, column]:.3g} at t = {times.since(0.0)[row]:.6g}, "
+            f"{in_words(x[: self._dimension, column].tolist())}; {remedy}"
+        )
+
+    @cached_property
+    def _stand_in(self) -> Array | float:
+        if self.change.stand_in is None:
+            return 0.0
+        return sampled(
+            self.change.stand_in, self._shape, self.points.x, Times(0.0, np.ones(1)), np.zeros((1, 1, 1))
+        )
+
+
+def product(coefficient: Array, vectors: Array) -> Array:
+    """Of a scalar, a row vector or a matrix with vectors. Both end with the axes (component, any)."""
+    if coefficient.shape[2] == 1:
+        return coefficient * vectors
+    cells, points, components, count = coefficient.shape
+    size = vectors.shape[2]
+    return (coefficient.reshape(cells, points, components // size, size, count) * vectors[:, :, None]).sum(
+        axis=3
+    )

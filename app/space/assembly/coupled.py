@@ -1,0 +1,98 @@
+"""M and A for several species at once."""
+
+from collections.abc import Mapping
+from functools import cached_property
+
+import numpy as np
+
+from app.linear_algebra import by_species, interleaved
+from app.parallel import greatest
+from app.problem.times import Array
+from app.space.algebra.blocks import Blocks, Pair
+from app.space.algebra.matrix import Matrix
+from app.space.algebra.pencil import Pencil, Traits
+from app.space.assembly.operators import Operators
+
+_SYMMETRIC = 1e-14
+
+
+class CoupledPencil(Pencil):
+    """Each species' equation has a factor. That leaves M^-1 A as it is, and sets the inner product."""
+
+    def __init__(
+        self,
+        each: list[Operators],
+        couplings: Mapping[Pair, Matrix],
+        pairs: set[Pair],
+        factors: Array,
+        least_rate: float,
+    ) -> None:
+        """`pairs` are the blocks of Jacobians. The `factors` give way to any that make A symmetric."""
+        first, count = each[0], len(each)
+        self._each, diagonal = each, [(one, one) for one in range(count)]
+        blocks = {pair: matrix.entries for pair, matrix in couplings.items()}
+        symmetrising = _symmetrising(first, blocks, count)
+        self._factors = factors if symmetrising is None else symmetrising
+        self._blocks = Blocks(first.whole_mass.mat, {*diagonal, *couplings, *pairs}, count)
+        blocks |= {pair: one.whole_stiffness.entries for pair, one in zip(diagonal, each, strict=True)}
+        masses = self._scaled(
+            {pair: one.whole_mass.entries for pair, one in zip(diagonal, each, strict=True)}
+        )
+        is_symmetric = symmetrising is not None and all(one.is_symmetric for one in each)
+        super().__init__(
+            first.elements,
+            Matrix(Blocks(first.whole_mass.mat, diagonal, count).matrix(masses), first.resources),
+            Matrix(self._blocks.matrix(self._scaled(blocks), count), first.resources),
+            np.sort(np.concatenate([count * one.fixed + species for species, one in enumerate(each)])),
+            Traits(is_symmetric, least_rate, min(one.diffusive_rate for one in each)),
+            first.resources,
+        )
+
+    @cached_property
+    def padded_mass(self) -> Matrix:
+        masses = self._scaled(
+            {(species, species): one.mass.entries for species, one in enumerate(self._each)}
+        )
+        return Matrix(self._blocks.matrix(masses, self.count), self.resources)
+
+    def jacobian(self, blocks: Mapping[Pair, Array]) -> Array:
+        return self._blocks.entries(self._scaled(blocks)) * self._free_entries
+
+    def expect_many_mass_solves(self) -> None:
+        for one in self._each:
+            one.expect_many_mass_solves()
+
+    def solve_mass(self, loads: Array, reductions: Array | None) -> Array:
+        parts = by_species(loads, self.count) / self._factors[:, None, None]
+        return interleaved(
+            [
+                one.solve_mass(np.ascontiguousarray(part), reductions)
+                for one, part in zip(self._each, parts, strict=True)
+            ]
+        )
+
+    @property
+    def _own_pattern(self) -> Matrix:
+        return self._each[0].whole_mass
+
+    def _scaled(self, blocks: Mapping[Pair, Array]) -> dict[Pair, Array]:
+        return {pair: self._factors[pair[0]] * entries for pair, entries in blocks.items()}
+
+
+def _symmetrising(operators: Operators, blocks: Mapping[Pair, Array], count: int) -> Array | None:
+    """The factors that make the coupling symmetric, as for reversible exchanges; None if there are none."""
+    sizes = {pair: greatest(operators.comm, np.abs(entries)) for pair, entries in blocks.items()}
+    if not all(sizes.get((column, row)) for row, column in sizes):
+        return None
+    factors = np.zeros(count)
+    while not factors.all():
+        links = [(row, column) for row, column in sizes if factors[row] and not factors[column]]
+        for row, column in links[:1]:
+            factors[column] = factors[row] * sizes[row, column] / sizes[column, row]
+        if not links:
+            factors[factors.argmin()] = 1
+    for (row, column), entries in blocks.items():
+        gap = greatest(operators.comm, np.abs(factors[row] * entries - factors[column] * blocks[column, row]))
+        if gap > _SYMMETRIC * factors[row] * sizes[row, column]:
+            return None
+    return factors / factors.max()

@@ -1,0 +1,59 @@
+"""The Jacobian of g, in the two forms that the `Nonlinearity` gives. Each is a row of numbers per time."""
+
+import numpy as np
+
+from app.problem.times import Array
+from app.space.algebra.matrix import Matrix
+from app.space.algebra.pencil import Pencil
+
+
+class NodalSlope:
+    """A factor at each node."""
+
+    matrix = None
+
+    def __init__(self, pencil: Pencil) -> None:
+        self._pencil = pencil
+        self._factors: Array = np.zeros(pencil.size)
+
+    def take(self, slope: Array) -> None:
+        self._factors = slope
+
+    def functions(self, rows: Array) -> Array:
+        return self._factors * rows
+
+    def loads(self, rows: Array) -> Array:
+        return self._pencil.mass(self._factors * rows)
+
+    def transposed_loads(self, rows: Array, massed: Array) -> Array:
+        return self._factors * massed
+
+    def entries(self, slopes: Array) -> Array:
+        """In the pattern of A, for a row per time."""
+        return self._pencil.times_nodal(self._pencil.mass, slice(None), slopes)
+
+
+class MatrixSlope:
+    """The entries of a matrix that adds to A."""
+
+    def __init__(self, pencil: Pencil) -> None:
+        self._pencil = pencil
+        self.matrix: Matrix = pencil.stiffness.empty_like()
+
+    def take(self, slope: Array) -> None:
+        self.matrix.set_entries(slope)
+
+    def functions(self, rows: Array) -> Array:
+        return self._pencil.as_functions(self.matrix(rows))
+
+    def loads(self, rows: Array) -> Array:
+        return self.matrix(rows)
+
+    def transposed_loads(self, rows: Array, massed: Array) -> Array:
+        return self.matrix(rows, transposed=True)
+
+    def entries(self, slopes: Array) -> Array:
+        return slopes
+
+
+type Slope = NodalSlope | MatrixSlope

@@ -1,0 +1,137 @@
+"""The parts of a finite element discretisation that each species has for itself."""
+
+from collections.abc import Sequence
+from contextlib import ExitStack
+from dataclasses import replace
+from functools import cached_property, partial
+
+import numpy as np
+
+from app.parallel import Resources
+from app.problem.equations import Species
+from app.problem.freezing import Instant
+from app.problem.problem import Problem
+from app.problem.times import Array
+from app.space.assembly.boundaries import Boundaries
+from app.space.assembly.changes import changes_of, extreme_times
+from app.space.assembly.coefficients import Coefficients
+from app.space.assembly.data_assembly import Loads
+from app.space.assembly.forcing import Forcing
+from app.space.assembly.operators import Operators
+from app.space.assembly.regions import Regions
+from app.space.assembly.variation import Variation
+from app.space.discretisation import Reuse
+from app.space.fine_data.data_checks import DataChecks
+from app.space.measures.changing_fluxes import ChangingFluxes
+from app.space.measures.measurements import Measured
+from app.space.measures.norms import MaxNorm
+from app.space.measures.observables import Observables
+from app.space.meshes.elements import Elements
+from app.space.solvers.resolvents import Resolvents
+from app.space.stability.analysis import Analysis, Stability
+
+
+class SpeciesParts:
+    """Its `operators` hold steady stand-ins for coefficients that change, and its `variation` the rest."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        index: int,
+        elements: Elements,
+        state: Sequence[float],
+        resources: ExitStack,
+        reuse: Reuse,
+    ) -> None:
+        """`state` is a value of each species, at which the stand-ins are taken."""
+        self._problem, self._index, self._elements, self._reuse = problem, index, elements, reuse
+        self.species: Species = (species := problem.species[index])
+        self.regions = Regions(species, problem.names, elements).changed(
+            partial(problem.as_solved, species=index)
+        )
+        times = (
+            extreme_times(species, elements, state, problem.final_time) if species.changing_fields else [0.0]
+        )
+        self._instants = [Instant(time, state) for time in times]
+        self.operators = self._operators(
+            self._instants[0], Boundaries(species.conditions, elements), reuse.warns, resources
+        )
+        changes = list(
+            changes_of(self.regions.materials, self.operators.boundaries.natural, self._instants[0])
+        )
+        self.variation = (
+            Variation(self.operators, index, changes, self._instants[0], problem.final_time)
+            if changes
+            else None
+        )
+        self.resolvents = self._resolvents(self.operators)
+
+    def make_loads(self, norm_of_one: float) -> Loads:
+        elements, species = self._elements, self.species
+        forcing = Forcing(
+            elements.comm, elements.size, species.derivative.alpha, self._problem.final_time, norm_of_one
+        )
+        if self.variation:
+            self.variation.watch(forcing.watched)
+        return Loads(self.operators, species.points, forcing)
+
+    def measured(self, loads: Loads) -> Measured:
+        adjoint = (
+            partial(self.resolvents.adjoint, shared=self._reuse.basis) if self._reuse.has_outflows else None
+        )
+        observables = Observables(self.operators, loads, self._problem.case.output.probes, adjoint)
+        boundaries = list(observables.boundaries.values())
+        changing = (
+            ChangingFluxes(self.operators, self.variation, self._index, boundaries)
+            if self.variation
+            else None
+        )
+        return Measured(self.species.name, observables, changing)
+
+    def duals(self, observables: Observables, shifts: list[float], weights: Array) -> dict[float, Array]:
+        """How a load moves sums of the probes, means and outflows per volume, at about those shifts."""
+        tests = observables.outflows.tests if observables.outflows else np.empty((0, self._elements.size))
+        of_values, of_outflows = np.split(weights, [weights.shape[1] - len(tests)], axis=1)
+        duals = self.resolvents.transposed(shifts, observables.goal_loads(of_values))
+        duals[min(duals)] += of_outflows @ tests / (min(duals) * observables.volume)
+        return duals
+
+    @cached_property
+    def analysis(self) -> Analysis:
+        return Analysis(self.operators, self.resolvents, self.species.derivative, self._problem.final_time)
+
+    def over_the_run(self, norm: MaxNorm) -> tuple[Stability, float]:
+        """The stability in that norm, and the factor by which A grows.
+
+        Where coefficients change with t, their worst extreme counts, and no comparison function does.
+        """
+        if not self.variation or self._problem.field_without_bound:
+            return self.analysis.in_max_norm(norm), 1.0
+        lam, amplification, stiffest = np.inf, 1.0, 0.0
+        for instant in self._instants:
+            with Resources() as resources:
+                boundaries = Boundaries(list(map(instant.condition, self.species.conditions)), self._elements)
+                operators = self._operators(instant, boundaries, False, resources)
+                own = replace(
+                    self.analysis, operators=operators, resolvents=self._resolvents(operators)
+                ).in_max_norm(norm)
+            lam, amplification = min(lam, own.lam), max(amplification, own.amplification)
+            stiffest = max(stiffest, operators.largest_eigenvalue)
+        return Stability(norm, lam, amplification=amplification), stiffest / self.operators.largest_eigenvalue
+
+    def _operators(
+        self, instant: Instant, boundaries: Boundaries, warns: bool, resources: ExitStack
+    ) -> Operators:
+        elements = self._elements
+        coefficients = Coefficients(self.regions.changed(instant.material), elements, self.species.is_mobile)
+        return Operators(
+            elements,
+            coefficients,
+            boundaries,
+            DataChecks(elements, self._problem.final_time, warns),
+            resources,
+        )
+
+    def _resolvents(self, operators: Operators) -> Resolvents:
+        slowest = self.species.derivative.pace(self._problem.final_time)
+        return Resolvents(operators, [slowest], self._problem.case.solver.petsc)

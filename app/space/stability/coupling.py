@@ -1,0 +1,111 @@
+"""Chooses how to weigh the species, so that their coupling lets the bound grow least."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from app.parallel import Comm, maximum
+from app.problem.derivative import Derivative
+from app.problem.times import Array, Times
+from app.space.assembly.reactions import Reactions
+from app.space.assembly.weighing import Jacobian, Weighing
+from app.stepping.growth import largest_growth
+
+# Of T^-alpha: how far the shifts of the inverse iteration stay from the least eigenvalue.
+_SLACKS = (0.3, 1e-3)
+_ITERATIONS = (1, 2, 4, 40)
+_LEAST_SHARE = 1e-30
+# A positive lambda is worth at most this factor, and any other weighing has to gain this one.
+_MOST_GAIN, _WORTH_A_CHANGE = 10.0, 1.5
+
+
+@dataclass(frozen=True)
+class Coupling:
+    """From its Jacobians, which for a nonlinear one are those at the start. Everything is collective."""
+
+    comm: Comm
+    jacobians: list[Jacobian]
+    own_rates: Array  # of each species, beside those
+    derivatives: Sequence[Derivative]
+    final_time: float
+    has_space: bool
+
+    @cached_property
+    def weighing(self) -> Weighing:
+        if len(self.own_rates) == 1:
+            return Weighing()
+        best, *others = dict.fromkeys(self._candidates())
+        score = self._score(best) + math.log(_WORTH_A_CHANGE)
+        for other in others:
+            if (own := self._score(other)) > score:
+                best, score = other, own
+        return best
+
+    def least_rate(self, weighing: Weighing) -> float:
+        return weighing.least_rate(self.comm, self.jacobians, self.own_rates, self.has_space)
+
+    @cached_property
+    def least_eigenvalue(self) -> float:
+        """Of the cooperative matrix where the coupling is strongest."""
+        return float(np.linalg.eigvals(self._matrix).real.min())
+
+    def balancing_factors(self) -> Array:
+        """For the species' equations, such that the coupling gains no energy in the inner product."""
+        right, left = (next(self._modes(matrix, _SLACKS[0])) for matrix in (self._matrix, self._matrix.T))
+        return np.maximum(left / right / (left / right).max(), 1e-12)
+
+    @cached_property
+    def _pace(self) -> float:
+        return min(derivative.pace(self.final_time) for derivative in self.derivatives)
+
+    @cached_property
+    def _matrix(self) -> Array:
+        count = len(self.own_rates)
+        largest = np.where(np.eye(count), -1e300, 0.0)
+        for jacobian in self.jacobians:
+            for (row, column), slopes in jacobian.items():
+                sizes = np.nan_to_num(slopes if row == column else np.abs(slopes), posinf=0, neginf=0)
+                largest[row, column] = np.max(sizes, initial=largest[row, column])
+        largest = maximum(self.comm, largest)
+        return np.where(np.eye(count), np.where(largest > -1e300, largest, 0), -largest) + np.diag(
+            self.own_rates
+        )
+
+    def _candidates(self) -> Iterator[Weighing]:
+        # Without space, mass action conserves a sum even where it is nonlinear.
+        kinds = (False, True)[:: 1 if self.has_space else -1] if len(self.derivatives) == 1 else (False,)
+        yield from (Weighing((1.0,) * len(self.own_rates), is_summed) for is_summed in kinds)
+        for is_summed in kinds:
+            for slack in _SLACKS:
+                for mode in self._modes(self._matrix.T if is_summed else self._matrix, slack):
+                    yield Weighing(tuple((mode.min() / mode if is_summed else mode).tolist()), is_summed)
+
+    def _modes(self, matrix: Array, slack: float) -> Iterator[Array]:
+        """Positive vectors on the way to its slowest mode, with the largest entry 1."""
+        shift = max(slack * self._pace, 1e-13 * float(np.abs(matrix).max())) - self.least_eigenvalue
+        inverse, mode = np.linalg.pinv(matrix + shift * np.eye(len(matrix)), 1e-300), np.ones(len(matrix))
+        for iteration in range(1, _ITERATIONS[-1] + 1):
+            mode = np.abs(inverse @ mode)
+            mode = np.fmax(mode / max(mode.max(), 1e-300), _LEAST_SHARE)
+            if iteration in _ITERATIONS:
+                yield mode / mode.max()
+
+    def _score(self, weighing: Weighing) -> float:
+        """The logarithm of about its barrier. A species with a small share is often small too."""
+        rate = self.least_rate(weighing)
+        growth = largest_growth(self.derivatives, -rate, self.final_time)
+        loss = math.log(growth) if growth < math.inf else 1e3 * math.log(2 - rate / self._pace)
+        return (
+            math.log(min(1 + max(rate, 0) / self._pace, _MOST_GAIN))
+            - loss
+            + math.log(min(weighing.shares)) / 2
+        )
+
+
+def initial_jacobians(reactions: Reactions, u: Array, start: Times, size: float) -> list[Jacobian]:
+    """For a solution of about that size."""
+    with np.errstate(all="ignore"):
+        return reactions.jacobians(start, u, np.full(reactions.count, 1e-6 * (size or 1.0)))
