@@ -14,12 +14,13 @@ from mpi4py import MPI
 from scipy.spatial import KDTree
 
 import app
+from scripts.audit.coupled import CoupledSystem
 from scripts.audit.description import Array, Draw
 from scripts.audit.integrator import IntegratedSolution
 from scripts.audit.manufactured import ManufacturedSolution
 from scripts.audit.modal import ModalSolution
 from scripts.audit.reference import NoReference, Reference
-from scripts.audit.stating import stated
+from scripts.audit.stating import species_names, stated
 from scripts.audit.system import System
 
 _INSTANTS = {0: 500, 1: 200, 2: 120, 3: 120}
@@ -57,18 +58,18 @@ def audit(problem: Draw, comm: MPI.Intracomm = MPI.COMM_SELF) -> Outcome:
     return replace(outcome, ranks=comm.size, seconds=time.perf_counter() - started)
 
 
-def reference_of(problem: Draw) -> tuple[System, Reference]:
+def reference_of(problem: Draw) -> tuple[CoupledSystem, Reference]:
     """The system's own problem has the reaction that a pocket asks for."""
-    system = System(problem)
     if problem.pocket:
-        system = System(replace(problem, part_reaction=system.pocket_reaction()))
+        problem = replace(problem, part_reaction=System(problem).pocket_reaction())
+    system = CoupledSystem(problem)
     if problem.is_manufactured:
-        return system, ManufacturedSolution(system)
-    return system, IntegratedSolution(system) if problem.nonlinear else ModalSolution(system)
+        return system, ManufacturedSolution(system.first)
+    return system, ModalSolution(system) if problem.is_modal else IntegratedSolution(system)
 
 
 def _solved_and_compared(problem: Draw, comm: MPI.Intracomm) -> Outcome:
-    known: list[tuple[System, Reference]] = []  # on rank 0
+    known: list[tuple[CoupledSystem, Reference]] = []  # on rank 0
 
     def prepare() -> tuple[Draw, float]:
         known.append(reference_of(problem))
@@ -94,7 +95,8 @@ def _solved_and_compared(problem: Draw, comm: MPI.Intracomm) -> Outcome:
         def against(reference: Reference) -> Array:
             exact, doubts = reference(origins, offsets)
             # Only what the reference's own error cannot explain counts against the solver.
-            return np.maximum(system.norms(computed[:, _order(system, nodes)] - exact) - doubts, 0) / bounds
+            in_order = np.hstack([rows[:, _order(system.first, nodes)] for rows in computed])
+            return np.maximum(system.norms(in_order - exact) - doubts, 0) / bounds
 
         ratios = against(reference)
         if isinstance(reference, IntegratedSolution) and ratios.max() > _WORTH_A_SECOND_LOOK:
@@ -106,7 +108,7 @@ def _solved_and_compared(problem: Draw, comm: MPI.Intracomm) -> Outcome:
     ratios = _from_root(comm, compare)
     worst = ratios.argmax()
     worst_time = float(origins[worst] + offsets[worst])
-    imbalance = _from_root(comm, lambda: _imbalance(known[0][0], solution, origins[:40], offsets[:40]))
+    imbalance = _from_root(comm, lambda: _imbalance(known[0][0].first, solution, origins[:40], offsets[:40]))
     return Outcome(problem, 1, float(ratios[worst]), worst_time, imbalance, refusal, steps=steps)
 
 
@@ -115,7 +117,9 @@ def _imbalance(system: System, solution: "app.Solution", origins: Array, offsets
     problem = system.problem
     if not problem.grid or problem.terms or problem.drift or problem.nonlinear:
         return None
-    if problem.reaction or problem.part_reaction:
+    if problem.reaction or problem.part_reaction or problem.partners:
+        return None
+    if any(change.name == "reaction" for change in problem.changes):
         return None
     totals = solution.totals(origins, offsets)
     parts = [totals["amount"], np.full(len(origins), -system.initial_load.sum())]
@@ -189,17 +193,20 @@ def _move_jumps_to_breakpoints(problem: Draw, breakpoints: list[float]) -> None:
 
 def _values(
     problem: Draw, solution: "app.Solution", origins: Array, offsets: Array, comm: MPI.Intracomm
-) -> tuple[Array, Array]:
-    """The nodes of all ranks, and a row of values at them per instant."""
+) -> tuple[Array, list[Array]]:
+    """The nodes of all ranks, and for each species a row of values at them per instant."""
+    names = species_names(problem)
     if not problem.grid:
-        return np.zeros((1, 3)), solution.probes(origins, offsets)
-    space = solution.function(0).function_space
+        return np.zeros((1, 3)), [solution.probes(origins, offsets, name) for name in names]
+    space = solution.function(0, species=names[0]).function_space
     owned = space.dofmap.index_map.size_local
-    instants = zip(origins, offsets, strict=True)
-    rows = np.array([solution.function(*instant).x.array[:owned].copy() for instant in instants])
-    return np.vstack(comm.allgather(space.tabulate_dof_coordinates()[:owned])), np.hstack(
-        comm.allgather(rows)
-    )
+
+    def gathered(name: str | None) -> Array:
+        instants = zip(origins, offsets, strict=True)
+        rows = [solution.function(*instant, name).x.array[:owned].copy() for instant in instants]
+        return np.hstack(comm.allgather(np.array(rows)))
+
+    return np.vstack(comm.allgather(space.tabulate_dof_coordinates()[:owned])), list(map(gathered, names))
 
 
 def _order(system: System, nodes: Array) -> Array:

@@ -74,6 +74,42 @@ class NonlinearTerm:
     is_callable: bool = False
 
 
+@dataclass(frozen=True)
+class Transfer:
+    """Adds rate * size * the product of the `factors`' u / size to the g of the species `row`."""
+
+    row: int
+    factors: tuple[int, ...]
+    rate: float
+
+
+@dataclass(frozen=True)
+class Change:
+    """A coefficient grows by `amount` times a function of time with values from 0 to 1."""
+
+    name: str  # "diffusion", "diffusion_slope", "speed", "reaction" or "robin"
+    amount: float
+    course: str  # "jump", "pulse", "ramp" or "wave"
+    start: float
+    length: float  # of a pulse, or of a wave's period
+
+    @property
+    def jumps(self) -> tuple[float, ...]:
+        return {"jump": (self.start,), "pulse": (self.start, self.start + self.length)}.get(self.course, ())
+
+    def formula(self, final_time: float) -> str:
+        steps = " - ".join(f"H(t - {time!r})" for time in self.jumps)
+        smooth = {"ramp": f"t / {final_time!r}", "wave": f"sin(pi * t / {self.length!r})**2"}
+        return f"{self.amount!r} * ({steps or smooth[self.course]})"
+
+    def shares(self, origin: float, offsets: Array, final_time: float) -> Array:
+        """Of the amount, at times that no jump parts from the origin."""
+        if self.jumps:
+            return np.full(offsets.shape, float(sum(time <= origin for time in self.jumps) % 2))
+        t = origin + offsets
+        return t / final_time if self.course == "ramp" else np.sin(np.pi * t / self.length) ** 2
+
+
 @dataclass
 class Draw:
     seed: int
@@ -102,6 +138,9 @@ class Draw:
     capacity_slope: float = 0.0
     symmetry: str | None = None
     has_formula_regions: bool = False  # whether a built-in shape states its part as a region
+    partners: list["Draw"] = field(default_factory=list)  # the further species
+    transfers: list[Transfer] = field(default_factory=list)
+    changes: list[Change] = field(default_factory=list)
     size: float = 1.0
     relative_tolerance: float = 1e-4
     solver: dict[str, Any] = field(default_factory=dict)
@@ -110,6 +149,16 @@ class Draw:
     @property
     def dimension(self) -> int:
         return DIMENSIONS[self.grid.cell] if self.grid else 0
+
+    @property
+    def species(self) -> list["Draw"]:
+        return [self, *self.partners]
+
+    @property
+    def is_modal(self) -> bool:
+        """Whether eigenvectors solve it: it is linear, with steady coefficients and one derivative."""
+        is_linear = not self.nonlinear and all(len(one.factors) == 1 for one in self.transfers)
+        return is_linear and not self.changes and len({one.all_terms for one in self.species}) == 1
 
     @property
     def length(self) -> float:

@@ -7,6 +7,13 @@ from scripts.audit.description import SHAPES, Draw, Switch
 from scripts.audit.drawing_models import draw_model
 from scripts.audit.drawing_nonlinear import draw_manufactured, draw_narrow, draw_non_monotone
 from scripts.audit.drawing_space import draw_grid, draw_operator, draw_pocket, draw_stiff_walls
+from scripts.audit.drawing_species import (
+    LEAST_INTEGRATED_ALPHA,
+    draw_changes,
+    draw_linear_coupling,
+    draw_mass_action,
+    draw_partners,
+)
 
 # One slow problem must not stall the run. It is refused instead.
 _MOST_STEPS = 5000
@@ -15,6 +22,9 @@ _MOST_NODES = 350
 _RUNAWAY_SHARE = 0.004
 # From this seed on, each problem has alpha = 1, further terms, a capacity, a symmetry or a supply.
 FIRST_WITH_MODELS = 900
+# From this seed on, each problem has several species or a coefficient that changes.
+FIRST_WITH_SPECIES = 4000
+_MOST_INTEGRATED_NODES = 36
 
 
 def draw(seed: int) -> Draw:
@@ -31,6 +41,9 @@ def draw(seed: int) -> Draw:
     has_model = seed >= FIRST_WITH_MODELS
     if has_model and chance.happens(0.3):
         problem.alpha = chance.pick(1.0, 1.0, 1.0, 1.0, 0.9999)
+    if seed >= FIRST_WITH_SPECIES:
+        _draw_coupled_or_changing(problem, chance)
+        return problem
     if is_runaway:
         _draw_with_pocket(problem, chance, is_runaway=True)
     else:
@@ -92,6 +105,44 @@ def _draw_nonlinear(problem: Draw, chance: Chance) -> None:
         problem.solver["strategy"] = "shift"
 
 
+def _draw_coupled_or_changing(problem: Draw, chance: Chance) -> None:
+    kind = chance.pick("modal", "modal", "modal", "orders", "orders", "mass action", *("changing",) * 3)
+    partners = {
+        "modal": chance.pick(1, 1, 1, 2, 3, 9),
+        "changing": chance.pick(0, 0, 0, 1),
+    }.get(kind, chance.pick(1, 1, 2))
+    is_modal, dimension = kind == "modal", chance.pick(0, 0, 1, 1, 1, 1, 2, 2, 3)
+    if not is_modal:
+        problem.alpha = max(problem.alpha, round(chance.between(LEAST_INTEGRATED_ALPHA, 0.6), 3))
+    problem.reaction = problem.rate * chance.pick(0, 0, chance.spread(1e-2, 1e2))
+    if dimension:
+        draw_grid(
+            problem,
+            chance,
+            dimension,
+            (_MOST_NODES if is_modal else _MOST_INTEGRATED_NODES) // (partners + 1),
+        )
+        draw_operator(problem, chance)
+    _draw_data(problem, chance)
+    if not is_modal and problem.left == "dirichlet":  # the integrator knows only the value 0
+        problem.switches = [s for s in problem.switches if s.shape != "boundary"]
+        problem.initial = problem.initial or {"one": problem.size}
+    if is_modal and chance.happens(0.4):
+        draw_model(problem, chance)
+    draw_partners(problem, chance, partners, kind == "orders" or (not is_modal and chance.happens(0.3)))
+    if kind == "mass action":
+        draw_mass_action(problem, chance)
+    elif partners:
+        draw_linear_coupling(problem, chance)
+    if kind == "changing":
+        draw_changes(problem, chance)
+    _draw_solver(problem, chance, most_digits=8 if is_modal else 6)
+    if problem.solver["strategy"] == "split" and not problem.is_modal:
+        problem.solver["strategy"] = "shift"
+    for partner in problem.partners:
+        partner.solver = problem.solver
+
+
 def _draw_data(problem: Draw, chance: Chance) -> None:
     stiffness = max(problem.rate, problem.reaction)
     if grid := problem.grid:
@@ -145,6 +196,8 @@ def _draw_solver(problem: Draw, chance: Chance, most_digits: float = 9) -> None:
 def _needs_many_steps(problem: Draw) -> bool:
     """Whether it is stiff, grows, or is smoothed little by the memory."""
     if problem.alpha > 0.8 or problem.robin * problem.length > 1e3 * problem.diffusion:
+        return True
+    if problem.partners or problem.changes:
         return True
     if problem.nonlinear or problem.pocket or -problem.reaction > 2**problem.alpha * problem.rate:
         return True

@@ -1,4 +1,4 @@
-"""The solution of a nonlinear problem by an integrator of the audit's own, checked by refinement.
+"""The solution of a problem without modes by an integrator of the audit's own, checked by refinement.
 
 It solves the integral equation U = U(0) + J^alpha F(t, U) - sum of weight * J^(alpha - order) (U - U(0)),
 with F and U polynomials on each step. The solver works on the differential equation and its residual, so
@@ -7,7 +7,7 @@ the two share neither formulas nor step control.
 
 import math
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from itertools import pairwise
 
 import numpy as np
@@ -15,9 +15,9 @@ from numpy.polynomial import chebyshev, legendre, polynomial
 from scipy.special import gamma, roots_jacobi
 
 from scripts.audit import profiles
-from scripts.audit.description import Array
+from scripts.audit.coupled import CoupledSystem
+from scripts.audit.description import Array, Draw
 from scripts.audit.reference import NoReference
-from scripts.audit.system import System
 
 _STAGES = 6
 _POINTS = np.append((roots_jacobi(_STAGES - 1, 1, 0)[0] + 1) / 2, 1.0)  # Radau's, on [0, 1]
@@ -32,7 +32,7 @@ _AGREEMENT = 0.03
 class IntegratedSolution:
     """Accurate enough to judge an error of that share of the problem's tolerance."""
 
-    def __init__(self, system: System, share: float = 1.0) -> None:
+    def __init__(self, system: CoupledSystem, share: float = 1.0) -> None:
         self._system, problem = system, system.problem
         nodal_tolerance = share * problem.relative_tolerance * problem.size
         self.tolerance = nodal_tolerance * system.norm_of_one
@@ -99,28 +99,60 @@ def _integrals(power: float) -> Array:
     return _POINTS[:, None] ** (orders + power) * gamma(orders + 1) / gamma(orders + 1 + power) @ _TO_POWERS
 
 
+class _Derivative:
+    """D U of one species, as `matrix` @ (U - U(0)) - `past` at the points of the step that is prepared."""
+
+    def __init__(self, species: Draw, shortest: float, nodes: slice) -> None:
+        self.nodes, self._alpha = nodes, species.alpha
+        self._to_forces = np.linalg.inv(_integrals(species.alpha))
+        memory = partial(
+            _Memory, shortest=shortest, longest=species.final_time, size=nodes.stop - nodes.start
+        )
+        self._memory = memory(species.alpha)
+        self._lower = [
+            (species.alpha - order, weight, memory(species.alpha - order)) for order, weight in species.terms
+        ]
+
+    def prepare(self, width: float) -> None:
+        base, lag = self._memory.at_stages(width), np.eye(_STAGES)
+        for power, weight, memory in self._lower:
+            base = base - weight * memory.at_stages(width)
+            lag = lag + weight * width**power * _integrals(power)
+        self.matrix, self.past = (self._to_forces @ one / width**self._alpha for one in (lag, base))
+
+    def __call__(self, changes: Array) -> Array:
+        return self.matrix @ changes[:, self.nodes] - self.past
+
+    def advance(self, width: float, changes: Array) -> None:
+        self._memory.advance(width, self(changes))
+        for *_, memory in self._lower:
+            memory.advance(width, changes[:, self.nodes])
+
+
 class _Run:
     """One integration, in which the last Chebyshev coefficient of each step is below `allowed`."""
 
-    def __init__(self, system: System, allowed: float) -> None:
+    def __init__(self, system: CoupledSystem, allowed: float) -> None:
         self._system, self._problem, self._allowed = system, system.problem, allowed
-        problem, free, alpha = system.problem, system.free, system.problem.alpha
+        problem, free = system.problem, system.free
+        self._alpha = min(one.alpha for one in problem.species)
         inverse = np.linalg.inv(system.on_free(system.mass))
         self._operator = inverse @ system.on_free(system.stiffness)
+        self._changes = [(one, inverse @ system.on_free(system.added_by(one))) for one in problem.changes]
         self._projection = inverse @ system.plain_mass[free]
-        self._sources = [inverse @ system.loads[switch.shape][free] for switch in problem.switches]
+        self._sources = [(switch, inverse @ load[free]) for switch, load in system.sources]
         self._initial = inverse @ system.initial_load[free]
-        self._to_forces, self._switches = np.linalg.inv(_integrals(alpha)), problem.sources
-        self._shortest = problem.final_time * 1e-20 ** (1 / alpha)
-        self._memory = _Memory(alpha, self._shortest, problem.final_time, free.sum())
-        self._lower = [
-            (alpha - order, weight, _Memory(alpha - order, self._shortest, problem.final_time, free.sum()))
-            for order, weight in problem.terms
+        self._shortest = problem.final_time * 1e-20 ** (1 / self._alpha)
+        counts = np.cumsum([0, *(one.free.sum() for one in system.each)])
+        self._derivatives = [
+            _Derivative(one, self._shortest, slice(*ends))
+            for one, ends in zip(problem.species, pairwise(counts), strict=True)
         ]
         self._latest, self._trials = self._initial, 0
-        times = sorted({0.0, problem.final_time, *(switch.time for switch in problem.switches)})
+        times = {0.0, problem.final_time, *(switch.time for switch, _ in self._sources)}
+        times.update(*(change.jumps for change in problem.changes))
         with np.errstate(all="ignore"):
-            self._pieces = [self._piece(start, end - start) for start, end in pairwise(times)]
+            self._pieces = [self._piece(start, end - start) for start, end in pairwise(sorted(times))]
 
     def __call__(self, origins: Array, offsets: Array) -> Array:
         values = np.tile(self._initial, (len(origins), 1))
@@ -144,7 +176,7 @@ class _Run:
         return origins, np.concatenate(offsets)
 
     def _piece(self, origin: float, duration: float) -> _Piece:
-        alpha, ends, steps = self._problem.alpha, [0.0], []
+        alpha, ends, steps = self._alpha, [0.0], []
         width = self._problem.final_time * (self._allowed / self._problem.size) ** (1 / alpha)
         while ends[-1] < duration:
             self._trials += 1
@@ -152,24 +184,17 @@ class _Run:
                 raise NoReference("the integrator needs too many steps")
             end = min(ends[-1] + min(width, self._longest_step(origin + ends[-1])), duration)
             width = end - ends[-1]
-            base, lag = self._memory.at_stages(width), np.eye(_STAGES)
-            for power, weight, memory in self._lower:
-                base, lag = (
-                    base - weight * memory.at_stages(width),
-                    lag + weight * width**power * _integrals(power),
-                )
-            stages = self._stages(origin, ends[-1], width, base, lag)
+            for derivative in self._derivatives:
+                derivative.prepare(width)
+            stages = self._stages(origin, (ends[-1] + width * _POINTS)[:, None])
             if stages is None or self._skips_feature(path := np.vstack([self._latest, stages])):
                 width *= 0.4
                 continue
             coefficients = _TO_CHEBYSHEV @ path
             excess = max(np.abs(coefficients[-1]).max() / self._allowed, 1e-9)
             if excess <= 1:
-                self._memory.advance(
-                    width, self._to_forces @ (lag @ (stages - self._initial) - base) / width**alpha
-                )
-                for *_, memory in self._lower:
-                    memory.advance(width, stages - self._initial)
+                for derivative in self._derivatives:
+                    derivative.advance(width, stages - self._initial)
                 self._latest = stages[-1]
                 ends.append(end)
                 steps.append(coefficients)
@@ -177,44 +202,51 @@ class _Run:
             width *= min(0.85 * excess ** (-1 / (_STAGES if steps else alpha)), 4)
         return _Piece(origin, np.array(ends), np.array(steps))
 
-    def _stages(self, origin: float, start: float, width: float, base: Array, lag: Array) -> Array | None:
+    def _stages(self, origin: float, offsets: Array) -> Array | None:
         """The values at the step's points, by Newton's method; None if that does not converge."""
-        problem, free, size = self._problem, self._system.free, len(self._initial)
-        offsets = (start + width * _POINTS)[:, None]
-        source = np.zeros(base.shape)
-        for switch, shape in zip(self._switches, self._sources, strict=True):
+        final_time, size, each = self._problem.final_time, len(self._initial), np.arange(_STAGES)
+        source, operators = np.zeros((_STAGES, size)), np.tile(self._operator, (_STAGES, 1, 1))
+        for switch, shape in self._sources:
             if switch.time <= origin:
-                elapsed = (origin - switch.time + offsets) / problem.final_time
-                source += switch.size * elapsed**switch.power * shape
-        derivative, stages = self._to_forces / width**problem.alpha, np.tile(self._latest, (_STAGES, 1))
-        jacobian, each = np.zeros((_STAGES, size, _STAGES, size)), np.arange(_STAGES)
-        jacobian[:, np.arange(size), :, np.arange(size)] = derivative @ lag
-        linear, nudge = jacobian[each, :, each] + self._operator, 1e-30 * problem.size
+                source += (
+                    switch.size * ((origin - switch.time + offsets) / final_time) ** switch.power * shape
+                )
+        for change, added in self._changes:
+            operators += change.shares(origin, offsets, final_time)[..., None] * added
+        jacobian, stages = np.zeros((_STAGES, size, _STAGES, size)), np.tile(self._latest, (_STAGES, 1))
+        for derivative in self._derivatives:
+            nodes = np.arange(size)[derivative.nodes]
+            jacobian[:, nodes, :, nodes] = derivative.matrix
+        linear = jacobian[each, :, each] + operators
         for _ in range(8):
-            # The imaginary part gives the slope of g without cancellation.
-            g = profiles.values(problem, origin + offsets, self._whole(stages) + 1j * nudge)
-            defect = derivative @ (lag @ (stages - self._initial) - base) + stages @ self._operator.T - source
-            defect += g.real @ self._projection.T
-            jacobian[each, :, each] = linear + self._projection[:, free] * g.imag[:, None, free] / nudge
-            change = np.linalg.solve(jacobian.reshape(defect.size, -1), defect.ravel())
-            stages -= change.reshape(stages.shape)
-            if np.abs(change).max() <= self._allowed:
+            g, slopes = self._reactions(origin + offsets, stages)
+            defect = np.hstack([derivative(stages - self._initial) for derivative in self._derivatives])
+            defect += np.einsum("sij,sj->si", operators, stages) + g - source
+            jacobian[each, :, each] = linear + slopes
+            update = np.linalg.solve(jacobian.reshape(defect.size, -1), defect.ravel())
+            stages -= update.reshape(stages.shape)
+            if np.abs(update).max() <= self._allowed or not (g.any() or slopes.any()):
                 return stages
         return None
 
+    def _reactions(self, times: Array, stages: Array) -> tuple[Array, Array]:
+        """Their share of D U, and its Jacobians. An imaginary nudge gives slopes without cancellation."""
+        system, nudge = self._system, 1e-30 * self._problem.size
+        nudges = 1j * nudge * np.eye(len(system.free))[system.free, None]
+        g = system.reactions(times, self._whole(stages) + nudges) @ self._projection.T
+        return g[0].real, g.imag.transpose(1, 2, 0) / nudge
+
     def _longest_step(self, time: float) -> float:
-        """No step may pass over a spell."""
+        """No step may pass over a spell or a wave."""
         term, final_time = self._problem.nonlinear, self._problem.final_time
-        assert term
-        if term.profile != "spell":
-            return final_time
+        if not term or term.profile != "spell":
+            return min([final_time, *(one.length / 4 for one, _ in self._changes if one.course == "wave")])
         return final_time * max(term.width, abs(time / final_time - term.centre) / 2)
 
     def _skips_feature(self, path: Array) -> bool:
         """Whether a node moves too far near a narrow feature for the step's points to see it."""
         term = self._problem.nonlinear
-        assert term
-        if term.profile not in profiles.NARROW:
+        if not term or term.profile not in profiles.NARROW:
             return False
         near = (path / self._problem.size - term.centre) / term.width
         low, high = near.min(axis=0), near.max(axis=0)

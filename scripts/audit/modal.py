@@ -5,10 +5,10 @@ import math
 import numpy as np
 import scipy.linalg
 
+from scripts.audit.coupled import CoupledSystem
 from scripts.audit.description import Array
 from scripts.audit.reference import NoReference
 from scripts.audit.relaxation import Relaxation
-from scripts.audit.system import System
 
 _MOST_GROWTH = 2e6
 _SHORTEST_STEP = 1e-290
@@ -17,15 +17,16 @@ _MARGIN = 300
 
 
 class ModalSolution:
-    def __init__(self, system: System) -> None:
+    def __init__(self, system: CoupledSystem) -> None:
         self._system, self._problem = system, system.problem
         problem = system.problem
         factor = np.linalg.cholesky(system.on_free(system.mass))
         inverse = scipy.linalg.solve_triangular(factor, np.eye(len(factor)), lower=True)
         operator = inverse @ system.on_free(system.stiffness) @ inverse.T
         self._rates: Array
-        self._rates, modes = np.linalg.eig(operator) if problem.drift else np.linalg.eigh(operator)
-        condition = float(np.linalg.cond(modes)) if problem.drift else 1.0
+        is_symmetric = not (problem.drift or problem.partners)
+        self._rates, modes = np.linalg.eigh(operator) if is_symmetric else np.linalg.eig(operator)
+        condition = 1.0 if is_symmetric else float(np.linalg.cond(modes))
         if condition > 1e11:
             raise NoReference("the eigenvectors are nearly dependent")
         self._modes, self._to_modes = inverse.T @ modes, np.linalg.solve(modes, inverse)
@@ -59,14 +60,14 @@ class ModalSolution:
         with np.errstate(all="ignore"):
             growth = float(np.abs(self._relaxation(np.array([problem.final_time]), 0, True)).max())
         if not growth < (1e100 if problem.pocket else _MOST_GROWTH):
-            raise NoReference("the drift makes the discrete problem grow by over 1e6")
+            raise NoReference("the drift or the coupling makes the discrete problem grow by over 1e6")
         return max(growth, 1.0)
 
     def _resolvent_error(self, slowest: float, fastest: float) -> float:
         """The relative error of the modes in (s M + A)^-1 M 1 against direct solves, for s of each scale."""
         system, worst = self._system, 0.0
         mass, stiffness = system.on_free(system.mass), system.on_free(system.stiffness)
-        load = system.loads["one"][system.free]
+        load = system.plain_mass.sum(axis=1)[system.free]
         for shift in np.geomspace(slowest, max(fastest, slowest), 3) - 2 * min(self._rates.real.min(), 0):
             direct = np.linalg.solve(shift * mass + stiffness, load)
             modal = self._modes @ (self._to_modes @ load / (shift + self._rates))
@@ -76,12 +77,12 @@ class ModalSolution:
     def _values(self, origins: Array, offsets: Array) -> Array:
         problem, system, free = self._problem, self._system, self._system.free
         u = np.zeros((len(origins), len(free)))
-        if problem.initial:
+        if system.initial_load.any():
             u[:, free] += self._response(origins + offsets, 0, system.initial_load, is_held=True)
-        for switch in problem.sources:
+        for switch, load in system.sources:
             elapsed = (origins - switch.time) + offsets
             is_on, power = elapsed > 0, switch.power
-            load, part = system.loads[switch.shape], np.zeros((is_on.sum(), len(free)))
+            part = np.zeros((is_on.sum(), len(free)))
             if switch.shape == "boundary" and problem.left == "dirichlet":
                 # The boundary nodes act through A and, by their own fractional derivative, through M.
                 load = -system.stiffness @ system.on_left

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from statistics import median
 
 from scripts.audit.checking import Outcome
-from scripts.audit.drawing import FIRST_WITH_MODELS
+from scripts.audit.drawing import FIRST_WITH_MODELS, FIRST_WITH_SPECIES
 
 
 def log_line(outcome: Outcome) -> str:
@@ -44,8 +44,14 @@ def report(outcomes: list[Outcome]) -> str:
             f"{len(ratios)} compared: error / bound is at worst {ratios[worst]:.3g} (seed {worst}), "
             f"median {median(ratios.values()):.3g}"
         )
-    with_models = [seed for seed in ratios if seed >= FIRST_WITH_MODELS]
+    with_models = [seed for seed in ratios if FIRST_WITH_MODELS <= seed < FIRST_WITH_SPECIES]
     lines.append(f"{len(with_models)} of them with alpha = 1, terms, a capacity, a symmetry or a supply")
+    for words, has in (
+        ("several species", lambda problem: problem.partners),
+        ("a coefficient that changes", lambda problem: problem.changes),
+    ):
+        if some := [one.ratio for one in run if one.ratio is not None and has(one.problem)]:
+            lines.append(f"{len(some)} with {words}: at worst {max(some):.3g}, median {median(some):.3g}")
     if imbalances := [one.imbalance for one in run if one.imbalance is not None]:
         lines.append(
             f"{len(imbalances)} balances: off by at most {max(imbalances):.2g} of the amount's bound"

@@ -17,39 +17,69 @@ from scripts.audit.meshing import PART_TAG, build_cells, part_layers
 type Choice = Callable[[float, float], str]
 
 
+def species_names(problem: Draw) -> list[str | None]:
+    return [f"c{number}" for number in range(len(problem.species))] if problem.partners else [None]
+
+
 def stated(problem: Draw, tolerance: float, comm: MPI.Intracomm, folder: Path) -> "app.Problem":
     """A mesh file goes into the folder, which all ranks share."""
-    solver, grid = problem.solver | {"tolerance": tolerance}, problem.grid
-    times: dict[str, Any] = {"alpha": problem.alpha, "final_time": problem.final_time}
-    if problem.terms:
-        times["terms"] = [{"alpha": order, "weight": weight} for order, weight in problem.terms]
-    rest = _material(problem, lambda _, outside: repr(outside))
-    if not grid:
-        return app.Problem(equation=times | rest, mesh={"shape": "point"}, solver=solver)
-    regions = {}
-    if grid.given_as == "shape" and not problem.has_formula_regions:
-        rest = _material(problem, lambda inside, outside: _by_position(grid, inside, outside))
-    else:
-        part = _material(problem, lambda inside, _: repr(inside))
-        differences = {
-            key: value for key, value in part.items() if value != rest[key] and not callable(value)
+    tables: dict[str, Any] = {"solver": problem.solver | {"tolerance": tolerance}, "mesh": {"shape": "point"}}
+    equation, species, part = {"final_time": problem.final_time}, {}, dict[str, Any]()
+    names, grid = species_names(problem), problem.grid
+    for number, (name, one) in enumerate(zip(names, problem.species, strict=True)):
+        own, in_part = _equation(one)
+        if name:
+            species[name] = own | {"nonlinear": _coupling(problem, number)}
+            part |= {name: in_part} if in_part else {}
+        else:
+            equation, part = equation | own, in_part
+    if grid:
+        if grid.given_as == "shape" and problem.has_formula_regions:
+            part["where"] = _in_part(grid)
+        whose = [{"species": name} if name else {} for name in names]
+        tables |= {
+            "mesh": _mesh(grid, problem.seed, comm, folder)
+            | {"degree": grid.degree, "symmetry": problem.symmetry},
+            "points": [_point(problem, grid, s) | whose[0] for s in problem.switches if s.shape == "point"],
+            "regions": {str(PART_TAG): part} if part else {},
+            "boundary": [
+                condition | owner
+                for one, owner in zip(problem.species, whose, strict=True)
+                for condition in _conditions(one)
+            ],
         }
-        if grid.given_as == "shape":
-            differences["where"] = _in_part(grid)
-        regions = {str(PART_TAG): differences} if differences else {}
-    is_supplied = any(s.is_supply for s in problem.switches if s.shape == "boundary")
-    left_value = _data(problem, [s for s in problem.switches if s.shape == "boundary"], lambda *_: "1")
-    return app.Problem(
-        equation=times | rest,
-        mesh=_mesh(grid, problem.seed, comm, folder) | {"degree": grid.degree, "symmetry": problem.symmetry},
-        points=[_point(problem, grid, s) for s in problem.switches if s.shape == "point"],
-        regions=regions,
-        boundary=[
-            _condition(problem, "all", problem.rest, 0),
-            _condition(problem, "left", "supply" if is_supplied else problem.left, left_value),
-        ],
-        solver=solver,
-    )
+    return app.Problem(equation=equation, species=species or None, **tables)
+
+
+def _equation(problem: Draw) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The keys of one species, and those that differ in a region for the part."""
+    orders: dict[str, Any] = {"alpha": problem.alpha}
+    if problem.terms:
+        orders["terms"] = [{"alpha": order, "weight": weight} for order, weight in problem.terms]
+    grid, rest = problem.grid, _material(problem, lambda _, outside: repr(outside))
+    if not grid:
+        return orders | rest, {}
+    if grid.given_as == "shape" and not problem.has_formula_regions:
+        return orders | _material(problem, lambda inside, outside: _by_position(grid, inside, outside)), {}
+    part = _material(problem, lambda inside, _: repr(inside))
+    return orders | rest, {
+        key: value for key, value in part.items() if value != rest[key] and not callable(value)
+    }
+
+
+def _coupling(problem: Draw, row: int) -> str:
+    terms = [
+        " * ".join([repr(one.rate / problem.size ** (len(one.factors) - 1)), *(f"c{n}" for n in one.factors)])
+        for one in problem.transfers
+        if one.row == row
+    ]
+    return " + ".join(terms) or "0"
+
+
+def _changed(problem: Draw, name: str, start: float) -> str:
+    """The formula of that coefficient."""
+    changes = [one.formula(problem.final_time) for one in problem.changes if one.name == name]
+    return f"({' + '.join([repr(start), *changes])})" if changes else repr(start)
 
 
 def _mesh(grid: Grid, seed: int, comm: MPI.Intracomm, folder: Path) -> dict[str, Any]:
@@ -66,10 +96,18 @@ def _mesh(grid: Grid, seed: int, comm: MPI.Intracomm, folder: Path) -> dict[str,
     return {"file": folder / "mesh.msh"}
 
 
-def _condition(problem: Draw, on: str, kind: str, value: Any) -> dict[str, Any]:
-    return {"on": on, "type": kind, "value": value} | (
-        {"coefficient": problem.robin} if kind == "robin" else {}
-    )
+def _conditions(problem: Draw) -> list[dict[str, Any]]:
+    on_left = [s for s in problem.switches if s.shape == "boundary"]
+    left = "supply" if any(s.is_supply for s in on_left) else problem.left
+    return [
+        {"on": on, "type": kind, "value": value}
+        | ({"coefficient": _changed(problem, "robin", problem.robin)} if kind == "robin" else {})
+        for on, kind, value in (
+            ("all", problem.rest, 0),
+            ("left", left, _data(problem, on_left, lambda *_: "1")),
+        )
+        if problem.diffusion
+    ]
 
 
 def _point(problem: Draw, grid: Grid, switch: Switch) -> dict[str, Any]:
@@ -103,6 +141,8 @@ def _material(problem: Draw, choose: Choice) -> dict[str, Any]:
         "source": _data(problem, [s for s in in_cells if not s.is_supply], choose),
         "initial": " + ".join(initial) or "0",
     }
+    if any(change.name == "reaction" for change in problem.changes):
+        material["reaction"] += f" + {_changed(problem, 'reaction', 0.0)}"
     if supplies := [s for s in in_cells if s.is_supply]:
         material["supply"] = _data(problem, supplies, choose)
     if problem.capacity != 1:
@@ -120,7 +160,7 @@ def _material(problem: Draw, choose: Choice) -> dict[str, Any]:
     if problem.grid and (drift := problem.drift):
         scaled = [f"{name} / {side!r}" for name, side in zip("xyz", problem.grid.sides, strict=False)]
         material["advection"] = [
-            f"{drift.speed!r} * ({constant!r}"
+            f"{_changed(problem, 'speed', drift.speed)} * ({constant!r}"
             + "".join(f" + {slope!r} * {x}" for slope, x in zip(slopes, scaled, strict=True) if slope)
             + ")"
             for constant, slopes in zip(drift.direction, drift.gradient, strict=True)
@@ -129,9 +169,15 @@ def _material(problem: Draw, choose: Choice) -> dict[str, Any]:
 
 
 def _diffusion(problem: Draw, choose: Choice) -> str | list[list[str]]:
+    if not problem.diffusion:
+        return "0"
     scalar = choose(problem.diffusion * problem.contrast, problem.diffusion)
-    if problem.diffusion_slope:
-        scalar += f" * (1 + {problem.diffusion_slope!r} * x / {problem.length!r})"
+    changed = {change.name for change in problem.changes}
+    if "diffusion" in changed:
+        scalar += f" * {_changed(problem, 'diffusion', problem.diffusion)} / {problem.diffusion!r}"
+    if problem.diffusion_slope or "diffusion_slope" in changed:
+        slope = _changed(problem, "diffusion_slope", problem.diffusion_slope)
+        scalar += f" * (1 + {slope} * x / {problem.length!r})"
     return (
         [[f"{scalar} * {entry!r}" for entry in row] for row in problem.tensor] if problem.tensor else scalar
     )
