@@ -22,6 +22,9 @@ HARD_SEEDS = {
     "narrow": [230, 312, 361],
     "Robin": [62, 560, 619],
     "bistable": [275],
+    "own orders": [4004, 4013, 4015],
+    "exchange": [4007, 4014],
+    "jump": [4003, 4010],
 }
 
 

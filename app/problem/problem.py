@@ -272,7 +272,9 @@ def _check_name(name: Any, taken: frozenset[str]) -> None:
     if not (isinstance(name, str) and name.isidentifier()) or (keyword.iskeyword(name) and name != "lambda"):
         raise InputError("formulas cannot use this name; use letters, digits and _")
     if name in taken:
-        raise InputError("this name already has a meaning in formulas; choose another")
+        raise InputError(
+            "this name already has a meaning in formulas, as parameters and x do; choose another"
+        )
 
 
 def _scope(tables: Keys) -> Scope:

@@ -16,7 +16,7 @@ from app.stepping.collocation import value_weights
 from app.stepping.controllers import Controller, Predictive, Search
 from app.stepping.course import Course
 from app.stepping.detection import locate_jump
-from app.stepping.protocols import System
+from app.stepping.protocols import ROUNDING, System
 from app.stepping.scan import Scanner
 from app.stepping.steps import Accepted, Step, Term
 from app.stepping.trial import Front, Trial
@@ -211,7 +211,7 @@ class Engine:
 
     def _blow_up(self) -> ToleranceError | None:
         if self._offset > 0 and self._watchdog.is_explosive(self._time):
-            return failures.blow_up(self._time, self._watchdog.size, self._system.nonlinearity is not None)
+            return failures.blow_up(self._time, self._size(), self._system.nonlinearity is not None)
         return None
 
     def _accept(self, trial: Trial) -> Accepted:
@@ -240,11 +240,23 @@ class Engine:
 
     def _check_rounding(self) -> None:
         system, size = self._system, self._watchdog.size
-        if system.rounding * size <= ROUNDING_SHARE * self._barrier.level:
+        rounding = self._rounding_so_far()
+        if rounding * size <= ROUNDING_SHARE * self._barrier.level:
             return
         allowed = ROUNDING_SHARE * self._barrier.bound(self._offset)
-        if system.rounding * size > allowed and system.sharp_rounding() * size > allowed:
+        if rounding * size > allowed and system.sharp_rounding() * size > allowed:
             raise self._below_rounding()
+
+    def _rounding_so_far(self) -> float:
+        """A species with a small share may be large at first, while rounding in L has had no time to act."""
+        system, course = self._system, self._course
+        if not system.weighing:
+            return system.rounding
+        at_end, now = (
+            min(one.pace(time) for one in course.method.derivatives) + max(system.lam, 0.0)
+            for time in (course.final_time, (self._origin - course.breakpoints[0]) + self._offset)
+        )
+        return ROUNDING + (system.rounding - ROUNDING) * at_end / now
 
     def _check_steepness(self) -> None:
         """The steps crawl along the edge of g's domain, or where g magnifies rounding in u without limit."""
@@ -265,8 +277,12 @@ class Engine:
         if self._steps + to_go > self._options.max_steps:
             raise self._blow_up() or self._too_many_steps()
 
+    def _size(self) -> float:
+        """Of u as the user sees it, with no weights on the species."""
+        return float(self._system.space.sizes(self._front.u[None])[0])
+
     def _too_many_steps(self) -> ToleranceError:
         return failures.too_many_steps(self._time, self._options.max_steps)
 
     def _below_rounding(self) -> ToleranceError:
-        return self._blow_up() or failures.below_rounding(self._time, self._watchdog.size)
+        return self._blow_up() or failures.below_rounding(self._time, self._size())

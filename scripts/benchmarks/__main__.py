@@ -132,6 +132,24 @@ def models() -> Iterator[Row]:
         )
 
 
+def species() -> Iterator[Row]:
+    lost, gained = {"nonlinear": "2 * free - bound"}, {"nonlinear": "bound - 2 * free", "source": 0}
+    immobile = gained | {"diffusion": 0}
+    variants: dict[str, dict[str, Any]] = {
+        "two species, one immobile": {"species": {"free": lost, "bound": immobile}},
+        "two mobile species": {"species": {"free": lost, "bound": gained}},
+        "two species of different orders": {"species": {"free": lost, "bound": immobile | {"alpha": 0.7}}},
+        "a diffusion that jumps in t": {"equation.diffusion": "0.1 * (1 + x * y) * (1 + H(t - 1/2))"},
+    }
+    turns = [[measure("pulses-2d", more).seconds for more in ({}, *variants.values())] for _ in range(2)]
+    one, *others = map(min, zip(*turns, strict=True))
+    for name, seconds in zip(variants, others, strict=True):
+        row = _at_most(
+            f"`pulses-2d` with {name}", seconds / one, "times", 4, f"{seconds:.1f} s / {one:.1f} s"
+        )
+        yield row if "species" in name else (*row[:2], "", None)
+
+
 def adapted_meshes() -> Iterator[Row]:
     for name, problem in adapting.cases().items():
         whole, last, bare, unknowns = adapting.against_the_last_mesh(problem)
@@ -221,6 +239,7 @@ def main() -> None:
             "commands",
             "ranks",
             "models",
+            "species",
             "adapt",
             "fit",
             "reports",
@@ -234,6 +253,7 @@ def main() -> None:
         "commands": whole_commands(),
         "ranks": two_ranks(options.repeats),
         "models": models(),
+        "species": species(),
         "adapt": adapted_meshes(),
         "fit": fitting(),
         "reports": reports(),

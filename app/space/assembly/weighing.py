@@ -64,15 +64,19 @@ class Weighing:
         )
 
     def _least_rate(self, jacobian: Jacobian, own: Array) -> float:
-        rates = list(own)
+        rates, losses = list(own), list(np.zeros(len(own)))
         for (row, column), slopes in jacobian.items():
             if row == column:
-                rates[row] = rates[row] + slopes + _ROUNDING * np.maximum(slopes, 0)
+                rates[row] = rates[row] + slopes
             else:
                 loser = column if self.is_summed else row
-                rates[loser] = rates[loser] - np.abs(slopes) * (self.shares[column] / self.shares[row])
+                losses[loser] = losses[loser] + np.abs(slopes) * (self.shares[column] / self.shares[row])
+        left = (
+            np.where(np.abs(rate - loss) < _ROUNDING * loss, 0.0, rate - loss)
+            for rate, loss in zip(rates, losses, strict=True)
+        )
         # Outside its domain g is NaN, and no solution goes there.
-        return min(float(np.fmin.reduce(rate, axis=None, initial=np.inf)) for rate in rates)
+        return min(float(np.fmin.reduce(rate, axis=None, initial=np.inf)) for rate in left)
 
 
 def _least_entries(jacobian: Jacobian, count: int) -> Array:
