@@ -64,7 +64,7 @@ class Weighing:
         )
 
     def _least_rate(self, jacobian: Jacobian, own: Array) -> float:
-        rates, losses = list(own), list(np.zeros(len(own)))
+        rates, losses = list(own), [np.zeros(()) for _ in own]
         for (row, column), slopes in jacobian.items():
             if row == column:
                 rates[row] = rates[row] + slopes
