@@ -29,10 +29,10 @@ _MAY_CHANGE = (
 
 
 def require_resumable(resume: bool, force: bool, folder: Path | None) -> None:
-    if resume and (force or folder is None):
-        raise InputError(
-            "--resume continues the results in the folder given by --out DIR, and excludes --force"
-        )
+    if resume and folder is None:
+        raise InputError("--resume needs the folder of the results to continue; add --out DIR")
+    if resume and force:
+        raise InputError("--resume continues the results, and --force replaces them; give only one")
 
 
 def require_same_case(stored: Description, wanted: Description, fingerprints: dict[str, str]) -> None:

@@ -65,8 +65,10 @@ class Newton:
                 break
             best, is_slow = min(best, excess), is_slow or (iteration > 1 and excess > best / 2)
             if not self._stages:
-                middle = times.select(slice(step.order // 2, step.order // 2 + 1))
-                slope = self._reaction.slopes(middle, u.mean(axis=0, keepdims=True), radius)[0]
+                # A matrix costs much to project, and changes little once the first iterate is known.
+                if self._reaction.is_nodal or iteration < 2 or is_slow:
+                    middle = times.select(slice(step.order // 2, step.order // 2 + 1))
+                    slope = self._reaction.slopes(middle, u.mean(axis=0, keepdims=True), radius)[0]
                 goals = np.maximum(targets / 2, 0.01 * sizes.max())
                 correction = self._space.solve(step, defect, goals, slope)
             elif is_slow and self._reaction.is_nodal:

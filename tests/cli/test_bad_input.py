@@ -21,7 +21,7 @@ BAD_SETTINGS = {
     "equation.source=u": "uses u",
     "equation.source=y": "the mesh has 1 dimension",
     "equation.source=__import__('os')": "not allowed",
-    "equation.diffusion=1 + t": "may depend only on x, y, z",
+    "equation.capacity=1 + t": "may depend only on x, y, z",
     "equation.alpha=1.5": "only 0 < alpha <= 1",
     "equation.alpha=0": "only 0 < alpha <= 1",
     "equation.alpha=true": "expected a number",

@@ -153,7 +153,6 @@ def test_functions_of_other_programs(case, name):
     [
         ("source", "gamma(1 + alpha) + t**alpha - u", 0),
         ("reaction", "1 + u", "gamma(1 + alpha) + (1 + t**alpha) * t**alpha"),
-        ("reaction", "1 + t", "gamma(1 + alpha) + (1 + t) * t**alpha"),
     ],
 )
 def test_a_term_moved_to_nonlinear_keeps_its_sign(case, key, text, source):
@@ -165,7 +164,7 @@ def test_a_term_moved_to_nonlinear_keeps_its_sign(case, key, text, source):
 FILE = {"mesh": {"file": "line.msh"}}
 # Overrides, the advice, and the overrides after it.
 KEYS = [
-    ({"equation.initial": "x + t"}, "put 0 for t", {"equation.initial": "x + 0"}),
+    ({"equation.initial": "x + t"}, "put in a number", {"equation.initial": "x + 0"}),
     ({"equation.final_time": "x"}, "give a number", {"equation.final_time": 1}),
     ({"equation.source": "k"}, "define names in [parameters]", {"equation.source": "k", "parameters.k": 1}),
     ({"equation.source": "gamma"}, "in [parameters]", {"equation.source": "gamma", "parameters.gamma": 1}),

@@ -113,7 +113,7 @@ def test_progress_moves_through_the_tiny_first_steps():
         ({"source": lambda x, t: 1 / 0}, "equation.source: the function raised ZeroDivisionError"),
         ({"source": lambda x, t: [1, 2]}, "returned shape"),
         ({"nonlinear": lambda u: u}, r"must take \(x, t, u\)"),
-        ({"diffusion": lambda x, t: 1}, r"must take \(x\)"),
+        ({"capacity": lambda x, t: 1}, r"must take \(x\)"),
     ],
 )
 def test_faulty_callables(equation, message):

@@ -249,3 +249,16 @@ def test_bad_input(tables, message):
     }
     with pytest.raises(app.InputError, match=message):
         app.Problem(**case | tables)
+
+
+def test_a_sink_in_one_region_does_not_hide_the_exchange():
+    species = binding(1e3, 1, {"diffusion": 0.01}, {"diffusion": 0, "capacity": 5})
+    problem = app.Problem(
+        equation={"alpha": 0.5, "final_time": 100},
+        species=species,
+        mesh={"shape": "interval", "cells": [10]},
+        regions={"sink": {"where": "x > 0.8", "reaction": 1e4}},
+        solver={"space_check": False},
+    )
+    summary = app.solve(problem).summary
+    assert summary["lambda"] > -0.1 and summary["time_error_bound"] <= 1e-4

@@ -36,7 +36,8 @@ class SearchSpace:
         self._w, self._massed, self._z = np.empty((3, self._capacity, pencil.size))
         self._gram, self._stiffness, self._reaction = np.zeros((3, self._capacity, self._capacity))
         self._species = np.zeros(self._capacity, dtype=np.intp)  # of each vector
-        self._has_slope, self.sloped = False, slope.functions
+        self.sloped = slope.functions
+        self._taken: Array | None = None  # the latest slope
         self._projected: ProjectedOperator | MixedOperator | None = None
         self._solutions: list[Array] = []
         # The latest residual is orthogonal to this many vectors.
@@ -51,9 +52,9 @@ class SearchSpace:
             np.zeros((step.order, self._capacity)),
         ]
         self._satisfied = self._in_this_solve = 0
-        if slope is not None:
+        if slope is not None and not self._has_taken(slope):
             self._slope.take(slope)
-            self._has_slope, self._projected, k = True, None, self.count
+            self._taken, self._projected, k = slope, None, self.count
             if self._slope.matrix:
                 self._reaction[:k, :k] = summed(self._comm, self._w[:k] @ self._slope.loads(self._w[:k]).T)
             else:
@@ -91,6 +92,12 @@ class SearchSpace:
         operated = shift * (np.concatenate([directions, vectors])[: len(vectors)] - vectors)
         return self._extend(vectors, operated) or self._extend(directions, np.zeros_like(directions))
 
+    def _has_taken(self, slope: Array) -> bool:
+        """Whether the projection of that matrix is at hand."""
+        if self._taken is None or not self._slope.matrix:
+            return False
+        return not self._comm.allreduce(not np.array_equal(slope, self._taken))
+
     def _extend(self, vectors: Array, operated: Array) -> bool:
         """Adds what is new in the vectors, given a guess of L times them. May overwrite both."""
         count = self._pencil.count
@@ -116,7 +123,7 @@ class SearchSpace:
             stiffened,
             stiffened if pencil.is_symmetric else pencil.stiffness(vectors, True),
         ]
-        if self._has_slope:
+        if self._taken is not None:
             blocks += [self._slope.loads(vectors), self._slope.transposed_loads(vectors, massed)]
         products = summed(self._comm, np.concatenate(blocks) @ self._w[:k].T)
         gram, columns, rows, *reaction = np.split(products, len(blocks))
@@ -160,7 +167,7 @@ class SearchSpace:
         operator = inverse @ (self._stiffness[:k, :k] + self._reaction[:k, :k]) @ inverse.T
         if len(step.parts) > 1:
             return MixedOperator(operator, inverse, step.grouping.of_species[self._species[:k]])
-        projected = ProjectedOperator.of(operator, self._pencil.is_symmetric and not self._has_slope)
+        projected = ProjectedOperator.of(operator, self._pencil.is_symmetric and self._taken is None)
         return projected._replace(to_schur=projected.to_schur @ inverse)
 
     def _compress(self) -> None:

@@ -63,16 +63,24 @@ class Coupling:
 
     @cached_property
     def _matrix(self) -> Array:
+        """The largest transfers, and each species' own rate where its transfers outweigh that most."""
         count = len(self.own_rates)
-        largest = np.where(np.eye(count), -1e300, 0.0)
+        transfers, own = np.zeros((count, count)), [(math.inf, 0.0)] * count
         for jacobian in self.jacobians:
-            for (row, column), slopes in jacobian.items():
-                sizes = np.nan_to_num(slopes if row == column else np.abs(slopes), posinf=0, neginf=0)
-                largest[row, column] = np.max(sizes, initial=largest[row, column])
-        largest = maximum(self.comm, largest)
-        return np.where(np.eye(count), np.where(largest > -1e300, largest, 0), -largest) + np.diag(
-            self.own_rates
-        )
+            slopes = {pair: np.nan_to_num(one, posinf=0, neginf=0) for pair, one in jacobian.items()}
+            sizes = {pair: np.abs(one) for pair, one in slopes.items() if pair[0] != pair[1]}
+            for pair, size in sizes.items():
+                transfers[pair] = np.max(size, initial=transfers[pair])
+            for species in range(count):
+                rates, taken = np.broadcast_arrays(
+                    slopes.get((species, species), 0.0),
+                    sum(one for pair, one in sizes.items() if species in pair),
+                )
+                if rates.size:
+                    place = int((rates - 2 * taken).argmin())
+                    own[species] = min(own[species], ((rates - 2 * taken).flat[place], rates.flat[place]))
+        least = [min(of_ranks)[1] for of_ranks in zip(*self.comm.allgather(own), strict=True)]
+        return np.diag(self.own_rates + least) - maximum(self.comm, transfers)
 
     def _candidates(self) -> Iterator[Weighing]:
         # Without space, mass action conserves a sum even where it is nonlinear.
