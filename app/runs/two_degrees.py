@@ -46,6 +46,8 @@ _MOST_ADJOINT_SHIFTS, _MOST_ADJOINTS = 3, 6
 _LEAST_SHARE = 0.1
 # An instant is looked at closely if the difference at some nodes is this share of the largest so far.
 _WORTH_A_LOOK = 0.5
+# The next degree removes as little as 30 % of what a mean loses at a jump that stays.
+_BESIDE_A_JUMP = 3.5
 
 
 def compare_degrees(
@@ -192,6 +194,8 @@ class _Comparison:
                 outflows[own.is_fixed] = 0  # what flows between the clashing values is infinite
             self._by_goal = np.nan_to_num(np.r_[of_u, outflows], nan=_LARGEST, posinf=_LARGEST)
             at_probes = float(self._by_goal.max())
+            if self._problem.jumping_species and not self._marker:  # which has an allowance of its own
+                at_probes *= _BESIDE_A_JUMP
         found = SpaceError(
             min(max(peak.error, judged.error), _LARGEST),
             min(judged.error, _LARGEST) if self._has_outputs else None,

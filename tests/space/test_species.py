@@ -1,5 +1,6 @@
 """Several species, against Laplace transforms, conservation and another solver."""
 
+import mpmath
 import numpy as np
 import pytest
 from pycaputo.controller import make_graded_controller
@@ -262,3 +263,14 @@ def test_a_sink_in_one_region_does_not_hide_the_exchange():
     )
     summary = app.solve(problem).summary
     assert summary["lambda"] > -0.1 and summary["time_error_bound"] <= 1e-4
+
+
+@pytest.mark.parametrize("mesh", [{}, {"mesh.adapt": False, "mesh.cells": [150]}])
+def test_the_error_of_frap_with_binding_is_not_understated(mesh):
+    def bound_in_the_spot(s):
+        q = mpmath.sqrt(s**0.75 * (1 + 2 / (s**0.75 + 0.5)))
+        return 0.2 * 2 * mpmath.besselk(1, q) * mpmath.besseli(1, q) / s * 2 / (s**0.75 + 0.5)
+
+    solution = app.solve(app.read_case("frap-binding", {"solver.tolerance": 2e-3} | mesh))
+    error = abs(solution.totals(0.1)["bound.mean_spot"] - inverse_laplace(bound_in_the_spot, 0.1))
+    assert error <= solution.summary["space_error_at_probes"] <= 3 * error
