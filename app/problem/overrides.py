@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from app.errors import InputError
+from app.errors import InputError, suggestion
 
 
 def parse_value(text: str) -> Any:
@@ -31,6 +31,9 @@ def with_overrides(tables: Mapping[str, Any], overrides: Mapping[str, Any]) -> d
     result = _copied(tables)
     for key, value in overrides.items():
         *path, last = _parts(key)
+        names = result.get("species") or {}
+        if path[:1] == ["species"] and path[1:] and isinstance(names, dict) and path[1] not in names:
+            raise InputError(f"{key}: the case has no such species; {suggestion(path[1], list(names))}")
         table = result
         for part in path:
             if isinstance(table, dict):

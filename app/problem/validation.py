@@ -81,6 +81,8 @@ def _unknown_key(location: tuple[Any, ...], species: Sequence[str] = ()) -> str:
     table = _TABLES[location[0]] if len(location) > 1 else schema.Case
     if "terms" in location[1:-1] and isinstance(location[-2], int):
         return "unknown key; a term has alpha and weight"
+    if location[-1] in ("alpha", "terms") and location[0] == "regions":
+        return "unknown key; the orders are the same everywhere, and belong in [equation] or [species.NAME]"
     if homes := [name for name, other in _TABLES.items() if location[-1] in other.model_fields]:
         return f"unknown key; it belongs in [{_HEADINGS.get(homes[0], homes[0])}]"
     keys = [*table.model_fields, *species, *["fit"] * (len(location) == 1)]

@@ -63,6 +63,7 @@ def scout(
         method=collocation(course.method.derivatives, best_order(system.space.row_length)),
         options=Solver().model_copy(update={"max_step": course.options.max_step, "max_steps": most_steps}),
         weights="normalized",
+        is_scouting=True,
         hides_jumps=course.hides_jumps or bool(course.switches),
     )
     for _ in range(_MOST_RUNS):

@@ -169,10 +169,12 @@ def small_species_warnings(record: Record) -> list[str]:
     sizes = np.max(
         [np.abs(by_species(row, len(names))).max(axis=(1, 2), initial=0.0) for row in rows], axis=0
     )
+    is_bounded = record.summary["time_error_bound"] is not None
+    doubt = "" if is_bounded else ", and an estimate may miss its growth"
     return [
         f"species.{name} stays below about {size:.2g}, so the tolerance of {tolerance:.3g} says little "
-        f"about it. If it matters, set solver.tolerance = {failures.two_digits(1e-3 * size, False)}, "
+        f"about it{doubt}. If it matters, set solver.tolerance = {failures.two_digits(1e-3 * size, False)}, "
         "or give it a smaller unit."
         for name, size in zip(names, maximum(record.comm, sizes).tolist(), strict=True)
-        if _NOTHING * record.size < size < tolerance / USEFUL_SHARE
+        if is_bounded * _NOTHING * record.size < size < tolerance / USEFUL_SHARE
     ]

@@ -167,6 +167,9 @@ class Parts:
         )
         if nonlinearity or len(slowest) > 1 or not forcing.is_separable or forcing.shape_count > MOST_SHAPES:
             return Systems(long)
+        # An estimate has to see how far each species has moved, which a small basis hides.
+        if pencil.count > 1 and stability.lam < 0 and self._problem.case.solver.guarantee == "estimate":
+            return Systems(long)
 
         def operated_end(vectors: Array) -> Array:
             u = forcing.without_lift(vectors[:1] + vectors[1:2])

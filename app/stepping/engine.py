@@ -71,6 +71,8 @@ class Engine:
         self._steps = self._trials = self._undefined_trials = self._restarts = 0
         self._is_certified = True
         self._may_estimate = course.is_nonlinear and not course.premises.is_estimate
+        # One species can be the seed of an instability, however far another moves.
+        self._seeks_seeds = not course.is_scouting and (course.is_nonlinear or system.lam < 0)
         self._steepness_mark = (math.nan, 0.0)
         self._size_weights = value_weights(_SIZE_SAMPLES, method.order)
         self._watchdog = Watchdog(method.alpha, method.order)
@@ -135,7 +137,9 @@ class Engine:
         # An overflow in a trial that is far too long only rejects it.
         with np.errstate(all="ignore"):
             if isinstance(self._barrier, EstimatingBarrier):
-                self._barrier.note_movement(*self._front.movement(self._piece, self._offset))
+                self._barrier.note_movement(
+                    *self._front.movement(self._piece, self._offset, self._seeks_seeds)
+                )
             if self._offset == 0:
                 guess = partial(self._front.first_step_guess, self._piece)
                 return self._controller.first_step(self._attempt, limit, guess)

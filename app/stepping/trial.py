@@ -28,6 +28,8 @@ _LEAP = 20
 _LONG_ROWS = 2000
 # Of the time: a coefficient that is singular for less than this need not be followed as closely.
 _BRIEF = 1e-2
+# Of the largest movement of any species: a smaller one counts as this much.
+_LEAST_SEED = 1e-7
 # Keeps the slope at a pole finite.
 _LEAST_LAMBDA = -1e100
 # Fractions of a piece at which the data show how far they will drive the solution.
@@ -225,19 +227,25 @@ class Front:
         u = self._held(self._system.forcing.lift(times), times)
         return bool(self._newton and self._newton.is_steep(times, u, self._barrier.radius))
 
-    def movement(self, piece: Times, offset: float) -> tuple[float, float]:
-        """How far the solution has moved from its start, or a new piece's data will move it; and its size."""
-        system = self._system
-        moved, size = system.space.quick_norms(np.array([self.u - system.initial, self.u])).tolist()
-        if offset > 0:
-            return moved, size
-        times = piece._replace(offsets=(piece.end - piece.origin) * _DRIVE_SAMPLES)
-        drives = system.space.quick_norms(self._data(times, 0.0) - self.operated)
-        rate = self._method.least_pace(piece.end) + abs(system.lam)
-        if system.nonlinearity:
-            held = self._held(system.forcing.lift(times), times)
-            rate += abs(system.nonlinearity.least_slope(times, held, self._barrier.radius))
-        return max(moved, float(drives[np.isfinite(drives)].max(initial=0.0)) / rate), size
+    def movement(self, piece: Times, offset: float, by_species: bool) -> tuple[float, float]:
+        """How far the solution has moved from its start, or a new piece's data will move it; and its size.
+
+        `by_species`, it is the least movement of any that moves at all.
+        """
+        system, rows = self._system, (self.u - self._system.initial)[None]
+        if offset == 0:
+            times = piece._replace(offsets=(piece.end - piece.origin) * _DRIVE_SAMPLES)
+            rate = self._method.least_pace(piece.end) + abs(system.lam)
+            if system.nonlinearity:
+                held = self._held(system.forcing.lift(times), times)
+                rate += abs(system.nonlinearity.least_slope(times, held, self._barrier.radius))
+            rows = np.concatenate([rows, (self._data(times, 0.0) - self.operated) / rate])
+        count = len(system.grouping.of_species) if by_species else 1
+        owners = np.arange(len(self.u)) % count
+        norms = np.array([system.space.quick_norms(rows * (owners == one)) for one in range(count)])
+        moved = np.nan_to_num(norms, posinf=0).max(axis=1)
+        least = max(moved[moved > 0].min(initial=moved.max()), _LEAST_SEED * moved.max())
+        return float(least), float(system.space.quick_norms(self.u[None])[0])
 
     def advance(
         self, increments: Array, operated_end: Array, width: float, elapsed: float, lam: float

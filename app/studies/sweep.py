@@ -74,7 +74,10 @@ def run_sweep(
 
 
 def label(values: Mapping[str, Any]) -> str:
-    return ", ".join(f"{key.rpartition('.')[2]} = {_text(value)}" for key, value in values.items())
+    return ", ".join(
+        f"{key.split('.', 1 if key.startswith('species.') else -1)[-1]} = {_text(value)}"
+        for key, value in values.items()
+    )
 
 
 def _text(value: Any) -> str:

@@ -116,3 +116,11 @@ def test_a_diffusion_that_stops_being_positive(diffusion, source):
     problem = on_mesh({"diffusion": diffusion, "source": source}, solver={"guarantee": "estimate"})
     with pytest.raises((app.InputError, app.ToleranceError), match=r"equation.diffusion.*positive"):
         app.solve(problem)
+
+
+@pytest.mark.parametrize(("start", "width"), [(0.61, 1e-3), (0.25, 2e-4), (0.77, 3e-3)])
+def test_a_narrow_pulse_in_a_formula_that_mixes_x_and_t(start, width):
+    diffusion = f"0.01 + {0.02 / width} * exp(-((t - {start} - x / 1e9) / {width})^2)"
+    problem = on_mesh({"alpha": 1, "diffusion": diffusion, "initial": "sin(pi * x)"}, probes=[[0.5]])
+    expected = math.exp(-(math.pi**2) * (0.01 + 0.02 * math.sqrt(math.pi)))
+    assert app.solve(problem).probes(1) == pytest.approx([expected], abs=1e-4)

@@ -274,3 +274,29 @@ def test_the_error_of_frap_with_binding_is_not_understated(mesh):
     solution = app.solve(app.read_case("frap-binding", {"solver.tolerance": 2e-3} | mesh))
     error = abs(solution.totals(0.1)["bound.mean_spot"] - inverse_laplace(bound_in_the_spot, 0.1))
     assert error <= solution.summary["space_error_at_probes"] <= 3 * error
+
+
+@pytest.mark.parametrize(
+    ("seeded", "final_time", "expected"),
+    [
+        ({"initial": "1 + 1e-8", "nonlinear": "-(n - 1) * (2 - n)"}, 500, 2),
+        ({"initial": 1e-9, "nonlinear": "-n"}, 30, 1e-9 * np.exp(30)),
+    ],
+)
+@pytest.mark.parametrize("mesh", [POINT, {"shape": "interval", "cells": [1], "degree": 1}])
+def test_a_seed_grows_although_another_species_moves_far_more(seeded, final_time, expected, mesh):
+    is_point = mesh is POINT
+    problem = app.Problem(
+        equation={"alpha": 1, "final_time": final_time},
+        species={"n": seeded, "c": {"initial": 1, "reaction": 0.002}},
+        mesh=mesh,
+        boundary=[] if is_point else CLOSED,
+        solver={"guarantee": "estimate", "space_check": False, "tolerance": 1e-3 * expected},
+        output={} if is_point else {"probes": [[0.5]]},
+    )
+    assert app.solve(problem).probes(final_time, species="n") == pytest.approx([expected], rel=1e-3)
+
+
+def test_a_mistyped_species_is_not_made():
+    with pytest.raises(app.InputError, match="did you mean 'free'"):
+        app.read_case("frap-binding", {"species.fre.diffusion": 1})

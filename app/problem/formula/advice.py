@@ -99,7 +99,8 @@ def on_variable(text: str, variables: str) -> str:
         return "give a formula in t"
     if "t" in variables:
         return (
-            f'move a source in u to nonlinear, which stands on the left: nonlinear = "-({quoted})"; '
+            f"move a source (but no supply) in u to nonlinear, which stands on the left: "
+            f'nonlinear = "-({quoted})"; '
             'for a boundary flux that is linear in u, use type = "robin"'
         )
     return "it holds for the whole run or for its start, so put in a number for that"

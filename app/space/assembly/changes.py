@@ -168,7 +168,9 @@ class SampledChange:
         remedy = "the bound needs it to be >= 0" if change.kind == "robin" else "keep it positive"
         if unknowns := change.stated.unknowns:
             values = ", ".join(f"{states[species, row, column]:.3g}" for species in unknowns)
-            remedy += f" where the solution is {values}; against a slight undershoot, use max(..., 0) of it"
+            remedy += (
+                f" where the solution is {values}; for a slight undershoot, write max(u, 0) for the unknown u"
+            )
         raise InputError(
             f"{change.stated.key}: falls to {lowest[row, column]:.3g} at t = {times.since(0.0)[row]:.6g}, "
             f"{in_words(x[: self._dimension, column].tolist())}; {remedy}"

@@ -14,7 +14,7 @@ from app.space.assembly.nodal_loads import NodalLoad
 # The fine scan puts four points across a pulse of width 1e-4 T. It is affordable for formulas at a few
 # thousand nodes; the coarse scan covers every node, and callables.
 FINE_SCAN, COARSE_SCAN = 40_000, 2_000
-FINE_NODES = 2500
+FINE_NODES, _FEW_PLACES = 2500, 250
 _SUMS = 8
 _ANY_DEPARTURE = 1e100
 VALUES_AT_ONCE = 500_000
@@ -62,9 +62,12 @@ class Watches:
             if not part.is_piecewise_constant:
                 self._add_watch(FINE_SCAN, partial(part.values, ORIGIN), _ANY_DEPARTURE)
 
-    def add_hidden(self, view: View) -> None:
-        """The same for samples of a callable."""
-        self._add_watch(COARSE_SCAN, view, _ANY_DEPARTURE)
+    def add_hidden(self, values: Callable[[Array, Times], Array], x: Array, is_formula: bool) -> None:
+        """The same for a coefficient whose pulses no part in t alone shows, at some of the points x."""
+        count, order = self._comm.allreduce(x.shape[1]), np.random.default_rng(0).permutation(x.shape[1])
+        for scan_points, most in ((COARSE_SCAN, FINE_NODES), (FINE_SCAN, _FEW_PLACES))[: 1 + is_formula]:
+            some = x[:, order[:: math.ceil(count / most) or 1]]
+            self._add_watch(scan_points, self._random_sums(values, some, 1.0), _ANY_DEPARTURE)
 
     def _add_watch(self, scan_points: int, view: View, gain: float) -> None:
         self._parts.append(Watch(scan_points))

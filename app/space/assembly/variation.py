@@ -1,11 +1,12 @@
 """What the coefficients that change add to A u, for one species."""
 
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
 from app.parallel import summed, together
-from app.problem.fields import ORIGIN, Formula, PythonFunction, finite_values
+from app.problem.fields import ORIGIN, Formula, finite_values
 from app.problem.freezing import Instant
 from app.problem.times import Array, Times
 from app.space.algebra.matrix import Matrix
@@ -61,8 +62,13 @@ class Variation:
         for field in fields:
             if isinstance(field, Formula):
                 watches.add_time_parts(field)
-        if any(isinstance(field, PythonFunction) for field in fields):
-            watches.add_hidden(self.samples)
+        for one in (one for one in self._timed if one in self._others):
+            entries = one.change.stated.entries
+            is_formula = all(isinstance(entry, Formula) for entry in entries)
+            if not is_formula or any(
+                _mixes_x_and_t(entry) for entry in entries if isinstance(entry, Formula)
+            ):
+                watches.add_hidden(partial(self._summed_components, one), one.points.x, is_formula)
 
     def samples(self, times: Times) -> Array:
         """A column for each coefficient that depends on t: a sum of it at some places, over the largest."""
@@ -161,6 +167,12 @@ class Variation:
         shape = one.change.shape(self._elements.domain.dimension)
         return sampled(one.change.stated, shape, some_places(one.points.x), times, self._state)
 
+    def _summed_components(self, one: SampledChange, x: Array, times: Times) -> Array:
+        values = sampled(
+            one.change.stated, one.change.shape(self._elements.domain.dimension), x, times, self._state
+        )
+        return np.tensordot(np.sqrt(np.arange(2, 2 + len(values))), values, 1)
+
     def _survey(self, final_time: float) -> None:
         """Refuses what is not positive, warns of what the mesh misses, and notes the coefficients' sizes."""
         self._timed = [
@@ -186,3 +198,7 @@ class Variation:
         for one in each:
             length = max(_VALUES_AT_ONCE // max(one.points.x.size, 1), 1)
             yield from ((one, slice(first, first + length)) for first in range(0, count, length))
+
+
+def _mixes_x_and_t(field: Formula) -> bool:
+    return "t" in field.tree.variables and not field.tree.variables.isdisjoint("xyz")
