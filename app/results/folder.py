@@ -44,6 +44,10 @@ def has_results(folder: Path) -> bool:
 
 def claim(folder: Path, resources: ExitStack, may_exist: bool) -> None:
     """Makes sure that the folder can be written and that no other run uses it, until `resources` closes."""
+    if folder.is_file():
+        raise InputError(
+            f"cannot write to {folder}: it is a file, and results need a folder; choose another --out"
+        )
     with writing(folder):
         created = [path for path in (folder, *folder.parents) if not path.exists()]
         folder.mkdir(parents=True, exist_ok=True)

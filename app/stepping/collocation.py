@@ -88,10 +88,16 @@ class Grouping:
     def __init__(self, of_species: Sequence[int] = (0,), nodes: int = 0) -> None:
         self.of_species = np.array(of_species, dtype=np.intp)
         self.of_columns = np.tile(self.of_species, nodes)
-        count = max(of_species) + 1
-        self.columns: list[Columns] = [np.flatnonzero(self.of_columns == one) for one in range(count)]
-        if count == 1:
-            self.columns = [slice(None)]
+        self.columns = [self._columns(derivative) for derivative in range(max(of_species) + 1)]
+
+    def _columns(self, derivative: int) -> Columns:
+        """A slice where one will do, since that is faster."""
+        species = np.flatnonzero(self.of_species == derivative)
+        if len(species) == len(self.of_species):
+            return slice(None)
+        if len(species) == 1:
+            return slice(int(species[0]), None, len(self.of_species))
+        return np.flatnonzero(self.of_columns == derivative)
 
 
 class StepEquations:
@@ -115,7 +121,7 @@ class StepEquations:
         if len(blocks) == 1:
             return accumulate(out, np.concatenate([blocks[0], value], axis=1), unknowns, -1.0)
         for block, columns in zip(blocks, self.grouping.columns, strict=True):
-            out[:, columns] -= block @ unknowns[: self.order, columns]
+            out[:, columns] -= block @ np.ascontiguousarray(unknowns[: self.order, columns])
         return accumulate(out, value, unknowns[self.order :], -1.0)
 
 

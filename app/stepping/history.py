@@ -182,4 +182,6 @@ class Histories:
     ) -> None:
         """`allowed` takes alpha and the age."""
         for alpha, columns, history in self._parts:
-            history.append(increments[:, columns], width, variation, partial(allowed, alpha))
+            history.append(
+                np.ascontiguousarray(increments[:, columns]), width, variation, partial(allowed, alpha)
+            )

@@ -22,7 +22,7 @@ _RUNG_RATIO = {1: 6.0, 2: 14.0, 3: 12.0}
 _WIDE_RUNG_RATIO = {1: 6.0, 2: 40.0, 3: 100.0}
 # Above so many unknowns, a factorisation costs as much as a hundred solves.
 _HUGE, _WIDEST = 400_000, 200.0
-_MOST_KEPT = {1: 16, 2: 6, 3: 5}
+_MOST_KEPT, _MORE_FOR_ORDERS = {1: 16, 2: 6, 3: 5}, 2
 # Shifts within this factor serve an adjoint alike.
 _NEAR_ENOUGH = 5.0
 
@@ -47,6 +47,8 @@ class Resolvents:
         self._pencil, self._options, self._grouping = pencil, options, grouping or Grouping()
         dimension, reaction = pencil.elements.domain.dimension, pencil.least_rate
         self._ratio, self._most_kept = _RUNG_RATIO[dimension], _MOST_KEPT[dimension]
+        if len(slowest) > 1:  # whose ladders have many more pairs of rungs than either has rungs
+            self._ratio, self._most_kept = _WIDE_RUNG_RATIO[dimension], self._most_kept + _MORE_FOR_ORDERS
         # Lower than this, a solve would drown all but the slowest mode in rounding errors.
         floor = 1e-10 * pencil.typical_eigenvalue
         # Shifts below the least eigenvalue all act alike, and with a negative reaction they could hit one.
