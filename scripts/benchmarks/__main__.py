@@ -135,19 +135,24 @@ def models() -> Iterator[Row]:
 def species() -> Iterator[Row]:
     lost, gained = {"nonlinear": "2 * free - bound"}, {"nonlinear": "bound - 2 * free", "source": 0}
     immobile = gained | {"diffusion": 0}
-    variants: dict[str, dict[str, Any]] = {
+    same_orders = {
         "two species, one immobile": {"species": {"free": lost, "bound": immobile}},
         "two mobile species": {"species": {"free": lost, "bound": gained}},
-        "two species of different orders": {"species": {"free": lost, "bound": immobile | {"alpha": 0.7}}},
-        "a diffusion that jumps in t": {"equation.diffusion": "0.1 * (1 + x * y) * (1 + H(t - 1/2))"},
     }
-    turns = [[measure("pulses-2d", more).seconds for more in ({}, *variants.values())] for _ in range(2)]
+    turns = [[measure("pulses-2d", more).seconds for more in ({}, *same_orders.values())] for _ in range(2)]
     one, *others = map(min, zip(*turns, strict=True))
-    for name, seconds in zip(variants, others, strict=True):
-        row = _at_most(
-            f"`pulses-2d` with {name}", seconds / one, "times", 4, f"{seconds:.1f} s / {one:.1f} s"
-        )
-        yield row if "species" in name else (*row[:2], "", None)
+    seconds = dict(zip(same_orders, others, strict=True))
+    two_orders = {"species": {"free": lost, "bound": immobile | {"alpha": 0.7}}}
+    seconds["two species of different orders"] = measure("pulses-2d", two_orders).seconds
+    for name, two in seconds.items():
+        yield _at_most(f"`pulses-2d` with {name}", two / one, "times", 4, f"{two:.1f} s / {one:.1f} s")
+    jumping = measure("pulses-2d", {"equation.diffusion": "0.1 * (1 + x * y) * (1 + H(t - 1/2))"}).seconds
+    yield (
+        "`pulses-2d` with a diffusion that jumps in t",
+        f"{jumping / one:.1f} times ({jumping:.1f} s)",
+        "",
+        None,
+    )
 
 
 def adapted_meshes() -> Iterator[Row]:
