@@ -53,7 +53,7 @@ def test_two_ranks_solve_some_seeds_together_and_share_out_the_rest(tmp_path):
     assert len(log.read_text().splitlines()) == 4
 
 
-@pytest.mark.parametrize("seed", [299, 581, 2809, 2960])
+@pytest.mark.parametrize("seed", [299, 581, 2809, 2960, 3674, 3716])
 def test_the_balance_closes_where_far_more_flows_through_than_the_body_holds(seed):
     assert audit(draw(seed)).imbalance <= 1
 

@@ -56,7 +56,9 @@ class Resolvents:
             3 * np.array(slowest), max(pencil.diffusive_rate, reaction, -2 * reaction, floor)
         )
         self._highest = pencil.largest_eigenvalue
-        self._adjoint_shift = max(3 * slowest[0], -2 * reaction, 0.0 if pencil.diffusive_rate else floor)
+        # An outflow feels the time error in proportion to this shift, so it only keeps the matrix regular.
+        regular = 0.0 if pencil.diffusive_rate else 1e-4 * floor
+        self._adjoint_shift = max(3 * slowest[0], -2 * reaction, regular)
         self._solvers: dict[Rung, tuple[LinearSolver, ExitStack]] = {}
         self._added: Matrix | None = None
         pencil.resources.callback(self._release)
