@@ -1,6 +1,7 @@
 """The equation's derivative in time."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -64,3 +65,7 @@ class Derivative:
             (weight / math.gamma(2 - order) * ages ** (1 - order) for order, weight in self.lower),
             ages ** (1 - self.alpha) / math.gamma(2 - self.alpha),
         )
+
+
+def least_pace(derivatives: Iterable[Derivative], time: float) -> float:
+    return min(derivative.pace(time) for derivative in derivatives)

@@ -47,6 +47,7 @@ class TrackOutflows:
 
 def _joined(track: Track) -> Piecewise:
     pairs = [(entry.step, entry.flows) for entry in track.entries if entry.flows]
+    assert len(pairs) == len(track.entries)
     counts, fractions = (
         [len(flows.fractions) for _, flows in pairs],
         [x for _, flows in pairs for x in flows.fractions],

@@ -14,7 +14,7 @@ from scipy.linalg import schur
 from scipy.special import roots_jacobi
 
 from app.linear_algebra import accumulate
-from app.problem.derivative import Derivative
+from app.problem.derivative import Derivative, least_pace
 from app.problem.times import Array
 from app.stepping.kernel import Kernel, shifted_legendre
 
@@ -151,7 +151,7 @@ class Collocation:
         return np.unique([powers ** (1 / alpha) for one in self.derivatives for alpha, _ in one.terms])
 
     def least_pace(self, time: float) -> float:
-        return min(derivative.pace(time) for derivative in self.derivatives)
+        return least_pace(self.derivatives, time)
 
     def on_step(self, width: float, grouping: Grouping) -> StepEquations:
         parts = []

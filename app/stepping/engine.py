@@ -257,7 +257,7 @@ class Engine:
         if not system.weighing:
             return system.rounding
         at_end, now = (
-            min(one.pace(time) for one in course.method.derivatives) + max(system.lam, 0.0)
+            course.method.least_pace(time) + max(system.lam, 0.0)
             for time in (course.final_time, (self._origin - course.breakpoints[0]) + self._offset)
         )
         return ROUNDING + (system.rounding - ROUNDING) * at_end / now

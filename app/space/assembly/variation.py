@@ -75,7 +75,7 @@ class Variation:
         sums = np.zeros((len(times.offsets), len(self._timed)))
         with together(self._comm):
             for column, one in enumerate(self._timed):
-                values = self._at_some_places(one, times)
+                values = self._at(one, some_places(one.points.x), times)
                 sums[:, column] = np.linspace(1, 0.5, len(values)) @ values.sum(axis=2)
         return summed(self._comm, sums) / self._sizes
 
@@ -163,14 +163,13 @@ class Variation:
             return PointSet.on_facets(self._elements, change.where)
         return PointSet(self._elements, change.where, self._operators.coefficients.rule)
 
-    def _at_some_places(self, one: SampledChange, times: Times) -> Array:
+    def _at(self, one: SampledChange, x: Array, times: Times) -> Array:
+        """With the species held at the stand-in's state."""
         shape = one.change.shape(self._elements.domain.dimension)
-        return sampled(one.change.stated, shape, some_places(one.points.x), times, self._state)
+        return sampled(one.change.stated, shape, x, times, self._state)
 
     def _summed_components(self, one: SampledChange, x: Array, times: Times) -> Array:
-        values = sampled(
-            one.change.stated, one.change.shape(self._elements.domain.dimension), x, times, self._state
-        )
+        values = self._at(one, x, times)
         return np.tensordot(np.sqrt(np.arange(2, 2 + len(values))), values, 1)
 
     def _survey(self, final_time: float) -> None:
@@ -184,7 +183,9 @@ class Variation:
                 if not one.change.stated.unknowns:
                     one.require_positive(times, self._state, some_places(one.points.x), allows_zero=False)
                 sizes.append(
-                    np.nan_to_num(np.abs(self._at_some_places(one, times)), posinf=0).sum(axis=2).max()
+                    np.nan_to_num(np.abs(self._at(one, some_places(one.points.x), times)), posinf=0)
+                    .sum(axis=2)
+                    .max()
                 )
         self._sizes = np.maximum(summed(self._comm, np.array(sizes, dtype=float)), 1e-300)
         for change in (one for one in self.changes if one.kind != "robin"):

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from app.parallel import Comm, maximum
-from app.problem.derivative import Derivative
+from app.problem.derivative import Derivative, least_pace
 from app.problem.times import Array, Times
 from app.space.assembly.reactions import Reactions
 from app.space.assembly.weighing import Jacobian, Weighing
@@ -59,7 +59,7 @@ class Coupling:
 
     @cached_property
     def _pace(self) -> float:
-        return min(derivative.pace(self.final_time) for derivative in self.derivatives)
+        return least_pace(self.derivatives, self.final_time)
 
     @cached_property
     def _matrix(self) -> Array:

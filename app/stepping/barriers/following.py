@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 
-from app.problem.derivative import Derivative
+from app.problem.derivative import Derivative, least_pace
 from app.problem.times import Array
 from app.stepping.barriers.excess import Excess
 from app.stepping.barriers.growing import SURPLUS_SHARE_OF_SIZE
@@ -41,7 +41,7 @@ class FollowingBarrier(Barrier):
         self._is_normalized = is_normalized
         self._may_pass_tolerance = premises.is_unscaled
         self._excess = Excess(derivatives)
-        self._pace = min(derivative.pace(final_time) for derivative in derivatives)
+        self._pace = least_pace(derivatives, final_time)
         self._order = acting_order(derivatives[0], final_time)
         self._weights = self._size = 0.0
         self._held: float | None = None
