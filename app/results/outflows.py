@@ -8,7 +8,7 @@ import numpy as np
 from app.problem.derivative import Derivative
 from app.problem.times import Array
 from app.results.tracks import Track
-from app.stepping.piecewise import FractionalIntegral, Piecewise
+from app.stepping.piecewise import FractionalIntegral
 
 
 class TrackOutflows:
@@ -16,21 +16,22 @@ class TrackOutflows:
 
     def __init__(self, track: Track, derivatives: Sequence[Derivative]) -> None:
         """With the derivative of each outflow."""
-        self._track, function, self._count = track, _joined(track), len(derivatives)
+        self._track, self._count = track, len(derivatives)
         self._terms: list[tuple[slice, float, list[FractionalIntegral]]] = []
-        held, flow, supplied = np.split(function.coefficients, 3, axis=2)
+        held, flow, supplied = track.flows.functions()
         for derivative, group in groupby(range(self._count), derivatives.__getitem__):
             alpha, numbers = derivative.alpha, list(group)
             of_held = Derivative(
                 1.0, tuple((1 - (alpha - order), weight) for order, weight in derivative.lower)
             )
             columns = slice(numbers[0], numbers[-1] + 1)
-            for sign, values, kind in (
+            for sign, function, kind in (
                 (-1, held, of_held),
                 (1, flow, Derivative(1 - alpha)),
                 (1, supplied, Derivative(0.0)),
             ):
-                if (own := function._replace(coefficients=values[..., columns])).coefficients.any():
+                if function and (values := function.coefficients[..., columns]).any():
+                    own = function._replace(coefficients=values)
                     self._terms.append(
                         (columns, sign, [FractionalIntegral(own, kind, as_rate) for as_rate in (False, True)])
                     )
@@ -43,20 +44,3 @@ class TrackOutflows:
             for index, integral in enumerate(integrals):
                 values[has_begun, index, columns] += sign * integral(origin, offsets[has_begun])
         return values.reshape(len(offsets), -1)
-
-
-def _joined(track: Track) -> Piecewise:
-    pairs = [(entry.step, entry.flows) for entry in track.entries if entry.flows]
-    assert len(pairs) == len(track.entries)
-    counts, fractions = (
-        [len(flows.fractions) for _, flows in pairs],
-        [x for _, flows in pairs for x in flows.fractions],
-    )
-    origins, firsts, lasts = (
-        np.repeat([getattr(step, name) for step, _ in pairs], counts)
-        for name in ("breakpoint", "start", "end")
-    )
-    starts = firsts + (lasts - firsts) * fractions
-    is_last = np.append(fractions[1:], 0) == 0
-    coefficients = np.concatenate([flows.coefficients for _, flows in pairs])
-    return Piecewise(origins, starts, np.where(is_last, lasts, np.roll(starts, -1)), coefficients)

@@ -5,8 +5,10 @@ from bisect import bisect_left
 from collections.abc import Callable
 from typing import NamedTuple
 
+from app.linear_algebra import by_species
 from app.problem.derivative import Derivative
 from app.problem.times import Array
+from app.results.flows import FlowHistory, Flows
 from app.stepping.growth import error_bound
 from app.stepping.steps import Residuals, Step, Term
 
@@ -20,12 +22,8 @@ class Vectors(NamedTuple):
     rows: Array
     basis: Array | None = None
 
-    def of_species(self, species: int, count: int) -> "Vectors":
-        if count == 1:
-            return self
-        if self.basis is None:
-            return Vectors(self.rows[:, species::count].copy())
-        return Vectors(self.rows, self.basis[: self.rows.shape[1], species::count].copy())
+    def by_species(self, count: int) -> "list[Vectors]":
+        return [self] if count == 1 else [Vectors(part.copy()) for part in by_species(self.whole(), count)]
 
     def whole(self) -> Array:
         return self._expanded(self.rows)
@@ -38,17 +36,6 @@ class Vectors(NamedTuple):
         return rows if self.basis is None else rows @ self.basis[: rows.shape[-1]]
 
 
-class Flows(NamedTuple):
-    """What the outflows need of a step: polynomials on its parts, which start at those fractions of it.
-
-    The axes are (part, Legendre degree, column). The columns are what each boundary's test function holds
-    beyond its initial amount, then the flows, then the supplies.
-    """
-
-    fractions: tuple[float, ...]
-    coefficients: Array
-
-
 class Entry(NamedTuple):
     """A step, and as much of it as is kept."""
 
@@ -56,7 +43,7 @@ class Entry(NamedTuple):
     residuals: Residuals | None
     observed: Array | None
     read_vectors: Callable[[], Vectors] | None
-    flows: Flows | None = None
+    flows: Flows | None = None  # until a track takes them over
 
 
 class Track:
@@ -66,13 +53,16 @@ class Track:
         self.start = start
         self.entries: list[Entry] = []
         self.terms: list[Term] = []
+        self.flows = FlowHistory()
         self._first_entries: list[int] = []  # of each term
 
     def append(self, entry: Entry) -> None:
         if not self.terms or entry.step.term != self.terms[-1]:
             self.terms.append(entry.step.term)
             self._first_entries.append(len(self.entries))
-        self.entries.append(entry)
+        if entry.flows:
+            self.flows.append(entry.step, entry.flows)
+        self.entries.append(entry._replace(flows=None))
 
     def reach(self, final_time: float) -> float:
         if not self.entries:

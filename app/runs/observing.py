@@ -7,7 +7,8 @@ from functools import cache, lru_cache
 import numpy as np
 
 from app.problem.times import Array, Times
-from app.results.tracks import Flows, Vectors
+from app.results.flows import Flows
+from app.results.tracks import Vectors
 from app.space.discretisation import Discretisation
 from app.stepping.collocation import value_weights
 from app.stepping.course import Course

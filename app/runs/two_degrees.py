@@ -93,8 +93,8 @@ def compare_degrees(
             with np.errstate(all="ignore"):
                 for of_degree, followed in zip(goals, (low, high), strict=False):
                     of_degree.add(followed.step, followed.vectors)
-                for index, comparison in enumerate(comparisons):
-                    vectors = (one.vectors.of_species(index, count) for one in (low, high))
+                lows, highs = (one.vectors.by_species(count) for one in (low, high))
+                for comparison, *vectors in zip(comparisons, lows, highs, strict=True):
                     comparison.add(low.step, low.piece, low.is_last, *vectors)
         values = [one.at(comparisons[0].outputs) for one in goals]
         found = [

@@ -11,9 +11,10 @@ import numpy as np
 
 from app.errors import InputError
 from app.results.description import FORMAT, Adaptation, Description, MeshPass
+from app.results.flows import Flows
 from app.results.store.migrations import completed_summary, run_of_format_1
 from app.results.summary import Summary
-from app.results.tracks import Entry, Flows
+from app.results.tracks import Entry
 from app.stepping.barriers.premises import Premises
 from app.stepping.steps import Residuals, Step, Term
 
