@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,6 +22,14 @@ from app.stepping.steps import Accepted, Residuals, Step
 
 # A group holds the whole mesh and one sub-problem's steps. With more unknowns per rank, no rank is spare.
 _MOST_UNKNOWNS_PER_RANK = 150_000
+
+
+class _Taken(NamedTuple):
+    """A step of a sub-problem, on its group's own mesh."""
+
+    step: Step
+    vectors: Vectors
+    residuals: Residuals
 
 
 def is_worth_sharing(problem: Problem, discretisation: Discretisation, sub_problems: int) -> bool:
@@ -60,7 +69,7 @@ def solve_on_rank_groups(
             for root, (count, _) in enumerate(outcomes[:groups]):
                 for index in range(count):
                     step, rows, residuals = world.bcast(
-                        _gathered(mine.layout, *steps[index]) if root == group else None, root
+                        _gathered(mine.layout, steps[index]) if root == group else None, root
                     )
                     keep(first + root, step, Vectors(rows.take(positions[root], axis=1)), residuals)
             for _, failure in outcomes:
@@ -75,7 +84,7 @@ def _sub_problem(
     index: int,
     interrupts: Interrupts,
     is_small: bool,
-) -> tuple[list[tuple[Step, Vectors, Residuals]], BaseException | None]:
+) -> tuple[list[_Taken], BaseException | None]:
     """Its steps, and what ended them early. A group with no sub-problem left has none."""
     steps = []
     try:
@@ -84,13 +93,13 @@ def _sub_problem(
             for step, rows, residuals in Engine(
                 sub_system(coordinates.system, whole, index), courses[index]
             ).run():
-                steps.append((step, coordinates.vectors(rows), residuals))
+                steps.append(_Taken(step, coordinates.vectors(rows), residuals))
                 interrupts.check(mine.layout.comm)
     except (InputError, ToleranceError, Interrupted) as error:
         return steps, error
     return steps, None
 
 
-def _gathered(layout: Layout, step: Step, vectors: Vectors, residuals: Residuals) -> Accepted | None:
-    parts = layout.comm.gather(vectors.whole()[:, : layout.size * layout.is_writer])
-    return None if parts is None else Accepted(step, np.concatenate(parts, axis=1), residuals)
+def _gathered(layout: Layout, taken: _Taken) -> Accepted | None:
+    parts = layout.comm.gather(taken.vectors.whole()[:, : layout.size * layout.is_writer])
+    return None if parts is None else Accepted(taken.step, np.concatenate(parts, axis=1), taken.residuals)

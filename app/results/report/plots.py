@@ -52,9 +52,8 @@ def panels(part: Any, rows: int, columns: int, **sharing: Any) -> Any:
 
 def as_png(figure: Figure) -> bytes:
     """Straight from the canvas, since `savefig` would lay the figure out in a pass of its own."""
-    for (
-        plot
-    ) in figure.axes:  # titles at a given height spare Matplotlib a search for the room that ticks take
+    # Titles at a given height spare Matplotlib a search for the room that ticks take.
+    for plot in figure.axes:
         if plot.title.get_position()[1] == 1 and not figure.get_layout_engine():
             plot.set_title(plot.get_title(), {"fontsize": plot.title.get_fontsize()}, y=1, pad=14)
     buffer = io.BytesIO()
@@ -107,7 +106,7 @@ def solution_figure(frames: Frames, labels: dict[str, str]) -> Figure:
             raster.values[index], extent=(*across[[0, -1]], *up[[0, -1]]), aspect=shape, **style
         )
         plot.set(xlabel=literal(labels["xyz"[raster.axes[0]]]), ylabel=literal(labels["xyz"[raster.axes[1]]]))
-        plot.set_title(names[index] + cut, fontsize=10, y=1, pad=14)
+        plot.set_title(names[index] + cut, fontsize=10)
         plot.locator_params(nbins=3)
         plot.ticklabel_format(scilimits=(-2, 4))
     figure.colorbar(image, ax=axes, label=literal(labels["u"]), shrink=0.9, fraction=0.08, pad=0.03)
@@ -134,7 +133,7 @@ def _draw(plot: Any, chart: Chart) -> None:
         if error:
             plot.fill_between(times, values - error, values + error, color=line.get_color(), alpha=0.15, lw=0)
     plot.set(xlabel=literal(chart.t_label), ylabel=literal(chart.label))
-    plot.set_title(literal(chart.title), fontsize=11, y=1, pad=14)
+    plot.set_title(literal(chart.title), fontsize=11)
     plot.ticklabel_format(scilimits=(-2, 4))
     plot.locator_params(nbins=5)
     if chart.is_log_t:
