@@ -2,37 +2,49 @@
 
 import re
 from collections.abc import Callable
-from functools import partial
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from dolfinx import fem
 
 from app.errors import InputError
+from app.parallel import Comm
 
 _LOCK = re.compile(r"timed out.*remove (.+?\.c)\)")
 _LOCK_WAIT_SECONDS = 20
 
 
+# By signature, without their UFL forms, which would keep meshes alive. Each look into the folder of compiled
+# forms takes several milliseconds, and fits and sweeps would repeat those for every solve.
+_loaded: dict[str, Any] = {}
+
+
 def compiled_form(form: Any) -> Any:
-    return _compiled(form, partial(fem.form, form))
+    """Over all cells, or over the facets of its `surface_measure`."""
+    subdomains = form.integrals()[0].subdomain_data()
+    return for_any_facets(form)(subdomains[0][1] if subdomains else None)
 
 
 def for_any_facets(form: Any) -> Callable[[Any], Any]:
-    """From pairs of a cell and a side, to that linear form over their facets. It is analysed only once."""
-    space = form.arguments()[0].ufl_function_space()
-    compiled = _compiled(form, partial(fem.compile_form, space.mesh.comm, form))
-    functions = {function: function for function in form.coefficients()}
-    return lambda pairs: fem.create_form(
-        compiled, [space], space.mesh, {fem.IntegralType.exterior_facet: [(1, pairs)]}, functions, {}
-    )
+    """From pairs of a cell and a side, to that form over their facets. It is analysed only once."""
+    spaces, signature = [argument.ufl_function_space() for argument in form.arguments()], form.signature()
+    mesh, functions = spaces[0].mesh, {function: function for function in form.coefficients()}
+    if mesh.comm.allreduce(signature not in _loaded):
+        _loaded[signature] = replace(_compiled(mesh.comm, form), ufl_form=None)
+    compiled = replace(_loaded[signature], ufl_form=form)
+
+    def over(pairs: Any) -> Any:
+        subdomains = {} if pairs is None else {fem.IntegralType.exterior_facet: [(1, pairs)]}
+        return fem.create_form(compiled, spaces, mesh, subdomains, functions, {})
+
+    return over
 
 
-def _compiled(form: Any, build: Callable[..., Any]) -> Any:
-    comm = form.ufl_domain().ufl_cargo().comm
+def _compiled(comm: Comm, form: Any) -> Any:
     for is_last_try in (False, True):
         try:
-            return build(jit_options={"timeout": _LOCK_WAIT_SECONDS})
+            return fem.compile_form(comm, form, jit_options={"timeout": _LOCK_WAIT_SECONDS})
         except Exception as error:
             # DOLFINx raises on all ranks, but gives the reason to rank 0 only.
             reason = comm.bcast(f"{type(error).__name__}: {error}")

@@ -58,7 +58,8 @@ class Simulator:
 
     def __init__(self, experiment: Experiment, comm: Comm) -> None:
         self._experiment, self._comm = experiment, comm
-        self._basis, self._kept = SharedBasis(), dict[str, Any]()
+        problem, elements = experiment.first_mesh
+        self._basis, self._kept = SharedBasis(), {_label(problem, None): elements}
 
     def solve(
         self, problem: Problem, point: Array, tolerance: float | None, like: Solved | None, adapts: bool
@@ -116,8 +117,7 @@ class Simulator:
         from app.space.meshes.elements import Elements
 
         spec, lines = problem.case.mesh, _lines(problem)
-        label = repr([spec.degree, lines, mesh and (mesh.point.tolist(), mesh.tolerance)])
-        if label not in self._kept:
+        if (label := _label(problem, mesh)) not in self._kept:
             if mesh:
                 domain = domain_from(_stretched(mesh, lines), self._comm, spec.symmetry, spec.domain)
             else:
@@ -128,6 +128,11 @@ class Simulator:
 
 def _lean(problem: Problem) -> dict[str, Any]:
     return _LEAN | dict.fromkeys(field.key for field in problem.exact_solutions)
+
+
+def _label(problem: Problem, mesh: AdaptedMesh | None) -> str:
+    """The same for all solves that can share their elements."""
+    return repr([problem.case.mesh.degree, _lines(problem), mesh and (mesh.point.tolist(), mesh.tolerance)])
 
 
 def _lines(problem: Problem) -> Lines:

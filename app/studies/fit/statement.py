@@ -30,6 +30,7 @@ class Experiment:
         self.times: Array = np.unique(np.concatenate([table.times for table in tables]))
         with Resources() as resources:
             space = discretise(problem, comm, resources, Reuse(lam=0.0, warns=False, has_outflows=False))
+        self.first_mesh = problem, space.elements
         self.names = probe_columns(space.probe_count // len(problem.species), problem.names)
         self.names += [*space.total_names, *outflow_columns(space.boundary_names, problem.names)]
         self.needed = set[str]()
