@@ -145,7 +145,11 @@ class Parts:
                 elements.comm, self._reactions, self._variations, pencil, scales, problem.final_time
             )
         slope = MatrixSlope(pencil) if nonlinearity and not nonlinearity.is_nodal else NodalSlope(pencil)
-        if slope.matrix or len(slowest) > 1:
+        has_basis = not nonlinearity and forcing.is_separable and forcing.shape_count <= MOST_SHAPES
+        # An estimate has to see how far each species has moved, which a small basis hides.
+        if pencil.count > 1 and stability.lam < 0 and problem.case.solver.guarantee == "estimate":
+            has_basis = False
+        if slope.matrix or (len(slowest) > 1 and not has_basis):
             pencil.expect_many_mass_solves()
         emphasis = np.tile(1 / np.array(coupling.weighing.shares), elements.size) if self._count > 1 else 1.0
         long = System(
@@ -165,10 +169,7 @@ class Parts:
             grouping,
             str(coupling.weighing),
         )
-        if nonlinearity or len(slowest) > 1 or not forcing.is_separable or forcing.shape_count > MOST_SHAPES:
-            return Systems(long)
-        # An estimate has to see how far each species has moved, which a small basis hides.
-        if pencil.count > 1 and stability.lam < 0 and self._problem.case.solver.guarantee == "estimate":
+        if not has_basis:
             return Systems(long)
 
         def operated_end(vectors: Array) -> Array:

@@ -1,10 +1,13 @@
 """A linear problem with separable data, in the coordinates of a small basis."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 from mpi4py import MPI
 
+from app.problem.derivative import Derivative
 from app.problem.times import Array
 from app.space.algebra.pencil import Pencil
 from app.space.assembly.forcing import Forcing
@@ -19,6 +22,7 @@ from app.stepping.protocols import System
 
 # Each shape of the data needs some ten vectors.
 MOST_SHAPES = MOST_TRIALS // 10
+_SHIFT_RATIO = 3.0
 
 
 class SmallSystem:
@@ -34,7 +38,7 @@ class SmallSystem:
         shared: SharedBasis | None,
     ) -> None:
         self._pencil = pencil
-        self.basis = Basis(pencil.comm, pencil.size, pencil.dofs)
+        self.basis = Basis(pencil.comm, pencil.size, pencil.dofs, long.grouping)
         if shared:
             noise = np.random.default_rng(0).normal(size=(1, pencil.size))
             imprint = pencil.stiffness(noise)[0] / pencil.mass_diagonal
@@ -50,7 +54,12 @@ class SmallSystem:
         self._data = np.concatenate([small_forcing.sources.extents(), operated[None]])
         space = StepSolver(MPI.COMM_SELF, self._trials, small_norm, self.basis.row_length)
         self.system = replace(
-            long, space=space, forcing=small_forcing, initial=initial, operated_initial=operated
+            long,
+            space=space,
+            forcing=small_forcing,
+            initial=initial,
+            operated_initial=operated,
+            grouping=self.basis.grouping,
         )
 
     def coordinates(self, functions: Array) -> Array:
@@ -66,6 +75,18 @@ class SmallSystem:
         """Builds the basis that the course is likely to need, or one for that share of its tolerance."""
         pencil = self._pencil
         slowest = max(course.method.least_pace(course.final_time), -2 * pencil.least_rate)
+        shifts = _ladder(course.method.derivatives, slowest, pencil.largest_eigenvalue)
         level, rate = share * course.typical_level(), max(course.premises.rate, 0.0)
         with np.errstate(all="ignore"):
-            self._trials.prepare(self._data, (slowest, pencil.largest_eigenvalue), level, rate)
+            self._trials.prepare(self._data, shifts, level, rate)
+
+
+def _ladder(derivatives: Sequence[Derivative], lowest: float, highest: float) -> Array:
+    """The paces of all derivatives, a row for each of some times, at which each pace covers that range."""
+    count = math.ceil(math.log(max(highest / lowest, 1.0), _SHIFT_RATIO)) + 1
+    paces = np.geomspace(lowest, max(lowest, highest), count)
+    if len(derivatives) == 1:
+        return paces[:, None]
+    times = np.unique([max(one.time_of(pace), 1e-100) for one in derivatives for pace in paces.tolist()])
+    shifts = np.array([[one.pace(time) for one in derivatives] for time in times[::-1].tolist()])
+    return shifts[shifts.min(axis=1) > lowest / 2]

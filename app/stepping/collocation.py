@@ -90,6 +90,10 @@ class Grouping:
         self.of_columns = np.tile(self.of_species, nodes)
         self.columns = [self._columns(derivative) for derivative in range(max(of_species) + 1)]
 
+    def by_column(self, values: Array) -> Array:
+        """From values by derivative, along the last axis. A single one is left to be broadcast."""
+        return values if len(self.columns) == 1 else values[..., self.of_columns]
+
     def _columns(self, derivative: int) -> Columns:
         """A slice where one will do, since that is faster."""
         species = np.flatnonzero(self.of_species == derivative)
@@ -106,6 +110,8 @@ class StepEquations:
     def __init__(self, parts: list[tuple[StepMatrices, float]], grouping: Grouping) -> None:
         self.parts, self.grouping = parts, grouping
         self.order, self.value = parts[0][0].order, parts[0][0].value
+        # By derivative: how many times a solve's targets its residual may be, as its barrier is higher.
+        self.slack: Array = np.ones(len(parts))
 
     @property
     def shifts(self) -> Array:

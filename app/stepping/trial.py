@@ -292,8 +292,11 @@ class Front:
     ) -> tuple[Array, Array]:
         """Y and L Y. The times and the lift start with the collocation points."""
         method = self._method
-        if self._newton is None:
-            return self._system.space.solve(step, load, targets, None)
         times = times.select(slice(method.order))
+        if self._newton is None:
+            if len(step.parts) > 1:
+                barriers = np.array(self._barrier.by_derivative(times.offsets, self._system.lam))
+                step.slack = np.fmax((barriers / barriers.min(axis=0)).min(axis=1), 1.0)
+            return self._system.space.solve(step, load, targets, None)
         held = self._held(None if lift is None else lift[: method.order], times)
         return self._newton.solve(Equations(times, held, step, load), targets, self._barrier.radius)

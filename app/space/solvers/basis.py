@@ -8,6 +8,7 @@ import numpy as np
 from app.linear_algebra import accumulate, row_maxima
 from app.parallel import Comm, maximum, summed
 from app.problem.times import Array
+from app.stepping.collocation import Grouping
 
 MOST_VECTORS, MOST_TRIALS = 400, 200
 # What is left of a function below this share of its peak is rounding.
@@ -28,17 +29,37 @@ class NeedsLongRows(Exception):
     """The small basis cannot serve this run, which goes on in finite element coefficients."""
 
 
+class GrowingGrouping(Grouping):
+    """That of a basis's coordinates. A row's last column stays 0, and stands for the vectors yet to come."""
+
+    def __init__(self, long: Grouping, capacity: int, row_length: int) -> None:
+        super().__init__(long.of_species.tolist())
+        self.of_columns = np.zeros(row_length, dtype=np.intp)
+        self._own = np.full((len(self.columns), capacity), row_length - 1)
+        if len(self.columns) > 1:
+            self.columns = list(self._own)
+
+    def assign(self, added: slice, derivative: int) -> None:
+        """Those are the latest columns."""
+        self.of_columns[added] = derivative
+        own = np.flatnonzero(self.of_columns[: added.stop] == derivative)
+        self._own[derivative, : len(own)] = own
+
+
 class Basis:
     """Q, and within it a trial space W with L W. It only grows, so coordinates stay valid.
 
     A row holds a coordinate for each vector of Q, and then one for each vector of W. The latter stand for
     the error in L times that vector, and so carry it through every sum into the residual.
+    Each vector of Q holds species of one derivative only, so each coordinate has its own memory.
     """
 
-    def __init__(self, comm: Comm, size: int, dofs: int) -> None:
-        self._comm = comm
+    def __init__(self, comm: Comm, size: int, dofs: int, long: Grouping | None = None) -> None:
+        """`long` is the grouping of finite element coefficients."""
+        self._comm, self._long = comm, long or Grouping()
         self.capacity, most_trials = min(dofs, MOST_VECTORS), min(dofs, MOST_TRIALS)
-        self.row_length = self.capacity + most_trials
+        self.row_length = self.capacity + most_trials + 1
+        self.grouping = GrowingGrouping(self._long, self.capacity, self.row_length)
         self._is_complete_when_full = dofs <= MOST_VECTORS
         self._vectors = np.empty((self.capacity, size))
         # Lifts of Dirichlet data are orthogonal to all the functions that vanish at the Dirichlet nodes.
@@ -68,17 +89,38 @@ class Basis:
                 parts[:, self.is_lift[: self.count] != is_lift] = 0
                 accumulate(rest, parts, self.vectors, -1.0)
                 rows[:, : self.count] += parts
-            is_left = maximum(self._comm, row_maxima(rest)) > accuracy
-            if not is_left.any() or (self.count == self.capacity and self._is_complete_when_full):
-                break
-            first, (parts, rest[is_left]) = self.count, self._grow(rest[is_left], mass, is_lift)
-            rows[is_left, : self.count] += parts
-            if self.count - first == is_left.sum():
+            are_whole = [
+                self._take_in(rest, rows, derivative, mass, is_lift, accuracy)
+                for derivative in range(len(self._long.columns))
+            ]
+            if all(are_whole):
                 break
         return peaks[:, None] * rows
 
-    def _grow(self, rest: Array, mass: Mass, is_lift: bool) -> tuple[Array, Array]:
-        """Adds the main directions of functions orthogonal to Q. Returns their parts, and what is left."""
+    def _take_in(
+        self, rest: Array, rows: Array, derivative: int, mass: Mass, is_lift: bool, accuracy: float
+    ) -> bool:
+        """Moves one derivative's share of `rest` into Q and the rows. Returns whether all of it has gone."""
+        columns = self._long.columns[derivative]
+        is_left = maximum(self._comm, row_maxima(rest[:, columns])) > accuracy
+        if not is_left.any() or (self.count == self.capacity and self._is_complete_when_full):
+            return True
+        first, own = self.count, np.zeros((is_left.sum(), rest.shape[1]))
+        for source, target in zip(np.flatnonzero(is_left), own, strict=True):
+            target[columns] = rest[source, columns]
+        parts = self._grow(own, mass, is_lift)
+        self.grouping.assign(slice(first, self.count), derivative)
+        rows[is_left, : self.count] += parts
+        is_whole = self.count - first == len(own)
+        for target, source in zip(np.flatnonzero(is_left), own, strict=True):
+            rest[target, columns] = 0 if is_whole else source[columns]
+        return is_whole
+
+    def _grow(self, rest: Array, mass: Mass, is_lift: bool) -> Array:
+        """Adds the main directions of functions orthogonal to Q, and returns their parts.
+
+        If those are fewer than the functions, these are reduced to what is left.
+        """
         gram = summed(self._comm, mass(rest) @ rest.T)
         lengths = np.sqrt(gram.diagonal())
         squares, directions = np.linalg.eigh(gram / np.outer(lengths, lengths))
@@ -93,7 +135,7 @@ class Basis:
         parts = lengths[:, None] * directions * roots
         if count < len(rest):
             accumulate(rest, parts, self._vectors[added], -1.0)
-        return parts @ self._straighten(added, mass, is_lift), rest
+        return parts @ self._straighten(added, mass, is_lift)
 
     def _straighten(self, added: slice, mass: Mass, is_lift: bool) -> Array:
         """Makes the newest vectors orthonormal to rounding. Returns their former selves as rows.
@@ -133,6 +175,7 @@ class SharedBasis:
         """
         basis, old = self._basis, self._imprint
         self._basis, self._imprint = new, imprint
+        mass_digest += new.grouping.of_species.tobytes()
         if basis and mass_digest == self._digest and basis.count <= MOST_VECTORS // 2:
             before, after = maximum(comm, row_maxima(np.array([old, imprint]))).tolist()
             factor = after / before if before else 0.0

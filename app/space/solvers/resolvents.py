@@ -22,6 +22,8 @@ _RUNG_RATIO = {1: 6.0, 2: 14.0, 3: 12.0}
 _WIDE_RUNG_RATIO = {1: 6.0, 2: 40.0, 3: 100.0}
 # Above so many unknowns, a factorisation costs as much as a hundred solves.
 _HUGE, _WIDEST = 400_000, 200.0
+# The same holds sooner for the dense factors of degree 4 in 3D.
+_WIDEST_IN_3D = 1000.0
 _MOST_KEPT, _MORE_FOR_ORDERS = {1: 16, 2: 6, 3: 5}, 2
 # Shifts within this factor serve an adjoint alike.
 _NEAR_ENOUGH = 5.0
@@ -44,7 +46,7 @@ class Resolvents:
 
         `options` are the user's for PETSc.
         """
-        self._pencil, self._options, self._grouping = pencil, options, grouping or Grouping()
+        self._pencil, self._options, self.grouping = pencil, options, grouping or Grouping()
         dimension, reaction = pencil.elements.domain.dimension, pencil.least_rate
         self._ratio, self._most_kept = _RUNG_RATIO[dimension], _MOST_KEPT[dimension]
         if len(slowest) > 1:  # whose ladders have many more pairs of rungs than either has rungs
@@ -63,14 +65,14 @@ class Resolvents:
         self._added: Matrix | None = None
         pencil.resources.callback(self._release)
 
-    def __call__(self, shifts: Array, functions: Array, powers: int) -> tuple[Any, Array]:
-        """A shift s near those, by column, and powers 1, 2, ... of s (s + L)^-1 times the functions."""
+    def __call__(self, shifts: Array, functions: Array, powers: int) -> tuple[Array, Array]:
+        """A shift s near those, by derivative, and powers 1, 2, ... of s (s + L)^-1 times the functions."""
         pencil = self._pencil
         shift, solver = self._on_rung(self._rung(shifts))
         chain = [functions]
         # The powers of an inexact solve are poor directions.
         for _ in range(powers if solver.is_direct else 1):
-            chain.append(solver(pencil.mass(shift * chain[-1])))
+            chain.append(solver(pencil.mass(self.grouping.by_column(shift) * chain[-1])))
             chain[-1][:, pencil.fixed] = 0  # multigrid leaves traces there
         return shift, np.concatenate(chain[1:])
 
@@ -89,6 +91,8 @@ class Resolvents:
         if not self._solvers.keys() - {(0,)} and prefers_direct(elements, count):
             is_huge = dimension == 2 and elements.dofs * count**3 > _HUGE
             self._ratio = _WIDEST if is_huge else _WIDE_RUNG_RATIO[dimension]
+            if dimension == 3 and elements.degree > 3:
+                self._ratio = _WIDEST_IN_3D
 
     def adjoint(self, loads: Array, shared: SharedBasis | None) -> Array:
         """(s M + A)^-T loads, for an s that is slow over the whole run, with 0 at the Dirichlet nodes."""
@@ -115,36 +119,34 @@ class Resolvents:
         loads, solutions = loads.copy(), {}
         loads[:, self._pencil.fixed] = 0
         for shift, solver in map(self._on_rung, sorted(set(map(self._rung, shifts)))):
-            solutions[shift] = accurately(solver, loads, 1e-6, not self._pencil.is_symmetric)
+            solutions[shift.item()] = accurately(solver, loads, 1e-6, not self._pencil.is_symmetric)
         return solutions
 
     def ladder(self, lowest: float = 0.0) -> Iterator[tuple[float, LinearSolver]]:
         """Each shift from about that one up, with its solver, which lasts until the next is drawn."""
-        return (self._on_rung((rung,)) for rung in range(self._rung(lowest)[0], self._rung(math.inf)[0] + 1))
+        for rung in range(self._rung(lowest)[0], self._rung(math.inf)[0] + 1):
+            shift, solver = self._on_rung((rung,))
+            yield shift.item(), solver
 
     def solver(self, shift: float | Array, resources: ExitStack, added: Matrix | None = None) -> LinearSolver:
-        """For shift * M + A, plus any matrix in the pattern of A."""
-        pencil, mat = self._pencil, self._pencil.shifted(shift)
+        """For shift * M + A, with a shift for each derivative, plus any matrix in the pattern of A."""
+        pencil, mat = self._pencil, self._pencil.shifted(self.grouping.by_column(np.atleast_1d(shift)))
         resources.callback(mat.destroy)
         if added:
             mat.axpy(1.0, added.mat, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
         return step_solver(mat, pencil.elements, pencil.is_symmetric and not added, self._options, resources)
-
-    def by_column(self, shifts: Array) -> Any:
-        """From one for each derivative."""
-        return float(shifts[0]) if len(shifts) == 1 else shifts[self._grouping.of_columns]
 
     def _rung(self, shifts: float | Array) -> Rung:
         # Beyond the highest, resolvents differ only in a factor on each species.
         ratios = np.maximum(np.minimum(shifts, self._highest) / self._lowest, 1.0)
         return tuple(round(math.log(ratio, self._ratio)) for ratio in ratios.tolist())
 
-    def _on_rung(self, rung: Rung) -> tuple[Any, LinearSolver]:
-        shift = self.by_column(self._lowest * self._ratio ** np.array(rung))
+    def _on_rung(self, rung: Rung) -> tuple[Array, LinearSolver]:
+        shift = self._lowest * self._ratio ** np.array(rung)
         self._solvers[rung] = self._solvers.pop(rung) if rung in self._solvers else self._build(shift)
         return shift, self._solvers[rung][0]
 
-    def _build(self, shift: float | Array) -> tuple[LinearSolver, ExitStack]:
+    def _build(self, shift: Array) -> tuple[LinearSolver, ExitStack]:
         if len(self._solvers) >= self._most_kept:
             self._solvers.pop(next(iter(self._solvers)))[1].close()
         with Resources() as resources:

@@ -89,7 +89,9 @@ class SearchSpace:
             self._resolvents.adopt(self._slope.matrix)
             self._since_adoption = 0
         shift, vectors = self._resolvents(shifts, directions, powers)
-        operated = shift * (np.concatenate([directions, vectors])[: len(vectors)] - vectors)
+        operated = self._resolvents.grouping.by_column(shift) * (
+            np.concatenate([directions, vectors])[: len(vectors)] - vectors
+        )
         return self._extend(vectors, operated) or self._extend(directions, np.zeros_like(directions))
 
     def _has_taken(self, slope: Array) -> bool:

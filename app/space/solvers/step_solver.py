@@ -70,7 +70,8 @@ class StepSolver:
                 step.subtract_from(residual, unknowns)
                 if slope is not None:
                     accumulate(residual, step.value, subspace.sloped(increments), -1.0)
-            excess = float((self.quick_norms(residual) / np.abs(targets)).max())
+            judged = residual / step.grouping.by_column(step.slack) if step.slack.max() > 1 else residual
+            excess = float((self.quick_norms(judged) / np.abs(targets)).max())
             best, stalled = (excess, 0) if excess < 0.9 * best else (best, stalled + 1)
             if excess <= 1 or not excess < 1e100 or stalled == _PATIENCE:
                 break
@@ -78,7 +79,7 @@ class StepSolver:
                 subspace.distrust()
             # Two powers at once give the same space as one at a time, for fewer passes over it.
             powers = 2 if excess > _TWO_POWERS_ABOVE else 1
-            if not subspace.enlarge(step.shifts, self._directions(residual, targets, excess), powers):
+            if not subspace.enlarge(step.shifts, self._directions(judged, targets, excess), powers):
                 stalled = max(stalled, _PATIENCE - 2)  # it is complete, so only rounding is left to correct
         if _FAR_ABOVE < excess < np.inf:
             subspace.give_up()

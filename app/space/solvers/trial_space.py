@@ -11,13 +11,13 @@ from app.problem.times import Array
 from app.space.algebra.pencil import Pencil
 from app.space.solvers.basis import MOST_TRIALS, Basis, NeedsLongRows
 from app.space.solvers.basis_norms import BasisNorm
-from app.space.solvers.galerkin import ProjectedOperator
 from app.space.solvers.resolvents import Resolvents
+from app.space.solvers.trial_operators import OneDerivative, SeveralDerivatives
 from app.stepping.collocation import StepEquations
 
 # The residual that W leaves at the shift s is held to this share of the barrier's level times s.
-_RESIDUAL_SHARE = 0.08
-_SHIFT_RATIO = 3.0
+_RESIDUAL_SHARE = 0.2
+
 _MOST_ROUNDS, _PATIENCE = 80, 8
 _MOST_PREPARED = 3 * MOST_TRIALS // 4
 # A function adds to W if this share of it is new.
@@ -41,7 +41,7 @@ class TrialSpace:
 
     def __init__(self, basis: Basis, pencil: Pencil, resolvents: Resolvents, norm: BasisNorm) -> None:
         self._basis, self._pencil, self._resolvents, self._norm = basis, pencil, resolvents, norm
-        self._projected: ProjectedOperator | None = None
+        self._projected: OneDerivative | SeveralDerivatives | None = None
         self._allowed_defect = 0.0  # for a vector of unit length
         if not basis.is_checked:
             self._verify(np.arange(self.count), np.full(self.count, np.inf))
@@ -51,33 +51,35 @@ class TrialSpace:
     def count(self) -> int:
         return self._basis.trial_count
 
-    def prepare(self, data: Array, shifts: tuple[float, float], level: float, rate: float) -> None:
+    def prepare(self, data: Array, ladder: Array, level: float, rate: float) -> None:
         """Builds W for all the data at once, for a barrier of level * (s + rate) at each of the shifts s.
+
+        The `ladder` has rows of a shift for each derivative, from the lowest up.
 
         That is only a guess of what the steps will need. They enlarge W where it falls short.
         """
         data = data[np.abs(data).max(axis=1) > 0]
         if not len(data):
             return
-        count = math.ceil(math.log(max(shifts[1] / shifts[0], 1.0), _SHIFT_RATIO)) + 1
-        ladder = np.geomspace(shifts[0], max(shifts), count)
-        row_shifts, loads = np.repeat(ladder, len(data)), np.tile(data, (count, 1))
-        barriers = level * (row_shifts + rate)
+        count, by_column = len(ladder), self._basis.grouping.by_column
+        row_shifts, loads = np.repeat(ladder, len(data), axis=0), np.tile(data, (len(ladder), 1))
+        barriers = level * (row_shifts.min(axis=1) + rate)
         self._recheck(row_shifts, loads, barriers)
         best, stalled = math.inf, 0
         for _ in range(_MOST_ROUNDS):
-            residuals = self._residuals(row_shifts, loads)
+            errors = self._residuals(row_shifts, loads) / by_column(row_shifts + rate)
             # No further vector can have a larger coordinate than the error that is left.
-            errors = self._norm.lengths(residuals) / (row_shifts + rate)
-            longest = max(float(errors.max()), _LEAST_COORDINATE * self._norm.as_coordinates(level))
+            longest = max(
+                float(self._norm.lengths(errors).max()), _LEAST_COORDINATE * self._norm.as_coordinates(level)
+            )
             self._allowed_defect = _DEFECT_SHARE * float(barriers[0]) / longest
-            excess = (self._norm.quick(residuals) / (_RESIDUAL_SHARE * barriers)).reshape(count, -1)
+            excess = (self._norm.quick(errors) / (_RESIDUAL_SHARE * level)).reshape(count, -1)
             worst, total = int(excess.max(axis=1).argmax()), float(np.log(np.maximum(excess, 1.0)).sum())
             best, stalled = (total, 0) if total < best - 0.5 else (best, stalled + 1)
             if not 0 < total < math.inf or stalled == _PATIENCE or self.count > _MOST_PREPARED:
                 break
-            block = residuals.reshape(count, len(data), -1)[worst, excess[worst] > 1]
-            if not self.enlarge(ladder[worst, None], block, 1):
+            block = errors.reshape(count, len(data), -1)[worst, excess[worst] > 1]
+            if not self.enlarge(ladder[worst], block, 1):
                 break
         self._recheck(row_shifts, loads, barriers)
 
@@ -96,7 +98,7 @@ class TrialSpace:
 
     def correct(self, step: StepEquations, residual: Array, increments: Array, operated: Array) -> None:
         """Adds the Galerkin correction for that residual to Y and to L Y."""
-        coordinates = self._operator().solve(step, residual @ self._trials.T)
+        coordinates = self._operator().solve(step, residual)
         accumulate(increments, coordinates, self._trials)
         accumulate(operated, coordinates, self._basis.operated[: self.count])
 
@@ -108,7 +110,10 @@ class TrialSpace:
         shift, vectors = self._resolvents(shifts, basis.expanded(directions), powers)
         rows = basis.coordinates(vectors, self._pencil.whole_mass, accuracy=_LEAST_NEW**1.5)
         try:
-            self._append(rows, shift * (np.concatenate([directions, rows])[: len(rows)] - rows))
+            operated = basis.grouping.by_column(shift) * (
+                np.concatenate([directions, rows])[: len(rows)] - rows
+            )
+            self._append(rows, operated)
             if self.count == old:
                 self._append(directions, np.zeros_like(directions))
             self._verify(np.arange(old, self.count), np.full(self.count - old, self._allowed_defect))
@@ -125,23 +130,26 @@ class TrialSpace:
         """What is left of each load by the Galerkin solution of (shift + L) y = load."""
         residuals = loads.copy()
         if self.count:
-            solutions = self._operator().resolvents(shifts, loads @ self._trials.T)
-            accumulate(residuals, solutions * shifts[:, None], self._trials, -1.0)
+            solutions = self._operator().resolvents(shifts, loads)
+            residuals -= self._basis.grouping.by_column(shifts) * (solutions @ self._trials)
             accumulate(residuals, solutions, self._basis.operated[: self.count], -1.0)
         return residuals
 
     def _recheck(self, shifts: Array, loads: Array, barriers: Array) -> None:
         """Mends the defects that these solutions would feel, as when the tolerance has become tighter."""
         if self.count:
-            solutions = self._operator().resolvents(shifts, loads @ self._trials.T)
+            solutions = self._operator().resolvents(shifts, loads)
             allowed = _DEFECT_SHARE / (np.abs(solutions) / barriers[:, None]).max(axis=0)
             poor = np.flatnonzero(self._norm.defects(self._basis.operated[: self.count]) > 3 * allowed)
             self._verify(poor, allowed[poor])
 
-    def _operator(self) -> ProjectedOperator:
+    def _operator(self) -> OneDerivative | SeveralDerivatives:
         if self._projected is None:
-            matrix = self._trials @ self._basis.operated[: self.count].T
-            self._projected = ProjectedOperator.of(matrix, self._pencil.is_symmetric)
+            grouping, operated = self._basis.grouping, self._basis.operated[: self.count]
+            if len(grouping.columns) == 1:
+                self._projected = OneDerivative(self._trials, operated, self._pencil.is_symmetric)
+            else:
+                self._projected = SeveralDerivatives(self._trials, operated, grouping)
         return self._projected
 
     def _append(self, rows: Array, operated: Array) -> None:

@@ -30,7 +30,7 @@ def rounding(
 
     def sharp() -> float:
         with suppress(ToleranceError), Resources() as resources:
-            response = resolvents.solver(resolvents.by_column(shifts), resources)(leaks[None])
+            response = resolvents.solver(shifts, resources)(leaks[None])
             return ROUNDING + min(greatest(pencil.comm, np.abs(response)), quick)
         return ROUNDING + quick
 
