@@ -43,10 +43,11 @@ def stored_steps(folder):
 
 def start_and_wait_for(count, tmp_path, ranks):
     process, deadline = start(["-m", "app", *RUN], tmp_path, ranks), time.monotonic() + 200
-    while len(stored_steps(tmp_path / "out")) < count:
+    journal = tmp_path / "out/store/journal.jsonl"
+    while not journal.exists() or journal.read_bytes().count(b'"step":') < count:
         if process.poll() is not None or time.monotonic() > deadline:
             pytest.fail(str(finish(process)))
-        time.sleep(0.005)
+        time.sleep(0.02)
     return process
 
 

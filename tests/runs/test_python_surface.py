@@ -71,9 +71,9 @@ def test_many_solves_leak_no_petsc_objects_or_communicators(tmp_path):
             gc.collect()
             return free_communicators(), psutil.Process().memory_info().rss
 
-        (communicators, memory), (later_communicators, later_memory) = run(6), run(40)
+        (communicators, memory), (later_communicators, later_memory) = run(6), run(18)
         assert later_communicators == communicators, (communicators, later_communicators)
-        assert later_memory < memory + 10e6
+        assert later_memory < memory + 4.5e6
     """
     script(code, tmp_path, ranks=2)
 

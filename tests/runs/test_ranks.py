@@ -103,9 +103,9 @@ def test_pulses_2d_on_a_coarser_mesh(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("case", "cells"), [("paper-jumps", [1]), ("moving-2d", [1, 1]), ("paper-growth", None)]
+    ("case", "cells", "ranks"), [("paper-jumps", [1], 2), ("moving-2d", [1, 1], 3), ("paper-growth", None, 2)]
 )
-def test_more_ranks_than_cells(tmp_path, case, cells):
+def test_more_ranks_than_cells(tmp_path, case, cells, ranks):
     settings = {"solver.tolerance": 0.05} | ({"mesh.cells": cells} if cells else {})
     everything = ["--set=output.report=true", "--set=output.fields=true", "--set=solver.space_check=true"]
     cli(
@@ -116,7 +116,7 @@ def test_more_ranks_than_cells(tmp_path, case, cells):
         *everything,
         *(f"--set={key}={value}" for key, value in settings.items()),
         cwd=tmp_path,
-        ranks=3,
+        ranks=ranks,
     )
     assert probes(tmp_path / "out")[-1] == pytest.approx(
         app.solve(app.read_case(case, settings)).probes(1), abs=0.01

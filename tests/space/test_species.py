@@ -69,7 +69,7 @@ def test_different_orders_meet_the_laplace_transform(tmp_path, ranks):
     (tmp_path / "case.toml").write_text(TWO_ORDERS)
     cli("run", "case.toml", "--out", "out", *QUIET, cwd=tmp_path, ranks=ranks)
     bound = summary(tmp_path / "out")["time_error_bound"]
-    assert bound <= 1e-7
+    assert bound <= 1e-7 and list(tmp_path.glob("out/store/basis-*"))
     for row in table(tmp_path / "out/probes.csv"):
         found = [float(row["a.p1"]), float(row["b.p1"])]
         assert found == pytest.approx(exchange(float(row["t"]), (0.8, 0.35), (3, 1)), abs=bound)
@@ -83,6 +83,30 @@ def test_stiff_exchange_and_its_steps(orders, rates):
     assert solution.summary["steps"] < (70 if orders[0] == orders[1] else 700)
     for t in (1e-9, 1e-3, 0.7, 1 + 1e-7, 2):
         assert solution.probes(t) == pytest.approx(exchange(t, orders, rates), abs=solution.bound(t))
+
+
+def test_three_orders_in_a_basis_that_is_far_smaller_than_the_mesh():
+    orders, modes, chain = {"a": 1, "b": 0.3, "c": 0.6}, (1, 3), {"a": "a", "b": "2 * b - a", "c": "-2 * b"}
+    species = {name: {"alpha": alpha, "nonlinear": chain[name]} for name, alpha in orders.items()}
+    species["a"]["source"] = " + ".join(f"H(t - {k / 10}) * sin({k} * pi * x)" for k in modes)
+    solution = app.solve(
+        app.Problem(
+            equation={"final_time": 1, "diffusion": 0.01},
+            species=species,
+            mesh={"shape": "interval", "cells": [100]},
+            solver={"tolerance": 1e-6, "space_check": False},
+            output={"probes": [[0.3]]},
+        )
+    )
+
+    def last(k, t):
+        rate = 0.01 * (k * np.pi) ** 2
+        return inverse_laplace(lambda s: 2 / s / (s + 1 + rate) / (s**0.3 + 2 + rate) / (s**0.6 + rate), t)
+
+    assert len(solution.record.tracks[0].entries[-1].read_vectors().basis) < 100
+    for t in (0.3001, 1):
+        expected = sum(np.sin(0.3 * k * np.pi) * last(k, t - k / 10) for k in modes)
+        assert solution.probes(t, species="c") == pytest.approx([expected], abs=solution.bound(t))
 
 
 def test_diffusion_and_different_orders():

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from scipy import stats
+from scipy import special
 
 from app.problem.times import Array
 from app.studies.fit.noise import Noise
@@ -37,7 +37,7 @@ def summarise_fit(statement: Statement, noise: Noise, outcome: Outcome, solves: 
     freedom = (
         len(levels) - len(unknowns) if any(not table.spec.sigma for table in statement.tables) else np.inf
     )
-    reach, parameters = stats.t.ppf((1 + _CONFIDENCE) / 2, freedom), dict[str, Any]()
+    reach, parameters = special.stdtrit(freedom, (1 + _CONFIDENCE) / 2), dict[str, Any]()
     for one, z, error in zip(unknowns.each, best.point.tolist(), known.errors.tolist(), strict=True):
         parameters[one.name] = {"value": one.value(z), "standard_error": None, "interval": None}
         if math.isfinite(error):
@@ -72,7 +72,7 @@ def _levels(statement: Statement, noise: Noise, residuals: Array) -> tuple[Array
             noise.table_of == index,
             len(table.times) * (1 - len(statement.unknowns) / len(residuals)),
         )
-        if table.spec.sigma and freedom and stats.chi2.sf(freedom * scatter**2, freedom) < _UNLIKELY:
+        if table.spec.sigma and freedom and special.chdtrc(freedom, freedom * scatter**2) < _UNLIKELY:
             levels[rows] = scatter
             warnings.append(
                 f"{table.key}: the residuals are {scatter:.2g} times its sigma, so that is too small or the "

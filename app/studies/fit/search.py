@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import least_squares
-from scipy.stats import qmc
 
 from app.errors import InputError, ToleranceError
 from app.problem.times import Array
@@ -151,6 +150,8 @@ class Search:
 
     def _from_elsewhere(self, best: Evaluation | None) -> Evaluation | None:
         """The best of that, and of descents from the best of some points across the ranges."""
+        from scipy.stats import qmc  # which takes most of a second
+
         count, (low, high) = (
             _SCANNED_PER_UNKNOWN * len(self._unknowns),
             (self._unknowns.low, self._unknowns.high),

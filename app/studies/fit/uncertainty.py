@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import stats
+from scipy import special
 from scipy.optimize import lsq_linear
 
 from app.problem.times import Array
@@ -74,5 +74,5 @@ def unevenness(values: Array, residuals: Array) -> float:
     if len(high) < 3:
         return 1.0
     least, most = sorted(float(np.mean(part**2)) + 1e-300 for part in (low, high))
-    is_clear = most > 4 * least and stats.f.sf(most / least, len(high), len(high)) < 1e-4
+    is_clear = most > 4 * least and special.fdtrc(len(high), len(high), most / least) < 1e-4
     return (most / least) ** 0.5 if is_clear else 1.0
