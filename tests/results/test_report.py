@@ -140,6 +140,12 @@ def test_the_highest_of_many_crests_is_the_peak(tmp_path):
     )
 
 
+def test_a_run_that_goes_on_for_long_shows_its_early_decay(tmp_path):
+    problem = without_mesh(alpha=0.8, final_time=1e7, initial=1, reaction=1, source=0)
+    chart = solved(problem, tmp_path).data["charts"][0]
+    assert chart["is_log_t"] and 1e-4 < chart["log_times"][0] < 0.05
+
+
 def test_a_label_for_no_axis_is_refused():
     with pytest.raises(app.InputError, match=r"output\.labels\.time: 'time' is not a choice"):
         without_mesh().replace({"output.labels.time": "s"})

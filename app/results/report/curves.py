@@ -15,6 +15,8 @@ _EVEN, _ON_A_LOG_SCALE, _MOST_IN_STEPS = 120, 80, 500
 _MOST_IN_A_STEP = 24
 # Of the final time: what comes sooner after a breakpoint is not shown, unless it is an output time.
 _SOONEST = 1e-4
+# The curves start up to so many decades sooner still, if this share of their movement would be missed.
+_MOST_SOONER, _MISSED = 10, 0.3
 _ZOOMS, _POINTS_PER_ZOOM = 2, 17
 
 
@@ -60,7 +62,7 @@ def _times(record: Record) -> Array:
     outputs, reached = np.array(record.output_times), record.summary["reached_time"]
     if not has_all_times(record):
         return outputs
-    first = min([_SOONEST * reached, *outputs[outputs > 0]])
+    first = min([_first_time(record), *outputs[outputs > 0]])
     steps = [step for step in record.steps if step.end > first]
     fractions = np.linspace(
         1, 0, min(1 + _MOST_IN_STEPS // max(len(steps), 1), _MOST_IN_A_STEP), endpoint=False
@@ -80,6 +82,18 @@ def _times(record: Record) -> Array:
         )
         times = np.union1d(times, around)
     return times
+
+
+def _first_time(record: Record) -> float:
+    """After 0. In a run that goes on long after most has happened, it is as early as that."""
+    description, reached = record.description, record.summary["reached_time"]
+    names = [*description.probe_names, *description.total_names]
+    times = reached * np.r_[_SOONEST * 10.0 ** np.arange(-_MOST_SOONER, 0), np.geomspace(_SOONEST, 1, 20)]
+    values = record.observed(times)[:, [is_value_of_u(name, description.species) for name in names]]
+    moved = np.abs(np.diff(values, axis=0, prepend=values[:1])).max(axis=1, initial=0.0).cumsum()
+    if moved[_MOST_SOONER] <= max(_MISSED * moved[-1], error_of_curves(record.summary)):
+        return _SOONEST * reached
+    return float(times[np.searchsorted(moved, _MISSED / 10 * moved[-1], "right") - 1])
 
 
 def _of_rates(
