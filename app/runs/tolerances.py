@@ -29,7 +29,7 @@ _SIZE_SLACK = 2.0
 _CLEAR_OF_ROUNDING = 1e-9
 # For the sizes of species: so many steps, and the share of the largest that is mere rounding.
 _STEPS_LOOKED_AT, _NOTHING = 40, 1e-12
-_OF_A_CLOSED_BODY = "shorten final_time or use fewer cells: in a closed body, rounding grows with both"
+_WITH_LITTLE_ESCAPE = "shorten final_time or use fewer cells: rounding grows with both where little escapes"
 
 
 class Tolerances:
@@ -100,7 +100,7 @@ class Tolerances:
             remedies = [f"set solver.tolerance = {advised}"]
             if self._least(1.0) > _CLEAR_OF_ROUNDING:
                 # The tolerance that would do is unknown if even a scouting run could not find the size.
-                remedies = [*remedies[: not self._survey().failure], _OF_A_CLOSED_BODY]
+                remedies = [*remedies[: not self._survey().failure], _WITH_LITTLE_ESCAPE]
             failure = failures.RoundingError(f"{failure}; {', or '.join(remedies)}")
         if self._relative and isinstance(failure, failures.PrecisionError) and failure.wants_tolerance:
             return type(failure)(f"{failure} (and remove solver.relative_tolerance)")

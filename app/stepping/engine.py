@@ -214,7 +214,7 @@ class Engine:
         return failures.collapse(self._time, self._course.is_nonlinear, self._may_estimate)
 
     def _blow_up(self) -> ToleranceError | None:
-        if self._offset > 0 and self._watchdog.is_explosive(self._time):
+        if self._offset > 0 and self._watchdog.is_explosive(self._origin, self._offset):
             return failures.blow_up(self._time, self._size(), self._system.nonlinearity is not None)
         return None
 

@@ -24,9 +24,12 @@ class Watchdog:
         if not self._doublings or size > 2 * self._doublings[-1][1]:
             self._doublings.append((time, size))
 
-    def is_explosive(self, time: float) -> bool:
-        """Whether the size has doubled within the last hundredth of the time."""
-        return len(self._doublings) > 2 and self._doublings[-2][0] > 0.99 * time
+    def is_explosive(self, origin: float, offset: float) -> bool:
+        """Whether the size has doubled in the last hundredth of the time, and not just after a jump."""
+        if len(self._doublings) <= 2:
+            return False
+        doubled = self._doublings[-2][0]
+        return doubled > 0.99 * (origin + offset) and not 0 <= doubled - origin < 0.9 * offset
 
     def steps_to_go(self, piece: Times, offset: float, steps: int) -> float:
         """To the end of the piece. To be called every PACE_WINDOW steps."""

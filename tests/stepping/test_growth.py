@@ -105,3 +105,9 @@ def test_a_pole_that_the_overshoot_reaches_is_named_and_its_remedy_works():
         app.solve(problem)
     guarded = app.solve(problem.replace({"equation.nonlinear": "max(u, 0) / (0.1 + max(u, 0))"}))
     assert guarded.summary["time_error_bound"] <= 1e-4 and 0.3 < guarded.probes(1)[0] < 0.5
+
+
+def test_the_onset_after_a_late_jump_is_no_blow_up():
+    problem = without_mesh({"order": 1, "max_steps": 1000, "tolerance": 1e-7}, source="H(t - 0.9)")
+    with pytest.raises(app.ToleranceError, match="more than 1,000 steps"):
+        app.solve(problem)
