@@ -151,10 +151,13 @@ class Parts:
             has_basis = False
         if slope.matrix or (len(slowest) > 1 and not has_basis):
             pencil.expect_many_mass_solves()
-        emphasis = np.tile(1 / np.array(coupling.weighing.shares), elements.size) if self._count > 1 else 1.0
         long = System(
             StepSolver(
-                elements.comm, SearchSpace(pencil, resolvents, slope), stability.norm, pencil.dofs, emphasis
+                elements.comm,
+                SearchSpace(pencil, resolvents, slope),
+                stability.norm,
+                pencil.dofs,
+                1 / stability.norm.shares,
             ),
             forcing,
             nonlinearity,

@@ -47,7 +47,7 @@ class SmallSystem:
         if isinstance(norm, MaxNorm):
             small_norm: BasisNorm = BasisMaxNorm(self.basis, pencil, norm)
         else:
-            small_norm = BasisNorm(self.basis, pencil.volume, float(norm.sizes(np.ones((1, pencil.size)))[0]))
+            small_norm = BasisNorm(self.basis, pencil, float(norm.sizes(np.ones((1, pencil.size)))[0]))
         self._trials = TrialSpace(self.basis, pencil, resolvents, small_norm)
         small_forcing = forcing.in_coordinates(self.coordinates, self.basis.is_lift)
         initial, operated = self.coordinates(np.array([long.initial, long.operated_initial]))
@@ -89,4 +89,4 @@ def _ladder(derivatives: Sequence[Derivative], lowest: float, highest: float) ->
         return paces[:, None]
     times = np.unique([max(one.time_of(pace), 1e-100) for one in derivatives for pace in paces.tolist()])
     shifts = np.array([[one.pace(time) for one in derivatives] for time in times[::-1].tolist()])
-    return shifts[shifts.min(axis=1) > lowest / 2]
+    return shifts[min(np.searchsorted(shifts.min(axis=1), lowest / 2), len(shifts) - 1) :]

@@ -92,6 +92,27 @@ def test_a_defect_that_is_left_is_counted_in_the_residual(monkeypatch):
     assert app.solve(rough(tolerance=1e-5)).probes(1)[0] == pytest.approx(cooled(1), abs=1e-5)
 
 
+def test_the_defect_of_a_species_counts_by_its_share(monkeypatch):
+    resolve = Resolvents.__call__
+
+    def spoilt_in_the_first_species(self, shifts, functions, powers):
+        return resolve(self, shifts, functions * np.resize([1.02, 1], functions.shape[1]), powers)
+
+    monkeypatch.setattr(Resolvents, "__call__", spoilt_in_the_first_species)
+    species = {"a": {"source": "1e-12 * sin(pi * x)"}, "b": {"nonlinear": "b - 1e12 * a"}}
+    solution = app.solve(
+        app.Problem(
+            equation={"alpha": 0.5, "final_time": 1, "diffusion": 0.1},
+            species=species,
+            mesh={"shape": "interval", "cells": [150]},
+            solver={"tolerance": 1e-5, "space_check": False},
+            output={"probes": [[0.5]]},
+        )
+    )
+    expected = response(1, 0.5, 0.1 * np.pi**2) - response(1, 0.5, 1 + 0.1 * np.pi**2)
+    assert solution.probes(1, species="b") == pytest.approx([expected], abs=solution.bound(1))
+
+
 def test_a_sweep_builds_its_basis_once(command, tmp_path, monkeypatch):
     (tmp_path / "case.toml").write_text(
         f'[equation]\nalpha = 0.5\nfinal_time = 1\ndiffusion = 0.01\nsource = "{SOURCE}"\n'

@@ -109,6 +109,13 @@ def test_three_orders_in_a_basis_that_is_far_smaller_than_the_mesh():
         assert solution.probes(t, species="c") == pytest.approx([expected], abs=solution.bound(t))
 
 
+def test_growth_at_an_order_whose_times_underflow_is_refused():
+    species = {"a": {"alpha": 0.01, "reaction": -100, "source": 1}, "b": {"alpha": 1, "nonlinear": "-a"}}
+    mesh = {"shape": "interval", "cells": [4]}
+    with pytest.raises(app.ToleranceError):
+        app.solve(app.Problem(equation={"final_time": 1}, species=species, mesh=mesh))
+
+
 def test_diffusion_and_different_orders():
     species = binding(
         3, 1, {"alpha": 1, "diffusion": 0.2, "initial": "sin(pi * x)"}, {"alpha": 0.5, "diffusion": 0}

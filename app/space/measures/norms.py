@@ -25,6 +25,8 @@ _VALUES_AT_ONCE = 100_000
 class Norm(Protocol):
     """See `Space` for what each method has to give."""
 
+    shares: Array | float  # by column: how large its species may be at a norm of 1, against the largest
+
     def sharp(self, rows: Array, scales: Array) -> Array: ...
 
     def quick(self, rows: Array) -> Array: ...
@@ -36,6 +38,8 @@ class Norm(Protocol):
 
 class MaxNorm:
     """The largest magnitude. To stand in for an L2 norm, it is multiplied by that norm of 1."""
+
+    shares: Array | float = 1.0
 
     def __init__(self, elements: Elements, covered: "L2Norm | None" = None) -> None:
         self._elements, self._covered, self.covers_l2 = elements, covered, covered is not None
@@ -145,7 +149,7 @@ class SpeciesNorm(MaxNorm):
     def __init__(self, elements: Elements, weighing: Weighing, covered: "list[L2Norm]") -> None:
         super().__init__(elements)
         self._weighing, self._count, self._l2_norms = weighing, len(weighing.shares), covered
-        self.covers_l2 = bool(covered)
+        self.covers_l2, self.shares = bool(covered), np.tile(weighing.shares, elements.size)
         self.of_one = max((float(one.sizes(np.ones((1, elements.size)))[0]) for one in covered), default=1.0)
 
     def quick(self, rows: Array) -> Array:
@@ -174,6 +178,8 @@ class SpeciesNorm(MaxNorm):
 
 class L2Norm:
     """The root of the integral of the square, weighted by the capacity over its least value."""
+
+    shares: Array | float = 1.0
 
     def __init__(self, operators: Operators) -> None:
         self._operators = operators

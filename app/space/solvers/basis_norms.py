@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 
-from app.linear_algebra import by_species
+from app.linear_algebra import by_species, row_maxima
+from app.parallel import maximum
 from app.problem.times import Array
 from app.space.algebra.pencil import Pencil
 from app.space.measures.norms import MaxNorm
@@ -22,9 +23,11 @@ _SEEN_SHARE = 0.6
 class BasisNorm:
     """The L2 norm, which is the length of the coordinates, plus the counted defect of L W."""
 
-    def __init__(self, basis: Basis, volume: float, of_one: float) -> None:
-        """`volume` is 1 M 1, and `of_one` the norm of 1."""
-        self._basis, self._root_of_volume, self.of_one = basis, math.sqrt(volume), of_one
+    def __init__(self, basis: Basis, pencil: Pencil, of_one: float) -> None:
+        """`of_one` is the norm of 1."""
+        self._basis, self._comm, self.of_one = basis, pencil.comm, of_one
+        self._root_of_volume = math.sqrt(pencil.volume)
+        self.shares: Array | float = 1.0  # see `Norm`
 
     def quick(self, rows: Array) -> Array:
         return self._in_l2(rows)
@@ -44,6 +47,10 @@ class BasisNorm:
     def defects(self, rows: Array) -> Array:
         """A bound on the norm of what the errors in L W add to each row."""
         return np.abs(rows[:, self._basis.capacity :]).sum(axis=1) * (self.of_one / self._root_of_volume)
+
+    def of_nodal_peaks(self, functions: Array) -> Array:
+        """For long rows: the norm that they would have if each species were at its peak everywhere."""
+        return self.of_one * maximum(self._comm, row_maxima(functions))
 
     def as_coordinates(self, norm: float) -> float:
         """The length of the coordinates of a constant function with that norm."""
@@ -65,8 +72,9 @@ class BasisMaxNorm(BasisNorm):
     """The maximum norm. Only the sharp one needs long vectors, and takes those in single precision."""
 
     def __init__(self, basis: Basis, pencil: Pencil, norm: MaxNorm) -> None:
-        super().__init__(basis, pencil.volume, norm.of_one)
-        self._comm, self._norm, self._count, elements = pencil.comm, norm, pencil.count, pencil.elements
+        super().__init__(basis, pencil, norm.of_one)
+        self.shares = norm.shares
+        self._norm, self._count, elements = norm, pencil.count, pencil.elements
         # Each vector over its peak, with its ghosts.
         width = pencil.count * (elements.size + elements.index_map.num_ghosts)
         self._singles = np.empty((basis.capacity, width), np.float32)
@@ -93,6 +101,9 @@ class BasisMaxNorm(BasisNorm):
             return self._in_l2(rows)
         self._catch_up()
         return self._norm.of_samples(rows[:, : self._basis.count] @ self._samples, is_weighed=False)
+
+    def of_nodal_peaks(self, functions: Array) -> Array:
+        return self._norm.quick(functions)
 
     def _of_functions(self, rows: Array, scales: Array) -> Array:
         self._catch_up()

@@ -5,8 +5,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from app.linear_algebra import accumulate, row_maxima
-from app.parallel import maximum
+from app.linear_algebra import accumulate
 from app.problem.times import Array
 from app.space.algebra.pencil import Pencil
 from app.space.solvers.basis import MOST_TRIALS, Basis, NeedsLongRows
@@ -17,7 +16,6 @@ from app.stepping.collocation import StepEquations
 
 # The residual that W leaves at the shift s is held to this share of the barrier's level times s.
 _RESIDUAL_SHARE = 0.2
-
 _MOST_ROUNDS, _PATIENCE = 80, 8
 _MOST_PREPARED = 3 * MOST_TRIALS // 4
 # A function adds to W if this share of it is new.
@@ -55,8 +53,7 @@ class TrialSpace:
         """Builds W for all the data at once, for a barrier of level * (s + rate) at each of the shifts s.
 
         The `ladder` has rows of a shift for each derivative, from the lowest up.
-
-        That is only a guess of what the steps will need. They enlarge W where it falls short.
+        W is only a guess of what the steps will need. They enlarge it where it falls short.
         """
         data = data[np.abs(data).max(axis=1) > 0]
         if not len(data):
@@ -190,9 +187,10 @@ class TrialSpace:
         pencil = self._pencil
         errors = loads - pencil.mass(images)
         errors[:, pencil.fixed] = 0
-        peaks = maximum(pencil.comm, row_maxima(np.concatenate([vectors, images]))).reshape(2, -1, 1)
-        beyond = np.abs(errors) / pencil.mass_diagonal - _ROUNDING * (
-            peaks[0] * pencil.local_rates + peaks[1]
+        # In the norm's units, or the rounding of a large species would hide the defect of a small one.
+        peaks = self._norm.of_nodal_peaks(np.concatenate([vectors, images])).reshape(2, -1, 1)
+        rounding = (
+            _ROUNDING / self._norm.of_one * self._norm.shares * (peaks[0] * pencil.local_rates + peaks[1])
         )
-        largest = maximum(pencil.comm, np.fmin(beyond.max(axis=1, initial=0.0), np.inf))
-        return errors, _BEYOND_LUMPING * self._norm.of_one * largest
+        beyond = np.abs(errors) / pencil.mass_diagonal - rounding
+        return errors, _BEYOND_LUMPING * self._norm.of_nodal_peaks(np.maximum(beyond, 0.0))
