@@ -43,6 +43,7 @@ class SmallSystem:
             noise = np.random.default_rng(0).normal(size=(1, pencil.size))
             imprint = pencil.stiffness(noise)[0] / pencil.mass_diagonal
             self.basis = shared.take(pencil.comm, pencil.mass_digest, imprint, self.basis)
+        self.basis.shares = norm.shares
         resolvents.widen()
         if isinstance(norm, MaxNorm):
             small_norm: BasisNorm = BasisMaxNorm(self.basis, pencil, norm)

@@ -116,6 +116,27 @@ def test_growth_at_an_order_whose_times_underflow_is_refused():
         app.solve(app.Problem(equation={"final_time": 1}, species=species, mesh=mesh))
 
 
+@pytest.mark.parametrize("source", [0, "1e-40 * sin(x * t)"], ids=["small basis", "long rows"])
+@pytest.mark.parametrize("alpha", [0.5, 0.7])
+def test_a_trace_that_drives_another_species_keeps_its_digits(alpha, source):
+    species = {
+        "a": {"alpha": alpha, "initial": 1e-13, "reaction": 1},
+        "b": {"nonlinear": "b - 1e13 * a", "initial": "x", "source": source},
+    }
+    solution = app.solve(
+        app.Problem(
+            equation={"alpha": 0.5, "final_time": 1, "diffusion": 0.1},
+            species=species,
+            mesh={"shape": "interval", "cells": [150]},
+            boundary=CLOSED,
+            solver={"tolerance": 1e-6, "space_check": False},
+            output={"probes": [[0.5]]},
+        )
+    )
+    expected = inverse_laplace(lambda s: (0.5 / s**0.5 + 1 / (s + s ** (1 - alpha))) / (s**0.5 + 1), 1)
+    assert solution.probes(1, species="b") == pytest.approx([expected], abs=solution.bound(1))
+
+
 def test_diffusion_and_different_orders():
     species = binding(
         3, 1, {"alpha": 1, "diffusion": 0.2, "initial": "sin(pi * x)"}, {"alpha": 0.5, "diffusion": 0}

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from petsc4py import PETSc
 
+from app.linear_algebra import by_species
 from app.parallel import greatest, least, summed
 from app.problem.times import Array
 from app.space.algebra.blocks import Pair
@@ -153,16 +154,16 @@ class Pencil:
         defects = loads - self.mass(guesses)
         defects[:, self.fixed] = 0
         rows = np.array([defects / self.mass_diagonal, loads / self.mass_diagonal, vectors])
-        defect, load, vector = np.sqrt(summed(self.comm, np.vecdot(rows, rows)))
+        # By species, with the axes (species, row): one may be far smaller than another, and matter as much.
+        parts = np.array([by_species(each, self.count) for each in rows]) if self.count > 1 else rows[:, None]
+        defect, load, vector = np.sqrt(summed(self.comm, np.vecdot(parts, parts)))
         allowed = _ROUNDING_OF_LOAD * load + _ROUNDING_OF_PRODUCT * self._softest * vector
-        if (is_poor := ~(defect <= allowed)).any():
-            is_useless = ~(defect <= load)
-            guesses[is_useless], defects[is_useless], defect[is_useless] = (
-                0,
-                loads[is_useless],
-                load[is_useless],
-            )
-            guesses[is_poor] += self.solve_mass(defects[is_poor], (allowed / defect)[is_poor])
+        if (is_poor := ~(defect <= allowed).all(axis=0)).any():
+            is_useless = ~(defect <= load + allowed).all(axis=0)
+            guesses[is_useless], defects[is_useless] = 0, loads[is_useless]
+            defect[:, is_useless] = load[:, is_useless]
+            reductions = np.divide(allowed, defect, out=np.ones_like(defect), where=defect > 0).min(axis=0)
+            guesses[is_poor] += self.solve_mass(defects[is_poor], reductions[is_poor])
         return guesses
 
     def lifted(self, boundary_values: Array) -> Array:

@@ -8,7 +8,7 @@ import numpy as np
 from app.linear_algebra import accumulate, row_maxima
 from app.parallel import Comm, maximum, summed
 from app.problem.times import Array
-from app.stepping.collocation import Grouping
+from app.stepping.collocation import Columns, Grouping
 
 MOST_VECTORS, MOST_TRIALS = 400, 200
 # What is left of a function below this share of its peak is rounding.
@@ -68,6 +68,8 @@ class Basis:
         self.trials, self.operated = np.zeros((2, most_trials, self.row_length))
         self.trial_count = 0
         self.is_checked = True  # whether L W has been compared with the present matrices
+        # Those of the present `Norm`. A species that is far smaller than another may matter as much.
+        self.shares: Array | float = 1.0
 
     @property
     def vectors(self) -> Array:
@@ -81,7 +83,7 @@ class Basis:
         self, functions: Array, mass: Mass, is_lift: bool = False, accuracy: float = EXACT
     ) -> Array:
         """The functions as rows, to that share of each one's peak. Q grows by what it lacks."""
-        peaks = np.maximum(maximum(self._comm, row_maxima(functions)), 1e-300)
+        peaks = np.maximum(self._peaks(functions, slice(None)), 1e-300)
         rows, rest = np.zeros((len(functions), self.row_length)), functions / peaks[:, None]
         for _ in range(_MOST_ROUNDS):
             for _ in range(2 if self.count else 0):
@@ -97,12 +99,16 @@ class Basis:
                 break
         return peaks[:, None] * rows
 
+    def _peaks(self, functions: Array, columns: Columns) -> Array:
+        weighed = functions if np.isscalar(self.shares) else functions / self.shares
+        return maximum(self._comm, row_maxima(weighed[:, columns]))
+
     def _take_in(
         self, rest: Array, rows: Array, derivative: int, mass: Mass, is_lift: bool, accuracy: float
     ) -> bool:
         """Moves one derivative's share of `rest` into Q and the rows. Returns whether all of it has gone."""
         columns = self._long.columns[derivative]
-        is_left = maximum(self._comm, row_maxima(rest[:, columns])) > accuracy
+        is_left = self._peaks(rest, columns) > accuracy
         if not is_left.any() or (self.count == self.capacity and self._is_complete_when_full):
             return True
         first, own = self.count, np.zeros((is_left.sum(), rest.shape[1]))

@@ -23,11 +23,12 @@ _SEEN_SHARE = 0.6
 class BasisNorm:
     """The L2 norm, which is the length of the coordinates, plus the counted defect of L W."""
 
+    shares: Array | float = 1.0  # coordinates belong to no one species
+
     def __init__(self, basis: Basis, pencil: Pencil, of_one: float) -> None:
         """`of_one` is the norm of 1."""
         self._basis, self._comm, self.of_one = basis, pencil.comm, of_one
         self._root_of_volume = math.sqrt(pencil.volume)
-        self.shares: Array | float = 1.0  # see `Norm`
 
     def quick(self, rows: Array) -> Array:
         return self._in_l2(rows)
@@ -73,7 +74,7 @@ class BasisMaxNorm(BasisNorm):
 
     def __init__(self, basis: Basis, pencil: Pencil, norm: MaxNorm) -> None:
         super().__init__(basis, pencil, norm.of_one)
-        self.shares = norm.shares
+
         self._norm, self._count, elements = norm, pencil.count, pencil.elements
         # Each vector over its peak, with its ghosts.
         width = pencil.count * (elements.size + elements.index_map.num_ghosts)

@@ -190,7 +190,7 @@ class TrialSpace:
         # In the norm's units, or the rounding of a large species would hide the defect of a small one.
         peaks = self._norm.of_nodal_peaks(np.concatenate([vectors, images])).reshape(2, -1, 1)
         rounding = (
-            _ROUNDING / self._norm.of_one * self._norm.shares * (peaks[0] * pencil.local_rates + peaks[1])
+            _ROUNDING / self._norm.of_one * self._basis.shares * (peaks[0] * pencil.local_rates + peaks[1])
         )
         beyond = np.abs(errors) / pencil.mass_diagonal - rounding
         return errors, _BEYOND_LUMPING * self._norm.of_nodal_peaks(np.maximum(beyond, 0.0))
