@@ -51,6 +51,12 @@ class Material:
     def transport(self) -> list[Coefficient]:
         return [self.diffusion, *filter(None, [self.advection])]
 
+    @property
+    def nodal_data(self) -> list[Field]:
+        """g, and what does not separate in x and t of the source and the supply; none that is zero."""
+        remainders = [field.separated()[1] for field in (self.source, self.supply) if field]
+        return [field for field in (self.nonlinear, *remainders) if field and not field.is_zero]
+
 
 @dataclass(frozen=True)
 class PointFeed:

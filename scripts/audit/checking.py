@@ -91,12 +91,13 @@ def _solved_and_compared(problem: Draw, comm: MPI.Intracomm) -> Outcome:
         system, reference = known[0]
         if problem.is_black_box:
             _move_jumps_to_breakpoints(system.problem, solution.summary["breakpoints"])
+        units = np.repeat([one.unit for one in problem.species], len(nodes))
 
         def against(reference: Reference) -> Array:
             exact, doubts = reference(origins, offsets)
             # Only what the reference's own error cannot explain counts against the solver.
             in_order = np.hstack([rows[:, _order(system.first, nodes)] for rows in computed])
-            return np.maximum(system.norms(in_order - exact) - doubts, 0) / bounds
+            return np.maximum(system.norms(in_order - exact * units) - doubts, 0) / bounds
 
         ratios = against(reference)
         if isinstance(reference, IntegratedSolution) and ratios.max() > _WORTH_A_SECOND_LOOK:

@@ -142,6 +142,7 @@ class Draw:
     transfers: list[Transfer] = field(default_factory=list)
     changes: list[Change] = field(default_factory=list)
     size: float = 1.0
+    unit: float = 1.0  # the solver is given this multiple of the species, which is at most 1
     relative_tolerance: float = 1e-4
     solver: dict[str, Any] = field(default_factory=dict)
     traits: list[str] = field(default_factory=list)  # in words, for the log

@@ -13,6 +13,7 @@ from scripts.audit.drawing_species import (
     draw_linear_coupling,
     draw_mass_action,
     draw_partners,
+    draw_units,
 )
 
 # One slow problem must not stall the run. It is refused instead.
@@ -24,6 +25,8 @@ _RUNAWAY_SHARE = 0.004
 FIRST_WITH_MODELS = 900
 # From this seed on, each problem has several species or a coefficient that changes.
 FIRST_WITH_SPECIES = 4000
+# From this seed on, species differ in their units.
+_FIRST_WITH_UNITS = 5000
 _MOST_INTEGRATED_NODES = 36
 
 
@@ -43,6 +46,8 @@ def draw(seed: int) -> Draw:
         problem.alpha = chance.pick(1.0, 1.0, 1.0, 1.0, 0.9999)
     if seed >= FIRST_WITH_SPECIES:
         _draw_coupled_or_changing(problem, chance)
+        if seed >= _FIRST_WITH_UNITS and problem.partners:
+            draw_units(problem, chance)
         return problem
     if is_runaway:
         _draw_with_pocket(problem, chance, is_runaway=True)

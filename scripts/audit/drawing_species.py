@@ -89,6 +89,15 @@ def draw_mass_action(problem: Draw, chance: Chance) -> None:
     problem.traits.append(kind)
 
 
+def draw_units(problem: Draw, chance: Chance) -> None:
+    """Makes traces of some species, which drive the others by rates that are as much larger."""
+    largest = chance.pick(*problem.species)
+    for one in problem.species:
+        if one is not largest:
+            one.unit = chance.pick(chance.spread(1e-4, 1), chance.spread(1e-14, 1e-4))
+    problem.traits.append(f"units down to {min(one.unit for one in problem.species):.0e}")
+
+
 def draw_changes(problem: Draw, chance: Chance) -> None:
     """Of the first species' coefficients."""
     names = ["reaction"]

@@ -1,5 +1,6 @@
 """States a drawn problem to subdiffx, as a user would."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
@@ -23,6 +24,7 @@ def species_names(problem: Draw) -> list[str | None]:
 
 def stated(problem: Draw, tolerance: float, comm: MPI.Intracomm, folder: Path) -> "app.Problem":
     """A mesh file goes into the folder, which all ranks share."""
+    problem = _in_own_units(problem)
     tables: dict[str, Any] = {"solver": problem.solver | {"tolerance": tolerance}, "mesh": {"shape": "point"}}
     equation, species, part = {"final_time": problem.final_time}, {}, dict[str, Any]()
     names, grid = species_names(problem), problem.grid
@@ -49,6 +51,24 @@ def stated(problem: Draw, tolerance: float, comm: MPI.Intracomm, folder: Path) -
             ],
         }
     return app.Problem(equation=equation, species=species or None, **tables)
+
+
+def _in_own_units(problem: Draw) -> Draw:
+    """The problem that each species times its unit solves."""
+    first, *partners = (
+        replace(
+            one,
+            initial={shape: size * one.unit for shape, size in one.initial.items()},
+            switches=[replace(s, size=s.size * one.unit) for s in one.switches],
+        )
+        for one in problem.species
+    )
+    units = [one.unit for one in problem.species]
+    transfers = [
+        replace(one, rate=one.rate * units[one.row] / math.prod(units[n] for n in one.factors))
+        for one in problem.transfers
+    ]
+    return replace(first, partners=partners, transfers=transfers)
 
 
 def _equation(problem: Draw) -> tuple[dict[str, Any], dict[str, Any]]:

@@ -14,6 +14,7 @@ from app.space.assembly.forcing import Acting, Forcing
 from app.space.assembly.nodal_loads import NodalLoad, RememberedMap
 from app.space.assembly.operators import Operators
 from app.space.assembly.reactions import Part
+from app.space.assembly.sides import Side, nodal_fields
 from app.space.fine_data.resolution import AT_NODES
 from app.space.fine_data.sampling import is_featureless
 from app.space.meshes.domain import Indices
@@ -36,12 +37,14 @@ class Feed(NamedTuple):
 class Loads:
     """The forcing and its `feeds`, and on request the initial value and the nonlinear term."""
 
-    def __init__(self, operators: Operators, points: Sequence[PointFeed], forcing: Forcing) -> None:
+    def __init__(
+        self, operators: Operators, sides: Sequence[Side], points: Sequence[PointFeed], forcing: Forcing
+    ) -> None:
         """Fills the empty forcing."""
         self._operators, self.forcing = operators, forcing
         self._elements, self._comm = operators.elements, operators.comm
-        self._regions = operators.coefficients.regions
-        self._region_loads: dict[int, NodalLoad] = {}
+        self._regions, self._sides = operators.coefficients.regions, sides
+        self._side_loads: dict[int, NodalLoad] = {}
         self.feeds: list[Feed] = []
         for index, (material, cells) in enumerate(self._regions):
             for field, is_supply in ((material.source, False), (material.supply, True)):
@@ -77,25 +80,30 @@ class Loads:
         return not all(material.nonlinear.is_zero for material, _ in self._regions)
 
     def nonlinear_parts(self, species: int) -> list[Part]:
-        """g in each region, for the species of that number."""
+        """g on each side, for the species of that number."""
         parts = []
-        for index, (material, _) in enumerate(self._regions):
-            assert not isinstance(material.nonlinear, UflExpression)
-            parts.append(Part(species, material.nonlinear, self._region_load(index)))
+        for index, side in enumerate(self._sides):
+            g = self._regions[side.region][0].nonlinear
+            assert not isinstance(g, UflExpression)
+            parts.append(Part(species, side.part_of(g), self._side_load(index)))
         return parts
 
     def _inspect_nodal_data(self) -> None:
         checks, boundaries = self._operators.data_checks, self._operators.boundaries
         for material, cells in self._regions:
-            for field in filter(None, (material.source, material.supply)):
-                if (remainder := field.separated()[1]) is not None:
-                    checks.inspect_cells(remainder, cells, AT_NODES)
-            checks.inspect_cells(material.nonlinear, cells, AT_NODES, has_state=True)
+            for field in material.nodal_data:
+                checks.inspect_cells(field, cells, AT_NODES, has_state=field is material.nonlinear)
+        for side in self._sides:
+            material = self._regions[side.region][0]
+            for field in nodal_fields(material):
+                checks.inspect_cell_faces(
+                    side.part_of(field), side.cells, has_state=field is material.nonlinear
+                )
         for condition, facets in (*boundaries.natural, *boundaries.dirichlet_facets):
             products, remainder = condition.value.separated()
             shapes = [shape for shape, _ in products if not self._is_integrated(condition, shape)]
             for field in shapes + ([remainder] if remainder else []):
-                checks.inspect_facets(field, facets)
+                checks.inspect_facets(field, facets, is_flux=condition.type != "dirichlet")
 
     def _add_product(
         self,
@@ -118,12 +126,13 @@ class Loads:
             Feed(field, self.forcing.add_field(field, load, is_supply), load.x, load.tested, through)
         )
 
-    def _add_in_cells(self, field: Field, is_supply: bool, index: int, cells: Indices) -> None:
+    def _add_in_cells(self, field: Field, is_supply: bool, region: int, cells: Indices) -> None:
         operators, (products, remainder) = self._operators, field.separated()
         for shape, factor in products:
             self._add_product(factor, operators.load(cells, operators.sampled(shape, cells)), is_supply)
-        if remainder is not None:
-            self._add_field(remainder, self._region_load(index), is_supply)
+        for index, side in enumerate(self._sides):
+            if remainder and side.region == region and not (part := side.part_of(remainder)).is_zero:
+                self._add_field(part, self._side_load(index), is_supply)
 
     def _add_points(self, points: Sequence[PointFeed]) -> None:
         elements = self._elements
@@ -206,13 +215,14 @@ class Loads:
         x = self._elements.nodes[:, nodes]
         return NodalLoad(x, nodes, np.arange(len(nodes)), seam_map, is_all_seam=True, mass=mass)
 
-    def _region_load(self, index: int) -> NodalLoad:
-        if index not in self._region_loads:
-            elements, operators, (material, cells) = self._elements, self._operators, self._regions[index]
+    def _side_load(self, index: int) -> NodalLoad:
+        if index not in self._side_loads:
+            elements, operators, side = self._elements, self._operators, self._sides[index]
+            cells, capacity = side.cells, self._regions[side.region][0].capacity
             is_inside = elements.marked(elements.cell_dofs[cells].ravel())
             is_seam = elements.marked(np.delete(elements.cell_dofs, cells, axis=0).ravel())
             is_seam[operators.boundaries.fixed] = True
-            is_whole = len(self._regions) == 1
+            is_whole = len(self._sides) == 1
             mass = operators.whole_mass if is_whole else operators.region_mass(cells)
             inside = np.flatnonzero(is_inside).astype(np.int32)
             nodes = slice(None) if is_whole else inside
@@ -220,15 +230,13 @@ class Loads:
             seam_map = RememberedMap(
                 self._comm, seam, elements.size, lambda values: operators.as_functions(mass(values))
             )
-            self._region_loads[index] = NodalLoad(
+            self._side_loads[index] = NodalLoad(
                 elements.nodes[:, nodes],
                 nodes,
                 np.flatnonzero(is_seam[nodes]),
                 seam_map if self._comm.allreduce(len(seam)) else None,
                 mass=mass,
-                capacities=elements.at_nodes(material.capacity, inside)[inside]
-                if material.capacity
-                else None,
+                capacities=elements.at_nodes(side.part_of(capacity), inside)[inside] if capacity else None,
                 least_capacity=operators.scales.least_capacity,
             )
-        return self._region_loads[index]
+        return self._side_loads[index]

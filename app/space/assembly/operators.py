@@ -144,7 +144,7 @@ class Operators(Pencil):
                 self.data_checks.inspect_cells(field, cells, COEFFICIENT)
         for condition, facets in self.boundaries.natural:
             if condition.coefficient is not None:
-                self.data_checks.inspect_facets(condition.coefficient, facets)
+                self.data_checks.inspect_facets(condition.coefficient, facets, is_flux=True)
 
     def region_mass(self, cells: Indices) -> Matrix:
         return self._weighted_mass(self.coefficients.on_cells(cells, self.coefficients.capacities[cells]))

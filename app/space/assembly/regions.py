@@ -10,7 +10,8 @@ from app.errors import InputError
 from app.parallel import together
 from app.problem.blending import blended_material
 from app.problem.equations import Material, Species
-from app.problem.fields import Formula, require_finite
+from app.problem.fields import Formula, finite_values
+from app.problem.times import Array
 from app.space.fine_data.resolution import ON_A_FACE
 from app.space.fine_data.sampling import FormulaShape
 from app.space.fine_data.simplices import Simplices, in_space
@@ -81,17 +82,27 @@ def _own_keys(material: Material, default: Material) -> set[str]:
     return {key for key, value in vars(material).items() if value is not getattr(default, key)} - {"where"}
 
 
+def values_by_cell(formula: Formula, simplices: Simplices) -> Array:
+    """For all of this rank's cells; NaN where it varies inside, and beyond the simplices. Collective."""
+    elements, roots = simplices.elements, simplices.whole()
+    shape = FormulaShape(formula, simplices, ON_A_FACE * elements.domain.diameter)
+    with together(elements.comm):
+        values = np.where(shape.look(roots).variation == 0, shape.values(_centres(simplices))[0], np.nan)
+    low, high = np.full(len(elements.cells), np.inf), np.full(len(elements.cells), -np.inf)
+    with np.errstate(invalid="ignore"):
+        np.minimum.at(low, simplices.cells, values)
+        np.maximum.at(high, simplices.cells, values)
+    return np.where(low == high, low, np.nan)
+
+
+def _centres(simplices: Simplices) -> Array:
+    size = simplices.dimension
+    return simplices.positions(simplices.whole(), np.full((1, size), 1 / (size + 1)))
+
+
 def _by_formula(condition: Formula, elements: Elements) -> Region:
     simplices = Simplices(elements, elements.cells)
-    shape, roots = FormulaShape(condition, simplices, ON_A_FACE * elements.domain.diameter), simplices.whole()
     with together(elements.comm):
-        centres = simplices.positions(roots, np.full((1, simplices.dimension), 1 / (simplices.dimension + 1)))
-        values = shape.values(centres)
-        require_finite(condition.key, values, in_space(centres))
-        is_sure = shape.look(roots).variation == 0
-
-    def is_everywhere(holds: np.ndarray) -> np.ndarray:
-        return np.bincount(simplices.cells, ~(is_sure & holds), len(elements.cells)) == 0
-
-    is_inside, is_outside = is_everywhere(values[0] != 0), is_everywhere(values[0] == 0)
-    return Region(elements.cells[is_inside], elements.cells[~(is_inside | is_outside)], condition)
+        finite_values(condition, in_space(_centres(simplices)), None)
+    values = values_by_cell(condition, simplices)
+    return Region(elements.cells[np.abs(values) > 0], elements.cells[np.isnan(values)], condition)

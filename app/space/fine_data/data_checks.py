@@ -5,6 +5,7 @@ import numpy as np
 from app.problem.fields import Field, Formula, PythonFunction
 from app.problem.times import Array
 from app.space.fine_data import resolution
+from app.space.fine_data.face_jumps import inspect_faces
 from app.space.fine_data.integration import Integrals, facet_loads, improved_loads, usual_loads
 from app.space.fine_data.sampling import FormulaShape, is_featureless
 from app.space.fine_data.simplices import Simplices
@@ -77,6 +78,14 @@ class DataChecks:
                 field, resolution.inspect(field, self._of_cells(cells), use, self._final_time, has_state)
             )
 
+    def inspect_cell_faces(self, field: Field, cells: Indices, has_state: bool) -> None:
+        """For data that are taken at the nodes."""
+        if self._is_due(field):
+            remedy = "Give each side as a region, with its own value"
+            self._note(
+                field, inspect_faces(field, self._of_cells(cells), self._final_time, has_state, remedy)
+            )
+
     def inspect_drift(self, along_x: Field) -> None:
         """A drift like -2 / x is how a radial problem is written by hand."""
         domain = self._elements.domain
@@ -91,10 +100,15 @@ class DataChecks:
                     'set mesh.symmetry = "spherical" or "cylindrical", which also gives the right totals.',
                 )
 
-    def inspect_facets(self, field: Field, facets: Indices) -> None:
+    def inspect_facets(self, field: Field, facets: Indices, is_flux: bool) -> None:
         if self._is_due(field) and self._elements.domain.dimension > 1:
             simplices = Simplices.on_facets(self._elements, facets)
             self._note(field, resolution.inspect(field, simplices, resolution.AT_NODES, self._final_time))
+            if is_flux:
+                remedy = (
+                    "Refine the mesh there, or give each side a tag in a mesh file and an entry of its own"
+                )
+                self._note(field, inspect_faces(field, simplices, self._final_time, False, remedy))
 
     def _is_due(self, field: Field) -> bool:
         return self._warns and not is_featureless(field)

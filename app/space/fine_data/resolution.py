@@ -37,7 +37,7 @@ _LEAST_DEGREE = 3
 # A jump this close to a face, for the size of the domain, lies on it: mesh files round their coordinates.
 ON_A_FACE = 1e-9
 # The same for callables and UFL, for the size of the cell.
-_OPAQUE_INSET = 1e-6
+OPAQUE_INSET = 1e-6
 # A cell is searched if this share of the formula's range there is rough.
 _SUSPECT = 0.01
 # It misses something if the misfit is above these shares of the data's range in it, and everywhere.
@@ -53,7 +53,7 @@ _BUDGET, _ACCURACY, _BARRIER_ACCURACY = 20_000, 1e-5, 1e-13
 # Data in t are looked at so many times across the run, and in at most so many of its pieces.
 _TIMES, _PIECES_OF_TIME, _PEAK_SCAN = 6, 16, 2000
 # Values of u at which a nonlinear term is looked at: away from the roots 0 and 1, and of several sizes.
-_STATES = (0.37, -1.3, 410.0)
+STATES = (0.37, -1.3, 410.0)
 
 
 @dataclass(frozen=True)
@@ -105,21 +105,29 @@ def inspect(
 ) -> Finding:
     """`has_state` says that the field takes u. Collective."""
     for u in _states(field) if has_state else (None,):
-        finding = _Inspection(field, simplices, use).over(_instants(field, final_time), u)
+        finding = _Inspection(field, simplices, use).over(instants_of(field, final_time), u)
         if finding.warning:
             break
     return finding
 
 
+def steady_formulas(field: Formula, instants: list[float | None], u: float | None) -> list[Formula]:
+    """The distinct formulas in x alone that it is at those times."""
+    trees = dict.fromkeys(frozen(field.tree, t or 0.0, u or 0.0) for t in instants)
+    # A table in u need not cover the values that are tried here.
+    defined = [tree for tree in trees if not any(n.op == "undefined" and n.value for n in tree.walk())]
+    return [Formula(field.key, tree, 1.0) for tree in defined]
+
+
 def _states(field: Field) -> tuple[float, ...]:
     """Where u and x meet inside a function, a large u would make a feature that no solution need have."""
     if not isinstance(field, Formula):
-        return _STATES[:1]
+        return STATES[:1]
     mixed = (node for node in field.tree.walk() if "u" in node.variables and node.variables & set("xyz"))
-    return _STATES if all(node.op in ("add", "mul") for node in mixed) else _STATES[:1]
+    return STATES if all(node.op in ("add", "mul") for node in mixed) else STATES[:1]
 
 
-def _instants(field: Field, final_time: float) -> list[float | None]:
+def instants_of(field: Field, final_time: float) -> list[float | None]:
     """Times across the run, between the field's switches, and at the peaks of its parts in t."""
     if not field.varies_in_time:
         return [None]
@@ -157,14 +165,10 @@ class _Inspection:
         field, comm = self._field, self._comm
         misfits = []
         if isinstance(field, Formula):
-            trees = dict.fromkeys(frozen(field.tree, t or 0.0, u or 0.0) for t in instants)
-            # A table in u need not cover the values that are tried here.
-            defined = [
-                tree for tree in trees if not any(n.op == "undefined" and n.value for n in tree.walk())
-            ]
             margin = ON_A_FACE * self._simplices.elements.domain.diameter
             shapes = [
-                FormulaShape(Formula(field.key, tree, 1.0), self._simplices, margin) for tree in defined
+                FormulaShape(steady, self._simplices, margin)
+                for steady in steady_formulas(field, instants, u)
             ]
             suspects = [self._suspects(shape) for shape in shapes]
             if comm.allreduce(sum(map(len, suspects))):
@@ -226,7 +230,7 @@ class _Inspection:
     ) -> Iterator[_Samples]:
         simplices, count = self._simplices, len(self._nodes)
         local, weights = dense_rule(simplices.dimension, dense_halvings(field, simplices))
-        nodes = self._nodes + _OPAQUE_INSET * (self._nodes.mean(axis=0) - self._nodes)
+        nodes = self._nodes + OPAQUE_INSET * (self._nodes.mean(axis=0) - self._nodes)
         values = finite_or_zero(opaque_values(field, simplices, np.vstack([nodes, local]), t, u))
         # A rank without cells has not called the function, and learns its shape from the others.
         components = max(self._comm.allgather(len(values)))

@@ -10,7 +10,7 @@ import numpy as np
 import ufl
 
 from app.parallel import together
-from app.problem.fields import Field, Formula, PythonFunction, UflExpression
+from app.problem.fields import Field, Formula, UflExpression
 from app.problem.formula.intervals import MODEST_POWER, enclose
 from app.problem.times import Array, Times
 from app.space.fine_data.simplices import (
@@ -160,7 +160,7 @@ def dense_rule(dimension: int, halvings: int) -> tuple[Array, Array]:
 
 
 def opaque_values(
-    field: PythonFunction | UflExpression,
+    field: Field,
     simplices: Simplices,
     local: Array,
     t: float | None = None,

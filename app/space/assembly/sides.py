@@ -1,0 +1,126 @@
+"""Parts the cells at the jumps of data that are taken at the nodes: a node on a jump needs both values."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from app.parallel import maximum, together
+from app.problem.equations import Material
+from app.problem.fields import Field, Formula
+from app.problem.formula import tree
+from app.problem.formula.tree import Node
+from app.problem.times import Array
+from app.space.assembly.regions import values_by_cell
+from app.space.fine_data.resolution import STATES, instants_of, steady_formulas
+from app.space.fine_data.simplices import Simplices
+from app.space.meshes.domain import Indices
+from app.space.meshes.elements import Elements
+
+# Each side costs a mass matrix, and a solve for its edge. A region with more stays whole.
+_MOST_SIDES, _MOST_COMBINATIONS = 16, 256
+# From the cells' centres to their nodes. More is taken for a pole that rounding has missed.
+_MOST_RISE = 100.0
+
+
+class Side(NamedTuple):
+    """Those of this rank's cells, in the region of that number, in which some switches have those values."""
+
+    region: int
+    cells: Indices
+    switches: Mapping[Node, Node]
+
+    def part_of[F: Field](self, field: F) -> F | Formula:
+        """The field there, and continued smoothly to the side's edge."""
+        if not (self.switches and isinstance(field, Formula)):
+            return field
+        return field.with_tree(_switched(field.tree, self.switches))
+
+
+def find_sides(
+    elements: Elements, species: Sequence[Sequence[tuple[Material, Indices]]], final_time: float
+) -> list[Side]:
+    """From the material and the cells of each species in each region. Collective."""
+    sides = []
+    for index, region in enumerate(zip(*species, strict=True)):
+        fields = [field for material, _ in region for field in nodal_fields(material)]
+        formulas, cells = [field for field in fields if isinstance(field, Formula)], region[0][1]
+        own = [Side(index, *side) for side in _parted(elements, cells, formulas)]
+        is_sound = all(_reaches_the_edge(one, side, elements, final_time) for side in own for one in formulas)
+        sides += own if own and is_sound else [Side(index, cells, {})]
+    return sides
+
+
+def nodal_fields(material: Material) -> list[Field]:
+    """Its nodal data, and the capacity by which they are divided there."""
+    data = material.nodal_data
+    return [*data, material.capacity] if data and material.capacity else data
+
+
+def _parted(
+    elements: Elements, cells: Indices, formulas: list[Formula]
+) -> list[tuple[Indices, dict[Node, Node]]]:
+    if not (switches := _switches_on_faces(elements, cells, formulas)):
+        return []
+    own, labels = np.unique(np.column_stack(list(switches.values())), axis=0, return_inverse=True)
+    combinations = np.unique(np.vstack(elements.comm.allgather(own)), axis=0)
+    if len(combinations) > _MOST_COMBINATIONS:
+        return []
+    by_outcome: dict[tuple[Node, ...], tuple[NDArray[np.bool_], dict[Node, Node]]] = {}
+    for combination in combinations:
+        values = dict(zip(switches, map(tree.constant, combination.tolist()), strict=True))
+        outcome = tuple(_switched(formula.tree, values) for formula in formulas)
+        is_inside, _ = by_outcome.setdefault(outcome, (np.zeros(len(cells), dtype=bool), values))
+        is_inside |= (own == combination).all(axis=1)[labels]
+    sides = [(cells[is_inside], values) for is_inside, values in by_outcome.values()]
+    return sides if len(sides) <= _MOST_SIDES else []
+
+
+def _reaches_the_edge(formula: Formula, side: Side, elements: Elements, final_time: float) -> bool:
+    """False where a switch keeps it from a pole or a gap, as in where(x > 0, sin(x) / x, 1)."""
+    if (part := side.part_of(formula)) is formula:
+        return True
+    nodes = elements.nodes[:, elements.marked(elements.cell_dofs[side.cells].ravel())]
+    centres = elements.positions(elements.reference_nodes.mean(axis=0, keepdims=True), side.cells)
+    sizes = np.zeros(2)
+    for steady in steady_formulas(part, instants_of(formula, final_time), STATES[0]):
+        with together(elements.comm):
+            at_nodes, inside = (np.abs(steady.values(x)) for x in (nodes, centres))
+        own = [
+            np.nan_to_num(values, nan=np.inf, posinf=np.inf).max(initial=0.0) for values in (at_nodes, inside)
+        ]
+        sizes = np.maximum(sizes, own)
+    at_nodes, inside = maximum(elements.comm, sizes)
+    return bool(at_nodes / _MOST_RISE <= inside < np.inf)
+
+
+def _switches_on_faces(elements: Elements, cells: Indices, formulas: list[Formula]) -> dict[Node, Array]:
+    """The outermost switches in x, y and z alone that cut no cell, with their value in each cell."""
+    found: dict[Node, Array] = {}
+    pending = [(formula, node) for formula in formulas for node in _switches(formula.tree)]
+    simplices, seen = Simplices(elements, cells) if pending else None, set()
+    while simplices is not None and pending:
+        formula, node = pending.pop()
+        if node not in seen:
+            seen.add(node)
+            values = values_by_cell(formula.with_tree(node), simplices)[cells]
+            if elements.comm.allreduce(int((~np.isfinite(values)).sum())):
+                pending += [(formula, inner) for arg in node.args for inner in _switches(arg)]
+            else:
+                found[node] = values
+    return found
+
+
+def _switches(node: Node) -> Iterator[Node]:
+    if node.variables and node.variables <= set("xyz") and (node.is_gate or node.op == "floor"):
+        yield node
+    elif node.variables & set("xyz"):
+        for arg in node.args:
+            yield from _switches(arg)
+
+
+def _switched(node: Node, values: Mapping[Node, Node]) -> Node:
+    if not (node.args and node.variables & set("xyz")):
+        return node
+    return values.get(node) or tree.rebuild(node, [_switched(arg, values) for arg in node.args])

@@ -1,0 +1,117 @@
+"""Data that are taken at the nodes, and jump on a cell face, keep the elements' accuracy or get a warning."""
+
+import mpmath
+import numpy as np
+import pytest
+
+import app
+from tests.answers import inverse_laplace
+from tests.processes import script
+
+LEFT = "where(x < 0.5, 1, 0)"
+STRIPES = "mod(floor(2 * x) + 1, 2)"
+# The keys, and what they come to in the left and the right half. Sources are given by their transforms.
+CASES = {
+    "reaction in t": ({"reaction": f"5 * {LEFT} * (1 + 1e-12 * t)"}, {"reactions": (5, 0)}),
+    "g": ({"nonlinear": f"5 * {STRIPES} * (u + 1e-12 * u^2)"}, {"reactions": (5, 0)}),
+    "capacity": (
+        {"nonlinear": "2 * u + 1e-12 * u^2", "capacity": f"1 + 4 * {LEFT}"},
+        {"reactions": (2, 2), "capacities": (5, 1)},
+    ),
+    "source": ({"source": f"exp(-3 * t * {LEFT})"}, {"sources": lambda s: (1 / (s + 3), 1 / s)}),
+}
+
+
+def at_the_left_end(reactions=(0, 0), capacities=(1, 1), sources=lambda s: (0, 0)):
+    def transform(s):
+        rates = [
+            capacity * s**0.7 + reaction for capacity, reaction in zip(capacities, reactions, strict=True)
+        ]
+        left, right = (
+            (capacity * s**-0.3 + source) / rate
+            for capacity, source, rate in zip(capacities, sources(s), rates, strict=True)
+        )
+        first, second = (mpmath.sqrt(rate / 0.2) for rate in rates)
+        ratio = first * mpmath.tanh(first / 2) / (second * mpmath.tanh(second / 2))
+        return left + (right - left) / ((1 + ratio) * mpmath.cosh(first / 2))
+
+    return inverse_laplace(transform, 1)
+
+
+def tables(keys, cells=(20,), **others):
+    return {
+        "equation": {"alpha": 0.7, "final_time": 1, "diffusion": 0.2, "initial": 1} | keys,
+        "mesh": {"shape": ("interval", "rectangle")[len(cells) - 1], "cells": list(cells)},
+        "boundary": [{"on": "all", "type": "neumann"}],
+        "solver": {"tolerance": 1e-6, "space_check": False},
+        "output": {"probes": [[0] * len(cells)]},
+    } | others
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_each_side_of_a_formula_has_its_own_value(name):
+    keys, halves = CASES[name]
+    solution = app.solve(app.Problem(**tables(keys)))
+    assert solution.probes(1) == pytest.approx([at_the_left_end(**halves)], abs=2e-6)
+    assert not solution.summary["warnings"]
+
+
+def test_the_jump_of_one_species_parts_all_on_two_ranks(tmp_path):
+    species = {"a": {"nonlinear": "a * b"}, "b": {"reaction": CASES["reaction in t"][0]["reaction"]}}
+    code = f"""
+        import app
+        solution = app.solve(app.Problem(**{tables({}, (20, 2), species=species)!r}))
+        assert abs(solution.probes(1, species="b")[0] - {at_the_left_end((5, 0))!r}) < 4e-6
+    """
+    script(code, tmp_path, ranks=2)
+
+
+def test_the_outflow_of_a_source_with_two_sides_closes_the_balance():
+    keys = {"alpha": 1, "initial": 0} | CASES["source"][0]
+    totals = app.solve(app.Problem(**tables(keys, boundary=[]))).totals(1)
+    supplied = (1 - np.exp(-3)) / 6 + 1 / 2
+    assert totals["amount"] + totals["outflow_left"] + totals["outflow_right"] == pytest.approx(
+        supplied, abs=2e-6
+    )
+
+
+@pytest.mark.parametrize(
+    ("key", "problem"),
+    [
+        ("equation.nonlinear", tables({"nonlinear": lambda x, t, u: (x[0] < 0.5) * u})),
+        ("equation.reaction", tables({"reaction": "floor(20 * x) * (1 + t)"})),
+        (
+            "boundary[1].value",
+            tables(
+                {},
+                (2, 4),
+                boundary=[{"on": "left", "type": "robin", "coefficient": 1, "value": "H(y - 0.5)"}],
+            ),
+        ),
+    ],
+    ids=["callable", "many sides", "Robin value"],
+)
+def test_a_jump_that_cannot_be_parted_gets_a_warning(key, problem):
+    (warning,) = app.solve(app.Problem(**problem)).summary["warnings"]
+    assert warning.startswith(f"{key} jumps on a cell face")
+
+
+@pytest.mark.parametrize(
+    ("guarded", "plain"),
+    [
+        ("where(x > 0, sin(x) / x, 1)", "sin(x + 1e-30) / (x + 1e-30)"),
+        ("where(x > 0.3, sqrt(x - 0.3), 0)", "sqrt(max(x - 0.3, 0))"),
+        ("where(x < 0.7, sqrt(0.7 - x), 0)", "sqrt(max(0.7 - x, 0))"),
+    ],
+)
+def test_a_switch_still_guards_a_gap(guarded, plain):
+    first, second = (
+        app.solve(app.Problem(**tables({"nonlinear": f"H(t - 0.9) * {factor} * u^2"}))).probes(1)
+        for factor in (guarded, plain)
+    )
+    assert first == pytest.approx(second, abs=4e-6)
+
+
+def test_a_steep_root_is_no_jump():
+    problem = app.Problem(**tables({"nonlinear": lambda x, t, u: np.sqrt(x[0]) * u}))
+    assert not app.solve(problem).summary["warnings"]
