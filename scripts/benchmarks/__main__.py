@@ -173,10 +173,10 @@ def adapted_meshes() -> Iterator[Row]:
         )
 
 
-def fitting() -> Iterator[Row]:
+def fitting(repeats: int) -> Iterator[Row]:
     one, two = (
-        sorted(runs, key=lambda run: run[1])[1]
-        for runs in zip(*[[fit_seconds(ranks) for ranks in (1, 2)] for _ in range(3)], strict=True)
+        sorted(runs, key=lambda run: run[1])[repeats // 2]
+        for runs in zip(*[[fit_seconds(ranks) for ranks in (1, 2)] for _ in range(repeats)], strict=True)
     )
     yield _at_most(
         "A fit of α and D in 2D",
@@ -250,7 +250,9 @@ def main() -> None:
             "reports",
         ),
     )
-    parser.add_argument("--repeats", type=int, default=5, help="of each command on 1 and on 2 ranks")
+    parser.add_argument(
+        "--repeats", type=int, default=5, help="of each command and the fit, on 1 and on 2 ranks"
+    )
     options = parser.parse_args()
     parts = {"2d": two_dimensions(), "3d": three_dimensions(), "history": long_history(), "start": start_up()}
     parts |= {
@@ -260,7 +262,7 @@ def main() -> None:
         "models": models(),
         "species": species(),
         "adapt": adapted_meshes(),
-        "fit": fitting(),
+        "fit": fitting(options.repeats),
         "reports": reports(),
     }
     print("| work | measured | target | |\n|---|---|---|---|")

@@ -51,6 +51,13 @@ def assembled(problem):
         )
 
 
+def keys_that_jump_on_faces(problem):
+    """No other warning is allowed."""
+    warnings = assembled(problem)[0]
+    assert all("jumps on a cell face" in warning for warning in warnings)
+    return [warning.split()[0] for warning in warnings]
+
+
 def only_warning(problem, key):
     """The place that it names."""
     (warning,) = assembled(problem)[0]
@@ -200,7 +207,8 @@ BAND = "(abs(x - 0.53) < 0.005)"
 )
 def test_sampled_data_are_warned_of_until_the_mesh_resolves_them(key, value):
     assert only_warning(on_mesh({key: value}, [10]), f"equation.{key}") == pytest.approx([0.53], abs=0.06)
-    assert assembled(on_mesh({key: value}, [600]))[0] == []
+    stays_whole = callable(value) and key != "diffusion"
+    assert keys_that_jump_on_faces(on_mesh({key: value}, [600])) == [f"equation.{key}"] * stays_whole
 
 
 @pytest.mark.parametrize("kind", ["triangle", "quadrilateral", "tetrahedron"])
@@ -227,7 +235,7 @@ def test_a_small_patch_on_the_boundary(entry, key):
 
     assert only_warning(problem([5, 2]), f"boundary[1].{key}") == pytest.approx([0.53, 1], abs=0.01)
     assert only_warning(problem([5, 2, 2]), f"boundary[1].{key}")[:2] == pytest.approx([0.53, 1], abs=0.01)
-    assert assembled(problem([600, 2]))[0] == []
+    assert keys_that_jump_on_faces(problem([600, 2])) == [f"boundary[1].{key}"] * ("type" in entry)
 
 
 @pytest.mark.parametrize("kind", list(KINDS)[1:])
@@ -252,20 +260,20 @@ def test_boundary_values_that_are_zero_but_for_rounding():
 
 
 @pytest.mark.parametrize(
-    "value",
+    ("value", "jumps"),
     [
-        "2 + sin(pi*x) * cos(3*y)",
-        "0.01 + x",
-        "1 + exp(-20 * ((x - 0.3)**2 + y**2))",
-        "1 + (x > 0.3) + (y <= 0.7) * x",
-        "1 + (x > y)",
-        "1 + floor(10 * x)",
-        "1 + (x > 0.300000000001)",
-        "1 + abs(x - 0.55)",
-        lambda x: 2 + np.sin(np.pi * x[0]) + (x[1] > 0.3),
+        ("2 + sin(pi*x) * cos(3*y)", False),
+        ("0.01 + x", False),
+        ("1 + exp(-20 * ((x - 0.3)**2 + y**2))", False),
+        ("1 + (x > 0.3) + (y <= 0.7) * x", True),
+        ("1 + (x > y)", True),
+        ("1 + floor(10 * x)", True),
+        ("1 + (x > 0.300000000001)", True),
+        ("1 + abs(x - 0.55)", False),
+        (lambda x: 2 + np.sin(np.pi * x[0]) + (x[1] > 0.3), True),
     ],
 )
-def test_no_false_alarms(value):
+def test_no_false_alarms(value, jumps):
     equation = dict.fromkeys(["diffusion", "reaction", "source", "initial"], value)
     if isinstance(value, str):
         equation |= {"nonlinear": f"({value}) * u**3", "source": f"({value}) * cos(x * t)"}
@@ -273,7 +281,8 @@ def test_no_false_alarms(value):
         {"on": "all", "type": "robin", "coefficient": value, "value": value},
         {"on": "top", "value": value},
     ]
-    assert assembled(on_mesh(equation, [10, 10], 1, boundary=boundary))[0] == []
+    of_robin = ["boundary[1].coefficient", "boundary[1].value"]
+    assert keys_that_jump_on_faces(on_mesh(equation, [10, 10], 1, boundary=boundary)) == of_robin * jumps
 
 
 @pytest.mark.parametrize("term", ["sin(x * u)", "x * exp(u**2)", "(1 + x) * uptake(u)"])
