@@ -14,7 +14,7 @@ from scripts.audit.relaxation import Relaxation
 from scripts.audit.total import checking as total
 from scripts.audit.total.patches import random_time
 from tests.answers import ml, response
-from tests.processes import ROOT, finish, start
+from tests.processes import ROOT, finish, script, start
 
 SLICE = [1, 2, 5, 6, 9, 12, 13, 14, 17, 18, 19, 20, 22, 23, 29, 30, 31, 35, 36, 41]
 HARD_SEEDS = {
@@ -52,6 +52,20 @@ def test_two_ranks_solve_some_seeds_together_and_share_out_the_rest(tmp_path):
     assert "4 run, 2 of them on several ranks together\n4 compared" in result.stdout
     assert "0 of 4 were refused: 0.00 %" in result.stdout
     assert len(log.read_text().splitlines()) == 4
+
+
+def test_species_of_unlike_size_are_factorised_on_two_ranks_and_a_failure_is_reported(tmp_path):
+    code = """
+        from mpi4py import MPI
+        from scripts.audit.checking import audit
+        from scripts.audit.drawing import draw
+
+        outcome = audit(problem := draw(5040), MPI.COMM_WORLD)
+        assert outcome.refusal is None and outcome.ratio <= 1
+        problem.solver["petsc"] = {"mat_mumps_cntl_1": 0.01}  # pivots, for which it has no room
+        assert "a linear solve failed" in audit(problem, MPI.COMM_WORLD).refusal
+    """
+    script(code, tmp_path, ranks=2)
 
 
 @pytest.mark.parametrize("seed", [299, 581, 2809, 2960, 3674, 3716])

@@ -102,6 +102,9 @@ class LinearSolver:
             factor = pc.getFactorMatrix()
             for number, value in (_MUMPS | (_MUMPS_IN_2D if elements.domain.dimension < 3 else {})).items():
                 factor.setMumpsIcntl(number, value)
+            if self._mat.getBlockSize() > 1:
+                # No pivoting: species of unlike size would make it delay pivots until its room runs out.
+                factor.setMumpsCntl(1, 0.0)
             factor.destroy()
         elif package:
             pc.setType("lu")
@@ -167,7 +170,9 @@ class LinearSolver:
                 self.ksp.setOperators(self._transpose if transposed else self._mat)
                 self._holds_transpose = transposed
             # On several ranks a block solve has the overhead of two single ones.
-            if self.is_direct and len(loads) > min(self._comm.size, 2):
+            is_block = self.is_direct and len(loads) > min(self._comm.size, 2)
+            # With factors that have failed it corrupts memory, where a single one reports them.
+            if is_block and not self.ksp.getPC().getFailedReason():
                 return self._solve_block(loads)
             return self._solve_rows(loads, reductions, self.ksp.solve)
         except PETSc.Error as error:
