@@ -121,7 +121,4 @@ class Species:
         data = [(one.initial, one.source, one.supply, one.nonlinear, one.reaction) for one in self.materials]
         trees = [[field.tree if isinstance(field, Formula) else field for field in some] for some in data]
         formulas = (field for some in data for field in some if isinstance(field, Formula))
-        steps = (
-            node for one in formulas for node in one.tree.walk() if node.op in ("H", "positive", "floor")
-        )
-        return any(some != trees[0] for some in trees) or any(node.variables & set("xyz") for node in steps)
+        return any(some != trees[0] for some in trees) or any(one.tree.may_jump_in_space for one in formulas)

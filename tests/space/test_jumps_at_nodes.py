@@ -56,6 +56,22 @@ def test_each_side_of_a_formula_has_its_own_value(name):
     assert not solution.summary["warnings"]
 
 
+def test_a_table_in_x_has_sides_too(tmp_path):
+    (tmp_path / "rate.csv").write_text("x,k\n0,5\n0.5,0\n2,0\n")
+    case = tables({"nonlinear": "k(x) * (u + 1e-12 * u^2)"}, signals={"k": {"file": "rate.csv"}})
+    solution = app.solve(app.Problem(**case, folder=tmp_path))
+    assert solution.probes(1) == pytest.approx([at_the_left_end((5, 0))], abs=2e-6)
+    assert not solution.summary["warnings"]
+
+
+@pytest.mark.parametrize(("hold", "expected"), [("step", "bound"), ("linear", None)])
+def test_an_immobile_species_keeps_the_steps_of_a_table(tmp_path, hold, expected):
+    (tmp_path / "profile.csv").write_text("x,c\n0,1\n0.5,0\n2,0\n")
+    species = {"free": {}, "bound": {"diffusion": 0, "initial": "c(x)"}}
+    case = tables({}, species=species, signals={"c": {"file": "profile.csv", "hold": hold}})
+    assert app.Problem(**case, folder=tmp_path).jumping_species == expected
+
+
 def test_the_jump_of_one_species_parts_all_on_two_ranks(tmp_path):
     species = {"a": {"nonlinear": "a * b"}, "b": {"reaction": CASES["reaction in t"][0]["reaction"]}}
     code = f"""

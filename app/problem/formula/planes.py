@@ -21,7 +21,8 @@ def switching_planes(condition: Node, axis: str, low: float, high: float) -> lis
             continue
         if node.variables != {axis}:
             pending += node.args
-        if node.op in ("H", "positive", "floor") or (node.is_gate and node.variables == {axis}):
+        # The rows of a table are too many to be planes. Those at which a condition on it turns are found.
+        if (node.is_step and node.op != "signal") or (node.is_gate and node.variables == {axis}):
             for gate in islice(_alternatives(node), _MOST_ALTERNATIVES):
                 if gate.variables == {axis}:
                     found.update(smooth_pieces(_substituted(gate, along), high - low)[0])

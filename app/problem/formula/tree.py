@@ -66,6 +66,16 @@ class Node:
         return self.op in SWITCHES or self.op == "signal"
 
     @property
+    def is_step(self) -> bool:
+        """Whether it is constant between jumps, where other switches only have a kink."""
+        return self.op in ("H", "positive", "floor") or (self.op == "signal" and self.value.hold == "step")
+
+    @property
+    def may_jump_in_space(self) -> bool:
+        """Whether any step in it depends on x, y or z."""
+        return any(node.is_step and node.variables & set("xyz") for node in self.walk())
+
+    @property
     def is_mixed(self) -> bool:
         """Whether it depends on t and on something else."""
         return "t" in self.variables and len(self.variables) > 1

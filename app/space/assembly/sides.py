@@ -113,7 +113,7 @@ def _switches_on_faces(elements: Elements, cells: Indices, formulas: list[Formul
 
 
 def _switches(node: Node) -> Iterator[Node]:
-    if node.variables and node.variables <= set("xyz") and (node.is_gate or node.op == "floor"):
+    if node.variables and node.variables <= set("xyz") and (node.is_gate or node.is_step):
         yield node
     elif node.variables & set("xyz"):
         for arg in node.args:

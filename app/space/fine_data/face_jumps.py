@@ -12,7 +12,6 @@ from app.space.fine_data.simplices import Simplices
 
 # Of the data's size: a change just beside a face that is a jump, and not a steep slope like that of a root.
 _JUMP = 0.02
-_STEPS = ("H", "positive", "floor", "signal")
 
 
 def inspect_faces(
@@ -24,7 +23,7 @@ def inspect_faces(
     state = STATES[0] if has_state else None
     if not isinstance(field, Formula):
         views = [(field, t, state) for t in instants_of(field, final_time)]
-    elif any(node.op in _STEPS and node.variables & set("xyz") for node in field.tree.walk()):
+    elif field.tree.may_jump_in_space:
         views = [
             (steady, None, None) for steady in steady_formulas(field, instants_of(field, final_time), state)
         ]
