@@ -42,7 +42,9 @@ class SmallSystem:
         if shared:
             noise = np.random.default_rng(0).normal(size=(1, pencil.size))
             imprint = pencil.stiffness(noise)[0] / pencil.mass_diagonal
-            self.basis = shared.take(pencil.comm, pencil.mass_digest, imprint, self.basis)
+            # The defects of several species are measured by their shares, which the next run may change.
+            digest = pencil.digest if pencil.count == 1 else None
+            self.basis = shared.take(pencil.comm, pencil.mass_digest, digest, imprint, self.basis)
         self.basis.shares = norm.shares
         resolvents.widen()
         if isinstance(norm, MaxNorm):

@@ -113,12 +113,16 @@ def test_the_defect_of_a_species_counts_by_its_share(monkeypatch):
     assert solution.probes(1, species="b") == pytest.approx([expected], abs=solution.bound(1))
 
 
-def test_a_sweep_builds_its_basis_once(command, tmp_path, monkeypatch):
+def write_a_case_to_sweep(tmp_path):
     (tmp_path / "case.toml").write_text(
         f'[equation]\nalpha = 0.5\nfinal_time = 1\ndiffusion = 0.01\nsource = "{SOURCE}"\n'
         '[mesh]\nshape = "interval"\ncells = [200]\n[solver]\nspace_check = false\n'
         "[output]\ntimes = [1]\nprobes = [[0.3]]\nreport = false\nfields = false\n"
     )
+
+
+def test_a_sweep_builds_its_basis_once(command, tmp_path, monkeypatch):
+    write_a_case_to_sweep(tmp_path)
     counts, prepare = [], trial_space.TrialSpace.prepare
 
     def counted(self, *arguments):
@@ -135,6 +139,32 @@ def test_a_sweep_builds_its_basis_once(command, tmp_path, monkeypatch):
     assert command("sweep", "case.toml", *varied, "--out", "study").returncode == 0
     assert [count == 0 for count in counts] == [True, False, False, False] * 3 + [False] * 4
     for row in list(csv.DictReader((tmp_path / "study/sweep.csv").read_text().splitlines()))[12:]:
+        found = app.load(tmp_path / "study" / row["folder"]).probes(1)[0]
+        assert found == pytest.approx(modal(float(row["equation.alpha"]), 1), abs=float(row["tolerance"]))
+
+
+def test_a_sweep_checks_its_basis_again_when_the_operator_has_changed(command, tmp_path, monkeypatch):
+    write_a_case_to_sweep(tmp_path)
+    are_checked, start = [], trial_space.TrialSpace.__init__
+
+    def noted(self, taken, *arguments):
+        are_checked.append(taken.is_checked)
+        start(self, taken, *arguments)
+
+    monkeypatch.setattr(trial_space.TrialSpace, "__init__", noted)
+    varied = "--vary=equation.diffusion=0.02,0.01", "--vary=equation.alpha=0.3,0.9"
+    assert command("sweep", "case.toml", *varied, "--out", "study").returncode == 0
+    assert are_checked == [True, True, False, True]
+
+
+def test_a_sweep_keeps_the_defects_that_it_does_not_check_again(command, tmp_path, monkeypatch):
+    write_a_case_to_sweep(tmp_path)
+    spoil_the_small_operator(monkeypatch)
+    monkeypatch.setattr(trial_space, "_DEFECT_SHARE", 1e30)
+    assert (
+        command("sweep", "case.toml", "--vary=equation.alpha=0.3,0.6,0.9", "--out", "study").returncode == 0
+    )
+    for row in csv.DictReader((tmp_path / "study/sweep.csv").read_text().splitlines()):
         found = app.load(tmp_path / "study" / row["folder"]).probes(1)[0]
         assert found == pytest.approx(modal(float(row["equation.alpha"]), 1), abs=float(row["tolerance"]))
 

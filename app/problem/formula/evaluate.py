@@ -55,6 +55,6 @@ def _product(node: Node, values: list[Any]) -> Any:
     for value in others:
         product = product * value
     for factor, value in zip(node.args, values, strict=True):
-        if factor.is_gate and factor.op != "const":
+        if factor.is_gate and factor.op != "const" and not np.all(value):
             product = np.where(value == 0, 0.0, product)
     return product

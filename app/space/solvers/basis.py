@@ -168,21 +168,23 @@ class Basis:
 class SharedBasis:
     """Hands one basis from run to run, for as long as M stays the same, and A but for a factor."""
 
-    _digest: bytes = b""
+    _mass_digest: bytes = b""
+    _digest: bytes | None = None
     _imprint: Array = field(default_factory=lambda: np.empty(0))
     _basis: Basis | None = None
     # The latest test functions of the outflows, with their shift, by the operator's digest and their number.
     adjoints: dict[tuple[bytes, int], tuple[float, Array]] = field(default_factory=dict)
 
-    def take(self, comm: Comm, mass_digest: bytes, imprint: Array, new: Basis) -> Basis:
+    def take(self, comm: Comm, mass_digest: bytes, digest: bytes | None, imprint: Array, new: Basis) -> Basis:
         """The kept basis, or the new one if the operator differs or other data have half filled it.
 
         The `imprint` is M^-1 A, roughly, times a vector that is always the same.
+        L W needs no new check if the `digest` of M and A is given, and is that of the run before.
         """
         basis, old = self._basis, self._imprint
         self._basis, self._imprint = new, imprint
         mass_digest += new.grouping.of_species.tobytes()
-        if basis and mass_digest == self._digest and basis.count <= MOST_VECTORS // 2:
+        if basis and mass_digest == self._mass_digest and basis.count <= MOST_VECTORS // 2:
             before, after = maximum(comm, row_maxima(np.array([old, imprint]))).tolist()
             factor = after / before if before else 0.0
             if (
@@ -190,6 +192,7 @@ class SharedBasis:
                 and maximum(comm, row_maxima((imprint - factor * old)[None]))[0] <= _SAME_OPERATOR * after
             ):
                 basis.operated *= factor
-                self._basis, basis.is_checked = basis, False
-        self._digest = mass_digest
+                basis.is_checked &= digest is not None and digest == self._digest
+                self._basis = basis
+        self._mass_digest, self._digest = mass_digest, digest
         return self._basis

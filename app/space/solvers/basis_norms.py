@@ -1,6 +1,8 @@
 """Norms of functions that are given by their coordinates in a small basis."""
 
 import math
+from collections.abc import Iterable
+from itertools import chain
 
 import numpy as np
 
@@ -74,7 +76,6 @@ class BasisMaxNorm(BasisNorm):
 
     def __init__(self, basis: Basis, pencil: Pencil, norm: MaxNorm) -> None:
         super().__init__(basis, pencil, norm.of_one)
-
         self._norm, self._count, elements = norm, pencil.count, pencil.elements
         # Each vector over its peak, with its ghosts.
         width = pencil.count * (elements.size + elements.index_map.num_ghosts)
@@ -120,7 +121,7 @@ class BasisMaxNorm(BasisNorm):
         norms = self.of_one * sums * (peaks + rounding)
         worst = int((norms / scales).argmax())
         if norms[worst] > scales[worst] / 2 and self.quick(rows[worst, None])[0] < _SEEN_SHARE * norms[worst]:
-            self._sample_too(np.abs(values[worst].reshape(self._count, -1)[:, : self._size]))
+            self._sample_too(values[worst].reshape(self._count, -1)[:, : self._size])
         return norms
 
     def _catch_up(self) -> None:
@@ -128,13 +129,14 @@ class BasisMaxNorm(BasisNorm):
         if (known := len(self._peaks)) < self._basis.count:
             added = self._basis.vectors[known:]
             peaks = self._norm.quick(added) / self.of_one
-            self._singles[known : self._basis.count] = self._norm.with_ghosts(added) / peaks[:, None]
+            singles = self._singles[known : self._basis.count]
+            np.divide(self._norm.with_ghosts(added), peaks[:, None], out=singles, casting="same_kind")
             self._peaks = np.append(self._peaks, peaks)
-            self._sample_too(np.abs(np.concatenate(by_species(added, self._count))))
+            self._sample_too(chain.from_iterable(by_species(added, self._count)))
 
-    def _sample_too(self, magnitudes: Array) -> None:
+    def _sample_too(self, rows: Iterable[Array]) -> None:
         """Where each row of one species peaks. All ranks hold all samples, so quick norms need no message."""
-        if magnitudes.size:
-            self._nodes = np.union1d(self._nodes, magnitudes.argmax(axis=1))
+        if self._size:
+            self._nodes = np.union1d(self._nodes, [np.abs(row).argmax() for row in rows])
         columns = (self._count * self._nodes[:, None] + np.arange(self._count)).ravel()
         self._samples = np.hstack(self._comm.allgather(self._basis.vectors.take(columns, axis=1)))

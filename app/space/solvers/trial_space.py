@@ -168,6 +168,7 @@ class TrialSpace:
         if not len(indices):
             return
         basis, pencil, self._projected = self._basis, self._pencil, None
+        was_checked, basis.is_checked = basis.is_checked, False  # for a later run, should this one stop here
         basis.operated[indices, basis.capacity :] = 0
         vectors, images = np.split(
             basis.expanded(np.concatenate([basis.trials[indices], basis.operated[indices]])), 2
@@ -181,6 +182,7 @@ class TrialSpace:
             images = basis.expanded(basis.operated[indices[is_poor]])
             defects[is_poor] = self._defects(vectors[is_poor], images, loads[is_poor])[1]
         basis.operated[indices, basis.capacity + indices] = self._norm.as_coordinates(1.0) * defects
+        basis.is_checked = was_checked
 
     def _defects(self, vectors: Array, images: Array, loads: Array) -> tuple[Array, Array]:
         """A w - M z, and a bound on the norm of M^-1 times what in it is more than rounding."""
@@ -188,9 +190,10 @@ class TrialSpace:
         errors = loads - pencil.mass(images)
         errors[:, pencil.fixed] = 0
         # In the norm's units, or the rounding of a large species would hide the defect of a small one.
-        peaks = self._norm.of_nodal_peaks(np.concatenate([vectors, images])).reshape(2, -1, 1)
-        rounding = (
-            _ROUNDING / self._norm.of_one * self._basis.shares * (peaks[0] * pencil.local_rates + peaks[1])
-        )
-        beyond = np.abs(errors) / pencil.mass_diagonal - rounding
-        return errors, _BEYOND_LUMPING * self._norm.of_nodal_peaks(np.maximum(beyond, 0.0))
+        unit = _ROUNDING / self._norm.of_one * self._basis.shares
+        peaks, beyond = map(self._norm.of_nodal_peaks, (vectors, images)), np.empty_like(errors)
+        # Row by row, since temporaries as large as the basis cost more than the products do.
+        for row, error, of_vector, of_image in zip(beyond, errors, *peaks, strict=True):
+            rounding = unit * (of_vector * pencil.local_rates + of_image)
+            np.maximum(np.abs(error) / pencil.mass_diagonal - rounding, 0.0, out=row)
+        return errors, _BEYOND_LUMPING * self._norm.of_nodal_peaks(beyond)
