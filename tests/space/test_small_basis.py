@@ -113,6 +113,26 @@ def test_the_defect_of_a_species_counts_by_its_share(monkeypatch):
     assert solution.probes(1, species="b") == pytest.approx([expected], abs=solution.bound(1))
 
 
+@pytest.mark.parametrize("unit", [1e6, 1e12])
+def test_the_size_in_l2_is_that_of_the_largest_species(unit):
+    species = {
+        "a": {"initial": "sin(pi * x)", "nonlinear": f"a - b / {unit}"},
+        "b": {"nonlinear": f"b - {unit} * a"},
+    }
+    solution = app.solve(
+        app.Problem(
+            equation={"alpha": 1, "final_time": 0.5, "diffusion": 1e-9},
+            species=species,
+            mesh={"shape": "interval", "cells": [150]},
+            solver={"relative_tolerance": 1e-4, "norm": "l2", "space_check": False},
+            output={"probes": [[0.5]]},
+        )
+    )
+    peak = unit * (1 - np.exp(-1)) / 2
+    assert 0.3 < solution.summary["tolerance"] / (1e-4 * peak / np.sqrt(2)) <= 1.001
+    assert solution.probes(0.5, species="b") == pytest.approx([peak], rel=2e-4)
+
+
 def write_a_case_to_sweep(tmp_path):
     (tmp_path / "case.toml").write_text(
         f'[equation]\nalpha = 0.5\nfinal_time = 1\ndiffusion = 0.01\nsource = "{SOURCE}"\n'

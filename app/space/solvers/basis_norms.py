@@ -100,7 +100,8 @@ class BasisMaxNorm(BasisNorm):
 
     def sizes(self, rows: Array) -> Array:
         if self._norm.covers_l2:
-            return self._in_l2(rows)
+            # The coordinates' length weighs each species by the factor of its equation.
+            return self._in_l2(rows) if self._count == 1 else self._norm.sizes(self._basis.expanded(rows))
         self._catch_up()
         return self._norm.of_samples(rows[:, : self._basis.count] @ self._samples, is_weighed=False)
 
