@@ -23,7 +23,7 @@ from app.space.finite_elements import Parts
 from app.space.measures.clashes import Clash, largest_clash
 from app.space.measures.distances import DistanceMeter, NodalDistance
 from app.space.measures.marking import Marker
-from app.space.measures.space_error import Assessor, Worst
+from app.space.measures.space_error import Assessor, Worst, least_allowance
 from app.space.measures.thin_layers import ThinLayers
 from app.space.meshes.elements import Elements
 from app.space.meshes.memory import require_room
@@ -73,8 +73,9 @@ def compare_degrees(
         goals = (
             [Goals(one, course, problem.species) for one in (own, rich.discretisation())] if has_goals else []
         )
+        allowance = least_allowance(own.operators)
         comparisons = [
-            _Comparison(problem, index, own.operators[index], rich, course, goal, has_goals)
+            _Comparison(problem, index, own.operators[index], rich, course, goal, has_goals, allowance)
             for index in range(count)
         ]
         higher = Coordinates(rich.systems, is_small)
@@ -123,12 +124,14 @@ class _Comparison:
         course: Course,
         goal: str | None,
         has_goals: bool,
+        least_allowance: float,
     ) -> None:
+        self._least_allowance = least_allowance
         self._problem, self._course, self._goal, self._coarse = problem, course, goal, own.elements
         self._species, self._rich, self._has_goals = species, rich, has_goals
         self._is_l2, self._derivative = course.options.norm == "l2", problem.species[species].derivative
         self._meter = DistanceMeter(rich.operators[species], course.options.norm)
-        assessor = Assessor(own, self._meter, course.options.norm)
+        assessor = Assessor(own, self._meter, course.options.norm, least_allowance)
         self._at_nodes, self._largest = NodalDistance(own.elements, rich.elements), 0.0
         self._anywhen, self._at_outputs = Worst(assessor), Worst(assessor)
         self._layers = ThinLayers(own, rich.elements, self._meter, self._derivative, course)
@@ -194,8 +197,8 @@ class _Comparison:
                 outflows[own.is_fixed] = 0  # what flows between the clashing values is infinite
             self._by_goal = np.nan_to_num(np.r_[of_u, outflows], nan=_LARGEST, posinf=_LARGEST)
             at_probes = float(self._by_goal.max())
-            if self._problem.jumping_species and not self._marker:  # which has an allowance of its own
-                at_probes *= _BESIDE_A_JUMP
+            if not self._marker:  # which has an allowance of its own
+                at_probes *= _BESIDE_A_JUMP if self._problem.jumping_species else self._least_allowance
         found = SpaceError(
             min(max(peak.error, judged.error), _LARGEST),
             min(judged.error, _LARGEST) if self._has_outputs else None,
@@ -230,7 +233,7 @@ class _Comparison:
         )
         places = [*sources, *self._problem.case.output.probes]
         marks, aim, allowance = marker.for_goals(duals, weights.max(axis=1), missed, places)
-        error, coarse = allowance * found.at_probes + misplaced, self._coarse
+        error, coarse = max(allowance, self._least_allowance) * found.at_probes + misplaced, self._coarse
         if misplaced > error / 3:
             marks.is_forced[by_cell > _LEAST_SHARE * worst] = True
         middles = coarse.positions(coarse.reference_nodes.mean(axis=0, keepdims=True), coarse.cells)

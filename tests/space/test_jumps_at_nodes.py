@@ -3,8 +3,12 @@
 import mpmath
 import numpy as np
 import pytest
+from mpi4py import MPI
 
 import app
+from app.parallel import Resources
+from app.space.discretise import discretise
+from app.space.measures.space_error import least_allowance
 from tests.answers import inverse_laplace
 from tests.processes import script
 
@@ -22,7 +26,7 @@ CASES = {
 }
 
 
-def at_the_left_end(reactions=(0, 0), capacities=(1, 1), sources=lambda s: (0, 0)):
+def in_the_left_half(reactions=(0, 0), capacities=(1, 1), sources=lambda s: (0, 0), x=0):
     def transform(s):
         rates = [
             capacity * s**0.7 + reaction for capacity, reaction in zip(capacities, reactions, strict=True)
@@ -33,7 +37,7 @@ def at_the_left_end(reactions=(0, 0), capacities=(1, 1), sources=lambda s: (0, 0
         )
         first, second = (mpmath.sqrt(rate / 0.2) for rate in rates)
         ratio = first * mpmath.tanh(first / 2) / (second * mpmath.tanh(second / 2))
-        return left + (right - left) / ((1 + ratio) * mpmath.cosh(first / 2))
+        return left + (right - left) * mpmath.cosh(first * x) / ((1 + ratio) * mpmath.cosh(first / 2))
 
     return inverse_laplace(transform, 1)
 
@@ -52,7 +56,7 @@ def tables(keys, cells=(20,), **others):
 def test_each_side_of_a_formula_has_its_own_value(name):
     keys, halves = CASES[name]
     solution = app.solve(app.Problem(**tables(keys)))
-    assert solution.probes(1) == pytest.approx([at_the_left_end(**halves)], abs=2e-6)
+    assert solution.probes(1) == pytest.approx([in_the_left_half(**halves)], abs=2e-6)
     assert not solution.summary["warnings"]
 
 
@@ -60,7 +64,7 @@ def test_a_table_in_x_has_sides_too(tmp_path):
     (tmp_path / "rate.csv").write_text("x,k\n0,5\n0.5,0\n2,0\n")
     case = tables({"nonlinear": "k(x) * (u + 1e-12 * u^2)"}, signals={"k": {"file": "rate.csv"}})
     solution = app.solve(app.Problem(**case, folder=tmp_path))
-    assert solution.probes(1) == pytest.approx([at_the_left_end((5, 0))], abs=2e-6)
+    assert solution.probes(1) == pytest.approx([in_the_left_half((5, 0))], abs=2e-6)
     assert not solution.summary["warnings"]
 
 
@@ -77,7 +81,7 @@ def test_the_jump_of_one_species_parts_all_on_two_ranks(tmp_path):
     code = f"""
         import app
         solution = app.solve(app.Problem(**{tables({}, (20, 2), species=species)!r}))
-        assert abs(solution.probes(1, species="b")[0] - {at_the_left_end((5, 0))!r}) < 4e-6
+        assert abs(solution.probes(1, species="b")[0] - {in_the_left_half((5, 0))!r}) < 4e-6
     """
     script(code, tmp_path, ranks=2)
 
@@ -110,6 +114,51 @@ def test_the_outflow_of_a_source_with_two_sides_closes_the_balance():
 def test_a_jump_that_cannot_be_parted_gets_a_warning(key, problem):
     (warning,) = app.solve(app.Problem(**problem)).summary["warnings"]
     assert warning.startswith(f"{key} jumps on a cell face")
+
+
+ABRUPT = {
+    "ramp": ({"reaction": "5 * min(max(1e9 * (0.5 - x), 0), 1) * (1 + 1e-12 * t)"}, {"reactions": (5, 0)}),
+    "tanh": (
+        {"nonlinear": "2.5 * (1 - tanh(1e9 * (x - 0.5) + 40)) * (u + 1e-12 * u^2)"},
+        {"reactions": (5, 0)},
+    ),
+    "small jump": ({"nonlinear": lambda x, t, u: (5 + 0.05 * (x[0] < 0.5)) * u}, {"reactions": (5.05, 5)}),
+}
+
+
+@pytest.mark.parametrize(("name", "degree"), [("ramp", 2), ("ramp", 3), ("tanh", 4), ("small jump", 3)])
+def test_the_estimate_allows_for_what_is_not_parted(name, degree):
+    keys, halves = ABRUPT[name]
+    changes = {"mesh.degree": degree, "output.times": [1], "output.probes": [[0.5]]}
+    solution = app.solve(app.Problem(**tables(keys, solver={"tolerance": 1e-7})).replace(changes))
+    error = abs(solution.probes(1)[0] - in_the_left_half(**halves, x=0.5))  # which peaks at the jump
+    assert error < solution.summary["total_error_estimate"] < 1.6 * error
+
+
+@pytest.mark.parametrize("goal", [True, "probes"])
+def test_adapting_meets_the_tolerance_beside_a_ramp(goal):
+    keys, halves = ABRUPT["ramp"]
+    problem = app.Problem(**tables(keys, solver={"tolerance": 1e-4}))
+    solution = app.solve(problem.replace({"output.times": [1], "mesh.adapt": goal}))
+    assert solution.probes(1) == pytest.approx([in_the_left_half(**halves)], abs=1e-4)
+
+
+@pytest.mark.parametrize("cells", [(10,), (10, 10)])
+@pytest.mark.parametrize(
+    ("source", "is_abrupt"),
+    [
+        ("exp(-50 * (x - t)^2)", False),
+        ("sin(9 * x * t) + abs(x - 0.5) * exp(x * t)", False),
+        ("100 * exp(-x * t) + H((x - 0.5) * (1 + t))", True),
+        ("exp(-x * t) * min(max((x - 0.5) / 0.008, 0), 1)", True),
+    ],
+)
+def test_only_abrupt_data_raise_the_estimate(source, is_abrupt, cells):
+    with Resources() as resources:
+        operators = discretise(
+            app.Problem(**tables({"source": source}, cells)), MPI.COMM_WORLD, resources
+        ).operators
+        assert least_allowance(operators) == (3 if is_abrupt else 1)
 
 
 @pytest.mark.parametrize(

@@ -5,7 +5,7 @@ import numpy as np
 from app.problem.fields import Field, Formula, PythonFunction
 from app.problem.times import Array
 from app.space.fine_data import resolution
-from app.space.fine_data.face_jumps import inspect_faces
+from app.space.fine_data.face_jumps import inspect_faces, is_abrupt_at_faces
 from app.space.fine_data.integration import Integrals, facet_loads, improved_loads, usual_loads
 from app.space.fine_data.sampling import FormulaShape, is_featureless
 from app.space.fine_data.simplices import Simplices
@@ -33,6 +33,7 @@ class DataChecks:
         self.has_jump, self.is_blind, self.has_pole = np.zeros((3, len(elements.cells)), dtype=bool)
         # The sources and initial values in which the space check looks for peaks.
         self.subdivided: list[tuple[Field, Integrals]] = []
+        self._at_nodes: list[tuple[Field, Simplices, bool]] = []  # with whether each takes u
         self._warned: set[str] = set()
         self._simplices: dict[int, tuple[Indices, Simplices]] = {}
 
@@ -82,9 +83,7 @@ class DataChecks:
         """For data that are taken at the nodes."""
         if self._is_due(field):
             remedy = "Give each side as a region, with its own value"
-            self._note(
-                field, inspect_faces(field, self._of_cells(cells), self._final_time, has_state, remedy)
-            )
+            self._inspect_faces(field, self._of_cells(cells), has_state, remedy)
 
     def inspect_drift(self, along_x: Field) -> None:
         """A drift like -2 / x is how a radial problem is written by hand."""
@@ -108,7 +107,18 @@ class DataChecks:
                 remedy = (
                     "Refine the mesh there, or give each side a tag in a mesh file and an entry of its own"
                 )
-                self._note(field, inspect_faces(field, simplices, self._final_time, False, remedy))
+                self._inspect_faces(field, simplices, False, remedy)
+
+    def has_abrupt_nodal_data(self) -> bool:
+        """Whether any data that are taken at the nodes jump on a face, or nearly so."""
+        return any(
+            is_abrupt_at_faces(field, simplices, self._final_time, has_state)
+            for field, simplices, has_state in self._at_nodes
+        )
+
+    def _inspect_faces(self, field: Field, simplices: Simplices, has_state: bool, remedy: str) -> None:
+        self._at_nodes.append((field, simplices, has_state))
+        self._note(field, inspect_faces(field, simplices, self._final_time, has_state, remedy))
 
     def _is_due(self, field: Field) -> bool:
         return self._warns and not is_featureless(field)

@@ -4,6 +4,7 @@ For a smooth solution the higher degree is far better, and the difference is the
 is only a little better, so the difference is a part of the error, which the singularity's exponent gives.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -34,6 +35,18 @@ _DECISIVE = 0.5
 _UNRESOLVED, _EARLY_RATE = 0.05, 0.6
 # In L2, a singularity spreads an error that is this many times that in its own cells.
 _POLLUTION = 4.0
+# Over the allowance for a jump at a node in 1D, for other cells and for what is left of higher orders.
+_MARGIN_AT_NODES = 1.2
+
+
+def least_allowance(species: Sequence[Operators]) -> float:
+    """The error over the difference, wherever it shows and in whichever species. Collective.
+
+    A node on a jump misplaces its share of the cell, 1 / (p (p + 1)), of which the next degree keeps most.
+    """
+    if any(one.data_checks.has_abrupt_nodal_data() for one in species):
+        return _MARGIN_AT_NODES * (species[0].elements.degree + 2) / 2
+    return 1.0
 
 
 class Conclusion(NamedTuple):
@@ -51,7 +64,8 @@ class Assessor:
     Values and differences are at the meter's points, with the axes (time, cell, point).
     """
 
-    def __init__(self, operators: Operators, meter: DistanceMeter, norm: str) -> None:
+    def __init__(self, operators: Operators, meter: DistanceMeter, norm: str, least_allowance: float) -> None:
+        self._least_allowance = least_allowance
         self._operators, self._meter, self._is_l2 = operators, meter, norm == "l2"
         self._elements, self._comm = operators.elements, operators.comm
         self._corners = find_corners(operators.elements, operators.coefficients, operators.boundaries)
@@ -69,7 +83,7 @@ class Assessor:
         early_rate = max(_EARLY_RATE * self._smooth_rate, 2.0)
         rates = np.where(peaks > _UNRESOLVED * self._ranges(values), early_rate, self._smooth_rate)
         if not self._classes:
-            return plain, rates
+            return self._least_allowance * plain, rates
         sizes, variations = self._meter.cell_norms(differences), np.ptp(differences, axis=2)
         parts = []
         for exponent in self._classes:
@@ -93,7 +107,7 @@ class Assessor:
         errors = np.max([plain, *parts], axis=0)
         for exponent, part in zip(self._classes, parts, strict=True):
             rates = np.where(part > _DECISIVE * errors, np.minimum(rates, self._rate(exponent)), rates)
-        return errors, rates
+        return np.maximum(errors, self._least_allowance * plain), rates
 
     def _ranges(self, values: Array) -> Array:
         extremes = np.array([(sign * values).max(axis=(1, 2), initial=-np.inf) for sign in (1, -1)])
