@@ -39,7 +39,7 @@ from app.space.solvers.step_solver import StepSolver
 from app.space.species_parts import SpeciesParts
 from app.space.stability.analysis import Stability
 from app.space.stability.coupling import Coupling, initial_jacobians
-from app.space.stability.rounding import rounding
+from app.space.stability.rounding import gathered_rounding, rounding
 from app.stepping.collocation import Grouping
 from app.stepping.protocols import System
 
@@ -173,13 +173,13 @@ class Parts:
             sorted(forcing.found_jumps),
             grouping,
             str(coupling.weighing),
+            gathered_rounding(pencil, resolvents, np.array(slowest), stability.norm),
         )
         if not has_basis:
             return Systems(long)
 
         def operated_end(vectors: Array) -> Array:
-            u = forcing.without_lift(vectors[:1] + vectors[1:2])
-            return pencil.refined(vectors[-1:].copy(), u, pencil.stiffness(u))[0]
+            return pencil.mended(vectors[-1], forcing.without_lift(vectors[:1] + vectors[1:2])[0])
 
         small = partial(SmallSystem, long, forcing, pencil, resolvents, stability.norm, self._reuse.basis)
         return Systems(long, cache(small), operated_end)

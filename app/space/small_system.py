@@ -18,7 +18,7 @@ from app.space.solvers.resolvents import Resolvents
 from app.space.solvers.step_solver import StepSolver
 from app.space.solvers.trial_space import TrialSpace
 from app.stepping.course import Course
-from app.stepping.protocols import System
+from app.stepping.protocols import GatheredRounding, System
 
 # Each shape of the data needs some ten vectors.
 MOST_SHAPES = MOST_TRIALS // 10
@@ -63,7 +63,15 @@ class SmallSystem:
             initial=initial,
             operated_initial=operated,
             grouping=self.basis.grouping,
+            gathered_rounding=long.gathered_rounding and self._in_basis(long.gathered_rounding, small_norm),
         )
+
+    def _in_basis(self, long: GatheredRounding, norm: BasisNorm) -> GatheredRounding:
+        def effect(u: Array, operated: Array) -> float:
+            counted = float(norm.defects(operated[None])[0])  # in the residual
+            return long.effect(*self.basis.expanded(np.array([u, operated]))) - counted / long.pace
+
+        return replace(long, effect=effect)
 
     def coordinates(self, functions: Array) -> Array:
         """Of functions that each vanish at the Dirichlet nodes, or else are lifts."""

@@ -30,6 +30,8 @@ _NOISE = 2e-15
 _NO_OFFSETS = np.empty(0)
 # Of the bound, for rounding errors in the solution.
 ROUNDING_SHARE = 0.05
+# The same for rounding errors that are measured.
+_GATHERED_SHARE = 0.5
 # So many steps, for less than this factor in the time since the breakpoint, are a crawl.
 _STEEPNESS_WINDOW, _CRAWLING = 50, 10.0
 # A step this much shorter than its offset is not merely one of the first after a breakpoint.
@@ -229,6 +231,7 @@ class Engine:
         step = Step(term, trial.start, trial.end, trials, trial.lam, self._is_certified, bound, size)
         self._move(step, trial.increments, vectors[-1].copy())
         self._check_rounding()
+        self._check_gathered_rounding()
         if self._course.is_nonlinear and self._steps % _STEEPNESS_WINDOW == 0:
             self._check_steepness()
         if self._steps % PACE_WINDOW == 0:
@@ -244,23 +247,30 @@ class Engine:
 
     def _check_rounding(self) -> None:
         system, size = self._system, self._watchdog.size
-        rounding = self._rounding_so_far()
+        rounding = ROUNDING + (system.rounding - ROUNDING) * self._share_so_far()
         if rounding * size <= ROUNDING_SHARE * self._barrier.level:
             return
         allowed = ROUNDING_SHARE * self._barrier.bound(self._offset)
         if rounding * size > allowed and system.sharp_rounding() * size > allowed:
             raise self._below_rounding()
 
-    def _rounding_so_far(self) -> float:
-        """A species with a small share may be large at first, while rounding in L has had no time to act."""
+    def _check_gathered_rounding(self) -> None:
+        gathered, allowed = self._system.gathered_rounding, _GATHERED_SHARE * self._barrier.level
+        if gathered and gathered.ceiling * self._watchdog.size > allowed:
+            effect = self._share_so_far() * gathered.effect(self._front.u, self._front.operated)
+            if effect > (allowed := _GATHERED_SHARE * self._barrier.bound(self._offset)):
+                raise failures.tiny_cells(self._time, self._course.premises.tolerance * effect / allowed)
+
+    def _share_so_far(self) -> float:
+        """Of what rounding in L does by the end. A species with a small share may be large at first."""
         system, course = self._system, self._course
         if not system.weighing:
-            return system.rounding
+            return 1.0
         at_end, now = (
             course.method.least_pace(time) + max(system.lam, 0.0)
             for time in (course.final_time, (self._origin - course.breakpoints[0]) + self._offset)
         )
-        return ROUNDING + (system.rounding - ROUNDING) * at_end / now
+        return at_end / now
 
     def _check_steepness(self) -> None:
         """The steps crawl along the edge of g's domain, or where g magnifies rounding in u without limit."""

@@ -71,6 +71,13 @@ def underflow(time: float, alpha: float, needed_tolerance: float) -> ToleranceEr
     )
 
 
+def tiny_cells(time: float, needed_tolerance: float) -> ToleranceError:
+    return PrecisionError(
+        f"by t = {time:.9g}, rounding errors in the smallest cells have grown beyond the tolerance; make "
+        f"those cells larger, or set solver.tolerance = {two_digits(min(10 * needed_tolerance, 1e200), True)}"
+    )
+
+
 def not_finite(time: float) -> ToleranceError:
     return ToleranceError(
         f"the residual is not finite (NaN) after t = {time:.9g}; the solution blows up or has left the "

@@ -140,6 +140,15 @@ class Nonlinearity(Protocol):
 
 
 @dataclass(frozen=True)
+class GatheredRounding:
+    """L U is summed from step to step, and in tiny cells gathers rounding errors that no residual shows."""
+
+    ceiling: float  # of their effect on u, as a fraction of its size
+    effect: Callable[[Array, Array], float]  # by the final time, from U and that sum
+    pace: float  # a residual of this norm changes u by up to 1
+
+
+@dataclass(frozen=True)
 class System:
     """D u + L u + g(t, u) = f(t), discrete in space."""
 
@@ -161,3 +170,4 @@ class System:
     found_jumps: Sequence[float] = ()
     grouping: Grouping = field(default_factory=Grouping)
     weighing: str = ""  # see `Premises`
+    gathered_rounding: GatheredRounding | None = None

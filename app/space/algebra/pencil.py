@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from petsc4py import PETSc
 
-from app.linear_algebra import by_species
-from app.parallel import greatest, least, summed
+from app.linear_algebra import by_species, row_maxima
+from app.parallel import greatest, least, maximum, summed
 from app.problem.times import Array
 from app.space.algebra.blocks import Pair
 from app.space.algebra.linear_solvers import LinearSolver, mass_solver
@@ -20,6 +20,8 @@ from app.space.meshes.elements import Elements
 
 # Relative rounding errors of a load, and of a product with A in units of its diagonal.
 _ROUNDING_OF_LOAD, _ROUNDING_OF_PRODUCT = 1e-14, 1e-15
+# The most that rounding leaves of A w - M z at a node, in units of the diagonal's share of the two.
+ROUNDING_AT_A_NODE = 4e-15
 
 
 class Traits(NamedTuple):
@@ -165,6 +167,21 @@ class Pencil:
             reductions = np.divide(allowed, defect, out=np.ones_like(defect), where=defect > 0).min(axis=0)
             guesses[is_poor] += self.solve_mass(defects[is_poor], reductions[is_poor])
         return guesses
+
+    def mended(self, guess: Array, vector: Array) -> Array:
+        """A guess of M^-1 A vector, rid of its defect wherever that is more than rounding.
+
+        In tiny cells, the rounding errors of a fresh product would be a residual that no step can remove.
+        """
+        guess = guess.copy()
+        guess[self.fixed] = 0
+        defect = (self.stiffness(vector[None]) - self.mass(guess[None]))[0]
+        peaks = [
+            maximum(self.comm, row_maxima(by_species(row[None], self.count)[:, 0])) for row in (vector, guess)
+        ]
+        of_vector, of_guess = np.tile(peaks, self.elements.size)
+        rounding = ROUNDING_AT_A_NODE * (of_vector * self.local_rates + of_guess) * self.mass_diagonal
+        return guess + self.as_functions(np.where(np.abs(defect) > rounding, defect, 0.0)[None])[0]
 
     def lifted(self, boundary_values: Array) -> Array:
         """The extension that is M-orthogonal to the interior functions, so its time derivative drops out."""

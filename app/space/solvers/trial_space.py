@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from app.linear_algebra import accumulate
 from app.problem.times import Array
-from app.space.algebra.pencil import Pencil
+from app.space.algebra.pencil import ROUNDING_AT_A_NODE, Pencil
 from app.space.solvers.basis import MOST_TRIALS, Basis, NeedsLongRows
 from app.space.solvers.basis_norms import BasisNorm
 from app.space.solvers.resolvents import Resolvents
@@ -26,8 +26,6 @@ _DEFECT_SHARE = 1e-3
 _LEAST_COORDINATE = 10.0
 # M^-1 is at most this far above the inverse of its diagonal, in either norm, for all the elements there are.
 _BEYOND_LUMPING = 100.0
-# Rounding in A w and M z, in units of the diagonal's share of them.
-_ROUNDING = 4e-15
 
 
 class TrialSpace:
@@ -190,7 +188,7 @@ class TrialSpace:
         errors = loads - pencil.mass(images)
         errors[:, pencil.fixed] = 0
         # In the norm's units, or the rounding of a large species would hide the defect of a small one.
-        unit = _ROUNDING / self._norm.of_one * self._basis.shares
+        unit = ROUNDING_AT_A_NODE / self._norm.of_one * self._basis.shares
         peaks, beyond = map(self._norm.of_nodal_peaks, (vectors, images)), np.empty_like(errors)
         # Row by row, since temporaries as large as the basis cost more than the products do.
         for row, error, of_vector, of_image in zip(beyond, errors, *peaks, strict=True):

@@ -10,8 +10,12 @@ from app.errors import ToleranceError
 from app.parallel import Resources, greatest
 from app.problem.times import Array
 from app.space.algebra.pencil import Pencil
+from app.space.measures.norms import Norm
 from app.space.solvers.resolvents import Resolvents
-from app.stepping.protocols import LEAK, ROUNDING
+from app.stepping.protocols import LEAK, ROUNDING, GatheredRounding
+
+# Over the leak of the stiffest node: how much a sum of vectors that cancel there may gather.
+_CANCELLATION = 1000.0
 
 
 def rounding(
@@ -35,3 +39,19 @@ def rounding(
         return ROUNDING + quick
 
     return ROUNDING + quick, cache(sharp)
+
+
+def gathered_rounding(pencil: Pencil, resolvents: Resolvents, slowest: Array, norm: Norm) -> GatheredRounding:
+    """The defect of L U against A and M acts like a steady source, whose response is the effect."""
+    shifts = slowest + max(-2 * pencil.least_rate, 0.0)
+    solver = cache(lambda: resolvents.solver(shifts, pencil.resources))
+
+    def effect(u: Array, operated: Array) -> float:
+        defect = pencil.stiffness(u[None]) - pencil.mass(operated[None])
+        defect[:, pencil.fixed] = 0
+        with suppress(ToleranceError):  # the stepping reports a solver that fails
+            return float(norm.quick(solver()(defect))[0])
+        return 0.0
+
+    pace = float(slowest.min())
+    return GatheredRounding(_CANCELLATION * LEAK * pencil.largest_eigenvalue / pace, effect, pace)
