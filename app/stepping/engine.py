@@ -255,11 +255,14 @@ class Engine:
             raise self._below_rounding()
 
     def _check_gathered_rounding(self) -> None:
-        gathered, allowed = self._system.gathered_rounding, _GATHERED_SHARE * self._barrier.level
-        if gathered and gathered.ceiling * self._watchdog.size > allowed:
+        gathered = self._system.gathered_rounding
+        if gathered and gathered.ceiling * self._watchdog.size > _GATHERED_SHARE * self._barrier.level:
             effect = self._share_so_far() * gathered.effect(self._front.u, self._front.operated)
-            if effect > (allowed := _GATHERED_SHARE * self._barrier.bound(self._offset)):
-                raise failures.tiny_cells(self._time, self._course.premises.tolerance * effect / allowed)
+            # The passes of an estimate are far tighter than the tolerance, and claim no bound of their own.
+            premises = self._course.premises
+            bound = premises.tolerance if premises.is_estimate else self._barrier.bound(self._offset)
+            if (excess := effect / (_GATHERED_SHARE * bound)) > 1:
+                raise failures.tiny_cells(self._time, premises.tolerance * excess)
 
     def _share_so_far(self) -> float:
         """Of what rounding in L does by the end. A species with a small share may be large at first."""
