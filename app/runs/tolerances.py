@@ -75,6 +75,8 @@ class Tolerances:
         size = self._survey().size
         if isinstance(stalled.failure, failures.RoundingError):
             is_large = size > _LARGE or (size > 2 and self._least(size) > DEFAULT_TOLERANCE)
+        elif isinstance(stalled.failure, failures.TinyCellsError):
+            is_large = size > 2
         else:
             is_large = size > _HUGE
         allowed = self._at_most(_SIZE_MARGIN * size, is_large)

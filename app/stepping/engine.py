@@ -32,6 +32,8 @@ _NO_OFFSETS = np.empty(0)
 ROUNDING_SHARE = 0.05
 # The same for rounding errors that are measured.
 _GATHERED_SHARE = 0.5
+# Of the solution's size: what any mesh may gather of them.
+_USUALLY_GATHERED = 1e-11
 # So many steps, for less than this factor in the time since the breakpoint, are a crawl.
 _STEEPNESS_WINDOW, _CRAWLING = 50, 10.0
 # A step this much shorter than its offset is not merely one of the first after a breakpoint.
@@ -262,6 +264,8 @@ class Engine:
             premises = self._course.premises
             bound = premises.tolerance if premises.is_estimate else self._barrier.bound(self._offset)
             if (excess := effect / (_GATHERED_SHARE * bound)) > 1:
+                if effect < _USUALLY_GATHERED * self._watchdog.size:
+                    raise self._below_rounding()
                 raise failures.tiny_cells(self._time, premises.tolerance * excess)
 
     def _share_so_far(self) -> float:

@@ -42,6 +42,10 @@ class RoundingError(PrecisionError):
     """The tolerance is below rounding errors. The remedy depends on the size that the solution reaches."""
 
 
+class TinyCellsError(PrecisionError):
+    """Rounding errors far above the usual ones have gathered in the smallest cells."""
+
+
 def two_digits(value: float, upwards: bool) -> str:
     """The value rounded in that direction, so that advice can be copied as it stands."""
     unit = 10.0 ** (math.floor(math.log10(value)) - 1)
@@ -72,7 +76,7 @@ def underflow(time: float, alpha: float, needed_tolerance: float) -> ToleranceEr
 
 
 def tiny_cells(time: float, needed_tolerance: float) -> ToleranceError:
-    return PrecisionError(
+    return TinyCellsError(
         f"by t = {time:.9g}, rounding errors in the smallest cells have grown beyond the tolerance; make "
         f"those cells larger, or set solver.tolerance = {two_digits(min(10 * needed_tolerance, 1e200), True)}"
     )
