@@ -15,7 +15,7 @@ from app.problem import coupling, limits, schema
 from app.problem.equations import Material
 from app.problem.fields import Field, Formula
 from app.problem.formula.parse import CALLABLE_NAMES, RESERVED, VARIABLES, Scope
-from app.problem.formula.planes import switching_planes
+from app.problem.formula.planes import kink_planes, switching_planes
 from app.problem.overrides import with_overrides
 from app.problem.reading import SpeciesReader, naming, plain
 from app.problem.signals import Signal
@@ -253,18 +253,20 @@ class Problem:
     def planes(self, axis: int, low: float, high: float) -> list[float]:
         """Where a built-in grid needs cell faces across that axis: at regions' edges, and in 1D at points.
 
-        One that adapts also starts with faces at the jumps of formulas.
+        One that adapts also starts with faces at the jumps of formulas, and at the kinks of nodal data.
         """
         found = [at[0] for at in self.point_sources if len(at) == 1]
         for condition in filter(None, (material.where for material in self.species[0].materials)):
             with naming(condition.key):
                 found += switching_planes(condition.tree, "xyz"[axis], low, high)
-        for field in self.fields if self.adaptation else ():
-            with suppress(InputError):  # too many to follow
-                jumps = (
-                    switching_planes(field.tree, "xyz"[axis], low, high) if isinstance(field, Formula) else []
-                )
-                found += jumps if len(jumps) <= _MOST_PLANES else []
+        if not self.adaptation:
+            return found
+        nodal_data = [field for material in self.materials for field in material.nodal_data]
+        for find, fields in ((switching_planes, self.fields), (kink_planes, nodal_data)):
+            for field in fields:
+                with suppress(InputError):  # too many to follow
+                    places = find(field.tree, "xyz"[axis], low, high) if isinstance(field, Formula) else []
+                    found += places if len(places) <= _MOST_PLANES else []
         return found
 
 

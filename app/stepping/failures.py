@@ -89,8 +89,9 @@ def not_finite(time: float) -> ToleranceError:
     )
 
 
-def collapse(time: float, is_nonlinear: bool, may_estimate: bool) -> ToleranceError:
-    remedy = "limit or smooth the data, or raise solver.tolerance"
+def collapse(time: float, is_nonlinear: bool, may_estimate: bool, has_tiny_cells: bool) -> ToleranceError:
+    remedy = "make the smallest cells larger, " * has_tiny_cells
+    remedy += "limit or smooth the data, or raise solver.tolerance"
     remedy += f"; in the nonlinear term, {_GUARD}" * is_nonlinear
     remedy += f", or, where that term jumps in u, {ESTIMATE}" * may_estimate
     return PrecisionError(

@@ -1,9 +1,13 @@
 """Data that are taken at the nodes, and jump on a cell face, keep the elements' accuracy or get a warning."""
 
+from itertools import pairwise
+
 import mpmath
 import numpy as np
 import pytest
+from dolfinx import mesh
 from mpi4py import MPI
+from scipy.integrate import solve_ivp
 
 import app
 from app.parallel import Resources
@@ -141,6 +145,42 @@ def test_adapting_meets_the_tolerance_beside_a_ramp(goal):
     problem = app.Problem(**tables(keys, solver={"tolerance": 1e-4}))
     solution = app.solve(problem.replace({"output.times": [1], "mesh.adapt": goal}))
     assert solution.probes(1) == pytest.approx([in_the_left_half(**halves)], abs=1e-4)
+
+
+def beside_a_ramp(width, places):
+    """The steady state of u'' = (1 + 9 ramp) u with u(0) = 1 and u'(1) = 0, by shooting from the right."""
+    stops, state, values = sorted({0, 0.4371 - width, 0.4371, 1, *places}, reverse=True), [1, 0], {}
+    for start, end in pairwise(stops):
+        values[end] = state = solve_ivp(
+            lambda x, y: [y[1], np.interp(x, [0.4371 - width, 0.4371], [1, 10]) * y[0]],
+            (start, end),
+            state,
+            rtol=1e-11,
+            atol=1e-12,
+        ).y[:, -1]
+    return [values[x][0] / values[0][0] for x in places]
+
+
+@pytest.mark.parametrize(
+    ("start", "width", "tolerance"),
+    [("interval", 3e-4, 1e-6), ("interval", 2e-9, 1e-5), ("own", 1e-4, 1e-6), ("rectangle", 3e-4, 1e-3)],
+)
+def test_an_adapted_mesh_has_faces_at_the_kinks_of_nodal_data(start, width, tolerance):
+    places, is_flat = [0.2, 0.4371, 0.9], start == "rectangle"
+    given = {"domain": mesh.create_unit_interval(MPI.COMM_WORLD, 7)} if start == "own" else {"shape": start}
+    g = f"(1 + 9 * min(max((x - 0.4371) / {width} + 1, 0), 1)) * (u + 1e-12 * u^2)"
+    problem = app.Problem(
+        equation={"alpha": 1, "final_time": 8, "nonlinear": g, "initial": 1},
+        mesh=given | {"adapt": True},
+        boundary=[{"on": "all", "type": "neumann"}, {"on": "left", "value": 1}],
+        solver={"tolerance": tolerance},
+        output={"times": [8], "probes": [[x, 0.37][: 1 + is_flat] for x in places]},
+    )
+    solution = app.solve(problem)
+    assert solution.probes(8) == pytest.approx(beside_a_ramp(width, places), abs=tolerance)
+    nodes = solution.function(8).function_space.mesh.geometry.x[:, 0]
+    for kink in (0.4371 - width, 0.4371):
+        assert np.abs(nodes - kink).min() < 1e-8
 
 
 @pytest.mark.parametrize("cells", [(10,), (10, 10)])

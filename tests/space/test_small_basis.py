@@ -4,14 +4,12 @@ import csv
 
 import numpy as np
 import pytest
-from dolfinx import mesh
 from mpi4py import MPI
-from scipy.special import erfcx
 
 import app
 from app.results.store.vector_files import VectorFiles
 from app.results.tracks import Vectors
-from app.space import finite_elements
+from app.space import small_system  # noqa: F401  (takes its limit from MOST_TRIALS, before a test lowers that)
 from app.space.solvers import basis, trial_space
 from app.space.solvers.basis import Basis
 from app.space.solvers.resolvents import Resolvents
@@ -58,7 +56,6 @@ def test_the_store_holds_the_basis_once(tmp_path):
 @pytest.mark.parametrize("norm", ["max", "l2"])
 def test_a_full_basis_hands_over_to_long_rows(tmp_path, monkeypatch, norm):
     monkeypatch.setattr(basis, "MOST_TRIALS", 12)
-    monkeypatch.setattr(finite_elements, "MOST_SHAPES", 1)
     monkeypatch.setattr(trial_space, "_MOST_PREPARED", 0)
     app.solve(rough(norm=norm, tolerance=1e-5).replace(LEAN), tmp_path)
     solution = app.load(tmp_path)
@@ -211,26 +208,6 @@ def test_a_defect_that_early_steps_could_afford_is_mended_on_resuming(tmp_path, 
 
     monkeypatch.setattr(VectorFiles, "read", with_a_defect)
     assert app.solve(problem, tmp_path, resume=True).probes(1)[0] == pytest.approx(cooled(1), abs=1e-5)
-
-
-@pytest.mark.parametrize("power", [3.3, 3.5, 3.7, 3.9])
-def test_rounding_in_tiny_cells_leaves_a_right_answer_or_none(power):
-    domain = mesh.create_unit_interval(MPI.COMM_WORLD, 150)
-    domain.geometry.x[:, 0] **= power
-    problem = app.Problem(
-        equation={"alpha": 0.5, "final_time": 1, "diffusion": 1, "initial": "cos(pi * x / 2)"},
-        mesh={"domain": domain},
-        boundary=[{"on": "all", "type": "neumann"}, {"on": "right", "value": 0}],
-        solver={"tolerance": 1e-6, "space_check": False, "max_steps": 70},
-        output={"probes": [[0]]},
-    )
-    try:
-        solution = app.solve(problem)
-    except app.ToleranceError:
-        assert power > 3.4
-    else:
-        times = np.geomspace(1e-8, 1, 30)
-        assert solution.probes(times)[:, 0] == pytest.approx(erfcx(np.pi**2 / 4 * times**0.5), abs=1e-6)
 
 
 def test_rounding_at_a_graded_corner_does_not_stop_a_handover():

@@ -1,13 +1,15 @@
-"""Reads from a condition in x, y and z where it switches on a plane across one axis."""
+"""Reads from a formula in x, y and z where it switches on a plane across one axis."""
 
 from collections.abc import Iterator
-from itertools import islice
+from itertools import islice, pairwise
 
 from app.problem.formula import tree
 from app.problem.formula.switches import smooth_pieces
 from app.problem.formula.tree import Node
 
 _MOST_ALTERNATIVES = 200
+# Of the side: closer kinks are one, since a cell between them would gather rounding errors.
+_SAME_KINK = 2e-8
 
 
 def switching_planes(condition: Node, axis: str, low: float, high: float) -> list[float]:
@@ -29,6 +31,15 @@ def switching_planes(condition: Node, axis: str, low: float, high: float) -> lis
         elif node.variables == {axis}:
             pending += node.args
     return [low + offset for offset in sorted(found)]
+
+
+def kink_planes(formula: Node, axis: str, low: float, high: float) -> list[float]:
+    """The positions between low and high at which its parts in that axis alone have a kink or a jump."""
+    along = tree.add(tree.variable("t"), tree.constant(low))
+    parts = {node for node in formula.walk() if node.is_switch and node.variables == {axis}}
+    found = {offset for part in parts for offset in smooth_pieces(_substituted(part, along), high - low)[0]}
+    near = _SAME_KINK * (high - low)
+    return [low + offset for before, offset in pairwise([0.0, *sorted(found)]) if offset - before > near]
 
 
 def _alternatives(node: Node) -> Iterator[Node]:

@@ -21,7 +21,7 @@ from app.space.meshes.elements import Elements
 # Relative rounding errors of a load, and of a product with A in units of its diagonal.
 _ROUNDING_OF_LOAD, _ROUNDING_OF_PRODUCT = 1e-14, 1e-15
 # The most that rounding leaves of A w - M z at a node, in units of the diagonal's share of the two.
-ROUNDING_AT_A_NODE = 4e-15
+_ROUNDING_AT_A_NODE = 4e-15
 
 
 class Traits(NamedTuple):
@@ -150,11 +150,20 @@ class Pencil:
         loads[:, self.fixed] = 0
         return self.solve_mass(loads, reductions)
 
+    def defects(self, loads: Array, functions: Array) -> Array:
+        """loads - M functions, and 0 at the Dirichlet nodes."""
+        defects = loads - self.mass(functions)
+        defects[:, self.fixed] = 0
+        return defects
+
+    def nodal_rounding(self, of_vector: Array, of_image: Array) -> Array:
+        """The most that rounding leaves of A w - M z over the diagonal of M, from the peaks of w and z."""
+        return _ROUNDING_AT_A_NODE * (of_vector * self.local_rates + of_image)
+
     def refined(self, guesses: Array, vectors: Array, loads: Array) -> Array:
         """M^-1 loads, where loads = A vectors, to the level of the rounding errors in that product."""
         guesses[:, self.fixed] = 0  # no defect would show a trace there, so it could grow
-        defects = loads - self.mass(guesses)
-        defects[:, self.fixed] = 0
+        defects = self.defects(loads, guesses)
         rows = np.array([defects / self.mass_diagonal, loads / self.mass_diagonal, vectors])
         # By species, with the axes (species, row): one may be far smaller than another, and matter as much.
         parts = np.array([by_species(each, self.count) for each in rows]) if self.count > 1 else rows[:, None]
@@ -175,12 +184,11 @@ class Pencil:
         """
         guess = guess.copy()
         guess[self.fixed] = 0
-        defect = (self.stiffness(vector[None]) - self.mass(guess[None]))[0]
+        defect = self.defects(self.stiffness(vector[None]), guess[None])[0]
         peaks = [
             maximum(self.comm, row_maxima(by_species(row[None], self.count)[:, 0])) for row in (vector, guess)
         ]
-        of_vector, of_guess = np.tile(peaks, self.elements.size)
-        rounding = ROUNDING_AT_A_NODE * (of_vector * self.local_rates + of_guess) * self.mass_diagonal
+        rounding = self.nodal_rounding(*np.tile(peaks, self.elements.size)) * self.mass_diagonal
         return guess + self.as_functions(np.where(np.abs(defect) > rounding, defect, 0.0)[None])[0]
 
     def lifted(self, boundary_values: Array) -> Array:

@@ -1,9 +1,11 @@
-"""Where a coefficient jumps, or all but jumps, along a line."""
+"""Where a coefficient jumps or all but jumps along a line, and where data at the nodes have a kink."""
 
 import numpy as np
 
+from app.errors import InputError
 from app.problem.equations import Material
-from app.problem.fields import Field, UflExpression, changes
+from app.problem.fields import Field, Formula, UflExpression, changes
+from app.problem.formula.planes import kink_planes
 from app.problem.times import Array
 from app.space.fine_data.simplices import in_space
 
@@ -14,14 +16,23 @@ _MOST_PLACES = 400
 
 
 def steep_places(materials: list[Material], low: float, high: float) -> Array:
-    """The jumps of the coefficients of a 1D problem, and the ends of the stretches where they are steep."""
+    """The jumps of 1D coefficients, the ends of their steep stretches, and the kinks of nodal data."""
     places: list[Array] = []
     for material in materials:
         drift = material.advection.entries if material.advection else ()
         for field in filter(None, (*material.diffusion.entries, material.capacity)):
             places.append(_along(field, low, high, is_positive=True))
         places += [_along(field, low, high, is_positive=False) for field in (material.reaction, *drift)]
+        places += [_kinks(field, low, high) for field in material.nodal_data if isinstance(field, Formula)]
     return np.unique(np.concatenate(places))
+
+
+def _kinks(formula: Formula, low: float, high: float) -> Array:
+    try:
+        places = kink_planes(formula.tree, "x", float(low), float(high))
+    except InputError:  # too many to list
+        return np.empty(0)
+    return np.array(places if len(places) <= _MOST_PLACES else [])
 
 
 def _along(field: Field, low: float, high: float, is_positive: bool) -> Array:

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from app.linear_algebra import accumulate
 from app.problem.times import Array
-from app.space.algebra.pencil import ROUNDING_AT_A_NODE, Pencil
+from app.space.algebra.pencil import Pencil
 from app.space.solvers.basis import MOST_TRIALS, Basis, NeedsLongRows
 from app.space.solvers.basis_norms import BasisNorm
 from app.space.solvers.resolvents import Resolvents
@@ -185,13 +185,12 @@ class TrialSpace:
     def _defects(self, vectors: Array, images: Array, loads: Array) -> tuple[Array, Array]:
         """A w - M z, and a bound on the norm of M^-1 times what in it is more than rounding."""
         pencil = self._pencil
-        errors = loads - pencil.mass(images)
-        errors[:, pencil.fixed] = 0
+        errors = pencil.defects(loads, images)
         # In the norm's units, or the rounding of a large species would hide the defect of a small one.
-        unit = ROUNDING_AT_A_NODE / self._norm.of_one * self._basis.shares
+        unit = self._basis.shares / self._norm.of_one
         peaks, beyond = map(self._norm.of_nodal_peaks, (vectors, images)), np.empty_like(errors)
         # Row by row, since temporaries as large as the basis cost more than the products do.
         for row, error, of_vector, of_image in zip(beyond, errors, *peaks, strict=True):
-            rounding = unit * (of_vector * pencil.local_rates + of_image)
+            rounding = unit * pencil.nodal_rounding(of_vector, of_image)
             np.maximum(np.abs(error) / pencil.mass_diagonal - rounding, 0.0, out=row)
         return errors, _BEYOND_LUMPING * self._norm.of_nodal_peaks(beyond)

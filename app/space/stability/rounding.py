@@ -47,11 +47,7 @@ def gathered_rounding(pencil: Pencil, resolvents: Resolvents, slowest: Array, no
     solver = cache(lambda: resolvents.solver(shifts, pencil.resources))
 
     def effect(u: Array, operated: Array) -> float:
-        defect = pencil.stiffness(u[None]) - pencil.mass(operated[None])
-        defect[:, pencil.fixed] = 0
-        with suppress(ToleranceError):  # the stepping reports a solver that fails
-            return float(norm.quick(solver()(defect))[0])
-        return 0.0
+        return float(norm.quick(solver()(pencil.defects(pencil.stiffness(u[None]), operated[None])))[0])
 
     pace = float(slowest.min())
     return GatheredRounding(_CANCELLATION * LEAK * pencil.largest_eigenvalue / pace, effect, pace)
