@@ -29,7 +29,9 @@ _SIZE_SLACK = 2.0
 _CLEAR_OF_ROUNDING = 1e-9
 # For the sizes of species: so many steps, and the share of the largest that is mere rounding.
 _STEPS_LOOKED_AT, _NOTHING = 40, 1e-12
-_WITH_LITTLE_ESCAPE = "shorten final_time or use fewer cells: rounding grows with both where little escapes"
+_WITH_LITTLE_ESCAPE = (
+    "shorten final_time or enlarge the smallest cells: both add rounding where little escapes"
+)
 
 
 class Tolerances:
