@@ -2,7 +2,6 @@
 
 import keyword
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -15,7 +14,7 @@ from app.problem import coupling, limits, schema
 from app.problem.equations import Material
 from app.problem.fields import Field, Formula
 from app.problem.formula.parse import CALLABLE_NAMES, RESERVED, VARIABLES, Scope
-from app.problem.formula.planes import kink_planes, switching_planes
+from app.problem.formula.planes import kink_planes, planes_if_few, switching_planes
 from app.problem.overrides import with_overrides
 from app.problem.reading import SpeciesReader, naming, plain
 from app.problem.signals import Signal
@@ -264,9 +263,8 @@ class Problem:
         nodal_data = [field for material in self.materials for field in material.nodal_data]
         for find, fields in ((switching_planes, self.fields), (kink_planes, nodal_data)):
             for field in fields:
-                with suppress(InputError):  # too many to follow
-                    places = find(field.tree, "xyz"[axis], low, high) if isinstance(field, Formula) else []
-                    found += places if len(places) <= _MOST_PLANES else []
+                if isinstance(field, Formula):
+                    found += planes_if_few(find, field.tree, "xyz"[axis], (low, high), _MOST_PLANES)
         return found
 
 

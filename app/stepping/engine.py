@@ -215,7 +215,7 @@ class Engine:
         if trial.start == 0:
             needed = 2 * trial.ratio * self._course.premises.tolerance
             return failures.underflow(self._time, self._course.method.alpha, min(needed, 1e200))
-        has_tiny_cells = bool((gathered := self._system.gathered_rounding) and gathered.ceiling > 1)
+        has_tiny_cells = bool((gathered := self._system.gathered_rounding) and gathered.may_swamp_solution)
         return failures.collapse(self._time, self._course.is_nonlinear, self._may_estimate, has_tiny_cells)
 
     def _blow_up(self) -> ToleranceError | None:

@@ -147,6 +147,11 @@ class GatheredRounding:
     effect: Callable[[Array, Array], float]  # by the final time, from U and that sum
     pace: float  # a residual of this norm changes u by up to 1
 
+    @property
+    def may_swamp_solution(self) -> bool:
+        """Whether the cells are so tiny that the effect may exceed u itself."""
+        return self.ceiling > 1
+
 
 @dataclass(frozen=True)
 class System:

@@ -1,8 +1,9 @@
 """Reads from a formula in x, y and z where it switches on a plane across one axis."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from itertools import islice, pairwise
 
+from app.errors import InputError
 from app.problem.formula import tree
 from app.problem.formula.switches import smooth_pieces
 from app.problem.formula.tree import Node
@@ -14,7 +15,6 @@ _SAME_KINK = 2e-8
 
 def switching_planes(condition: Node, axis: str, low: float, high: float) -> list[float]:
     """The positions between low and high on that axis."""
-    along = tree.add(tree.variable("t"), tree.constant(low))
     found: set[float] = set()
     pending = [condition]
     while pending:
@@ -27,7 +27,7 @@ def switching_planes(condition: Node, axis: str, low: float, high: float) -> lis
         if (node.is_step and node.op != "signal") or (node.is_gate and node.variables == {axis}):
             for gate in islice(_alternatives(node), _MOST_ALTERNATIVES):
                 if gate.variables == {axis}:
-                    found.update(smooth_pieces(_substituted(gate, along), high - low)[0])
+                    found.update(_switching_offsets(gate, low, high))
         elif node.variables == {axis}:
             pending += node.args
     return [low + offset for offset in sorted(found)]
@@ -35,11 +35,31 @@ def switching_planes(condition: Node, axis: str, low: float, high: float) -> lis
 
 def kink_planes(formula: Node, axis: str, low: float, high: float) -> list[float]:
     """The positions between low and high at which its parts in that axis alone have a kink or a jump."""
-    along = tree.add(tree.variable("t"), tree.constant(low))
     parts = {node for node in formula.walk() if node.is_switch and node.variables == {axis}}
-    found = {offset for part in parts for offset in smooth_pieces(_substituted(part, along), high - low)[0]}
+    found = {offset for part in parts for offset in _switching_offsets(part, low, high)}
     near = _SAME_KINK * (high - low)
     return [low + offset for before, offset in pairwise([0.0, *sorted(found)]) if offset - before > near]
+
+
+def planes_if_few(
+    find: Callable[[Node, str, float, float], list[float]],
+    formula: Node,
+    axis: str,
+    span: tuple[float, float],
+    most: int,
+) -> list[float]:
+    """The planes that `find` gives in the span, or none if they are too many to follow."""
+    try:
+        places = find(formula, axis, *span)
+    except InputError:  # too many even to list
+        return []
+    return places if len(places) <= most else []
+
+
+def _switching_offsets(part: Node, low: float, high: float) -> Iterable[float]:
+    """How far beyond low a formula in one coordinate switches."""
+    along = tree.add(tree.variable("t"), tree.constant(low))
+    return smooth_pieces(_substituted(part, along), high - low)[0]
 
 
 def _alternatives(node: Node) -> Iterator[Node]:

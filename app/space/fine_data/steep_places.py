@@ -2,10 +2,9 @@
 
 import numpy as np
 
-from app.errors import InputError
 from app.problem.equations import Material
 from app.problem.fields import Field, Formula, UflExpression, changes
-from app.problem.formula.planes import kink_planes
+from app.problem.formula.planes import kink_planes, planes_if_few
 from app.problem.times import Array
 from app.space.fine_data.simplices import in_space
 
@@ -23,16 +22,11 @@ def steep_places(materials: list[Material], low: float, high: float) -> Array:
         for field in filter(None, (*material.diffusion.entries, material.capacity)):
             places.append(_along(field, low, high, is_positive=True))
         places += [_along(field, low, high, is_positive=False) for field in (material.reaction, *drift)]
-        places += [_kinks(field, low, high) for field in material.nodal_data if isinstance(field, Formula)]
+        for field in material.nodal_data:
+            if isinstance(field, Formula):
+                span = float(low), float(high)
+                places.append(np.array(planes_if_few(kink_planes, field.tree, "x", span, _MOST_PLACES)))
     return np.unique(np.concatenate(places))
-
-
-def _kinks(formula: Formula, low: float, high: float) -> Array:
-    try:
-        places = kink_planes(formula.tree, "x", float(low), float(high))
-    except InputError:  # too many to list
-        return np.empty(0)
-    return np.array(places if len(places) <= _MOST_PLACES else [])
 
 
 def _along(field: Field, low: float, high: float, is_positive: bool) -> Array:
