@@ -1,5 +1,6 @@
 """Results that a release has stored open in every later one. Never regenerate these folders."""
 
+import random
 import shutil
 from pathlib import Path
 
@@ -54,22 +55,18 @@ def test_a_nonlinear_run_of_format_1_is_solved_again(tmp_path):
     assert solution.probes(1)[0] == pytest.approx(0.3983, abs=2e-4)
 
 
-def test_format_1_that_was_killed_reports_and_resumes_on_two_ranks(tmp_path):
+@pytest.mark.parametrize("seed", range(3))
+def test_format_1_that_was_killed_at_any_moment_reports_and_resumes_on_two_ranks(tmp_path, seed):
     folder = shutil.copytree(Path(__file__).with_name("format-1"), tmp_path / "out")
-    lines = (folder / "store/journal.jsonl").read_bytes().splitlines(keepends=True)
-    (folder / "store/journal.jsonl").write_bytes(b"".join(lines[:9]) + lines[9][:100])
+    journal, steps = (folder / "store/journal.jsonl").read_bytes(), app.load(folder).steps
+    written = journal[: random.Random(seed).randrange(len(journal) // 8, len(journal))]
+    (folder / "store/journal.jsonl").write_bytes(written)
     (folder / "summary.json").unlink()
     cli("report", "out", cwd=tmp_path)
-    stored = app.load(folder).steps
+    kept = steps[: written.count(b"\n") - 1]
+    assert kept and app.load(folder).steps == kept
     settings = "mesh.cells=[6]", "solver.tolerance=0.01", "output.report=false", "output.fields=false"
-    cli(
-        "run",
-        "paper-jumps",
-        "--out=out",
-        "--resume",
-        *(f"--set={one}" for one in settings),
-        cwd=tmp_path,
-        ranks=2,
-    )
-    assert len(stored) == 8 and app.load(folder).steps[:8] == stored
+    words = "run", "paper-jumps", "--out=out", "--resume", *(f"--set={one}" for one in settings)
+    cli(*words, cwd=tmp_path, ranks=2)
+    assert app.load(folder).steps[: len(kept)] == kept
     assert probes(folder)[:, 0] == pytest.approx(PAPER_VALUES["paper-jumps"], abs=0.01)
