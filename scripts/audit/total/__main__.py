@@ -34,5 +34,5 @@ def _report(outcomes: list[Outcome]) -> bool:
     )
 
 
-if outcomes := audit_seeds(__doc__, 300, audit, _log_line):
+if outcomes := audit_seeds(__doc__, 360, audit, _log_line):
     sys.exit(not _report(outcomes))

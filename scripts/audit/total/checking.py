@@ -15,8 +15,10 @@ from scripts.audit.total.corners import draw_corner
 from scripts.audit.total.known import Exact, Known
 from scripts.audit.total.layers import draw_layers
 from scripts.audit.total.patches import draw_patch
+from scripts.audit.total.ramps import draw_ramps
 
 MAX_UNKNOWNS = 150_000
+_FIRST_SEED_OF_RAMPS = 300
 # By dimension: the intervals along each edge of a cell between the points that are compared.
 _LATTICE = {1: 24, 2: 9, 3: 6}
 
@@ -36,7 +38,10 @@ class Outcome:
 def drawn(seed: int, comm: MPI.Intracomm) -> tuple[Known, app.Problem]:
     chance = Chance(seed)
     dimension, family = chance.pick(1, 1, 1, 2, 2, 2, 2, 3), chance.pick("layers", "patch", "corner")
-    if family == "corner" and dimension > 1:
+    if seed >= _FIRST_SEED_OF_RAMPS:
+        dimension = min(dimension, 2)
+        known = draw_ramps(chance, dimension)
+    elif family == "corner" and dimension > 1:
         known = draw_corner(chance, dimension, comm)
     else:
         known = {"layers": draw_layers, "patch": draw_patch}.get(family, draw_layers)(chance, dimension)
