@@ -47,3 +47,13 @@ def distinct(x: Array) -> tuple[Array, Array]:
     """The few values that a coordinate has on a refined grid, and which of them each entry is."""
     _, first, inverse = np.unique(np.round(x / np.abs(x).max(), 14), return_index=True, return_inverse=True)
     return x[first], inverse
+
+
+def along_x(profile: Callable[[Array, float], Array]) -> Exact:
+    """The field that depends on x and t alone, as that profile does."""
+
+    def field(points: Array, t: float) -> Array:
+        values, inverse = distinct(points[:, 0])
+        return profile(values, t)[inverse]
+
+    return field

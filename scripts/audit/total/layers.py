@@ -9,7 +9,7 @@ import numpy as np
 from scripts.audit.chance import Chance
 from scripts.audit.description import Array
 from scripts.audit.relaxation import CONTOUR, CONTOUR_WEIGHTS
-from scripts.audit.total.known import SIDES, Known, built_in, distinct, draw_alpha, graded_rule
+from scripts.audit.total.known import SIDES, Known, along_x, built_in, draw_alpha, graded_rule
 
 # Beyond these two together, the transform grows too fast along the contour.
 _MILD_PECLET, _MILD_ALPHA = 8.0, 0.55
@@ -110,16 +110,12 @@ def draw_layers(chance: Chance, dimension: int) -> Known:
     points, weights = graded_rule(layers.edges.tolist())
     along = np.r_[(layers.edges[1:] + layers.edges[:-1]) / 2, 0.02 * length, 0.97 * length]
 
-    def field(x: Array, t: float) -> Array:
-        values, inverse = distinct(x[:, 0])
-        return layers(values, t)[inverse]
-
     return Known(
         f"layers {dimension}D, {count} of contrast {contrast:g}, Péclet {peclet:.0f}, by {cause}"
         + ", in formulas" * by_formula,
         _stated(layers, sides, final_time, by_formula),
         [share * final_time for share in (0.3, 0.6, 1.0)],
-        field,
+        along_x(layers),
         (lambda t: float(layers(points, t) @ weights)),
         np.array([[x, *(0.37 * side for side in sides[1:])] for x in along]),
         {1: (1e-7, 1e-3), 2: (3e-5, 3e-3), 3: (5e-4, 5e-3)}[dimension],

@@ -9,7 +9,7 @@ import numpy as np
 from scripts.audit.chance import Chance
 from scripts.audit.description import Array
 from scripts.audit.relaxation import CONTOUR, CONTOUR_WEIGHTS
-from scripts.audit.total.known import Known, built_in, distinct, draw_alpha
+from scripts.audit.total.known import Known, along_x, built_in, draw_alpha
 
 # By dimension: the narrowest ramp, as a share of the length.
 _NARROWEST = {1: 1e-5, 2: 1e-3}
@@ -82,15 +82,11 @@ def draw_ramps(chance: Chance, dimension: int) -> Known:
         "boundary": [{"on": "all", "type": "neumann"}],
     }
 
-    def field(x: Array, t: float) -> Array:
-        values, inverse = distinct(x[:, 0])
-        return ramps(values, t)[inverse]
-
     return Known(
         f"ramps {dimension}D, a {shape} {min(widths):.1g} wide, as {key}",
         tables,
         [share * final_time for share in (0.3, 0.6, 1.0)],
-        field,
+        along_x(ramps),
         ramps.mean,
         np.array([[x, *(0.37 * side for side in sides[1:])] for x in (*ramps.kinks, 0.97 * length)]),
         {1: (1e-7, 1e-4), 2: (1e-5, 1e-3)}[dimension],
