@@ -12,7 +12,7 @@ from app.errors import InputError, suggestion
 from app.problem.columns import outflow_columns, probe_columns, species_and_quantity
 from app.problem.derivative import Derivative
 from app.problem.problem import Problem
-from app.stepping.barriers.premises import Premises
+from app.stepping.barriers.parameters import BarrierParameters
 
 FORMAT = 2
 
@@ -45,11 +45,11 @@ class Description:
     order: int
     dimension: int
     dofs: int
-    premises: Premises
+    barrier_parameters: BarrierParameters
     given_tolerance: float | None
     warnings: list[str]  # about the mesh and the data
-    track_starts: list[float]
-    track_weights: list[float]  # each track's share of the tolerance
+    sub_problem_starts: list[float]
+    sub_problem_weights: list[float]  # each track's share of the tolerance
     output_times: list[float]
     probe_count: int
     total_names: list[str]

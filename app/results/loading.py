@@ -32,11 +32,11 @@ def read_record(folder: Path, comm: Comm) -> Record:
     )
     if layout.dofs != description.dofs:
         raise journal.damaged(folder / STORE / "mesh.npz", "it does not fit the solution")
-    tracks = Store(folder, layout, description.order).tracks(contents)
+    sub_problems = Store(folder, layout, description.order).sub_problems(contents)
     summary = contents.summary or summarise(
-        description, tracks, "interrupted", None, exported.get("ranks", 1)
+        description, sub_problems, "interrupted", None, exported.get("ranks", 1)
     )
-    return Record(description, tracks, summary, elements, comm, folder)
+    return Record(description, sub_problems, summary, elements, comm, folder)
 
 
 def _read(folder: Path) -> tuple[journal.Contents, Summary]:

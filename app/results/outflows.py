@@ -7,18 +7,18 @@ import numpy as np
 
 from app.problem.derivative import Derivative
 from app.problem.times import Array
-from app.results.tracks import Track
+from app.results.sub_problems import SubProblem
 from app.stepping.piecewise import FractionalIntegral
 
 
-class TrackOutflows:
+class SubProblemOutflows:
     """outflow = J^alpha flow + J^1 supplied - held - sum_i weight_i J^(alpha - alpha_i) held."""
 
-    def __init__(self, track: Track, derivatives: Sequence[Derivative]) -> None:
+    def __init__(self, sub_problem: SubProblem, derivatives: Sequence[Derivative]) -> None:
         """With the derivative of each outflow."""
-        self._track, self._count = track, len(derivatives)
+        self._sub_problem, self._count = sub_problem, len(derivatives)
         self._terms: list[tuple[slice, float, list[FractionalIntegral]]] = []
-        held, flow, supplied = track.flows.functions()
+        held, flow, supplied = sub_problem.flows.functions()
         for derivative, group in groupby(range(self._count), derivatives.__getitem__):
             alpha, numbers = derivative.alpha, list(group)
             of_held = Derivative(
@@ -39,7 +39,7 @@ class TrackOutflows:
     def __call__(self, origin: float, offsets: Array) -> Array:
         """A row per instant: each outflow, then each rate. They are 0 up to the track's start."""
         values = np.zeros((len(offsets), 2, self._count))
-        has_begun = (origin - self._track.start) + offsets > 0
+        has_begun = (origin - self._sub_problem.start) + offsets > 0
         for columns, sign, integrals in self._terms:
             for index, integral in enumerate(integrals):
                 values[has_begun, index, columns] += sign * integral(origin, offsets[has_begun])

@@ -15,9 +15,9 @@ from app.parallel import Comm
 from app.problem.columns import is_value_of_u
 from app.problem.times import Array
 from app.results.description import Description
-from app.results.outflows import TrackOutflows
+from app.results.outflows import SubProblemOutflows
+from app.results.sub_problems import Entry, SubProblem, Vectors, all_steps
 from app.results.summary import Summary
-from app.results.tracks import Entry, Track, Vectors, all_steps
 from app.stepping.collocation import value_weights
 from app.stepping.steps import Residuals, Step
 
@@ -27,7 +27,7 @@ class Record:
     """The steps of a run, with its description, its summary and its elements (None without a mesh)."""
 
     description: Description
-    tracks: list[Track]
+    sub_problems: list[SubProblem]
     summary: Summary
     elements: Any
     comm: Comm
@@ -36,7 +36,7 @@ class Record:
 
     @property
     def steps(self) -> list[Step]:
-        return all_steps(self.tracks)
+        return all_steps(self.sub_problems)
 
     @property
     def size(self) -> float:
@@ -58,7 +58,7 @@ class Record:
 
     @property
     def residuals(self) -> list[Residuals]:
-        return [_kept(entry.residuals) for track in self.tracks for entry in track.entries]
+        return [_kept(entry.residuals) for sub_problem in self.sub_problems for entry in sub_problem.entries]
 
     @property
     def output_times(self) -> list[float]:
@@ -78,18 +78,18 @@ class Record:
         outflows = np.zeros((*origins.shape, 2 * len(description.outflow_names)))
         for origin in np.unique(origins).tolist() if description.outflow_names else ():
             here = origins == origin
-            outflows[here] = sum(of_track(origin, offsets[here]) for of_track in self._outflows)
+            outflows[here] = sum(of_one(origin, offsets[here]) for of_one in self._outflows)
         for name, value in description.initial_totals.items():
             values[origins + offsets == 0, description.total_names.index(name)] = value
         values = np.concatenate([values, outflows], axis=-1)
         return {name: values[..., index] for index, name in enumerate(description.columns)}
 
     @cached_property
-    def _outflows(self) -> list[TrackOutflows]:
+    def _outflows(self) -> list[SubProblemOutflows]:
         return [
-            TrackOutflows(track, self.description.outflow_derivatives)
-            for track in self.tracks
-            if track.entries
+            SubProblemOutflows(sub_problem, self.description.outflow_derivatives)
+            for sub_problem in self.sub_problems
+            if sub_problem.entries
         ]
 
     def observed(self, t: ArrayLike, offset: ArrayLike = 0.0) -> Array:
@@ -99,8 +99,10 @@ class Record:
         values = np.zeros((len(instants), description.probe_count + len(description.total_names)))
         for instant in instants:
             self._check_range(*instant)
-        for track in self.tracks:
-            found = {row: place for row, instant in enumerate(instants) if (place := track.locate(*instant))}
+        for sub_problem in self.sub_problems:
+            found = {
+                row: place for row, instant in enumerate(instants) if (place := sub_problem.locate(*instant))
+            }
             weights = value_weights(np.array([theta for _, theta in found.values()]), description.order)
             for (row, (entry, _)), own in zip(found.items(), weights, strict=True):
                 values[row] += own @ _kept(entry.observed)
@@ -114,8 +116,8 @@ class Record:
         """The same as one row."""
         self._check_range(t, offset)
         parts = []
-        for index, track in enumerate(self.tracks):
-            if found := track.locate(t, offset):
+        for index, sub_problem in enumerate(self.sub_problems):
+            if found := sub_problem.locate(t, offset):
                 entry, theta = found
                 if index not in self._latest_read or self._latest_read[index][0] is not entry:
                     self._latest_read[index] = entry, _kept(entry.read_vectors)()
@@ -125,7 +127,9 @@ class Record:
 
     def bound(self, t: float, offset: float = 0.0) -> float:
         self._check_range(t, offset)
-        return sum(track.bound(self.description.derivative, t, offset) for track in self.tracks)
+        return sum(
+            sub_problem.bound(self.description.derivative, t, offset) for sub_problem in self.sub_problems
+        )
 
     def _check_range(self, t: float, offset: float) -> None:
         reached = self.summary["reached_time"]

@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 from app.results.description import FORMAT, Description
-from app.results.tracks import Track, all_steps
+from app.results.sub_problems import SubProblem, all_steps
 
 type Summary = dict[str, Any]
 
@@ -33,11 +33,11 @@ LATER_KEYS = (*LATER_SCALARS, "space_error_place", "thin_layer", "mesh_passes")
 
 
 def summarise(
-    description: Description, tracks: list[Track], status: str, message: str | None, ranks: int
+    description: Description, sub_problems: list[SubProblem], status: str, message: str | None, ranks: int
 ) -> Summary:
     """From the steps alone; the error measurements and the time taken are filled in later."""
-    steps = all_steps(tracks)
-    reached = min(track.reach(description.final_time) for track in tracks)
+    steps = all_steps(sub_problems)
+    reached = min(sub_problem.reach(description.final_time) for sub_problem in sub_problems)
     options = description.case["solver"]
     return {
         "format": FORMAT,
@@ -45,9 +45,9 @@ def summarise(
         "message": message,
         "reached_time": reached,
         "final_time": description.final_time,
-        "tolerance": description.premises.tolerance,
+        "tolerance": description.barrier_parameters.tolerance,
         "norm": options["norm"],
-        "time_error_bound": largest_bound(description, tracks),
+        "time_error_bound": largest_bound(description, sub_problems),
         "space_error_estimate": None,
         "space_error_at_outputs": None,
         **dict.fromkeys(LATER_KEYS),
@@ -56,8 +56,11 @@ def summarise(
         "trials": sum(step.trials for step in steps),
         "first_step": steps[0].width if steps else None,
         "order": description.order,
-        "breakpoints": sorted({0.0, *(term.time for track in tracks for term in track.terms)}),
-        "lambda": max(min((step.lam for step in steps), default=description.premises.lam), -1e300) + 0.0,
+        "breakpoints": sorted(
+            {0.0, *(term.time for sub_problem in sub_problems for term in sub_problem.terms)}
+        ),
+        "lambda": max(min((step.lam for step in steps), default=description.barrier_parameters.lam), -1e300)
+        + 0.0,
         "dofs": description.dofs,
         "ranks": ranks,
         "seconds": 0.0,
@@ -65,14 +68,21 @@ def summarise(
     }
 
 
-def largest_bound(description: Description, tracks: list[Track]) -> float | None:
+def largest_bound(description: Description, sub_problems: list[SubProblem]) -> float | None:
     """Over the time that all tracks have reached; None if that is not certified."""
-    if not any(track.entries for track in tracks):
+    if not any(sub_problem.entries for sub_problem in sub_problems):
         return None
-    reached, steps = min(track.reach(description.final_time) for track in tracks), tracks[0].entries
+    reached, steps = (
+        min(sub_problem.reach(description.final_time) for sub_problem in sub_problems),
+        sub_problems[0].entries,
+    )
     # `reached` may have rounded the last few tiny steps away.
-    at = (steps[-1].step.breakpoint, steps[-1].step.end) if steps and len(tracks) == 1 else (reached, 0.0)
-    bound = sum(track.bound(description.derivative, *at) for track in tracks)
+    at = (
+        (steps[-1].step.breakpoint, steps[-1].step.end)
+        if steps and len(sub_problems) == 1
+        else (reached, 0.0)
+    )
+    bound = sum(sub_problem.bound(description.derivative, *at) for sub_problem in sub_problems)
     bound = max([bound, *(entry.step.bound or 0.0 for entry in steps)])
     return bound if math.isfinite(bound) else None
 

@@ -72,7 +72,7 @@ def remarks(summary: Summary, description: Description) -> list[str]:
     bound, norm = summary["time_error_bound"], " in the L2 norm" * (summary["norm"] != "max")
     if (estimate := summary["time_error_estimate"]) is not None:
         lines = [f"The time error is about {estimate:.2g}{norm}. That is an estimate, from a second run."]
-    elif description.premises.is_estimate:
+    elif description.barrier_parameters.is_estimate:
         lines = ["The time error has not been estimated."]
     elif bound is None:
         lines = ["No bound on the time error is certified."]
@@ -102,9 +102,9 @@ def _rounded_up(value: float) -> str:
 
 def _why_above(summary: Summary, description: Description) -> str:
     options = description.case["solver"]
-    if description.premises.time_share > 1:
+    if description.barrier_parameters.time_share > 1:
         return "this pass only served to refine the mesh"
-    if summary["lambda"] + description.premises.gain < 0 and options["growth"] == "relative":
+    if summary["lambda"] + description.barrier_parameters.gain < 0 and options["growth"] == "relative":
         return "it is relative to the growth that a negative lambda allows"
     if options["weights"] != "normalized":
         return "it is the tolerance times the sum of the weights"

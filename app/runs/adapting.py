@@ -30,8 +30,8 @@ from app.space.meshes.numbering import mesh_layout
 from app.space.meshes.refinement import SIMPLICES, cut_at, refined
 from app.space.meshes.whole import from_arrays, gathered
 from app.space.stability.drift import RESOLVED_PECLET
-from app.stepping.course import Course
 from app.stepping.failures import BlowUpError, GrowthError, two_digits
+from app.stepping.settings import IntegrationSettings
 
 # Shares of the tolerance: for the time error; the space error that a pass may end with; and what
 # refinement aims at. The rest is for an estimate that falls short.
@@ -86,10 +86,10 @@ class Adapter:
         """Those of the next pass."""
         return Elements(self.domain, self._problem.case.mesh.degree)
 
-    def planned(self, course: Course) -> Course:
+    def planned(self, settings: IntegrationSettings) -> IntegrationSettings:
         """The course of the next pass."""
-        return course.assuming(
-            time_share=self._time_share, tolerance=self._tolerance or course.premises.tolerance
+        return settings.assuming(
+            time_share=self._time_share, tolerance=self._tolerance or settings.parameters.tolerance
         )
 
     def refines_for_data(self, discretisation: Discretisation) -> bool:
@@ -119,12 +119,17 @@ class Adapter:
         return self._cuts(self.elements, True)
 
     def is_done(
-        self, discretisation: Discretisation, course: Course, found: SpaceError, in_time: float, size: float
+        self,
+        discretisation: Discretisation,
+        settings: IntegrationSettings,
+        found: SpaceError,
+        in_time: float,
+        size: float,
     ) -> bool:
         """Judges a finished pass, with that time error and size of the solution. Raises if it is the best."""
-        tolerance, error, elements = course.premises.tolerance, found.judged, discretisation.elements
+        tolerance, error, elements = settings.parameters.tolerance, found.judged, discretisation.elements
         self.state.passes.append(MeshPass(discretisation.layout.dofs, error, in_time))
-        is_tight = course.premises.time_share <= _TIME_SHARE
+        is_tight = settings.parameters.time_share <= _TIME_SHARE
         self._tolerance, self._time_share = tolerance, _TIME_SHARE
         if self._is_blind(discretisation):
             if self.refines_for_data(discretisation):
@@ -218,7 +223,10 @@ class Adapter:
                 "undo the change, or use --force or another --out"
             )
         self.state, self._is_resuming = stored.adaptation, True
-        self._time_share, self._tolerance = stored.premises.time_share, stored.premises.tolerance
+        self._time_share, self._tolerance = (
+            stored.barrier_parameters.time_share,
+            stored.barrier_parameters.tolerance,
+        )
         with together(self._comm):
             arrays = load_arrays(store / "mesh.npz") if self._comm.rank == 0 else {}
             if arrays and "groups" not in arrays:

@@ -6,9 +6,9 @@ import numpy as np
 
 from app.problem.times import Array
 from app.stepping.collocation import collocation, value_weights
-from app.stepping.course import Course
 from app.stepping.engine import Engine
 from app.stepping.protocols import System
+from app.stepping.settings import IntegrationSettings
 from app.stepping.steps import Accepted, Step
 
 _TIGHTER = 30.0
@@ -23,13 +23,13 @@ _FIRST_FRACTIONS = np.array([0.005, 0.02, 0.05, 0.1, 0.2, 0.35, 0.5, 0.7])
 class Companion:
     """It has another order as well, so that the two runs cannot err alike."""
 
-    def __init__(self, system: System, course: Course) -> None:
-        self._space, self._method = system.space, course.method
-        self._order = 7 if course.method.order == 8 else max(course.method.order + 1, 6)
+    def __init__(self, system: System, settings: IntegrationSettings) -> None:
+        self._space, self._method = system.space, settings.method
+        self._order = 7 if settings.method.order == 8 else max(settings.method.order + 1, 6)
         tighter = replace(
-            course.assuming(tightening=course.premises.tightening / _TIGHTER),
-            method=collocation(course.method.derivatives, self._order),
-            options=course.options.model_copy(update={"controller": "predictive"}),
+            settings.assuming(tightening=settings.parameters.tightening / _TIGHTER),
+            method=collocation(settings.method.derivatives, self._order),
+            options=settings.options.model_copy(update={"controller": "predictive"}),
         )
         self._steps = Engine(system, tighter).run()
         self._current: Accepted | None = None

@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from app.problem.times import Array
-from app.results.tracks import Vectors
+from app.results.sub_problems import Vectors
 from app.space.discretisation import Systems
 from app.space.solvers.basis import NeedsLongRows
-from app.stepping.course import Course
+from app.stepping.settings import IntegrationSettings
 
 if TYPE_CHECKING:
     from app.space.small_system import SmallSystem
@@ -24,10 +24,10 @@ class Coordinates:
         self.system = self._small.system if self._small else systems.long
         self._transfers: dict[int, tuple[Array, Array]] = {}
 
-    def prepare(self, course: Course, share: float = 1.0) -> None:
+    def prepare(self, settings: IntegrationSettings, share: float = 1.0) -> None:
         """For a pass under that course, solved to that share of its tolerance."""
-        if self._small and not course.premises.is_estimate:  # whose barrier is known only on the way
-            self._small.prepare(course, share)
+        if self._small and not settings.parameters.is_estimate:  # whose barrier is known only on the way
+            self._small.prepare(settings, share)
 
     def vectors(self, rows: Array) -> Vectors:
         if not self._small:

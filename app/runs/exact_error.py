@@ -21,12 +21,12 @@ def max_error(problem: Problem, discretisation: Discretisation, method: Collocat
     # A Python function knows absolute time only, so it is compared where that is exact.
     is_absolute = any(isinstance(field, PythonFunction) for field in problem.exact_solutions)
     worst = 0.0
-    for track in record.tracks:
-        for entry in track.entries:
+    for sub_problem in record.sub_problems:
+        for entry in sub_problem.entries:
             step = entry.step
             offsets = _offsets(step, method, is_small, is_absolute)
             offsets = offsets[step.breakpoint + offsets <= reached]
-            if len(record.tracks) == 1 and entry.read_vectors:
+            if len(record.sub_problems) == 1 and entry.read_vectors:
                 weights = value_weights((offsets - step.start) / step.width, method.order)
                 rows = entry.read_vectors().combined(weights)
             else:

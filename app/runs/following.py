@@ -7,13 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from app.problem.times import Times
-from app.results.tracks import Vectors
+from app.results.sub_problems import Vectors
 from app.runs.coordinates import Coordinates
 from app.stepping.barriers.steady import Barrier
-from app.stepping.course import Course
 from app.stepping.scan import Scanner
+from app.stepping.settings import IntegrationSettings
 from app.stepping.steps import Step
-from app.stepping.trial import Front
+from app.stepping.trial import IntegratorState
 
 
 class Followed(NamedTuple):
@@ -26,20 +26,25 @@ class Followed(NamedTuple):
 
 
 def follow(
-    coordinates: Coordinates, course: Course, steps: list[Step], share: Callable[[float], float]
+    coordinates: Coordinates,
+    settings: IntegrationSettings,
+    steps: list[Step],
+    share: Callable[[float], float],
 ) -> Iterator[Followed]:
     """`share` gives, from the barrier's level, the share of the barrier to which a step is solved."""
-    system, method, final_time = coordinates.system, course.method, course.final_time
+    system, method, final_time = coordinates.system, settings.method, settings.final_time
     # An estimate's own barrier would need the engine.
-    is_estimate = course.premises.is_estimate
-    barrier = Barrier(method.derivatives, final_time, course.premises) if is_estimate else course.barrier()
-    front = Front(system, method, barrier, Scanner(method, system.forcing, final_time, (), False))
+    is_estimate = settings.parameters.is_estimate
+    barrier = (
+        Barrier(method.derivatives, final_time, settings.parameters) if is_estimate else settings.barrier()
+    )
+    state = IntegratorState(system, method, barrier, Scanner(method, system.forcing, final_time, (), False))
     ends = dict(pairwise([*sorted({step.breakpoint for step in steps}), final_time]))
     for step, following in zip(steps, [*steps[1:], None], strict=True):
         if step.start == 0:
             barrier.add(step.term)
         piece = Times(step.breakpoint, np.empty(0), ends[step.breakpoint])
         with np.errstate(all="ignore"):
-            vectors = coordinates.vectors(front.follow(piece, step, share(barrier.level)))
+            vectors = coordinates.vectors(state.follow(piece, step, share(barrier.level)))
         yield Followed(step, piece, not following or following.start == 0, vectors)
         barrier.advance(step.width, step.breakpoint + step.end, step.lam, step.size)

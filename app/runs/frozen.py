@@ -16,9 +16,9 @@ from app.runs.following import follow
 from app.runs.recorder import Recorder
 from app.space.discretisation import Reuse
 from app.space.discretise import discretise
-from app.stepping.barriers.premises import Premises
+from app.stepping.barriers.parameters import BarrierParameters
 from app.stepping.collocation import collocation
-from app.stepping.course import Course
+from app.stepping.settings import IntegrationSettings
 from app.stepping.steps import Residuals, Step
 
 # Of the barrier. What the steps' equations are left short of is not smooth.
@@ -31,14 +31,14 @@ class FrozenSteps(NamedTuple):
 
     steps: list[Step]
     order: int
-    premises: Premises
+    parameters: BarrierParameters
     landmarks: list[float]  # the problem's own breakpoints, and its final time
 
     @classmethod
     def of(cls, problem: Problem, record: Record) -> "FrozenSteps":
         description = record.description
         landmarks = [*problem.breakpoints, problem.final_time]
-        return cls(record.steps, description.order, description.premises, landmarks)
+        return cls(record.steps, description.order, description.barrier_parameters, landmarks)
 
     def stretched(self, problem: Problem) -> list[Step]:
         """To the breakpoints of that problem."""
@@ -62,26 +62,26 @@ def solve_frozen(problem: Problem, frozen: FrozenSteps, comm: Comm, reuse: Reuse
     """No bound holds for it."""
     steps, options = frozen.stretched(problem), problem.case.solver
     with Resources() as resources:
-        discretisation = discretise(problem, comm, resources, reuse._replace(lam=frozen.premises.lam))
-        course = Course(
+        discretisation = discretise(problem, comm, resources, reuse._replace(lam=frozen.parameters.lam))
+        settings = IntegrationSettings(
             collocation(problem.derivatives, frozen.order),
             options,
             problem.final_time,
             sorted({step.breakpoint for step in steps}),
             options.weights,
-            frozen.premises,
+            frozen.parameters,
             amplification=1.0,
             is_nonlinear=discretisation.systems.long.nonlinearity is not None,
         )
-        recorder = Recorder(problem, discretisation, course, None, None)
+        recorder = Recorder(problem, discretisation, settings, None, None)
 
         def record_steps(is_small: bool) -> None:
             coordinates = Coordinates(discretisation.systems, is_small)
-            coordinates.prepare(course)
-            recorder.start(course)
-            for step, _, _, vectors in follow(coordinates, course, steps, lambda level: _SHARE):
+            coordinates.prepare(settings)
+            recorder.start(settings)
+            for step, _, _, vectors in follow(coordinates, settings, steps, lambda level: _SHARE):
                 recorder.record(0, replace(step, is_certified=False), vectors, _UNCHECKED)
 
         in_best_coordinates(record_steps)
-    summary = summarise(recorder.description, recorder.tracks, "ok", None, comm.size)
-    return Record(recorder.description, recorder.tracks, summary, discretisation.elements, comm, None)
+    summary = summarise(recorder.description, recorder.sub_problems, "ok", None, comm.size)
+    return Record(recorder.description, recorder.sub_problems, summary, discretisation.elements, comm, None)

@@ -7,12 +7,12 @@ import numpy as np
 from app.problem.columns import is_value_of_u, probe_columns, species_and_quantity
 from app.problem.equations import Species
 from app.problem.times import Array
-from app.results.outflows import TrackOutflows
-from app.results.tracks import Entry, Track, Vectors
+from app.results.outflows import SubProblemOutflows
+from app.results.sub_problems import Entry, SubProblem, Vectors
 from app.runs.observing import Observer
 from app.space.discretisation import Discretisation
 from app.stepping.collocation import value_weights
-from app.stepping.course import Course
+from app.stepping.settings import IntegrationSettings
 from app.stepping.steps import Step
 
 
@@ -26,11 +26,13 @@ class Values(NamedTuple):
 class Goals:
     """Along the steps of a course without splitting. Collective."""
 
-    def __init__(self, discretisation: Discretisation, course: Course, species: list[Species]) -> None:
-        self._order, self._track, self._observer = (
-            course.method.order,
-            Track(0.0),
-            Observer(discretisation, course),
+    def __init__(
+        self, discretisation: Discretisation, settings: IntegrationSettings, species: list[Species]
+    ) -> None:
+        self._order, self._sub_problem, self._observer = (
+            settings.method.order,
+            SubProblem(0.0),
+            Observer(discretisation, settings),
         )
         self._derivatives, count = {one.name: one.derivative for one in species}, discretisation.probe_count
         self._names = [*probe_columns(count // len(species), self._derivatives), *discretisation.total_names]
@@ -41,19 +43,19 @@ class Goals:
 
     def add(self, step: Step, vectors: Vectors) -> None:
         observed, flows = self._observer(0, step, vectors, is_wanted=True)
-        self._track.append(Entry(step, None, observed, None, flows))
+        self._sub_problem.append(Entry(step, None, observed, None, flows))
 
     def at(self, times: Array) -> list[Values]:
         """At times after 0."""
         rows, species = [], self._derivatives
-        for entry, theta in filter(None, (self._track.locate(t, 0.0) for t in times.tolist())):
+        for entry, theta in filter(None, (self._sub_problem.locate(t, 0.0) for t in times.tolist())):
             assert entry.observed is not None
             rows.append(value_weights(np.array([theta]), self._order)[0] @ entry.observed)
         outflows: Array = np.empty((len(times), 0))
         if count := len(self._of_outflows):
-            outflows = TrackOutflows(self._track, [species[one] for one in self._of_outflows])(0.0, times)[
-                :, :count
-            ]
+            outflows = SubProblemOutflows(self._sub_problem, [species[one] for one in self._of_outflows])(
+                0.0, times
+            )[:, :count]
         owners = [
             species_and_quantity(name, species)[0] if is_value_of_u(name, species) else None
             for name in self._names

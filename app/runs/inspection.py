@@ -18,10 +18,10 @@ def inspect(problem: Problem, comm: Comm) -> tuple[dict[str, str], list[str]]:
     with Resources() as resources, one_thread_per_rank():
         discretisation = discretise(problem, comm, resources)
         system, options = discretisation.systems.long, problem.case.solver
-        course, lam = plan(problem, discretisation.systems), system.lam + initial_slope(problem, system)
+        settings, lam = plan(problem, discretisation.systems), system.lam + initial_slope(problem, system)
         if options.guarantee == "bound":
-            course.barrier().term(0.0, 1.0, False)  # refuses growth that is out of reach
-        gain = course.premises.gain
+            settings.barrier().term(0.0, 1.0, False)  # refuses growth that is out of reach
+        gain = settings.parameters.gain
         more = "" if options.strategy == "classical" else "; others are detected on the way"
         return {
             "equation": "; ".join(map(_orders, problem.species))
@@ -31,9 +31,9 @@ def inspect(problem: Problem, comm: Comm) -> tuple[dict[str, str], list[str]]:
             "lambda": f"{lam:.6g}"
             + (f", or {lam + gain:.3g} with diffusion" if gain else "")
             + (" at t = 0; it is followed along the solution" if system.nonlinearity else ""),
-            "breakpoints": _listed(list(course.breakpoints)) + more,
+            "breakpoints": _listed(list(settings.breakpoints)) + more,
             "solver": f"tolerance {_tolerance(options)} in the {options.norm} norm, "
-            f"order {course.method.order}, strategy {options.strategy}, controller {options.controller}",
+            f"order {settings.method.order}, strategy {options.strategy}, controller {options.controller}",
             "output times": _listed(problem.output_times),
         }, discretisation.warnings
 

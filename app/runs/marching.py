@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 from app.errors import ToleranceError
 from app.problem.problem import Problem
+from app.results.sub_problems import Vectors
 from app.results.summary import largest_bound
-from app.results.tracks import Vectors
 from app.runs.companion import Companion
 from app.runs.coordinates import Coordinates, in_best_coordinates
 from app.runs.interrupts import Interrupts
@@ -19,7 +19,7 @@ from app.runs.revising import Reviser
 from app.space.discretisation import Discretisation
 from app.stepping import failures
 from app.stepping.engine import Engine
-from app.stepping.splitting import sub_courses, sub_system
+from app.stepping.splitting import sub_settings, sub_system
 from app.stepping.steps import Residuals, Step
 
 _MOST_PASSES = 16
@@ -41,8 +41,10 @@ def march(
     """Returns only if every step up to the final time is certified, or the error has been estimated."""
 
     def drop_unkept_steps() -> None:
-        if not all(entry.read_vectors for track in recorder.tracks for entry in track.entries):
-            recorder.start(recorder.course)
+        if not all(
+            entry.read_vectors for sub_problem in recorder.sub_problems for entry in sub_problem.entries
+        ):
+            recorder.start(recorder.settings)
 
     with Interrupts() as interrupts:
         work = partial(_passes, problem, discretisation, recorder, progress, interrupts)
@@ -59,35 +61,37 @@ def _passes(
 ) -> Findings:
     coordinates = Coordinates(discretisation.systems, is_small)
     check = partial(interrupts.check, discretisation.layout.comm)
-    reviser = Reviser(coordinates.system, recorder.course, recorder.description.given_tolerance, check)
-    if not recorder.steps and recorder.course.options.relative_tolerance:
-        recorder.start(recorder.course.assuming(tolerance=reviser.tolerances.before_any_pass()))
+    reviser = Reviser(coordinates.system, recorder.settings, recorder.description.given_tolerance, check)
+    if not recorder.steps and recorder.settings.options.relative_tolerance:
+        recorder.start(recorder.settings.assuming(tolerance=reviser.tolerances.before_any_pass()))
     for _ in range(_MOST_PASSES):
         failure = estimate = None
         try:
             estimate = _one_pass(problem, discretisation, coordinates, recorder, progress, interrupts)
         except ToleranceError as error:
             failure = error
-        done = Pass(recorder.course, recorder.steps, failure, estimate)
-        if (revised := reviser.next_course(done)) is None:
+        done = Pass(recorder.settings, recorder.steps, failure, estimate)
+        if (revised := reviser.next_settings(done)) is None:
             break
         recorder.start(revised)
     else:
         raise failures.passes_exhausted()
     _require_certified(done, recorder)
-    bound = largest_bound(recorder.description, recorder.tracks) or 0.0
+    bound = largest_bound(recorder.description, recorder.sub_problems) or 0.0
     return Findings(estimate, reviser.tolerances.warnings(done, bound))
 
 
 def _require_certified(done: Pass, recorder: Recorder) -> None:
-    options = done.course.options
-    if done.course.premises.is_estimate:
+    options = done.settings.options
+    if done.settings.parameters.is_estimate:
         return
     if forced := next((step for step in done.steps if not step.is_certified), None):
         raise failures.forced_step(forced.breakpoint + forced.start, options.strategy)
-    is_overspent = any(sum(term.weight for term in track.terms) > 1 for track in recorder.tracks)
+    is_overspent = any(
+        sum(term.weight for term in sub_problem.terms) > 1 for sub_problem in recorder.sub_problems
+    )
     if options.weights == "normalized" and is_overspent:
-        raise failures.restarts_exhausted(done.course.final_time)
+        raise failures.restarts_exhausted(done.settings.final_time)
 
 
 def _one_pass(
@@ -99,39 +103,41 @@ def _one_pass(
     interrupts: Interrupts,
 ) -> float | None:
     """Goes on from the recorded steps. Returns the estimate of their error, if the course calls for one."""
-    course = recorder.course
-    is_split, is_estimate = course.options.strategy == "split", course.premises.is_estimate
-    courses = sub_courses(course, recorder.description.track_weights) if is_split else [course]
-    meter, comm = Meter(courses), discretisation.layout.comm
+    settings = recorder.settings
+    is_split, is_estimate = settings.options.strategy == "split", settings.parameters.is_estimate
+    each_settings = (
+        sub_settings(settings, recorder.description.sub_problem_weights) if is_split else [settings]
+    )
+    meter, comm = Meter(each_settings), discretisation.layout.comm
 
-    def keep(track: int, step: Step, vectors: Vectors, residuals: Residuals) -> None:
-        recorder.record(track, step, vectors, residuals)
+    def keep(sub_problem: int, step: Step, vectors: Vectors, residuals: Residuals) -> None:
+        recorder.record(sub_problem, step, vectors, residuals)
         if progress:
-            progress(meter.after(track, step))
+            progress(meter.after(sub_problem, step))
         # Without an estimate to turn to, a hopeless pass goes on: it may yet show a blow-up, and is kept.
-        if course.options.guarantee == "estimate" and is_hopeless(course, step):
+        if settings.options.guarantee == "estimate" and is_hopeless(settings, step):
             raise failures.OutgrownError
 
     is_shareable = is_split and not (is_estimate or recorder.steps)
-    if is_shareable and is_worth_sharing(problem, discretisation, len(courses)):
-        solve_on_rank_groups(problem, discretisation.layout, course, courses, keep, interrupts)
+    if is_shareable and is_worth_sharing(problem, discretisation, len(each_settings)):
+        solve_on_rank_groups(problem, discretisation.layout, settings, each_settings, keep, interrupts)
         return None
     estimate = 0.0
-    for index, track in enumerate(recorder.tracks):
-        system = sub_system(coordinates.system, course, index) if is_split else coordinates.system
-        engine = Engine(system, courses[index])
-        companion = Companion(system, courses[index]) if is_estimate else None
-        for entry in track.entries:
+    for index, sub_problem in enumerate(recorder.sub_problems):
+        system = sub_system(coordinates.system, settings, index) if is_split else coordinates.system
+        engine = Engine(system, each_settings[index])
+        companion = Companion(system, each_settings[index]) if is_estimate else None
+        for entry in sub_problem.entries:
             assert entry.read_vectors
             engine.replay(
-                entry.step, rows := coordinates.rows(entry.read_vectors(), entry is track.entries[-1])
+                entry.step, rows := coordinates.rows(entry.read_vectors(), entry is sub_problem.entries[-1])
             )
             meter.after(index, entry.step)
             if companion:
                 companion.compare(entry.step, rows)
             interrupts.check(comm)
         if index == 0:
-            coordinates.prepare(course)
+            coordinates.prepare(settings)
         for step, rows, residuals in engine.run():
             keep(index, step, coordinates.vectors(rows), residuals)
             if companion:

@@ -8,11 +8,11 @@ import numpy as np
 
 from app.problem.times import Array, Times
 from app.results.flows import Flows
-from app.results.tracks import Vectors
+from app.results.sub_problems import Vectors
 from app.space.discretisation import Discretisation
 from app.stepping.collocation import value_weights
-from app.stepping.course import Course
 from app.stepping.piecewise import AT_ENDS, FIT, FIT_NODES, tail
+from app.stepping.settings import IntegrationSettings
 from app.stepping.splitting import Share
 from app.stepping.steps import Step
 
@@ -43,27 +43,27 @@ def _times(step: Step, theta: Array) -> Times:
 class Observer:
     """For the steps of one pass over the time, in one basis or none. All methods are collective."""
 
-    def __init__(self, discretisation: Discretisation, course: Course) -> None:
-        self._discretisation, self._course = discretisation, course
+    def __init__(self, discretisation: Discretisation, settings: IntegrationSettings) -> None:
+        self._discretisation, self._settings = discretisation, settings
         self._width = discretisation.probe_count + len(discretisation.total_names)
         self._measurements = discretisation.measurements
         self._of_basis: Array | None = None
         self._peak = 0.0
 
     def __call__(
-        self, track: int, step: Step, vectors: Vectors, is_wanted: bool
+        self, sub_problem: int, step: Step, vectors: Vectors, is_wanted: bool
     ) -> tuple[Array | None, Flows | None]:
         """The probes and totals as polynomials on the step, if they are wanted, and its flows."""
         if not (is_wanted or self._discretisation.has_outflows):
             return None, None
         linear = self._linear(vectors)
-        flows = self._flows(track, step, vectors, linear)
+        flows = self._flows(sub_problem, step, vectors, linear)
         if not is_wanted:
             return None, flows
-        observed, method = linear[:, : self._width].copy(), self._course.method
+        observed, method = linear[:, : self._width].copy(), self._settings.method
         if measurements := self._measurements:
             times = _times(step, method.inner_nodes)
-            if (prescribed := self._own(measurements.prescribed, track, times)) is not None:
+            if (prescribed := self._own(measurements.prescribed, sub_problem, times)) is not None:
                 observed += method.interpolation @ prescribed
             if measurements.has_changes:
                 rows = vectors.combined(value_weights(method.inner_nodes, method.order))
@@ -83,42 +83,42 @@ class Observer:
     @property
     def _amount_of_tolerance(self) -> float:
         """That of a uniform u whose norm is the tolerance."""
-        is_l2, each = self._course.options.norm == "l2", self._discretisation.operators
-        return self._course.premises.time_tolerance * min(
+        is_l2, each = self._settings.options.norm == "l2", self._discretisation.operators
+        return self._settings.parameters.time_tolerance * min(
             one.volume / (one.l2_norm_of_one if is_l2 else 1) for one in each
         )
 
-    def _own(self, data: Callable[[Times], Array | None], track: int, times: Times) -> Array | None:
+    def _own(self, data: Callable[[Times], Array | None], sub_problem: int, times: Times) -> Array | None:
         """The track's share of the data."""
-        is_split = self._course.options.strategy == "split"
-        return Share(self._course, track)(data, times) if is_split else data(times)
+        is_split = self._settings.options.strategy == "split"
+        return Share(self._settings, sub_problem)(data, times) if is_split else data(times)
 
-    def _flows(self, track: int, step: Step, vectors: Vectors, linear: Array) -> Flows | None:
+    def _flows(self, sub_problem: int, step: Step, vectors: Vectors, linear: Array) -> Flows | None:
         if not ((measurements := self._measurements) and measurements.has_outflows):
             return None
-        count, parts = len(measurements.boundary_names), self._data_by_part(track, step)
+        count, parts = len(measurements.boundary_names), self._data_by_part(sub_problem, step)
         coefficients = np.zeros((len(parts), len(FIT), 3 * count))
         for fitted, (part, data) in zip(coefficients, parts.items(), strict=True):
-            weights = _weights(part, self._course.method.order)
+            weights = _weights(part, self._settings.method.order)
             fitted[:, : 2 * count] = FIT @ weights @ linear[:, -2 * count :]
-            fitted[0, :count] -= measurements.held_at_first * (track == 0)
+            fitted[0, :count] -= measurements.held_at_first * (sub_problem == 0)
             fitted[:, count:] += data
-            if self._course.is_nonlinear:
+            if self._settings.is_nonlinear:
                 taken = measurements.flows_of_g(_times(step, weights[:, 1]), vectors.combined(weights))
                 fitted[:, count : 2 * count] += FIT @ taken
         return Flows(tuple(start for start, _ in parts), coefficients)
 
-    def _data_by_part(self, track: int, step: Step) -> dict[Part, Array]:
+    def _data_by_part(self, sub_problem: int, step: Step) -> dict[Part, Array]:
         """The data as polynomials. They need not be as smooth on a step as the solution is."""
 
         def data(theta: Array) -> Array:
             assert self._measurements
-            values = self._own(self._measurements.flows_of_data, track, _times(step, theta))
+            values = self._own(self._measurements.flows_of_data, sub_problem, _times(step, theta))
             assert values is not None
             return values
 
         def fitted(part: Part) -> Array:
-            values = data(_weights(part, self._course.method.order)[:, 1])
+            values = data(_weights(part, self._settings.method.order)[:, 1])
             self._peak = max(self._peak, float(np.abs(values).max()))
             return FIT @ values
 
@@ -127,7 +127,7 @@ class Observer:
             """Of the sources. A jump that is no breakpoint may lie beyond the outer nodes."""
             found = tail(np.split(parts[part], 2, axis=1)[0])
             inset = _ULPS * math.ulp(step.breakpoint + step.end) / step.width
-            if (self._course.hides_jumps or self._course.switches) and part[1] - part[0] > 100 * inset:
+            if (self._settings.hides_jumps or self._settings.switches) and part[1] - part[0] > 100 * inset:
                 gaps = AT_ENDS @ parts[part] - data(np.array([part[0] + inset, part[1] - inset]))
                 found = max(found, float(np.abs(np.split(gaps, 2, axis=1)[0]).max()))
             return found * (_AT_AN_ONSET if part[0] == step.start == 0 else 1.0)
@@ -137,7 +137,7 @@ class Observer:
 
         def integral(width: float) -> float:
             """About J^alpha of 1 over that time."""
-            return max(float(width**derivative.alpha) for derivative in self._course.method.derivatives)
+            return max(float(width**derivative.alpha) for derivative in self._settings.method.derivatives)
 
         def doubt_of_flow(part: Part) -> float:
             return misfit(part) * integral((part[1] - part[0]) * step.width)
@@ -153,8 +153,8 @@ class Observer:
                     {half: fitted(half) for half in ((start, (start + end) / 2), ((start + end) / 2, end))}
                 )
 
-        parts, course = {(0.0, 1.0): fitted((0.0, 1.0))}, self._course
-        halve_while(doubt_of_amount, lambda: _ACCURACY * self._peak * course.final_time, _MOST_HALVINGS)
+        parts, settings = {(0.0, 1.0): fitted((0.0, 1.0))}, self._settings
+        halve_while(doubt_of_amount, lambda: _ACCURACY * self._peak * settings.final_time, _MOST_HALVINGS)
         allowed = max(
             _OF_THE_TOLERANCE * self._amount_of_tolerance, _OF_THE_FLOWS * self._peak * integral(step.width)
         )

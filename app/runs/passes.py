@@ -4,21 +4,21 @@ import math
 from dataclasses import dataclass
 
 from app.errors import ToleranceError
-from app.stepping.course import Course
 from app.stepping.growth import MOST_GROWTH
+from app.stepping.settings import IntegrationSettings
 from app.stepping.steps import Step
 
 
-def is_hopeless(course: Course, step: Step) -> bool:
+def is_hopeless(settings: IntegrationSettings, step: Step) -> bool:
     """Whether the step's bound has grown beyond what any barrier could be scaled down by."""
-    return not step.is_certified and (step.bound or 0.0) > MOST_GROWTH * course.premises.time_tolerance
+    return not step.is_certified and (step.bound or 0.0) > MOST_GROWTH * settings.parameters.time_tolerance
 
 
 @dataclass(frozen=True)
 class Pass:
     """The steps under one course, why they ended early if they did, and any estimate of their error."""
 
-    course: Course
+    settings: IntegrationSettings
     steps: list[Step]
     failure: ToleranceError | None
     estimate: float | None = None
@@ -29,8 +29,8 @@ class Pass:
         return max((step.size for step in self.steps), default=0.0)
 
     @property
-    def has_several_tracks(self) -> bool:
-        return self.course.options.strategy == "split" and len(self.course.breakpoints) > 1
+    def is_split(self) -> bool:
+        return self.settings.options.strategy == "split" and len(self.settings.breakpoints) > 1
 
     @property
     def reached_time(self) -> float:
@@ -39,10 +39,10 @@ class Pass:
     @property
     def promised_bound(self) -> float:
         """What a fresh run would keep to; infinite if the user lets the bound grow."""
-        if self.course.options.growth == "relative":
+        if self.settings.options.growth == "relative":
             return math.inf
         weights = sum(term.weight for term in {step.term for step in self.steps})
-        return self.course.premises.time_tolerance * max(weights, 1.0)
+        return self.settings.parameters.time_tolerance * max(weights, 1.0)
 
     @property
     def has_outgrown(self) -> bool:
@@ -51,5 +51,8 @@ class Pass:
         if first is None or first.bound is None:
             return False
         terms = {step.term for step in self.steps if step.breakpoint <= first.breakpoint}
-        weight = 1.0 if self.course.weights == "normalized" else sum(term.weight for term in terms)
-        return first.bound > self.course.premises.time_tolerance * self.course.premises.tightening * weight
+        weight = 1.0 if self.settings.weights == "normalized" else sum(term.weight for term in terms)
+        return (
+            first.bound
+            > self.settings.parameters.time_tolerance * self.settings.parameters.tightening * weight
+        )

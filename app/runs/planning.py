@@ -5,11 +5,11 @@ from app.problem.schema import DEFAULT_TOLERANCE
 from app.problem.times import first_instant
 from app.space.discretisation import Systems
 from app.stepping.barriers.onset import rise_time
-from app.stepping.barriers.premises import Comparison, Premises
+from app.stepping.barriers.parameters import BarrierParameters, Comparison
 from app.stepping.collocation import collocation
-from app.stepping.course import Course
 from app.stepping.growth import MODEST_GROWTH, largest_growth
 from app.stepping.protocols import System
+from app.stepping.settings import IntegrationSettings
 
 # Where the cost is Python's overhead per step, the highest order wins; where it is vectors per step,
 # not quite.
@@ -35,7 +35,7 @@ def initial_slope(problem: Problem, system: System) -> float:
     return system.nonlinearity.least_slope(start, u, radius)
 
 
-def plan(problem: Problem, systems: Systems) -> Course:
+def plan(problem: Problem, systems: Systems) -> IntegrationSettings:
     """A tolerance that depends on the solution's size is provisional."""
     system = systems.long
     order = best_order(0 if systems.small else system.space.row_length)
@@ -51,14 +51,16 @@ def plan(problem: Problem, systems: Systems) -> Course:
     is_informed = options.breakpoints != "detect" and options.strategy != "classical"
     rise = rise_time(problem.derivatives, problem.final_time)
     tolerance = options.tolerance or DEFAULT_TOLERANCE
-    premises = Premises(tolerance, system.lam, gain, cost, growth, rise_time=rise, weighing=system.weighing)
-    return Course(
+    parameters = BarrierParameters(
+        tolerance, system.lam, gain, cost, growth, rise_time=rise, weighing=system.weighing
+    )
+    return IntegrationSettings(
         collocation(problem.derivatives, order if options.order == "auto" else options.order),
         options,
         problem.final_time,
         sorted({*problem.breakpoints, *system.found_jumps}) if is_informed else problem.breakpoints,
         options.weights,
-        premises.estimating() if problem.field_without_bound else premises,
+        parameters.estimating() if problem.field_without_bound else parameters,
         system.amplification,
         is_nonlinear,
         () if is_informed else sorted({*problem.switching_times, *system.found_jumps}),

@@ -5,7 +5,7 @@ from bisect import bisect_right
 from collections.abc import Callable
 from typing import NamedTuple
 
-from app.stepping.course import Course
+from app.stepping.settings import IntegrationSettings
 from app.stepping.steps import Step
 
 
@@ -30,14 +30,14 @@ def ignore_phases(name: str, fraction: float | None) -> None:
 class Meter:
     """Counts pieces, and within one mostly the logarithm of the offset: that is where the steps go."""
 
-    def __init__(self, courses: list[Course]) -> None:
-        self._times = [[*course.breakpoints, course.final_time] for course in courses]
-        self._fractions = [0.0] * len(courses)
+    def __init__(self, each_settings: list[IntegrationSettings]) -> None:
+        self._times = [[*settings.breakpoints, settings.final_time] for settings in each_settings]
+        self._fractions = [0.0] * len(each_settings)
         self._first_width = 0.0
         self._steps = 0
 
-    def after(self, track: int, step: Step) -> Progress:
-        times = self._times[track]
+    def after(self, sub_problem: int, step: Step) -> Progress:
+        times = self._times[sub_problem]
         piece = min(bisect_right(times, step.breakpoint), len(times) - 1) - 1
         length, done = times[piece + 1] - times[piece], (step.breakpoint - times[piece]) + step.end
         if step.start == 0 or not self._first_width:
@@ -47,6 +47,6 @@ class Meter:
         )
         share = 0.7 if step.breakpoint == times[piece] else 0.0
         within = min(share * logarithmic + (1 - share) * done / length, 1.0)
-        self._fractions[track] = max(self._fractions[track], (piece + within) / (len(times) - 1))
+        self._fractions[sub_problem] = max(self._fractions[sub_problem], (piece + within) / (len(times) - 1))
         self._steps += 1
         return Progress(sum(self._fractions) / len(self._fractions), step.breakpoint + step.end, self._steps)

@@ -9,14 +9,14 @@ import numpy as np
 from app.errors import InputError, Interrupted, ToleranceError
 from app.parallel import Resources
 from app.problem.problem import Problem
-from app.results.tracks import Vectors
+from app.results.sub_problems import Vectors
 from app.runs.coordinates import Coordinates, in_best_coordinates
 from app.runs.interrupts import Interrupts
 from app.space.discretisation import Discretisation
 from app.space.discretise import discretise
 from app.space.meshes.numbering import Layout
-from app.stepping.course import Course
 from app.stepping.engine import Engine
+from app.stepping.settings import IntegrationSettings
 from app.stepping.splitting import sub_system
 from app.stepping.steps import Accepted, Residuals, Step
 
@@ -47,14 +47,14 @@ def is_worth_sharing(problem: Problem, discretisation: Discretisation, sub_probl
 def solve_on_rank_groups(
     problem: Problem,
     layout: Layout,
-    whole: Course,
-    courses: list[Course],
+    whole: IntegrationSettings,
+    each_settings: list[IntegrationSettings],
     keep: Callable[[int, Step, Vectors, Residuals], None],
     interrupts: Interrupts,
 ) -> None:
     """In each round every group solves one sub-problem, then hands its steps to all ranks."""
     world = layout.comm
-    groups = min(world.size, len(courses))
+    groups = min(world.size, len(each_settings))
     group = world.rank % groups  # so the root of group g is rank g
     with Resources() as resources:
         comm = world.Split(group)
@@ -62,8 +62,8 @@ def solve_on_rank_groups(
         mine = discretise(problem, comm, resources)  # type: ignore[arg-type]
         table = mine.layout.table()
         positions = [layout.positions_in(world.bcast(table, root)) for root in range(groups)]
-        for first in range(0, len(courses), groups):
-            work = partial(_sub_problem, mine, whole, courses, first + group, interrupts)
+        for first in range(0, len(each_settings), groups):
+            work = partial(_sub_problem, mine, whole, each_settings, first + group, interrupts)
             steps, failure = in_best_coordinates(work)
             outcomes = world.allgather((len(steps), failure))
             for root, (count, _) in enumerate(outcomes[:groups]):
@@ -79,8 +79,8 @@ def solve_on_rank_groups(
 
 def _sub_problem(
     mine: Discretisation,
-    whole: Course,
-    courses: list[Course],
+    whole: IntegrationSettings,
+    each_settings: list[IntegrationSettings],
     index: int,
     interrupts: Interrupts,
     is_small: bool,
@@ -88,10 +88,10 @@ def _sub_problem(
     """Its steps, and what ended them early. A group with no sub-problem left has none."""
     steps = []
     try:
-        if index < len(courses):
+        if index < len(each_settings):
             coordinates = Coordinates(mine.systems, is_small)
             for step, rows, residuals in Engine(
-                sub_system(coordinates.system, whole, index), courses[index]
+                sub_system(coordinates.system, whole, index), each_settings[index]
             ).run():
                 steps.append(_Taken(step, coordinates.vectors(rows), residuals))
                 interrupts.check(mine.layout.comm)

@@ -13,15 +13,15 @@ from app.results.exports import write_json
 from app.results.folder import STORE
 from app.results.store import journal
 from app.results.store.store import Store
+from app.results.sub_problems import Entry, SubProblem, Vectors, all_steps
 from app.results.summary import summarise
-from app.results.tracks import Entry, Track, Vectors, all_steps
 from app.runs.observing import Observer
 from app.runs.resuming import may_keep_steps, require_same_case
 from app.space.discretisation import Discretisation
 from app.space.meshes.numbering import mesh_arrays
-from app.stepping.barriers.premises import Premises
+from app.stepping.barriers.parameters import BarrierParameters
 from app.stepping.collocation import collocation
-from app.stepping.course import Course
+from app.stepping.settings import IntegrationSettings
 from app.stepping.splitting import sub_weights
 from app.stepping.steps import Residuals, Step
 
@@ -33,14 +33,14 @@ class Recorder:
         self,
         problem: Problem,
         discretisation: Discretisation,
-        course: Course,
+        settings: IntegrationSettings,
         folder: Path | None,
         adaptation: Adaptation | None,
     ) -> None:
         self._problem, self._discretisation, self._folder = problem, discretisation, folder
         layout, elements, output = discretisation.layout, discretisation.elements, problem.case.output
         self._comm = layout.comm
-        self.store = Store(folder, layout, course.method.order) if folder else None
+        self.store = Store(folder, layout, settings.method.order) if folder else None
         self._mesh = mesh_arrays(elements, layout) if folder and elements else {}
         digest = sha256(b"".join(array.tobytes() for array in self._mesh.values())).hexdigest()
         self._mesh_print = {"mesh": self._comm.bcast(digest)} if folder else {}
@@ -48,19 +48,19 @@ class Recorder:
             from app.space.meshes.whole import gathered, tag_arrays
 
             self._mesh |= tag_arrays(whole) if (whole := gathered(elements)) else {}
-        is_split = course.options.strategy == "split"
-        self._course = course
+        is_split = settings.options.strategy == "split"
+        self._settings = settings
         self.description = Description(
             problem.alpha,
             problem.final_time,
-            course.method.order,
+            settings.method.order,
             elements.domain.dimension if elements else 0,
             layout.dofs,
-            course.premises,
-            course.options.tolerance,
+            settings.parameters,
+            settings.options.tolerance,
             discretisation.warnings + (adaptation.warnings if adaptation else []),
-            list(course.breakpoints) if is_split else [0.0],
-            sub_weights(course, []) if is_split else [1.0],
+            list(settings.breakpoints) if is_split else [0.0],
+            sub_weights(settings, []) if is_split else [1.0],
             problem.output_times,
             discretisation.probe_count,
             discretisation.total_names,
@@ -77,23 +77,23 @@ class Recorder:
         # The error against an exact solution is measured afterwards, on every step.
         self._keeps_vectors = output.history or bool(problem.exact_solutions)
         self._keeps_details = output.history or output.report
-        self.tracks: list[Track] = []
-        self._observer = Observer(discretisation, course)
+        self.sub_problems: list[SubProblem] = []
+        self._observer = Observer(discretisation, settings)
 
     @property
-    def course(self) -> Course:
+    def settings(self) -> IntegrationSettings:
         """With the barrier that the recorded steps rest on."""
-        return replace(self._course, premises=self.description.premises)
+        return replace(self._settings, parameters=self.description.barrier_parameters)
 
     @property
     def steps(self) -> list[Step]:
-        return all_steps(self.tracks)
+        return all_steps(self.sub_problems)
 
-    def start(self, course: Course) -> None:
+    def start(self, settings: IntegrationSettings) -> None:
         """Discards any steps so far."""
-        self._assume(course.premises)
-        self._observer = Observer(self._discretisation, self.course)
-        self.tracks = [Track(start) for start in self.description.track_starts]
+        self._assume(settings.parameters)
+        self._observer = Observer(self._discretisation, self.settings)
+        self.sub_problems = [SubProblem(start) for start in self.description.sub_problem_starts]
         if self.store:
             self.store.create(self.description, self._mesh)
             self._announce()
@@ -104,51 +104,51 @@ class Recorder:
         path = self._folder / STORE / journal.NAME
         contents = on_root(self._comm, lambda: journal.read(path) if path.exists() else None)
         if contents is None:
-            return self.start(self._course)
+            return self.start(self._settings)
         stored = contents.description
         require_same_case(
             stored, self.description, fingerprints(self._problem, stored.final_time) | self._mesh_print
         )
-        if not may_keep_steps(contents, self._course):
-            return self.start(self._course)
+        if not may_keep_steps(contents, self._settings):
+            return self.start(self._settings)
         # The order that "auto" gives may have changed since.
-        self._course = replace(self._course, method=collocation(self._problem.derivatives, stored.order))
+        self._settings = replace(self._settings, method=collocation(self._problem.derivatives, stored.order))
         self.store = Store(self._folder, self._discretisation.layout, stored.order)
         # The stored steps rest on the stored barrier. A new one may differ, if only in its last digits.
-        self._assume(stored.premises)
+        self._assume(stored.barrier_parameters)
         self.description = replace(
             self.description, given_tolerance=stored.given_tolerance, order=stored.order
         )
-        if self._course.options.strategy == "split":
+        if self._settings.options.strategy == "split":
             self.description = replace(
-                self.description, track_weights=sub_weights(self._course, stored.track_weights)
+                self.description, sub_problem_weights=sub_weights(self._settings, stored.sub_problem_weights)
             )
         contents.description = self.description
-        self._observer = Observer(self._discretisation, self.course)
-        self.tracks = self.store.reopen(contents, self._mesh, self._observed_again)
+        self._observer = Observer(self._discretisation, self.settings)
+        self.sub_problems = self.store.reopen(contents, self._mesh, self._observed_again)
         return self._announce()
 
-    def record(self, track: int, step: Step, vectors: Vectors, residuals: Residuals) -> None:
+    def record(self, sub_problem: int, step: Step, vectors: Vectors, residuals: Residuals) -> None:
         is_shown = self._keeps_vectors or self._holds_output_time(step)
-        observed, flows = self._observer(track, step, vectors, is_shown or self._keeps_details)
+        observed, flows = self._observer(sub_problem, step, vectors, is_shown or self._keeps_details)
         entry = Entry(step, residuals if self._keeps_details else None, observed, None, flows)
         if self.store:
             # A few steps take less room than their basis.
             kept = vectors if self._keeps_vectors or not is_shown else Vectors(vectors.whole())
-            entry = self.store.append(track, entry, kept if is_shown else None)
+            entry = self.store.append(sub_problem, entry, kept if is_shown else None)
         elif is_shown:
             entry = entry._replace(read_vectors=lambda: vectors)
-        self.tracks[track].append(entry)
+        self.sub_problems[sub_problem].append(entry)
 
-    def _observed_again(self, track: int, entry: Entry, vectors: Vectors) -> Entry:
+    def _observed_again(self, sub_problem: int, entry: Entry, vectors: Vectors) -> Entry:
         """The outflows need one test function for all steps, and that depends on the final time."""
-        observed, flows = self._observer(track, entry.step, Vectors(vectors.whole()), True)
+        observed, flows = self._observer(sub_problem, entry.step, Vectors(vectors.whole()), True)
         return entry._replace(observed=observed, flows=flows)
 
-    def _assume(self, premises: Premises) -> None:
+    def _assume(self, parameters: BarrierParameters) -> None:
         case = self.description.case
-        case = case | {"solver": case["solver"] | {"tolerance": premises.tolerance}}
-        self.description = replace(self.description, premises=premises, case=case)
+        case = case | {"solver": case["solver"] | {"tolerance": parameters.tolerance}}
+        self.description = replace(self.description, barrier_parameters=parameters, case=case)
 
     def _holds_output_time(self, step: Step) -> bool:
         times = self.description.output_times
@@ -163,7 +163,7 @@ class Recorder:
 
     def _announce(self) -> None:
         """A run that is killed outright leaves these behind."""
-        summary = summarise(self.description, self.tracks, "interrupted", None, self._comm.size)
+        summary = summarise(self.description, self.sub_problems, "interrupted", None, self._comm.size)
 
         def write() -> None:
             assert self._folder

@@ -9,8 +9,8 @@ from app.problem.schema import DEFAULT_TOLERANCE
 from app.results.description import Description
 from app.results.store.journal import Contents
 from app.stepping.barriers.growing import STRONG_GROWTH
-from app.stepping.course import Course
 from app.stepping.growth import largest_growth
+from app.stepping.settings import IntegrationSettings
 
 # Parameters, signals and files are compared through the data and the mesh that they give.
 _MAY_CHANGE = (
@@ -48,7 +48,7 @@ def require_same_case(stored: Description, wanted: Description, fingerprints: di
     changed = [key for key in changed if not key.startswith(_MAY_CHANGE)]
     allowed = (
         stored.given_tolerance or DEFAULT_TOLERANCE,
-        wanted.given_tolerance and stored.premises.tolerance,
+        wanted.given_tolerance and stored.barrier_parameters.tolerance,
     )
     if (wanted.given_tolerance or DEFAULT_TOLERANCE) not in allowed:
         changed.append("solver.tolerance")
@@ -65,9 +65,9 @@ def require_same_case(stored: Description, wanted: Description, fingerprints: di
         )
 
 
-def may_keep_steps(contents: Contents, wanted: Course) -> bool:
+def may_keep_steps(contents: Contents, wanted: IntegrationSettings) -> bool:
     """Whether the barrier of the stored steps holds for the wanted course. If not, they are solved again."""
-    stored, today = contents.description.premises, wanted.premises
+    stored, today = contents.description.barrier_parameters, wanted.parameters
     if not contents.steps or (stored.is_estimate and wanted.options.guarantee == "bound"):
         return False
     # Over a longer time, a mode that only the mesh has may come to matter.
@@ -86,7 +86,7 @@ def may_keep_steps(contents: Contents, wanted: Course) -> bool:
         return False
     _, first, *_ = contents.steps[0]
     assert first.residuals is not None
-    barrier = replace(wanted, premises=stored).barrier()
+    barrier = replace(wanted, parameters=stored).barrier()
     barrier.add(first.step.term)
     index = first.residuals.offsets.argmin(keepdims=True)
     return bool(

@@ -10,12 +10,12 @@ from app.problem.schema import Solver
 from app.runs.passes import Pass
 from app.runs.planning import best_order
 from app.stepping import failures
-from app.stepping.barriers.premises import Comparison
+from app.stepping.barriers.parameters import Comparison
 from app.stepping.collocation import collocation
-from app.stepping.course import Course
 from app.stepping.engine import Engine
 from app.stepping.foresight import foresee
 from app.stepping.protocols import System
+from app.stepping.settings import IntegrationSettings
 from app.stepping.steps import Step
 
 # So large that only the relative accuracy of the estimating barrier acts.
@@ -28,18 +28,18 @@ _TIGHTENINGS = (1e-3, 1e-6, 1e-9)
 _MORE_STEPS, _FEW_STEPS = 4, 100
 
 
-def survey(system: System, course: Course, between_steps: Callable[[], None]) -> Pass:
+def survey(system: System, settings: IntegrationSettings, between_steps: Callable[[], None]) -> Pass:
     """A scouting run whose size can be trusted. Where errors grow, that takes two runs that agree."""
-    found = scout(system, course, between_steps)
-    comparison = Comparison(course.premises.gain)
+    found = scout(system, settings, between_steps)
+    comparison = Comparison(settings.parameters.gain)
     if (
-        foresee(found.steps, course.method.derivatives, course.final_time, comparison).growth
+        foresee(found.steps, settings.method.derivatives, settings.final_time, comparison).growth
         < _HARMLESS_GROWTH
     ):
         return found
     most_steps = _MORE_STEPS * len(found.steps) + _FEW_STEPS
     for tightening in _TIGHTENINGS:
-        looser, found = found, scout(system, course, between_steps, tightening, most_steps)
+        looser, found = found, scout(system, settings, between_steps, tightening, most_steps)
         if isinstance(found.failure, failures.StepLimitError):
             return looser
         has_same_end = math.isclose(looser.reached_time, found.reached_time, rel_tol=_SIZE_ACCURACY)
@@ -50,34 +50,34 @@ def survey(system: System, course: Course, between_steps: Callable[[], None]) ->
 
 def scout(
     system: System,
-    course: Course,
+    settings: IntegrationSettings,
     between_steps: Callable[[], None],
     tightening: float = 1.0,
     most_steps: int = limits.STEPS,
 ) -> Pass:
     """Nothing is recorded. The user's choices of method do not apply, as they might fail or be slow."""
-    course = replace(
-        course.assuming(
+    settings = replace(
+        settings.assuming(
             tolerance=_NO_TOLERANCE, tightening=tightening, is_estimate=True, cost=1.0, time_share=1.0
         ),
-        method=collocation(course.method.derivatives, best_order(system.space.row_length)),
-        options=Solver().model_copy(update={"max_step": course.options.max_step, "max_steps": most_steps}),
+        method=collocation(settings.method.derivatives, best_order(system.space.row_length)),
+        options=Solver().model_copy(update={"max_step": settings.options.max_step, "max_steps": most_steps}),
         weights="normalized",
         is_scouting=True,
-        hides_jumps=course.hides_jumps or bool(course.switches),
+        hides_jumps=settings.hides_jumps or bool(settings.switches),
     )
     for _ in range(_MOST_RUNS):
-        engine, steps, has_residual = Engine(system, course), list[Step](), False
+        engine, steps, has_residual = Engine(system, settings), list[Step](), False
         try:
             for accepted in engine.run():
                 steps.append(accepted.step)
                 has_residual |= bool(accepted.residuals.norms.any())
                 between_steps()
         except ToleranceError as failure:
-            return Pass(course, steps, failure)
-        found = Pass(course, steps, None)
+            return Pass(settings, steps, failure)
+        found = Pass(settings, steps, None)
         if not has_residual or engine.level <= _SIZE_ACCURACY * tightening * found.size:
             break
         wanted = max(_SIZE_ACCURACY / 3 * tightening * found.size, 1e-4 * engine.level)
-        course = course.assuming(tolerance=wanted / tightening)
+        settings = settings.assuming(tolerance=wanted / tightening)
     return found

@@ -151,15 +151,15 @@ class _Job:
         return None if adapter and adapter.refines_for_data(discretisation) else discretisation
 
     def _recorder(self, discretisation: Discretisation) -> Recorder:
-        course, adapter = plan(self.problem, discretisation.systems), self.adapter
-        course = adapter.planned(course) if adapter else course
+        settings, adapter = plan(self.problem, discretisation.systems), self.adapter
+        settings = adapter.planned(settings) if adapter else settings
         recorder = Recorder(
-            self.problem, discretisation, course, self.folder, adapter.state if adapter else None
+            self.problem, discretisation, settings, self.folder, adapter.state if adapter else None
         )
         if self.resume:
             recorder.resume()
         else:
-            recorder.start(recorder.course)
+            recorder.start(recorder.settings)
         self.resume = False
         return recorder
 
@@ -177,38 +177,38 @@ class _Job:
         except (InputError, ToleranceError, Interrupted) as error:
             status, failure = "interrupted" if isinstance(error, Interrupted) else "failed", error
         message = str(failure) if status == "failed" else None
-        summary = summarise(recorder.description, recorder.tracks, status, message, self.comm.size)
+        summary = summarise(recorder.description, recorder.sub_problems, status, message, self.comm.size)
         summary["time_error_estimate"] = findings.time_error_estimate
         summary["warnings"] += findings.warnings
         elements = discretisation.elements
         return Record(
-            recorder.description, recorder.tracks, summary, elements, self.comm, self.folder
+            recorder.description, recorder.sub_problems, summary, elements, self.comm, self.folder
         ), failure
 
     def _is_last_pass(self, discretisation: Discretisation, recorder: Recorder, record: Record) -> bool:
         assert self.adapter
         adapter, summary, steps = self.adapter, record.summary, record.steps
         found = space_check.estimate(
-            self.problem, discretisation, recorder.course, steps, adapter.state.goal, self.on_phase
+            self.problem, discretisation, recorder.settings, steps, adapter.state.goal, self.on_phase
         )
         summary |= found.as_summary()
         summary["warnings"] += found.warnings
         summary["total_error_estimate"] = total_error_estimate(summary, record.description)
         in_time = error_in_time(summary) or 0.0
         try:
-            return adapter.is_done(discretisation, recorder.course, found, in_time, record.size)
+            return adapter.is_done(discretisation, recorder.settings, found, in_time, record.size)
         finally:
             summary["mesh_passes"] = [one._asdict() for one in adapter.state.passes]
 
     def _measure(self, discretisation: Discretisation, recorder: Recorder, record: Record) -> None:
-        problem, course, summary = self.problem, recorder.course, record.summary
+        problem, settings, summary = self.problem, recorder.settings, record.summary
         if problem.exact_solutions and summary["steps"] and summary["status"] != "interrupted":
             self.on_phase("comparing with the exact solution", None)
-            summary["max_error"] = max_error(problem, discretisation, course.method, record)
+            summary["max_error"] = max_error(problem, discretisation, settings.method, record)
         if summary["status"] == "ok" and not self.adapter and space_check.is_wanted(problem, summary["dofs"]):
             try:
                 summary |= space_check.estimate(
-                    problem, discretisation, course, record.steps, None, self.on_phase
+                    problem, discretisation, settings, record.steps, None, self.on_phase
                 ).as_summary()
             except (InputError, ToleranceError) as error:  # the solution itself stands
                 summary["message"] = f"the space check failed: {error}"

@@ -12,7 +12,7 @@ from app.problem.problem import Problem
 from app.runs.coordinates import in_best_coordinates
 from app.runs.progress import PhaseListener
 from app.space.discretisation import Discretisation
-from app.stepping.course import Course
+from app.stepping.settings import IntegrationSettings
 from app.stepping.steps import Step
 
 if TYPE_CHECKING:
@@ -104,7 +104,7 @@ def is_wanted(problem: Problem, unknowns: int) -> bool:
 def estimate(
     problem: Problem,
     discretisation: Discretisation,
-    course: Course,
+    settings: IntegrationSettings,
     steps: list[Step],
     goal: str | None,
     on_phase: PhaseListener,
@@ -117,4 +117,4 @@ def estimate(
 
     done = partial(on_phase, "checking the error of the mesh")
     done(None)
-    return in_best_coordinates(partial(compare_degrees, problem, discretisation, course, steps, goal, done))
+    return in_best_coordinates(partial(compare_degrees, problem, discretisation, settings, steps, goal, done))

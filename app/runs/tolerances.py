@@ -60,7 +60,7 @@ class Tolerances:
 
     def after(self, done: Pass) -> float:
         """That of a finished pass, or a tighter one if the solution has turned out too small for it."""
-        tolerance = done.course.premises.tolerance
+        tolerance = done.settings.parameters.tolerance
         if self._absolute and not self._relative:
             return tolerance
         size, is_large = self._size(done), self._is_default and tolerance > DEFAULT_TOLERANCE
@@ -83,24 +83,26 @@ class Tolerances:
             is_large = size > _HUGE
         allowed = self._at_most(_SIZE_MARGIN * size, is_large)
         # A pass that has found the solution smaller than the scouts did must not be undone.
-        is_looser = allowed > 1.9 * stalled.course.premises.tolerance and not self._has_been_raised
+        is_looser = allowed > 1.9 * stalled.settings.parameters.tolerance and not self._has_been_raised
         self._has_been_raised |= is_looser
         return allowed if is_looser else None
 
     def with_remedy(self, failed: Pass) -> ToleranceError:
         """Its failure, with the advice that only the size over the whole run can give."""
-        failure, course, premises = failed.failure, failed.course, failed.course.premises
+        failure, settings, parameters = failed.failure, failed.settings, failed.settings.parameters
         assert failure is not None
         if isinstance(failure, failures.RoundingError):
             needed = self._least(max(failed.size, 0.0 if self._survey().failure else self._survey().size))
-            needed /= min(premises.time_share, 1.0)
-            linear_growth = largest_growth(course.method.derivatives, -premises.rate, course.final_time)
-            growth = premises.growth if course.follows_lambda else linear_growth
-            if premises.tolerance >= needed and premises.is_estimate:
+            needed /= min(parameters.time_share, 1.0)
+            linear_growth = largest_growth(settings.method.derivatives, -parameters.rate, settings.final_time)
+            growth = parameters.growth if settings.follows_lambda else linear_growth
+            if parameters.tolerance >= needed and parameters.is_estimate:
                 return failures.no_agreement()
-            if premises.tolerance >= needed and growth / premises.tightening > 10:
-                return failures.growth_below_rounding(growth, course.final_time)
-            advised = failures.two_digits(max(needed * premises.cost, 10 * premises.tolerance), upwards=True)
+            if parameters.tolerance >= needed and growth / parameters.tightening > 10:
+                return failures.growth_below_rounding(growth, settings.final_time)
+            advised = failures.two_digits(
+                max(needed * parameters.cost, 10 * parameters.tolerance), upwards=True
+            )
             remedies = [f"set solver.tolerance = {advised}"]
             if self._least(1.0) > _CLEAR_OF_ROUNDING:
                 # The tolerance that would do is unknown if even a scouting run could not find the size.
@@ -112,8 +114,8 @@ class Tolerances:
 
     def warnings(self, done: Pass, bound: float) -> list[str]:
         """About a pass that stands, with that largest bound."""
-        tolerance = done.course.premises.tolerance
-        is_clear = tolerance < (_RESOLVING if done.has_several_tracks else 1.0) * done.size
+        tolerance = done.settings.parameters.tolerance
+        is_clear = tolerance < (_RESOLVING if done.is_split else 1.0) * done.size
         size = done.size if is_clear else self._size(done)
         how_large = f"above a tenth of the solution, whose size is about {size:.2g}"
         if tolerance > USEFUL_SHARE * size > 0:
@@ -121,12 +123,12 @@ class Tolerances:
                 f"solver.tolerance: {tolerance:.3g} is {how_large}, so the results may be far off. "
                 "Solve again with solver.relative_tolerance = 1e-4."
             ]
-        if bound > USEFUL_SHARE * size > 0 and done.course.premises.rate < 0:
+        if bound > USEFUL_SHARE * size > 0 and done.settings.parameters.rate < 0:
             return [
                 f"The bound has grown to {bound:.2g}, {how_large}, so it says little. Solve afresh without "
                 'solver.growth, and with solver.guarantee = "estimate".'
             ]
-        if done.steps[0].term.horizon < done.course.final_time and bound > 2 * done.promised_bound:
+        if done.steps[0].term.horizon < done.settings.final_time and bound > 2 * done.promised_bound:
             return [
                 f"The run was extended, and its earlier errors have grown to a bound of {bound:.2g}. "
                 "Solve afresh, with --force, to meet the tolerance."
@@ -146,21 +148,26 @@ class Tolerances:
 
     def _size(self, done: Pass) -> float:
         """The solution's largest size, from the pass if that has resolved it."""
-        course, tolerance = done.course, done.course.premises.time_tolerance
-        if done.has_several_tracks:
+        settings, tolerance = done.settings, done.settings.parameters.time_tolerance
+        if done.is_split:
             return done.size if self._survey().failure else self._survey().size
         if tolerance <= _RESOLVING * done.size:
             return done.size
         # The pass has the last word: under its bound, no solution is larger than this.
-        is_bounded = done.steps[-1].is_certified and course.options.growth != "relative"
-        most = _SIZE_SLACK * (done.size + tolerance * len(course.breakpoints)) if is_bounded else math.inf
+        is_bounded = done.steps[-1].is_certified and settings.options.growth != "relative"
+        most = _SIZE_SLACK * (done.size + tolerance * len(settings.breakpoints)) if is_bounded else math.inf
         return min(self._survey().size, most)
 
 
 def small_species_warnings(record: Record) -> list[str]:
     """The tolerance holds for each species, which says little about one that stays near it. Collective."""
     names, tolerance = list(record.description.species), record.summary["tolerance"]
-    readers = [entry.read_vectors for track in record.tracks for entry in track.entries if entry.read_vectors]
+    readers = [
+        entry.read_vectors
+        for sub_problem in record.sub_problems
+        for entry in sub_problem.entries
+        if entry.read_vectors
+    ]
     if (
         len(names) < 2
         or not readers

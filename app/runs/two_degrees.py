@@ -11,7 +11,7 @@ import numpy as np
 from app.parallel import Resources, greatest
 from app.problem.problem import Problem
 from app.problem.times import Array, Times
-from app.results.tracks import Vectors
+from app.results.sub_problems import Vectors
 from app.runs.coordinates import Coordinates
 from app.runs.following import follow
 from app.runs.goals import Goals, Values
@@ -28,8 +28,8 @@ from app.space.measures.thin_layers import ThinLayers
 from app.space.meshes.elements import Elements
 from app.space.meshes.memory import require_room
 from app.stepping.collocation import value_weights
-from app.stepping.course import Course
 from app.stepping.engine import Engine
+from app.stepping.settings import IntegrationSettings
 from app.stepping.steps import Step
 
 _INSIDE_A_STEP = np.array([0.0, 0.5, 1.0])
@@ -53,7 +53,7 @@ _BESIDE_A_JUMP = 3.5
 def compare_degrees(
     problem: Problem,
     own: Discretisation,
-    course: Course,
+    settings: IntegrationSettings,
     steps: list[Step],
     goal: str | None,
     done: Callable[[float], None],
@@ -61,9 +61,9 @@ def compare_degrees(
 ) -> SpaceError:
     """`done` is told the share of the steps that have been compared."""
     lower = Coordinates(own.systems, is_small)
-    if course.options.strategy == "split":  # its sub-problems have a time mesh each
-        course = replace(course, options=course.options.model_copy(update={"strategy": "shift"}))
-        steps = [accepted.step for accepted in Engine(lower.system, course).run()]
+    if settings.options.strategy == "split":  # its sub-problems have a time mesh each
+        settings = replace(settings, options=settings.options.model_copy(update={"strategy": "shift"}))
+        steps = [accepted.step for accepted in Engine(lower.system, settings).run()]
     coarse, size = own.elements, own.elements.domain.dimension
     require_room(coarse.comm, int(own.layout.dofs * (1 + 1 / coarse.degree) ** size), size)
     with Resources() as resources:
@@ -71,15 +71,17 @@ def compare_degrees(
         rich = Parts(problem, elements, resources, Reuse(lam=own.systems.long.lam, warns=False))
         has_goals = goal == "probes" or bool(problem.singular_point(size) or problem.jumping_species)
         goals = (
-            [Goals(one, course, problem.species) for one in (own, rich.discretisation())] if has_goals else []
+            [Goals(one, settings, problem.species) for one in (own, rich.discretisation())]
+            if has_goals
+            else []
         )
         allowance = least_allowance(own.operators)
         comparisons = [
-            _Comparison(problem, index, own.operators[index], rich, course, goal, has_goals, allowance)
+            _Comparison(problem, index, own.operators[index], rich, settings, goal, has_goals, allowance)
             for index in range(count)
         ]
         higher = Coordinates(rich.systems, is_small)
-        higher.prepare(course, _ROUGHLY)
+        higher.prepare(settings, _ROUGHLY)
 
         def share(level: float) -> float:
             if goal:  # only the tolerance matters, and the barrier is far below it
@@ -88,7 +90,7 @@ def compare_degrees(
                 max(_OF_THE_DIFFERENCE * max(one.least for one in comparisons) / level, _TIGHTEST), _LOOSEST
             )
 
-        pairs = zip(*(follow(each, course, steps, share) for each in (lower, higher)), strict=True)
+        pairs = zip(*(follow(each, settings, steps, share) for each in (lower, higher)), strict=True)
         for number, (low, high) in enumerate(pairs, 1):
             done(number / len(steps))
             with np.errstate(all="ignore"):
@@ -121,23 +123,23 @@ class _Comparison:
         species: int,
         own: Operators,
         rich: Parts,
-        course: Course,
+        settings: IntegrationSettings,
         goal: str | None,
         has_goals: bool,
         least_allowance: float,
     ) -> None:
         self._least_allowance = least_allowance
-        self._problem, self._course, self._goal, self._coarse = problem, course, goal, own.elements
+        self._problem, self._settings, self._goal, self._coarse = problem, settings, goal, own.elements
         self._species, self._rich, self._has_goals = species, rich, has_goals
-        self._is_l2, self._derivative = course.options.norm == "l2", problem.species[species].derivative
-        self._meter = DistanceMeter(rich.operators[species], course.options.norm)
-        assessor = Assessor(own, self._meter, course.options.norm, least_allowance)
+        self._is_l2, self._derivative = settings.options.norm == "l2", problem.species[species].derivative
+        self._meter = DistanceMeter(rich.operators[species], settings.options.norm)
+        assessor = Assessor(own, self._meter, settings.options.norm, least_allowance)
         self._at_nodes, self._largest = NodalDistance(own.elements, rich.elements), 0.0
         self._anywhen, self._at_outputs = Worst(assessor), Worst(assessor)
-        self._layers = ThinLayers(own, rich.elements, self._meter, self._derivative, course)
+        self._layers = ThinLayers(own, rich.elements, self._meter, self._derivative, settings)
         self._marker = Marker(own, rich.elements, self._meter, assessor) if goal else None
         outputs = [t for t in problem.output_times if t > 0]
-        self._has_outputs, self.outputs = bool(outputs or goal), np.array(outputs or [course.final_time])
+        self._has_outputs, self.outputs = bool(outputs or goal), np.array(outputs or [settings.final_time])
         self._boundaries, self._by_goal = own.boundaries, np.zeros(0)
         self._clash: Clash | None = None
 
@@ -150,7 +152,7 @@ class _Comparison:
         if self._has_goals and is_last and not self._clash:
             middle = piece._replace(offsets=np.array([step.start + step.width / 2]))
             self._clash = largest_clash(self._coarse, self._boundaries, middle)
-        weights = value_weights(_INSIDE_A_STEP, self._course.method.order)
+        weights = value_weights(_INSIDE_A_STEP, self._settings.method.order)
         rows = high.combined(weights)
         sizes = self._at_nodes(low.combined(weights), rows)
         self._largest = max(self._largest, float(sizes.max()))
@@ -177,7 +179,7 @@ class _Comparison:
         self, step: Step, piece: Times, theta: Array, low: Vectors, high: Vectors
     ) -> tuple[Times, Array, Array, Array]:
         """The times, the higher degree's rows and values, and the differences of the values."""
-        weights = value_weights(theta, self._course.method.order)
+        weights = value_weights(theta, self._settings.method.order)
         rows = high.combined(weights)
         values = self._meter.values(self._rich.elements, rows)
         differences = values - self._meter.values(self._coarse, low.combined(weights))

@@ -17,8 +17,8 @@ from app.space.solvers.basis_norms import BasisMaxNorm, BasisNorm
 from app.space.solvers.resolvents import Resolvents
 from app.space.solvers.step_solver import StepSolver
 from app.space.solvers.trial_space import TrialSpace
-from app.stepping.course import Course
 from app.stepping.protocols import GatheredRounding, System
+from app.stepping.settings import IntegrationSettings
 
 # Each shape of the data needs some ten vectors.
 MOST_SHAPES = MOST_TRIALS // 10
@@ -82,12 +82,12 @@ class SmallSystem:
                 rows[chosen] = self.basis.coordinates(functions[chosen], pencil.whole_mass, kind)
         return rows
 
-    def prepare(self, course: Course, share: float = 1.0) -> None:
+    def prepare(self, settings: IntegrationSettings, share: float = 1.0) -> None:
         """Builds the basis that the course is likely to need, or one for that share of its tolerance."""
         pencil = self._pencil
-        slowest = max(course.method.least_pace(course.final_time), -2 * pencil.least_rate)
-        shifts = _ladder(course.method.derivatives, slowest, pencil.largest_eigenvalue)
-        level, rate = share * course.typical_level(), max(course.premises.rate, 0.0)
+        slowest = max(settings.method.least_pace(settings.final_time), -2 * pencil.least_rate)
+        shifts = _ladder(settings.method.derivatives, slowest, pencil.largest_eigenvalue)
+        level, rate = share * settings.typical_level(), max(settings.parameters.rate, 0.0)
         with np.errstate(all="ignore"):
             self._trials.prepare(self._data, shifts, level, rate)
 

@@ -14,12 +14,12 @@ from app.stepping.barriers.estimating import EstimatingBarrier
 from app.stepping.barriers.restarting import RestartingBarrier
 from app.stepping.collocation import value_weights
 from app.stepping.controllers import Controller, Predictive, Search
-from app.stepping.course import Course
 from app.stepping.detection import locate_jump
 from app.stepping.protocols import ROUNDING, System
 from app.stepping.scan import Scanner
+from app.stepping.settings import IntegrationSettings
 from app.stepping.steps import Accepted, Step, Term
-from app.stepping.trial import Front, Trial
+from app.stepping.trial import IntegratorState, Trial
 from app.stepping.watchdog import PACE_WINDOW, Watchdog
 from app.stepping.weights import Weights, count_restart_terms, equal_weights
 
@@ -50,33 +50,35 @@ class _PieceChanged(Exception):
 class Engine:
     """Chooses steps whose residual is under the barrier of the course."""
 
-    def __init__(self, system: System, course: Course) -> None:
-        self._system, self._course = system, course
-        options, method = course.options, course.method
+    def __init__(self, system: System, settings: IntegrationSettings) -> None:
+        self._system, self._settings = system, settings
+        options, method = settings.options, settings.method
         self._options = options
-        self._barrier, weights = course.barrier(), course.weights
+        self._barrier, weights = settings.barrier(), settings.weights
         if isinstance(self._barrier, RestartingBarrier) and weights in ("normalized", "unit"):
             count = count_restart_terms(
-                course.barrier(), [*course.breakpoints, course.final_time], _MOST_RESTARTS
+                settings.barrier(), [*settings.breakpoints, settings.final_time], _MOST_RESTARTS
             )
-            if count == _MOST_RESTARTS + len(course.breakpoints):
-                raise failures.restarts_exhausted(course.breakpoints[0])
-            weights = equal_weights(count, course.hides_jumps) if weights == "normalized" else weights
-        self._weights = Weights(weights, len(course.breakpoints), course.hides_jumps)
-        scanner = Scanner(method, system.forcing, course.final_time, course.switches, course.hides_jumps)
-        self._front = Front(system, method, self._barrier, scanner)
+            if count == _MOST_RESTARTS + len(settings.breakpoints):
+                raise failures.restarts_exhausted(settings.breakpoints[0])
+            weights = equal_weights(count, settings.hides_jumps) if weights == "normalized" else weights
+        self._weights = Weights(weights, len(settings.breakpoints), settings.hides_jumps)
+        scanner = Scanner(
+            method, system.forcing, settings.final_time, settings.switches, settings.hides_jumps
+        )
+        self._state = IntegratorState(system, method, self._barrier, scanner)
         self._controller: Controller = Predictive(method.alpha, method.order)
         if options.controller == "search":
             self._controller = Search(method.alpha, options.q)
         # Breakpoints not yet reached, negated so that the next one is last.
-        self._ahead = sorted(-time for time in course.breakpoints)
+        self._ahead = sorted(-time for time in settings.breakpoints)
         self._detected: set[float] = set()
-        self._origin, self._offset, self._last_width = course.breakpoints[0], 0.0, 0.0
+        self._origin, self._offset, self._last_width = settings.breakpoints[0], 0.0, 0.0
         self._steps = self._trials = self._undefined_trials = self._restarts = 0
         self._is_certified = True
-        self._may_estimate = course.is_nonlinear and not course.premises.is_estimate
+        self._may_estimate = settings.is_nonlinear and not settings.parameters.is_estimate
         # One species can be the seed of an instability, however far another moves.
-        self._seeks_seeds = not course.is_scouting and (course.is_nonlinear or system.lam < 0)
+        self._seeks_seeds = not settings.is_scouting and (settings.is_nonlinear or system.lam < 0)
         self._steepness_mark = (math.nan, 0.0)
         self._size_weights = value_weights(_SIZE_SAMPLES, method.order)
         self._watchdog = Watchdog(method.alpha, method.order)
@@ -116,7 +118,9 @@ class Engine:
 
     @property
     def _piece(self) -> Times:
-        return Times(self._origin, _NO_OFFSETS, -self._ahead[-1] if self._ahead else self._course.final_time)
+        return Times(
+            self._origin, _NO_OFFSETS, -self._ahead[-1] if self._ahead else self._settings.final_time
+        )
 
     @property
     def _time(self) -> float:
@@ -142,10 +146,10 @@ class Engine:
         with np.errstate(all="ignore"):
             if isinstance(self._barrier, EstimatingBarrier):
                 self._barrier.note_movement(
-                    *self._front.movement(self._piece, self._offset, self._seeks_seeds)
+                    *self._state.movement(self._piece, self._offset, self._seeks_seeds)
                 )
             if self._offset == 0:
-                guess = partial(self._front.first_step_guess, self._piece)
+                guess = partial(self._state.first_step_guess, self._piece)
                 return self._controller.first_step(self._attempt, limit, guess)
             return self._controller.next_step(self._attempt, limit, self._offset, self._last_width)
 
@@ -159,7 +163,7 @@ class Engine:
             end = (piece.origin + end) - piece.origin
         if end > length * (1 - 1e-15):
             end = length
-        trial = self._front.attempt(piece, start, end)
+        trial = self._state.attempt(piece, start, end)
         self._trials += 1
         self._undefined_trials += not math.isfinite(trial.ratio)
         if trial.ratio <= 1:
@@ -173,11 +177,11 @@ class Engine:
         return trial
 
     def _look_for_breakpoint(self, rejected: Trial) -> None:
-        options, piece, final_time = self._options, self._piece, self._course.final_time
+        options, piece, final_time = self._options, self._piece, self._settings.final_time
         collapses = (
             rejected.width < options.detect_step * final_time and rejected.width < _SLIVER * rejected.start
         )
-        if not (collapses or (self._course.hides_jumps and rejected.ratio > _CLEAR_REJECTION)):
+        if not (collapses or (self._settings.hides_jumps and rejected.ratio > _CLEAR_REJECTION)):
             return
         # The start of a piece is singular already, and would draw the search to itself.
         low = piece.origin + max(rejected.start, _SLIVER * rejected.end)
@@ -185,7 +189,7 @@ class Engine:
         low = max(low - 2 * math.ulp(low), math.nextafter(piece.origin, math.inf))
         high = min(high + 2 * math.ulp(high), math.nextafter(piece.end, -math.inf))
         barrier = abs(float(rejected.residuals.barrier.min()))
-        data = partial(self._front.watched_for_jumps, barrier=barrier)
+        data = partial(self._state.watched_for_jumps, barrier=barrier)
         time = locate_jump(
             data, self._system.space.quick_norms, (low, high), piece.end, _LEAST_JUMP * barrier
         )
@@ -200,7 +204,7 @@ class Engine:
 
     def _snapped(self, time: float) -> float:
         """A formula is evaluated in local time, so its own switch is the only double that fits."""
-        switches = self._course.switches
+        switches = self._settings.switches
         index = bisect_left(switches, time - 2 * math.ulp(time))
         is_near = index < len(switches) and switches[index] <= time + 2 * math.ulp(time)
         return switches[index] if is_near else time
@@ -213,10 +217,10 @@ class Engine:
         if is_absolute and self._time > 0:
             return failures.precision_limit(self._time, self._options.strategy)
         if trial.start == 0:
-            needed = 2 * trial.ratio * self._course.premises.tolerance
-            return failures.underflow(self._time, self._course.method.alpha, min(needed, 1e200))
+            needed = 2 * trial.ratio * self._settings.parameters.tolerance
+            return failures.underflow(self._time, self._settings.method.alpha, min(needed, 1e200))
         has_tiny_cells = bool((gathered := self._system.gathered_rounding) and gathered.may_swamp_solution)
-        return failures.collapse(self._time, self._course.is_nonlinear, self._may_estimate, has_tiny_cells)
+        return failures.collapse(self._time, self._settings.is_nonlinear, self._may_estimate, has_tiny_cells)
 
     def _blow_up(self) -> ToleranceError | None:
         if self._offset > 0 and self._watchdog.is_explosive(self._origin, self._offset):
@@ -226,7 +230,7 @@ class Engine:
     def _accept(self, trial: Trial) -> Accepted:
         if self._steps >= self._options.max_steps:
             raise self._too_many_steps()
-        vectors = self._front.vectors(trial.increments, trial.operated, trial.lift)
+        vectors = self._state.vectors(trial.increments, trial.operated, trial.lift)
         size = float(self._system.space.sizes(self._size_weights @ vectors[:-1]).max())
         bound = self._barrier.advance(trial.width, self._origin + trial.end, trial.lam, size)
         self._is_certified &= self._barrier.holds and not trial.is_forced
@@ -235,7 +239,7 @@ class Engine:
         self._move(step, trial.increments, vectors[-1].copy())
         self._check_rounding()
         self._check_gathered_rounding()
-        if self._course.is_nonlinear and self._steps % _STEEPNESS_WINDOW == 0:
+        if self._settings.is_nonlinear and self._steps % _STEEPNESS_WINDOW == 0:
             self._check_steepness()
         if self._steps % PACE_WINDOW == 0:
             self._check_pace(float(trial.residuals.barrier.min()))
@@ -244,8 +248,8 @@ class Engine:
     def _move(self, step: Step, increments: Array, operated_end: Array) -> None:
         self._offset, self._last_width = step.end, step.width
         self._steps += 1
-        elapsed = (self._origin - self._course.breakpoints[0]) + step.end
-        size = self._front.advance(increments, operated_end, step.width, elapsed, step.lam)
+        elapsed = (self._origin - self._settings.breakpoints[0]) + step.end
+        size = self._state.advance(increments, operated_end, step.width, elapsed, step.lam)
         self._watchdog.note(self._time, size)
 
     def _check_rounding(self) -> None:
@@ -260,23 +264,23 @@ class Engine:
     def _check_gathered_rounding(self) -> None:
         gathered = self._system.gathered_rounding
         if gathered and gathered.ceiling * self._watchdog.size > _GATHERED_SHARE * self._barrier.level:
-            effect = self._share_so_far() * gathered.effect(self._front.u, self._front.operated)
+            effect = self._share_so_far() * gathered.effect(self._state.u, self._state.operated)
             # The passes of an estimate are far tighter than the tolerance, and claim no bound of their own.
-            premises = self._course.premises
-            bound = premises.tolerance if premises.is_estimate else self._barrier.bound(self._offset)
+            parameters = self._settings.parameters
+            bound = parameters.tolerance if parameters.is_estimate else self._barrier.bound(self._offset)
             if (excess := effect / (_GATHERED_SHARE * bound)) > 1:
                 if effect < _USUALLY_GATHERED * self._watchdog.size:
                     raise self._below_rounding()
-                raise failures.tiny_cells(self._time, premises.tolerance * excess)
+                raise failures.tiny_cells(self._time, parameters.tolerance * excess)
 
     def _share_so_far(self) -> float:
         """Of what rounding in L does by the end. A species with a small share may be large at first."""
-        system, course = self._system, self._course
+        system, settings = self._system, self._settings
         if not system.weighing:
             return 1.0
         at_end, now = (
-            course.method.least_pace(time) + max(system.lam, 0.0)
-            for time in (course.final_time, (self._origin - course.breakpoints[0]) + self._offset)
+            settings.method.least_pace(time) + max(system.lam, 0.0)
+            for time in (settings.final_time, (self._origin - settings.breakpoints[0]) + self._offset)
         )
         return at_end / now
 
@@ -288,12 +292,12 @@ class Engine:
         has_left_domain, self._undefined_trials = self._undefined_trials > _STEEPNESS_WINDOW / 4, 0
         if crawls and has_left_domain:
             raise failures.not_finite(self._time)
-        if crawls and self._may_estimate and self._front.is_steep(self._piece, self._offset):
+        if crawls and self._may_estimate and self._state.is_steep(self._piece, self._offset):
             raise failures.steep(self._time)
 
     def _check_pace(self, barrier: float) -> None:
         to_go = self._watchdog.steps_to_go(self._piece, self._offset, self._steps)
-        noise = _NOISE * float(self._system.space.quick_norms(self._front.operated[None])[0])
+        noise = _NOISE * float(self._system.space.quick_norms(self._state.operated[None])[0])
         if noise > barrier and to_go > PACE_WINDOW:
             raise self._below_rounding()
         if self._steps + to_go > self._options.max_steps:
@@ -301,7 +305,7 @@ class Engine:
 
     def _size(self) -> float:
         """Of u as the user sees it, with no weights on the species."""
-        return float(self._system.space.sizes(self._front.u[None])[0])
+        return float(self._system.space.sizes(self._state.u[None])[0])
 
     def _too_many_steps(self) -> ToleranceError:
         return failures.too_many_steps(self._time, self._options.max_steps)

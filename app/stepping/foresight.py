@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from app.problem.derivative import Derivative, least_pace
 from app.stepping.barriers.following import FollowingBarrier
-from app.stepping.barriers.premises import Comparison, Premises
+from app.stepping.barriers.parameters import BarrierParameters, Comparison
 from app.stepping.growth import MODEST_GROWTH, MOST_GROWTH
 from app.stepping.steps import Step
 
@@ -29,8 +29,8 @@ class Foresight(NamedTuple):
 def foresee(
     steps: Sequence[Step], derivatives: Sequence[Derivative], final_time: float, comparison: Comparison
 ) -> Foresight:
-    premises, pace = Premises(1.0, 0.0, comparison.gain), least_pace(derivatives, final_time)
-    barrier = FollowingBarrier(derivatives, final_time, premises, 1.0, is_normalized=False)
+    parameters, pace = BarrierParameters(1.0, 0.0, comparison.gain), least_pace(derivatives, final_time)
+    barrier = FollowingBarrier(derivatives, final_time, parameters, 1.0, is_normalized=False)
     growth, modest_until, last_growing = 1.0, 0.0, 0.0
     for step in steps:
         if step.start == 0:

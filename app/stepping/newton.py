@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from app.problem.times import Array, Times
-from app.stepping.barriers.premises import Premises
+from app.stepping.barriers.parameters import BarrierParameters
 from app.stepping.collocation import StepEquations
 from app.stepping.protocols import Stages, System
 
@@ -35,12 +35,12 @@ class Equations(NamedTuple):
 class Newton:
     """With a Jacobian per collocation point where the space can solve for that, and else with one for all."""
 
-    def __init__(self, system: System, premises: Premises) -> None:
+    def __init__(self, system: System, parameters: BarrierParameters) -> None:
         assert system.nonlinearity
         self._space, self._reaction = system.space, system.nonlinearity
-        is_exact = system.stages and (system.stages.is_cheap or premises.is_exacting)
+        is_exact = system.stages and (system.stages.is_cheap or parameters.is_exacting)
         self._stages = system.stages if is_exact else None
-        self.may_shift = premises.is_estimate and self._reaction.is_nodal
+        self.may_shift = parameters.is_estimate and self._reaction.is_nodal
 
     def solve(self, equations: Equations, targets: Array, radius: float) -> tuple[Array, Array]:
         """Y and L Y, to within a target per row if it can."""

@@ -12,7 +12,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from app.problem.times import Array, Times
-from app.stepping.barriers.premises import Comparison
+from app.stepping.barriers.parameters import Comparison
 from app.stepping.collocation import Collocation, Grouping, StepEquations
 
 ROUNDING = 4e-15

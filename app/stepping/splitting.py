@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from app.problem.times import Array, Times
-from app.stepping.course import Course
 from app.stepping.protocols import Forcing, System, Watch
+from app.stepping.settings import IntegrationSettings
 from app.stepping.weights import Weights
 
 
@@ -17,8 +17,8 @@ class Share:
     Holding the last value needs no continuation of a formula beyond its piece, so it works for any data.
     """
 
-    def __init__(self, course: Course, index: int) -> None:
-        times = [*course.breakpoints, course.final_time]
+    def __init__(self, settings: IntegrationSettings, index: int) -> None:
+        times = [*settings.breakpoints, settings.final_time]
         self._ends = [
             Times(times[i], np.array([times[i + 1] - times[i]]), times[i + 1])
             for i in (index, index - 1)
@@ -66,34 +66,34 @@ class _Part:
         return self._share(self._whole.lift, times)
 
 
-def sub_weights(course: Course, given: list[float]) -> list[float]:
+def sub_weights(settings: IntegrationSettings, given: list[float]) -> list[float]:
     """w_k for each breakpoint, after those that an earlier run has given out."""
-    count, chosen = len(course.breakpoints), []
-    weights = Weights(course.weights, count, hides_jumps=False)
+    count, chosen = len(settings.breakpoints), []
+    weights = Weights(settings.weights, count, hides_jumps=False)
     for index in range(count):
         chosen.append(given[index] if index < len(given) else weights.next(count - index - 1, False))
         weights.spend(chosen[-1], False)
     return chosen
 
 
-def sub_courses(course: Course, weights: list[float]) -> list[Course]:
+def sub_settings(settings: IntegrationSettings, weights: list[float]) -> list[IntegrationSettings]:
     """One course per breakpoint s_k, with the tolerance w_k * TOL.
 
     Holding the data makes a kink at the next.
     """
     return [
         replace(
-            course.assuming(tolerance=weight * course.premises.tolerance),
-            breakpoints=course.breakpoints[index : index + 2],
+            settings.assuming(tolerance=weight * settings.parameters.tolerance),
+            breakpoints=settings.breakpoints[index : index + 2],
             weights="normalized",
         )
         for index, weight in enumerate(weights)
     ]
 
 
-def sub_system(system: System, course: Course, index: int) -> System:
+def sub_system(system: System, settings: IntegrationSettings, index: int) -> System:
     """The sub-problem that starts at breakpoint `index` of the whole course."""
-    forcing = _Part(system.forcing, Share(course, index))
+    forcing = _Part(system.forcing, Share(settings, index))
     if index == 0:
         return replace(system, forcing=forcing)
     nothing = np.zeros_like(system.initial)

@@ -59,7 +59,7 @@ class Trial:
         return self.ratio <= 1 or self.is_forced
 
 
-class Front:
+class IntegratorState:
     """The solution so far, as the next step needs it. `u` leaves out the lift of Dirichlet data."""
 
     def __init__(self, system: System, method: Collocation, barrier: Barrier, scanner: Scanner) -> None:
@@ -68,7 +68,7 @@ class Front:
         # Merging is overhead for short vectors. The choice must be the same on all ranks.
         merge_every = 3 if system.space.row_length > _LONG_ROWS else 10
         self.history = Histories(method.kernels, system.grouping.columns, self.u, merge_every)
-        self._newton = Newton(system, barrier.premises) if system.nonlinearity else None
+        self._newton = Newton(system, barrier.parameters) if system.nonlinearity else None
         # lambda on the latest accepted step, and on the latest trial.
         self._accepted_lam = self._tried_lam = barrier.neutral_lambda if system.nonlinearity else system.lam
 
@@ -122,7 +122,7 @@ class Front:
         if self._newton and self._newton.may_shift:
             residual = self._newton.beyond_steepness(residual, times, u, self._barrier.radius)
         barriers = self._barrier.by_derivative(offsets, lam) if len(step.parts) > 1 else [barrier]
-        if self._newton and self._barrier.premises.is_estimate:
+        if self._newton and self._barrier.parameters.is_estimate:
             # The residual vanishes at the collocation points, so its effect is that of one step's length.
             local = _LOCAL_SHARE * self._barrier.level
             barriers = [one + local * scale for one, (_, scale) in zip(barriers, step.parts, strict=True)]

@@ -8,7 +8,7 @@ from mpi4py import MPI
 
 import app
 from app.results.store.vector_files import VectorFiles
-from app.results.tracks import Vectors
+from app.results.sub_problems import Vectors
 from app.space import small_system  # noqa: F401  (takes its limit from MOST_TRIALS, before a test lowers that)
 from app.space.solvers import basis, trial_space
 from app.space.solvers.basis import Basis
@@ -59,7 +59,7 @@ def test_a_full_basis_hands_over_to_long_rows(tmp_path, monkeypatch, norm):
     monkeypatch.setattr(trial_space, "_MOST_PREPARED", 0)
     app.solve(rough(norm=norm, tolerance=1e-5).replace(LEAN), tmp_path)
     solution = app.load(tmp_path)
-    kinds = [entry.read_vectors().basis is None for entry in solution.record.tracks[0].entries]
+    kinds = [entry.read_vectors().basis is None for entry in solution.record.sub_problems[0].entries]
     assert kinds[-1] and not kinds[0]
     for t in (1e-4, 1):
         assert solution.probes(t)[0] == pytest.approx(cooled(t), abs=2e-5)
@@ -239,7 +239,9 @@ def test_a_handover_with_moving_walls_leaves_no_trace_at_the_walls(tmp_path):
         solver={"tolerance": 1e-5, "norm": "l2", "space_check": False},
     ).replace(LEAN)
     solution = app.solve(problem, tmp_path)
-    kinds = [entry.read_vectors().basis is None for entry in app.load(tmp_path).record.tracks[0].entries]
+    kinds = [
+        entry.read_vectors().basis is None for entry in app.load(tmp_path).record.sub_problems[0].entries
+    ]
     assert kinds[-1] and not kinds[0]
     in_long_rows = app.solve(problem.replace({"equation.nonlinear": "1e-30 * u"}))
     assert solution.function(1).x.array == pytest.approx(in_long_rows.function(1).x.array, abs=2e-5)

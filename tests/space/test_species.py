@@ -103,7 +103,7 @@ def test_three_orders_in_a_basis_that_is_far_smaller_than_the_mesh():
         rate = 0.01 * (k * np.pi) ** 2
         return inverse_laplace(lambda s: 2 / s / (s + 1 + rate) / (s**0.3 + 2 + rate) / (s**0.6 + rate), t)
 
-    assert len(solution.record.tracks[0].entries[-1].read_vectors().basis) < 100
+    assert len(solution.record.sub_problems[0].entries[-1].read_vectors().basis) < 100
     for t in (0.3001, 1):
         expected = sum(np.sin(0.3 * k * np.pi) * last(k, t - k / 10) for k in modes)
         assert solution.probes(t, species="c") == pytest.approx([expected], abs=solution.bound(t))

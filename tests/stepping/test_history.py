@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from app.problem.derivative import Derivative
-from app.stepping.barriers.premises import Premises
+from app.stepping.barriers.parameters import BarrierParameters
 from app.stepping.barriers.steady import Barrier
 from app.stepping.history import History
 from app.stepping.kernel import Kernel
@@ -72,7 +72,10 @@ def test_compression_stays_within_the_error_that_it_reports(alpha, allowed):
 
 
 def test_the_barrier_merges_old_terms_without_ever_rising():
-    barrier, offsets = Barrier([Derivative(0.4)], 3000.0, Premises(1.0, 0.0)), np.array([1e-9, 0.5, 100.0])
+    barrier, offsets = (
+        Barrier([Derivative(0.4)], 3000.0, BarrierParameters(1.0, 0.0)),
+        np.array([1e-9, 0.5, 100.0]),
+    )
     for time in range(3000):
         barrier.add(barrier.term(float(time), 1.0, False))
     exact = ((offsets[:, None] + np.arange(3000)) ** -0.4).sum(axis=1) / math.gamma(0.6)

@@ -13,12 +13,18 @@ from app.errors import InputError
 from app.results.description import FORMAT, Adaptation, Description, MeshPass
 from app.results.flows import Flows
 from app.results.store.migrations import completed_summary, run_of_format_1
+from app.results.sub_problems import Entry
 from app.results.summary import Summary
-from app.results.tracks import Entry
-from app.stepping.barriers.premises import Premises
+from app.stepping.barriers.parameters import BarrierParameters
 from app.stepping.steps import Residuals, Step, Term
 
 NAME = "journal.jsonl"
+# The fields of a `Description` that are stored under another key.
+_STORED_KEYS = {
+    "barrier_parameters": "premises",
+    "sub_problem_starts": "track_starts",
+    "sub_problem_weights": "track_weights",
+}
 
 
 class Address(NamedTuple):
@@ -48,17 +54,18 @@ def _line(record: dict[str, Any]) -> bytes:
 
 
 def run_line(description: Description) -> bytes:
-    return _line({"format": FORMAT, "run": asdict(description)})
+    run = {_STORED_KEYS.get(name, name): value for name, value in asdict(description).items()}
+    return _line({"format": FORMAT, "run": run})
 
 
 def end_line(summary: Summary) -> bytes:
     return _line({"summary": summary})
 
 
-def step_line(track: int, entry: Entry, address: Address | None) -> bytes:
+def step_line(sub_problem: int, entry: Entry, address: Address | None) -> bytes:
     return _line(
         {
-            "track": track,
+            "track": sub_problem,
             "step": asdict(entry.step),
             "residuals": entry.residuals and [series.tolist() for series in entry.residuals],
             "observed": None if entry.observed is None else entry.observed.tolist(),
@@ -121,7 +128,8 @@ def _description(record: dict[str, Any]) -> Description:
     run = run_of_format_1(record["run"]) if record["format"] == 1 else record["run"]
     if state := run.get("adaptation"):
         run["adaptation"] = Adaptation(**state | {"passes": [MeshPass(*one) for one in state["passes"]]})
-    return Description(**run | {"premises": Premises(**run["premises"])})
+    run["premises"] = BarrierParameters(**run["premises"])
+    return Description(**{name: run.pop(key) for name, key in _STORED_KEYS.items()}, **run)
 
 
 def _address(numbers: list[int], description: Description) -> Address:

@@ -4,7 +4,7 @@ from dataclasses import asdict
 from typing import Any
 
 from app.results.summary import LATER_KEYS
-from app.stepping.barriers.premises import Premises
+from app.stepping.barriers.parameters import BarrierParameters
 
 
 def run_of_format_1(run: dict[str, Any]) -> dict[str, Any]:
@@ -13,8 +13,8 @@ def run_of_format_1(run: dict[str, Any]) -> dict[str, Any]:
     lam, stiffness, tolerance = run.pop("lam"), run.pop("stiffness"), run["case"]["solver"]["tolerance"]
     cost = 2 * (1 + max(-lam, 0.0) / stiffness) if stiffness else 1.0
     gain = max(-lam, 0.0) + stiffness * cost / 2 if stiffness else 0.0
-    premises = asdict(Premises(tolerance, lam, gain, cost))
-    return run | {"premises": premises, "given_tolerance": tolerance, "warnings": []}
+    parameters = asdict(BarrierParameters(tolerance, lam, gain, cost))
+    return run | {"premises": parameters, "given_tolerance": tolerance, "warnings": []}
 
 
 def completed_summary(summary: dict[str, Any]) -> dict[str, Any]:

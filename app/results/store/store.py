@@ -13,8 +13,8 @@ from app.results import folder
 from app.results.description import Description
 from app.results.store import journal
 from app.results.store.vector_files import VectorFiles, save_arrays
+from app.results.sub_problems import Entry, SubProblem, Vectors
 from app.results.summary import Summary
-from app.results.tracks import Entry, Track, Vectors
 from app.space.meshes.numbering import Layout
 
 
@@ -41,23 +41,23 @@ class Store:
         on_root(self._comm, write)
         self._vectors.begin_segment(0)
 
-    def tracks(self, contents: journal.Contents) -> list[Track]:
+    def sub_problems(self, contents: journal.Contents) -> list[SubProblem]:
         """The stored steps, checked."""
-        tracks = [Track(start) for start in contents.description.track_starts]
+        sub_problems = [SubProblem(start) for start in contents.description.sub_problem_starts]
         for index, entry, address in contents.steps:
             if read := self._reader(address):
                 read()
-            tracks[index].append(entry._replace(read_vectors=read))
-        return tracks
+            sub_problems[index].append(entry._replace(read_vectors=read))
+        return sub_problems
 
     def reopen(
         self,
         contents: journal.Contents,
         mesh: dict[str, Any],
         renewed: Callable[[int, Entry, Vectors], Entry],
-    ) -> list[Track]:
+    ) -> list[SubProblem]:
         """Goes on in a new segment, after the steps before any damaged one. Each entry is renewed."""
-        tracks = [Track(start) for start in contents.description.track_starts]
+        sub_problems = [SubProblem(start) for start in contents.description.sub_problem_starts]
         lines, segment = [journal.run_line(contents.description)], 0
         for index, entry, address in contents.steps:
             assert address
@@ -66,7 +66,7 @@ class Store:
             except InputError:
                 break
             entry = renewed(index, entry, vectors)
-            tracks[index].append(entry._replace(read_vectors=self._reader(address)))
+            sub_problems[index].append(entry._replace(read_vectors=self._reader(address)))
             lines += [journal.step_line(index, entry, address)] if self._comm.rank == 0 else []
             segment = max(segment, address.segment + 1)
 
@@ -78,11 +78,11 @@ class Store:
 
         on_root(self._comm, rewrite)
         self._vectors.begin_segment(segment)
-        return tracks
+        return sub_problems
 
-    def append(self, track: int, entry: Entry, vectors: Vectors | None) -> Entry:
+    def append(self, sub_problem: int, entry: Entry, vectors: Vectors | None) -> Entry:
         address = None if vectors is None else self._vectors.append(vectors)
-        self._write(lambda: journal.step_line(track, entry, address))
+        self._write(lambda: journal.step_line(sub_problem, entry, address))
         return entry._replace(read_vectors=self._reader(address))
 
     def close(self, summary: Summary) -> None:

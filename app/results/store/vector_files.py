@@ -13,7 +13,7 @@ from app.parallel import on_root, together
 from app.problem.times import Array
 from app.results.folder import write_atomically, writing
 from app.results.store.journal import Address, damaged
-from app.results.tracks import Vectors
+from app.results.sub_problems import Vectors
 from app.space.meshes.numbering import Layout, Table
 
 _DOUBLE = np.dtype("<f8")

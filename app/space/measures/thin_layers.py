@@ -14,7 +14,7 @@ from app.space.measures.face_layers import FaceLayers
 from app.space.measures.hidden_peaks import HiddenPeaks
 from app.space.measures.medium import Medium, Missed
 from app.space.meshes.elements import Elements
-from app.stepping.course import Course
+from app.stepping.settings import IntegrationSettings
 
 # Covers the distance from interpolation to finite elements, and aims below the tolerance.
 _MARGIN = 3.0
@@ -41,12 +41,12 @@ class ThinLayers:
         rich: Elements,
         meter: DistanceMeter,
         derivative: Derivative,
-        course: Course,
+        settings: IntegrationSettings,
     ) -> None:
         self._elements, self._pace = operators.elements, derivative.pace
-        self._tolerance, self._is_l2 = course.premises.tolerance, course.options.norm == "l2"
+        self._tolerance, self._is_l2 = settings.parameters.tolerance, settings.options.norm == "l2"
         medium, self._is_mobile = Medium.of(operators), operators.coefficients.is_mobile
-        self._sizes, span = medium.sizes, (derivative.alpha, course.final_time)
+        self._sizes, span = medium.sizes, (derivative.alpha, settings.final_time)
         self._faces = FaceLayers(operators, rich, meter.points, medium, *span)
         self._peaks = HiddenPeaks(operators, medium, *span)
         self._worst: ThinLayer | None = None

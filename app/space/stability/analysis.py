@@ -15,7 +15,7 @@ from app.space.solvers.resolvents import Resolvents
 from app.space.stability import amplification, spectrum
 from app.space.stability.comparison_functions import Comparisons
 from app.space.stability.drift import Drift
-from app.stepping.barriers.premises import Comparison
+from app.stepping.barriers.parameters import Comparison
 from app.stepping.growth import MODEST_GROWTH, growth_factor, usable_residual
 
 # Of T^-alpha: a fall in lambda so small that it is paid for by a lower barrier, and not by a growing bound.

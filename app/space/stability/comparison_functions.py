@@ -17,7 +17,7 @@ from app.space.measures.norms import MaxNorm
 from app.space.solvers.resolvents import Resolvents, accurately
 from app.space.stability import spectrum
 from app.space.stability.drift import Drift
-from app.stepping.barriers.premises import Comparison
+from app.stepping.barriers.parameters import Comparison
 from app.stepping.growth import acting_order, usable_residual
 
 # psi lowers the barrier at early times, so it has to raise it by this factor at late ones.

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from app.problem.derivative import Derivative
 from app.problem.times import Array
-from app.stepping.barriers.premises import Premises
+from app.stepping.barriers.parameters import BarrierParameters
 from app.stepping.barriers.steady import Barrier
 
 # Of how far the solution has moved from its start, or is being driven to.
@@ -20,8 +20,10 @@ class EstimatingBarrier(Barrier):
     Under a fixed barrier, a small seed of an instability would not be stepped at all, however it grows.
     """
 
-    def __init__(self, derivatives: Sequence[Derivative], final_time: float, premises: Premises) -> None:
-        super().__init__(derivatives, final_time, premises)
+    def __init__(
+        self, derivatives: Sequence[Derivative], final_time: float, parameters: BarrierParameters
+    ) -> None:
+        super().__init__(derivatives, final_time, parameters)
         self._movement, self._size = _TINY, 0.0
 
     @property
@@ -53,5 +55,5 @@ class EstimatingBarrier(Barrier):
 
     @property
     def _share(self) -> float:
-        wanted = _RELATIVE_ACCURACY * self.premises.tightening * self._movement
+        wanted = _RELATIVE_ACCURACY * self.parameters.tightening * self._movement
         return min(max(wanted, _LEAST_LEVEL * self._size) / self._tolerance, 1.0)

@@ -7,7 +7,7 @@ from app.problem.derivative import Derivative, least_pace
 from app.problem.times import Array
 from app.stepping.barriers.excess import Excess
 from app.stepping.barriers.growing import SURPLUS_SHARE_OF_SIZE
-from app.stepping.barriers.premises import Premises
+from app.stepping.barriers.parameters import BarrierParameters
 from app.stepping.barriers.steady import Barrier
 from app.stepping.growth import USEFUL_SHARE, acting_order, largest_growth
 from app.stepping.steps import Term
@@ -33,13 +33,13 @@ class FollowingBarrier(Barrier):
         self,
         derivatives: Sequence[Derivative],
         final_time: float,
-        premises: Premises,
+        parameters: BarrierParameters,
         amplification: float,
         is_normalized: bool,
     ) -> None:
-        super().__init__(derivatives, final_time, premises, amplification)
+        super().__init__(derivatives, final_time, parameters, amplification)
         self._is_normalized = is_normalized
-        self._may_pass_tolerance = premises.is_unscaled
+        self._may_pass_tolerance = parameters.is_unscaled
         self._excess = Excess(derivatives)
         self._pace = least_pace(derivatives, final_time)
         self._order = acting_order(derivatives[0], final_time)
@@ -61,7 +61,7 @@ class FollowingBarrier(Barrier):
         super().add(term)
         self._weights += term.weight
         # Terms that were scaled for the growth up to an earlier final time grow on after it.
-        self._may_pass_tolerance |= term.horizon < self._final_time and self.premises.growth > 1
+        self._may_pass_tolerance |= term.horizon < self._final_time and self.parameters.growth > 1
 
     def bound(self, offset: float) -> float:
         return self.level + self._excess.value
@@ -69,11 +69,11 @@ class FollowingBarrier(Barrier):
     def strain(self, width: float, lam: float) -> float:
         if not (self._may_pass_tolerance and self._holds):
             return 0.0
-        rate = -(1 + _SURPLUS_OF_LAMBDA) * (lam + self.premises.gain)
+        rate = -(1 + _SURPLUS_OF_LAMBDA) * (lam + self.parameters.gain)
         return min(largest_growth(self._derivatives, rate, width) / (_REACH / 2), 1e6)
 
     def advance(self, width: float, end_time: float, lam: float, size: float) -> float:
-        lam, radius = lam + self.premises.gain, self.radius
+        lam, radius = lam + self.parameters.gain, self.radius
         source = self.level * max(-lam, 0.0) + self._surplus(lam, math.inf)
         bound = self.level + self._excess.advance(width, lam, source)
         self._size = max(self._size, size)
@@ -87,10 +87,10 @@ class FollowingBarrier(Barrier):
         return self._tolerance * (1.0 if self._is_normalized else self._weights)
 
     def _is_calm(self, time: float) -> bool:
-        return self.premises.growth_ends is not None and time >= self.premises.growth_ends
+        return self.parameters.growth_ends is not None and time >= self.parameters.growth_ends
 
     def _growth_after(self, time: float) -> float:
-        return 1.0 if self._is_calm(time) else self.premises.growth
+        return 1.0 if self._is_calm(time) else self.parameters.growth
 
     def _extra(self, offsets: Array, lam: float) -> float:
         # A barrier that followed a runaway W would let through any solution at all.

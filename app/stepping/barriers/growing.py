@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from app.problem.derivative import Derivative
 from app.problem.times import Array
 from app.stepping import failures
-from app.stepping.barriers.premises import Premises
+from app.stepping.barriers.parameters import BarrierParameters
 from app.stepping.barriers.steady import Barrier
 from app.stepping.growth import MOST_GROWTH, MOST_RELATIVE_GROWTH, error_bound, growth_factor
 from app.stepping.steps import Term
@@ -27,13 +27,13 @@ class GrowingBarrier(Barrier):
         self,
         derivatives: Sequence[Derivative],
         final_time: float,
-        premises: Premises,
+        parameters: BarrierParameters,
         amplification: float,
         is_relative: bool,
     ) -> None:
-        super().__init__(derivatives, final_time, premises, amplification)
+        super().__init__(derivatives, final_time, parameters, amplification)
         (self._derivative,) = derivatives
-        self.rate, self._is_relative = -premises.rate, is_relative
+        self.rate, self._is_relative = -parameters.rate, is_relative
         self._surplus: tuple[float, float] | None = None  # its logarithm at the start, and its exponent
         self._most_surplus = self._tolerance * self.rate
 

@@ -22,8 +22,8 @@ class RestartingBarrier(Barrier):
         return self._depth * super().allowed_in_history(alpha, elapsed, age)
 
     def runs_out(self, length: float) -> float | None:
-        lam = self.premises.lam
-        least = -self.premises.rate * self.level * self._depth
+        lam = self.parameters.lam
+        least = -self.parameters.rate * self.level * self._depth
 
         def is_positive(offset: float) -> bool:
             return bool(self.at(np.array([offset]), lam)[0] > least)
@@ -37,4 +37,4 @@ class RestartingBarrier(Barrier):
         return math.exp(low)
 
     def _extra(self, offsets: Array, lam: float) -> float:
-        return self._total * self.premises.rate
+        return self._total * self.parameters.rate

@@ -8,7 +8,7 @@ import numpy as np
 from app.problem.derivative import Derivative
 from app.problem.times import Array
 from app.stepping.barriers.onset import Onset
-from app.stepping.barriers.premises import Premises
+from app.stepping.barriers.parameters import BarrierParameters
 from app.stepping.steps import Term
 
 _HISTORY_SHARE = 2e-3
@@ -34,14 +34,14 @@ class Barrier:
         self,
         derivatives: Sequence[Derivative],
         final_time: float,
-        premises: Premises,
+        parameters: BarrierParameters,
         amplification: float = 1.0,
     ) -> None:
-        self._derivatives, self._final_time, self.premises = derivatives, final_time, premises
-        self._tolerance = premises.time_tolerance * premises.tightening
-        self._lowering = amplification * premises.cost
+        self._derivatives, self._final_time, self.parameters = derivatives, final_time, parameters
+        self._tolerance = parameters.time_tolerance * parameters.tightening
+        self._lowering = amplification * parameters.cost
         step_share = _STEP_SHARE * (len(derivatives) > 1)
-        self._onsets = [Onset(derivative, premises.rise_time, step_share) for derivative in derivatives]
+        self._onsets = [Onset(derivative, parameters.rise_time, step_share) for derivative in derivatives]
         self.terms: list[Term] = []
         self._total = 0.0  # sum_k a_k
         self._ages, self._amplitudes = np.empty(0), np.empty(0)
@@ -60,7 +60,7 @@ class Barrier:
     @property
     def neutral_lambda(self) -> float:
         """The lambda for which nothing grows or decays, and B is least."""
-        return -self.premises.gain
+        return -self.parameters.gain
 
     @property
     def holds(self) -> bool:
@@ -82,7 +82,7 @@ class Barrier:
 
     def by_derivative(self, offsets: Array, lam: float) -> list[Array]:
         """The same for each of them."""
-        lam += self.premises.gain
+        lam += self.parameters.gain
         ages, extra = offsets[:, None] + self._ages, self._extra(offsets, lam)
         of_terms = (onset.residual(ages, max(lam, 0.0)) @ self._amplitudes for onset in self._onsets)
         return [(one + extra) / self._lowering for one in of_terms]

@@ -12,7 +12,7 @@ class Comparison(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Premises:
+class BarrierParameters:
     """They are stored with the steps, because a resumed run has to go on under the same barrier."""
 
     tolerance: float
@@ -36,7 +36,7 @@ class Premises:
     # How the norm weighs the species, in words; empty for one.
     weighing: str = ""
 
-    def estimating(self) -> "Premises":
+    def estimating(self) -> "BarrierParameters":
         """Those of a first pass that claims no bound."""
         return replace(self, is_estimate=True, tightening=0.5, cost=1.0)
 

@@ -46,7 +46,7 @@ class Entry(NamedTuple):
     flows: Flows | None = None  # until a track takes them over
 
 
-class Track:
+class SubProblem:
     """Steps in order of time from `start` on, with the terms of their barrier."""
 
     def __init__(self, start: float) -> None:
@@ -97,6 +97,6 @@ class Track:
         return bisect_left(self.terms, 0.0, key=lambda term: (term.time - t) - offset) - 1
 
 
-def all_steps(tracks: list[Track]) -> list[Step]:
+def all_steps(sub_problems: list[SubProblem]) -> list[Step]:
     """Track by track."""
-    return [entry.step for track in tracks for entry in track.entries]
+    return [entry.step for sub_problem in sub_problems for entry in sub_problem.entries]

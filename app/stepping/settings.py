@@ -8,7 +8,7 @@ from app.problem.schema import Solver
 from app.stepping.barriers.estimating import EstimatingBarrier
 from app.stepping.barriers.following import FollowingBarrier
 from app.stepping.barriers.growing import GrowingBarrier
-from app.stepping.barriers.premises import Premises
+from app.stepping.barriers.parameters import BarrierParameters
 from app.stepping.barriers.restarting import RestartingBarrier
 from app.stepping.barriers.steady import Barrier
 from app.stepping.collocation import Collocation
@@ -18,7 +18,7 @@ _TYPICAL_TERMS = 30
 
 
 @dataclass(frozen=True)
-class Course:
+class IntegrationSettings:
     """The method, the times to pass, and what the barrier rests on."""
 
     method: Collocation
@@ -26,7 +26,7 @@ class Course:
     final_time: float
     breakpoints: Sequence[float]  # the first is the start
     weights: str | Sequence[float]
-    premises: Premises
+    parameters: BarrierParameters
     amplification: float
     is_nonlinear: bool
     switches: Sequence[float] = ()  # of formulas, if they are not among the breakpoints
@@ -36,11 +36,11 @@ class Course:
     @property
     def follows_lambda(self) -> bool:
         """Whether the bound's growth is integrated along the run, for want of a formula."""
-        return self.is_nonlinear or (len(self.method.derivatives) > 1 and self.premises.rate < 0)
+        return self.is_nonlinear or (len(self.method.derivatives) > 1 and self.parameters.rate < 0)
 
-    def assuming(self, **premises: Any) -> "Course":
+    def assuming(self, **parameters: Any) -> "IntegrationSettings":
         """A copy with those premises changed."""
-        return replace(self, premises=replace(self.premises, **premises))
+        return replace(self, parameters=replace(self.parameters, **parameters))
 
     def typical_level(self) -> float:
         """About B / pace after one breakpoint, which says how accurately steps will be solved."""
@@ -51,12 +51,12 @@ class Course:
 
     def barrier(self) -> Barrier:
         """A new barrier of the kind that the premises call for, with no term yet."""
-        setting = self.method.derivatives, self.final_time, self.premises
-        if self.premises.is_estimate:
+        setting = self.method.derivatives, self.final_time, self.parameters
+        if self.parameters.is_estimate:
             return EstimatingBarrier(*setting)
         if self.follows_lambda:
             return FollowingBarrier(*setting, self.amplification, self.weights == "normalized")
-        if self.premises.rate >= 0:
+        if self.parameters.rate >= 0:
             return Barrier(*setting, self.amplification)
         if self.options.growth == "restart":
             return RestartingBarrier(*setting, self.amplification)
