@@ -32,14 +32,14 @@ class Derivative:
         """The terms of an order below 1."""
         return tuple(term for term in self.terms if term[0] < 1)
 
-    def pace(self, time: float) -> float:
+    def symbol_at(self, time: float) -> float:
         """sum_i weight_i time^-alpha_i: the reaction that acts as strongly as the derivative by that time."""
         return sum(weight * time**-order for order, weight in self.terms)
 
-    def time_of(self, pace: float) -> float:
+    def time_of(self, symbol: float) -> float:
         """The inverse of `pace`. Under the reaction -pace, solutions grow like exp(t / that time)."""
         orders, weights = np.array(self.terms).T
-        offsets = np.log(weights) - math.log(pace)
+        offsets = np.log(weights) - math.log(symbol)
         logarithm = float((offsets / orders).max())
         # The logarithm of the pace is convex in that of the time, so Newton's method rises to the root.
         for _ in range(50 if self.lower else 0):
@@ -67,5 +67,5 @@ class Derivative:
         )
 
 
-def least_pace(derivatives: Iterable[Derivative], time: float) -> float:
-    return min(derivative.pace(time) for derivative in derivatives)
+def least_symbol(derivatives: Iterable[Derivative], time: float) -> float:
+    return min(derivative.symbol_at(time) for derivative in derivatives)

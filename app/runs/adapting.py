@@ -112,7 +112,7 @@ class Adapter:
         is_suspect = (
             not discretisation
             or any(one.scales.cell_peclet > RESOLVED_PECLET for one in discretisation.operators)
-            or (may_undershoot and discretisation.systems.long.nonlinearity and self._failures == 1)
+            or (may_undershoot and discretisation.systems.full.nonlinearity and self._failures == 1)
         )
         if self._failures > _MOST_FAILURES or not is_suspect:
             return False

@@ -8,31 +8,31 @@ import numpy as np
 from app.problem.times import Array
 from app.results.sub_problems import Vectors
 from app.space.discretisation import Systems
-from app.space.solvers.basis import NeedsLongRows
+from app.space.solvers.basis import NeedsFullOrder
 from app.stepping.settings import IntegrationSettings
 
 if TYPE_CHECKING:
-    from app.space.small_system import SmallSystem
+    from app.space.reduced_system import ReducedSystem
 
 
 class Coordinates:
     """A system for the engine, and the way between its rows and a step's vectors."""
 
-    def __init__(self, systems: Systems, is_small: bool) -> None:
-        self._small: SmallSystem | None = systems.small() if is_small and systems.small else None
+    def __init__(self, systems: Systems, is_reduced: bool) -> None:
+        self._reduced: ReducedSystem | None = systems.reduced() if is_reduced and systems.reduced else None
         self._systems = systems
-        self.system = self._small.system if self._small else systems.long
+        self.system = self._reduced.system if self._reduced else systems.full
         self._transfers: dict[int, tuple[Array, Array]] = {}
 
     def prepare(self, settings: IntegrationSettings, share: float = 1.0) -> None:
         """For a pass under that course, solved to that share of its tolerance."""
-        if self._small and not settings.parameters.is_estimate:  # whose barrier is known only on the way
-            self._small.prepare(settings, share)
+        if self._reduced and not settings.parameters.is_estimate:  # whose barrier is known only on the way
+            self._reduced.prepare(settings, share)
 
     def vectors(self, rows: Array) -> Vectors:
-        if not self._small:
+        if not self._reduced:
             return Vectors(rows)
-        basis = self._small.basis
+        basis = self._reduced.basis
         if not basis.count:  # all data are 0
             return Vectors(np.zeros((len(rows), basis.vectors.shape[1])))
         return Vectors(rows[:, : basis.count].copy(), basis.vectors)
@@ -41,18 +41,21 @@ class Coordinates:
         """Collective. A stored step lacks the defect of its basis, so L U is mended where the run goes on."""
         rows = self._transferred(stored)
         if is_last and stored.basis is not None:
-            operated = self._systems.operated_end(stored.whole() if self._small else rows)
-            rows[-1] = self._small.coordinates(operated[None])[0] if self._small else operated
+            operated = self._systems.L_u_end(stored.whole() if self._reduced else rows)
+            rows[-1] = self._reduced.coordinates(operated[None])[0] if self._reduced else operated
         return rows
 
     def _transferred(self, stored: Vectors) -> Array:
         """A stored basis is taken into this one, once."""
-        if not self._small:
+        if not self._reduced:
             return stored.whole()
         if stored.basis is None:
-            raise NeedsLongRows
+            raise NeedsFullOrder
         if id(stored.basis) not in self._transfers:
-            self._transfers[id(stored.basis)] = stored.basis, self._small.coordinates(np.array(stored.basis))
+            self._transfers[id(stored.basis)] = (
+                stored.basis,
+                self._reduced.coordinates(np.array(stored.basis)),
+            )
         return stored.rows @ self._transfers[id(stored.basis)][1][: stored.rows.shape[1]]
 
 
@@ -60,6 +63,6 @@ def in_best_coordinates[T](work: Callable[[bool], T], before_retry: Callable[[],
     """`work(True)` tries a small basis, and `work(False)` takes over if that cannot serve."""
     try:
         return work(True)
-    except NeedsLongRows:
+    except NeedsFullOrder:
         before_retry()
         return work(False)

@@ -71,12 +71,12 @@ def solve_frozen(problem: Problem, frozen: FrozenSteps, comm: Comm, reuse: Reuse
             options.weights,
             frozen.parameters,
             amplification=1.0,
-            is_nonlinear=discretisation.systems.long.nonlinearity is not None,
+            is_nonlinear=discretisation.systems.full.nonlinearity is not None,
         )
         recorder = Recorder(problem, discretisation, settings, None, None)
 
-        def record_steps(is_small: bool) -> None:
-            coordinates = Coordinates(discretisation.systems, is_small)
+        def record_steps(is_reduced: bool) -> None:
+            coordinates = Coordinates(discretisation.systems, is_reduced)
             coordinates.prepare(settings)
             recorder.start(settings)
             for step, _, _, vectors in follow(coordinates, settings, steps, lambda level: _SHARE):

@@ -17,7 +17,7 @@ def inspect(problem: Problem, comm: Comm) -> tuple[dict[str, str], list[str]]:
     """The facts by name, and the warnings."""
     with Resources() as resources, one_thread_per_rank():
         discretisation = discretise(problem, comm, resources)
-        system, options = discretisation.systems.long, problem.case.solver
+        system, options = discretisation.systems.full, problem.case.solver
         settings, lam = plan(problem, discretisation.systems), system.lam + initial_slope(problem, system)
         if options.guarantee == "bound":
             settings.barrier().term(0.0, 1.0, False)  # refuses growth that is out of reach

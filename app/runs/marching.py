@@ -57,9 +57,9 @@ def _passes(
     recorder: Recorder,
     progress: Callable[[Progress], None] | None,
     interrupts: Interrupts,
-    is_small: bool,
+    is_reduced: bool,
 ) -> Findings:
-    coordinates = Coordinates(discretisation.systems, is_small)
+    coordinates = Coordinates(discretisation.systems, is_reduced)
     check = partial(interrupts.check, discretisation.layout.comm)
     reviser = Reviser(coordinates.system, recorder.settings, recorder.description.given_tolerance, check)
     if not recorder.steps and recorder.settings.options.relative_tolerance:

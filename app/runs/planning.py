@@ -37,8 +37,8 @@ def initial_slope(problem: Problem, system: System) -> float:
 
 def plan(problem: Problem, systems: Systems) -> IntegrationSettings:
     """A tolerance that depends on the solution's size is provisional."""
-    system = systems.long
-    order = best_order(0 if systems.small else system.space.row_length)
+    system = systems.full
+    order = best_order(0 if systems.reduced else system.space.row_length)
     options, slope = problem.case.solver, initial_slope(problem, system)
     is_nonlinear = system.nonlinearity is not None
     is_the_papers = options.growth == "restart" and system.lam < 0 and not is_nonlinear

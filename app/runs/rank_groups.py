@@ -83,13 +83,13 @@ def _sub_problem(
     each_settings: list[IntegrationSettings],
     index: int,
     interrupts: Interrupts,
-    is_small: bool,
+    is_reduced: bool,
 ) -> tuple[list[_Taken], BaseException | None]:
     """Its steps, and what ended them early. A group with no sub-problem left has none."""
     steps = []
     try:
         if index < len(each_settings):
-            coordinates = Coordinates(mine.systems, is_small)
+            coordinates = Coordinates(mine.systems, is_reduced)
             for step, rows, residuals in Engine(
                 sub_system(coordinates.system, whole, index), each_settings[index]
             ).run():

@@ -71,7 +71,7 @@ def may_keep_steps(contents: Contents, wanted: IntegrationSettings) -> bool:
     if not contents.steps or (stored.is_estimate and wanted.options.guarantee == "bound"):
         return False
     # Over a longer time, a mode that only the mesh has may come to matter.
-    if today.lam < stored.lam - 1e-6 * (abs(stored.lam) + wanted.method.least_pace(wanted.final_time)):
+    if today.lam < stored.lam - 1e-6 * (abs(stored.lam) + wanted.method.least_symbol(wanted.final_time)):
         return False
     if contents.format > 1:
         return today.weighing == stored.weighing  # which may depend on the final time

@@ -20,7 +20,7 @@ from app.space.assembly.operators import Operators
 from app.space.discretisation import Discretisation, Reuse
 from app.space.fine_data.places import in_words, worst_point
 from app.space.finite_elements import Parts
-from app.space.measures.clashes import Clash, largest_clash
+from app.space.measures.discontinuities import DirichletDiscontinuity, largest_discontinuity
 from app.space.measures.distances import DistanceMeter, NodalDistance
 from app.space.measures.marking import Marker
 from app.space.measures.space_error import Assessor, Worst, least_allowance
@@ -57,10 +57,10 @@ def compare_degrees(
     steps: list[Step],
     goal: str | None,
     done: Callable[[float], None],
-    is_small: bool,
+    is_reduced: bool,
 ) -> SpaceError:
     """`done` is told the share of the steps that have been compared."""
-    lower = Coordinates(own.systems, is_small)
+    lower = Coordinates(own.systems, is_reduced)
     if settings.options.strategy == "split":  # its sub-problems have a time mesh each
         settings = replace(settings, options=settings.options.model_copy(update={"strategy": "shift"}))
         steps = [accepted.step for accepted in Engine(lower.system, settings).run()]
@@ -68,7 +68,7 @@ def compare_degrees(
     require_room(coarse.comm, int(own.layout.dofs * (1 + 1 / coarse.degree) ** size), size)
     with Resources() as resources:
         elements, count = Elements(coarse.domain, coarse.degree + 1), len(problem.species)
-        rich = Parts(problem, elements, resources, Reuse(lam=own.systems.long.lam, warns=False))
+        rich = Parts(problem, elements, resources, Reuse(lam=own.systems.full.lam, warns=False))
         has_goals = goal == "probes" or bool(problem.singular_point(size) or problem.jumping_species)
         goals = (
             [Goals(one, settings, problem.species) for one in (own, rich.discretisation())]
@@ -80,7 +80,7 @@ def compare_degrees(
             _Comparison(problem, index, own.operators[index], rich, settings, goal, has_goals, allowance)
             for index in range(count)
         ]
-        higher = Coordinates(rich.systems, is_small)
+        higher = Coordinates(rich.systems, is_reduced)
         higher.prepare(settings, _ROUGHLY)
 
         def share(level: float) -> float:
@@ -107,9 +107,9 @@ def compare_degrees(
         return of_all_species(coarse.comm, found, goal == "probes")
 
 
-def _infinite_outflow(clash: Clash) -> str:
+def _infinite_outflow(jump: DirichletDiscontinuity) -> str:
     return (
-        f"The Dirichlet values jump at {in_words(clash.place)}, and the true flow between them is infinite. "
+        f"The Dirichlet values jump at {in_words(jump.place)}, and the true flow between them is infinite. "
         "So the tolerance does not cover the outflows through boundaries with fixed values."
     )
 
@@ -141,7 +141,7 @@ class _Comparison:
         outputs = [t for t in problem.output_times if t > 0]
         self._has_outputs, self.outputs = bool(outputs or goal), np.array(outputs or [settings.final_time])
         self._boundaries, self._by_goal = own.boundaries, np.zeros(0)
-        self._clash: Clash | None = None
+        self._discontinuity: DirichletDiscontinuity | None = None
 
     @property
     def least(self) -> float:
@@ -149,9 +149,9 @@ class _Comparison:
         return self._at_outputs.least or self._anywhen.error
 
     def add(self, step: Step, piece: Times, is_last: bool, low: Vectors, high: Vectors) -> None:
-        if self._has_goals and is_last and not self._clash:
+        if self._has_goals and is_last and not self._discontinuity:
             middle = piece._replace(offsets=np.array([step.start + step.width / 2]))
-            self._clash = largest_clash(self._coarse, self._boundaries, middle)
+            self._discontinuity = largest_discontinuity(self._coarse, self._boundaries, middle)
         weights = value_weights(_INSIDE_A_STEP, self._settings.method.order)
         rows = high.combined(weights)
         sizes = self._at_nodes(low.combined(weights), rows)
@@ -195,7 +195,7 @@ class _Comparison:
         at_probes = None
         if goals:
             of_u, outflows = (np.abs(high - low).max(axis=0) for low, high in zip(*goals, strict=True))
-            if self._clash and (own := self._rich.measured[self._species].observables.outflows):
+            if self._discontinuity and (own := self._rich.measured[self._species].observables.outflows):
                 outflows[own.is_fixed] = 0  # what flows between the clashing values is infinite
             self._by_goal = np.nan_to_num(np.r_[of_u, outflows], nan=_LARGEST, posinf=_LARGEST)
             at_probes = float(self._by_goal.max())
@@ -209,7 +209,7 @@ class _Comparison:
             None if judged.of_geometry is None else min(judged.of_geometry, _LARGEST),
             layer._asdict() if layer else None,
             at_probes,
-            [_infinite_outflow(self._clash)] if self._clash else [],
+            [_infinite_outflow(self._discontinuity)] if self._discontinuity else [],
         )
         return self._marked(found, self._marker) if self._marker else found
 
@@ -224,7 +224,7 @@ class _Comparison:
             marks, aim = marker.for_field(error, missed, sources, self._is_l2)
             return replace(found, at_outputs=error, judged=judged, marks=marks, aim=aim)
         assert found.at_probes is not None
-        first, last = [self._derivative.pace(t) for t in self.outputs[[0, -1]].tolist()]
+        first, last = [self._derivative.symbol_at(t) for t in self.outputs[[0, -1]].tolist()]
         shares = np.maximum(self._by_goal / max(found.at_probes, 1e-300), _LEAST_SHARE)
         # The worst goals get an adjoint problem each, and the rest share one.
         groups = np.minimum(np.argsort(np.argsort(-shares)), _MOST_ADJOINTS - 1)

@@ -12,7 +12,7 @@ from app.stepping.protocols import System
 if TYPE_CHECKING:  # these would import DOLFINx
     from app.space.assembly.operators import Operators
     from app.space.measures.measurements import Measurements
-    from app.space.small_system import SmallSystem
+    from app.space.reduced_system import ReducedSystem
 
 
 class Reuse(NamedTuple):
@@ -31,10 +31,10 @@ FROM_SCRATCH = Reuse()
 class Systems(NamedTuple):
     """The discrete problem in finite element coefficients, and in a small basis if it allows one."""
 
-    long: System
-    small: "Callable[[], SmallSystem] | None" = None
+    full: System
+    reduced: "Callable[[], ReducedSystem] | None" = None
     # L U at the end of a step, to rounding, from the step's long vectors.
-    operated_end: Callable[[Array], Array] = lambda vectors: vectors[-1]
+    L_u_end: Callable[[Array], Array] = lambda vectors: vectors[-1]
 
 
 @dataclass(frozen=True)

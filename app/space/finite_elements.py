@@ -30,7 +30,7 @@ from app.space.meshes.building import build_domain
 from app.space.meshes.domain import Domain
 from app.space.meshes.elements import Elements
 from app.space.meshes.numbering import mesh_layout
-from app.space.small_system import MOST_SHAPES, SmallSystem
+from app.space.reduced_system import MOST_SHAPES, ReducedSystem
 from app.space.solvers.resolvents import Resolvents
 from app.space.solvers.search_space import SearchSpace
 from app.space.solvers.slopes import MatrixSlope, NodalSlope
@@ -134,7 +134,7 @@ class Parts:
         grouping = Grouping(
             [problem.derivatives.index(one.derivative) for one in problem.species], elements.size
         )
-        slowest = [derivative.pace(problem.final_time) for derivative in problem.derivatives]
+        slowest = [derivative.symbol_at(problem.final_time) for derivative in problem.derivatives]
         resolvents = self.species[0].resolvents
         if self._count > 1:
             resolvents = Resolvents(pencil, slowest, problem.case.solver.petsc, grouping)
@@ -178,11 +178,11 @@ class Parts:
         if not has_basis:
             return Systems(long)
 
-        def operated_end(vectors: Array) -> Array:
+        def L_u_end(vectors: Array) -> Array:
             return pencil.mended(vectors[-1], forcing.without_lift(vectors[:1] + vectors[1:2])[0])
 
-        small = partial(SmallSystem, long, forcing, pencil, resolvents, stability.norm, self._reuse.basis)
-        return Systems(long, cache(small), operated_end)
+        small = partial(ReducedSystem, long, forcing, pencil, resolvents, stability.norm, self._reuse.basis)
+        return Systems(long, cache(small), L_u_end)
 
     def _stability(self, initial: Array) -> tuple[Stability, Coupling, float]:
         """With the coupling, and the factor by which A grows during the run."""

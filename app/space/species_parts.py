@@ -134,5 +134,5 @@ class SpeciesParts:
         )
 
     def _resolvents(self, operators: Operators) -> Resolvents:
-        slowest = self.species.derivative.pace(self._problem.final_time)
+        slowest = self.species.derivative.symbol_at(self._problem.final_time)
         return Resolvents(operators, [slowest], self._problem.case.solver.petsc)

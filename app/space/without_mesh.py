@@ -9,7 +9,7 @@ from scipy.linalg.lapack import dgesv
 from app.errors import InputError
 from app.linear_algebra import row_maxima
 from app.parallel import Comm
-from app.problem.derivative import least_pace
+from app.problem.derivative import least_symbol
 from app.problem.equations import Material
 from app.problem.fields import ORIGIN, Field, TimeField, UflExpression, finite_values
 from app.problem.problem import Problem
@@ -142,7 +142,7 @@ def discretise_point(problem: Problem, comm: Comm) -> Discretisation:
         for material, part, species in zip(materials, parts, problem.species, strict=True)
     ]
     forcing = each[0].of_all_species(each, weighing)
-    slowest = least_pace(problem.derivatives, final_time) + max(lam, 0.0)
+    slowest = least_symbol(problem.derivatives, final_time) + max(lam, 0.0)
     rounding = ROUNDING + (count > 1) * LEAK * float(np.abs(operator).max()) / slowest
     system = System(
         _PointSpace(stages, weighing),

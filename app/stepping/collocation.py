@@ -14,7 +14,7 @@ from scipy.linalg import schur
 from scipy.special import roots_jacobi
 
 from app.linear_algebra import accumulate
-from app.problem.derivative import Derivative, least_pace
+from app.problem.derivative import Derivative, least_symbol
 from app.problem.times import Array
 from app.stepping.kernel import Kernel, shifted_legendre
 
@@ -156,13 +156,13 @@ class Collocation:
         """The theta for which theta^alpha has those values, for the order alpha of any term."""
         return np.unique([powers ** (1 / alpha) for one in self.derivatives for alpha, _ in one.terms])
 
-    def least_pace(self, time: float) -> float:
-        return least_pace(self.derivatives, time)
+    def least_symbol(self, time: float) -> float:
+        return least_symbol(self.derivatives, time)
 
     def on_step(self, width: float, grouping: Grouping) -> StepEquations:
         parts = []
         for derivative, first, matrices in zip(self.derivatives, self._firsts, self._leading, strict=True):
-            scale = derivative.pace(width)
+            scale = derivative.symbol_at(width)
             if derivative.lower:
                 shares = [weight * width**-alpha / scale for alpha, weight in derivative.terms]
                 matrices = StepMatrices(self.regular, first, np.array(shares))

@@ -20,7 +20,7 @@ from app.stepping.scan import Scanner
 from app.stepping.settings import IntegrationSettings
 from app.stepping.steps import Accepted, Step, Term
 from app.stepping.trial import IntegratorState, Trial
-from app.stepping.watchdog import PACE_WINDOW, Watchdog
+from app.stepping.watchdog import STEP_RATE_WINDOW, Watchdog
 from app.stepping.weights import Weights, count_restart_terms, equal_weights
 
 _SHORTEST_STEP = 1e-290
@@ -241,15 +241,15 @@ class Engine:
         self._check_gathered_rounding()
         if self._settings.is_nonlinear and self._steps % _STEEPNESS_WINDOW == 0:
             self._check_steepness()
-        if self._steps % PACE_WINDOW == 0:
-            self._check_pace(float(trial.residuals.barrier.min()))
+        if self._steps % STEP_RATE_WINDOW == 0:
+            self._check_step_rate(float(trial.residuals.barrier.min()))
         return Accepted(step, vectors, trial.residuals)
 
-    def _move(self, step: Step, increments: Array, operated_end: Array) -> None:
+    def _move(self, step: Step, increments: Array, L_u_end: Array) -> None:
         self._offset, self._last_width = step.end, step.width
         self._steps += 1
         elapsed = (self._origin - self._settings.breakpoints[0]) + step.end
-        size = self._state.advance(increments, operated_end, step.width, elapsed, step.lam)
+        size = self._state.advance(increments, L_u_end, step.width, elapsed, step.lam)
         self._watchdog.note(self._time, size)
 
     def _check_rounding(self) -> None:
@@ -279,7 +279,7 @@ class Engine:
         if not system.weighing:
             return 1.0
         at_end, now = (
-            settings.method.least_pace(time) + max(system.lam, 0.0)
+            settings.method.least_symbol(time) + max(system.lam, 0.0)
             for time in (settings.final_time, (self._origin - settings.breakpoints[0]) + self._offset)
         )
         return at_end / now
@@ -295,10 +295,10 @@ class Engine:
         if crawls and self._may_estimate and self._state.is_steep(self._piece, self._offset):
             raise failures.steep(self._time)
 
-    def _check_pace(self, barrier: float) -> None:
+    def _check_step_rate(self, barrier: float) -> None:
         to_go = self._watchdog.steps_to_go(self._piece, self._offset, self._steps)
         noise = _NOISE * float(self._system.space.quick_norms(self._state.operated[None])[0])
-        if noise > barrier and to_go > PACE_WINDOW:
+        if noise > barrier and to_go > STEP_RATE_WINDOW:
             raise self._below_rounding()
         if self._steps + to_go > self._options.max_steps:
             raise self._blow_up() or self._too_many_steps()

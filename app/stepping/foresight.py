@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from app.problem.derivative import Derivative, least_pace
+from app.problem.derivative import Derivative, least_symbol
 from app.stepping.barriers.following import FollowingBarrier
 from app.stepping.barriers.parameters import BarrierParameters, Comparison
 from app.stepping.growth import MODEST_GROWTH, MOST_GROWTH
@@ -29,7 +29,7 @@ class Foresight(NamedTuple):
 def foresee(
     steps: Sequence[Step], derivatives: Sequence[Derivative], final_time: float, comparison: Comparison
 ) -> Foresight:
-    parameters, pace = BarrierParameters(1.0, 0.0, comparison.gain), least_pace(derivatives, final_time)
+    parameters, symbol = BarrierParameters(1.0, 0.0, comparison.gain), least_symbol(derivatives, final_time)
     barrier = FollowingBarrier(derivatives, final_time, parameters, 1.0, is_normalized=False)
     growth, modest_until, last_growing = 1.0, 0.0, 0.0
     for step in steps:
@@ -38,11 +38,11 @@ def foresee(
         end, was_modest = step.breakpoint + step.end, growth <= MODEST_GROWTH
         growth = max(growth, barrier.advance(step.width, end, step.lam, 0.0) / barrier.level)
         if growth > MOST_GROWTH:
-            is_like_a_pole = step.lam < -_POLE * pace
+            is_like_a_pole = step.lam < -_POLE * symbol
             return Foresight(
                 growth, None, modest_until, was_modest and (end < 1e-3 * final_time or is_like_a_pole)
             )
         modest_until = end if growth <= MODEST_GROWTH else modest_until
-        last_growing = end if step.lam + comparison.gain < -_HARMLESS * pace else last_growing
+        last_growing = end if step.lam + comparison.gain < -_HARMLESS * symbol else last_growing
     ends = _LATER * last_growing
     return Foresight(growth, ends if 0 < ends < final_time else None, modest_until, False)

@@ -49,7 +49,9 @@ def largest_growth(derivatives: Sequence[Derivative], rate: float, elapsed: floa
 
 def acting_order(derivative: Derivative, time: float) -> float:
     """The mean of the orders, weighted by the terms' shares of the pace at that time."""
-    return sum(alpha * weight * time**-alpha for alpha, weight in derivative.terms) / derivative.pace(time)
+    return sum(alpha * weight * time**-alpha for alpha, weight in derivative.terms) / derivative.symbol_at(
+        time
+    )
 
 
 def time_of_modest_growth(derivative: Derivative, rate: float) -> float:
@@ -66,4 +68,6 @@ def error_bound(derivative: Derivative, terms: Sequence[Term], origin: float, of
 
 def usable_residual(derivative: Derivative, final_time: float, lam: float) -> float:
     """The barrier near the final time, per unit of tolerance: the figure by which two lambdas compare."""
-    return (max(lam, 0.0) + derivative.pace(final_time)) / float(growth_factor(derivative, -lam, final_time))
+    return (max(lam, 0.0) + derivative.symbol_at(final_time)) / float(
+        growth_factor(derivative, -lam, final_time)
+    )

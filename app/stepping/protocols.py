@@ -145,7 +145,7 @@ class GatheredRounding:
 
     ceiling: float  # of their effect on u, as a fraction of its size
     effect: Callable[[Array, Array], float]  # by the final time, from U and that sum
-    pace: float  # a residual of this norm changes u by up to 1
+    symbol: float  # a residual of this norm changes u by up to 1
 
     @property
     def may_swamp_solution(self) -> bool:
@@ -162,7 +162,7 @@ class System:
     nonlinearity: Nonlinearity | None
     stages: Stages | None  # None if there is no g, or no room
     initial: Array
-    operated_initial: Array  # L u(0)
+    L_initial: Array  # L u(0)
     lam: float  # of L alone
     # The best comparison function, given the least slope of g.
     comparison: Callable[[float], Comparison] = lambda slope: Comparison()

@@ -97,4 +97,4 @@ def sub_system(system: System, settings: IntegrationSettings, index: int) -> Sys
     if index == 0:
         return replace(system, forcing=forcing)
     nothing = np.zeros_like(system.initial)
-    return replace(system, forcing=forcing, initial=nothing, operated_initial=nothing)
+    return replace(system, forcing=forcing, initial=nothing, L_initial=nothing)

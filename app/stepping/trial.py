@@ -64,7 +64,7 @@ class IntegratorState:
 
     def __init__(self, system: System, method: Collocation, barrier: Barrier, scanner: Scanner) -> None:
         self._system, self._method, self._barrier, self._scanner = system, method, barrier, scanner
-        self.u, self.operated = system.initial.copy(), system.operated_initial.copy()
+        self.u, self.operated = system.initial.copy(), system.L_initial.copy()
         # Merging is overhead for short vectors. The choice must be the same on all ranks.
         merge_every = 3 if system.space.row_length > _LONG_ROWS else 10
         self.history = Histories(method.kernels, system.grouping.columns, self.u, merge_every)
@@ -215,10 +215,10 @@ class IntegratorState:
         for row, columns in zip(own, self._system.grouping.columns, strict=True):
             row[columns] = residual[0, columns]
         allowed = 0.85 * SAMPLED_SHARE * self._barrier.first_step_scales()
-        paces = self._system.space.quick_norms(own) * method.jump_responses / allowed
+        symbols = self._system.space.quick_norms(own) * method.jump_responses / allowed
         return min(
-            derivative.time_of(min(pace, 1e300)) if pace > derivative.pace(length) else math.inf
-            for derivative, pace in zip(method.derivatives, paces.tolist(), strict=True)
+            derivative.time_of(min(symbol, 1e300)) if symbol > derivative.symbol_at(length) else math.inf
+            for derivative, symbol in zip(method.derivatives, symbols.tolist(), strict=True)
         )
 
     def is_steep(self, piece: Times, offset: float) -> bool:
@@ -235,7 +235,7 @@ class IntegratorState:
         system, rows = self._system, (self.u - self._system.initial)[None]
         if offset == 0:
             times = piece._replace(offsets=(piece.end - piece.origin) * _DRIVE_SAMPLES)
-            rate = self._method.least_pace(piece.end) + abs(system.lam)
+            rate = self._method.least_symbol(piece.end) + abs(system.lam)
             if system.nonlinearity:
                 held = self._held(system.forcing.lift(times), times)
                 rate += abs(system.nonlinearity.least_slope(times, held, self._barrier.radius))
@@ -247,13 +247,11 @@ class IntegratorState:
         least = max(moved[moved > 0].min(initial=moved.max()), _LEAST_SEED * moved.max())
         return float(least), float(system.space.quick_norms(self.u[None])[0])
 
-    def advance(
-        self, increments: Array, operated_end: Array, width: float, elapsed: float, lam: float
-    ) -> float:
+    def advance(self, increments: Array, L_u_end: Array, width: float, elapsed: float, lam: float) -> float:
         """Moves past an accepted step, and returns the size of the solution."""
         space = self._system.space
         self.u = self.u + increments[0]  # the other polynomials have zero mean
-        self.operated, self._accepted_lam, self._tried_lam = operated_end, lam, lam
+        self.operated, self._accepted_lam, self._tried_lam = L_u_end, lam, lam
         variation = float(space.ceilings(increments).sum())
         self.history.append(
             increments,

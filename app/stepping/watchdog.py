@@ -4,7 +4,7 @@ import math
 
 from app.problem.times import Times
 
-PACE_WINDOW = 400
+STEP_RATE_WINDOW = 400
 # A slowing pace is extrapolated only once a run has shown itself to be a long one.
 _LONG_RUN = 8000
 
@@ -38,7 +38,7 @@ class Watchdog:
             self._mark = piece.origin, offset, math.inf
             return 0.0
         folds, to_go = math.log1p((offset - earlier) / earlier), math.log((piece.end - piece.origin) / offset)
-        density = PACE_WINDOW / folds
+        density = STEP_RATE_WINDOW / folds
         self._mark = origin, offset, density
         if steps < _LONG_RUN or density <= earlier_density:
             return density * to_go

@@ -9,7 +9,7 @@ from mpi4py import MPI
 import app
 from app.results.store.vector_files import VectorFiles
 from app.results.sub_problems import Vectors
-from app.space import small_system  # noqa: F401  (takes its limit from MOST_TRIALS, before a test lowers that)
+from app.space import reduced_system  # noqa: F401  (takes its limit from MOST_TRIALS, before a test lowers that)
 from app.space.solvers import basis, trial_space
 from app.space.solvers.basis import Basis
 from app.space.solvers.resolvents import Resolvents

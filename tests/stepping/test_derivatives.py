@@ -73,7 +73,7 @@ def test_a_nonlinear_term_at_order_one():
 def test_the_growth_factor_is_above_the_true_growth_and_near_it(name):
     alpha, lower = MODELS[name]
     derivative = Derivative(alpha, lower)
-    rate, times = derivative.pace(0.1), np.array([1e-4, 0.03, 0.3, 1.5])
+    rate, times = derivative.symbol_at(0.1), np.array([1e-4, 0.03, 0.3, 1.5])
     true = Relaxation(derivative.terms, np.array([-rate]))(times, 0, is_held=True)[:, 0]
     factors = growth_factor(derivative, rate, times) / true
     assert factors.min() >= 1 - 1e-9 and factors.max() < 5 and factors[-1] < 1.001

@@ -93,7 +93,7 @@ class ReactionScan:
         )
         for species, features in self._features:
             low, high, radius = lows[species], highs[species], float(radii[species])
-            least_barrier = min(barrier, radius * path.method.least_pace(self._final_time))
+            least_barrier = min(barrier, radius * path.method.least_symbol(self._final_time))
             negligible = _NEGLIGIBLE * least_barrier / self._load.gain if features is self._whole else 0.0
             features.cover(float(low.min()), float(high.max()), _LEAST_RADII * radius, negligible)
             for zone in features.zones:

@@ -68,15 +68,15 @@ class FaceLayers:
         self._outflow = np.where(np.isin(self._facets, elements.domain.exterior), faces.outflow, 0.0)
         self._is_still = np.abs(faces.outflow - self._outflow) * faces.depths < self._ratio * faces.diffusion
         limit = self._ratio / faces.depths
-        paces = limit * (faces.diffusion * limit - self._outflow) - medium.reaction[:, None]
-        self._least_thin_pace = least(elements.comm, paces / medium.capacity[:, None])
+        symbols = limit * (faces.diffusion * limit - self._outflow) - medium.reaction[:, None]
+        self._least_thin_symbol = least(elements.comm, symbols / medium.capacity[:, None])
 
-    def missed(self, instant: Times, pace: float, values: Array, differences: Array) -> Missed | None:
+    def missed(self, instant: Times, symbol: float, values: Array, differences: Array) -> Missed | None:
         """Of layers whose age has that pace. None on all ranks if none can be thin."""
-        if pace <= self._least_thin_pace:
+        if symbol <= self._least_thin_symbol:
             return None
         faces, outflow = self._faces, self._outflow
-        uptake = 4 * faces.diffusion * self._medium.uptake(pace)[:, None]
+        uptake = 4 * faces.diffusion * self._medium.uptake(symbol)[:, None]
         steepness = (outflow + np.sqrt(outflow**2 + uptake)) / (2 * faces.diffusion)
         is_thin = steepness * faces.depths > self._ratio
         traces = np.tensordot(values, self._traces, 1)

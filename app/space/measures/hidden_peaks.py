@@ -59,16 +59,16 @@ class HiddenPeaks:
             cells, peaks.places, heights, 2 * reach, volumes, decays, 2 * peaks.radii, np.full(len(cells), -1)
         ).take(is_hidden)
 
-    def _decays(self, peaks: Peaks, pace: float) -> Array:
-        return np.sqrt(self._diffusion / self._medium.uptake(pace)[peaks.cells])
+    def _decays(self, peaks: Peaks, symbol: float) -> Array:
+        return np.sqrt(self._diffusion / self._medium.uptake(symbol)[peaks.cells])
 
-    def _response(self, peaks: Peaks, radii: Array, pace: float) -> Array:
+    def _response(self, peaks: Peaks, radii: Array, symbol: float) -> Array:
         """The solution amid a source of height 1 in each peak, once that is spread over the radii."""
-        z = radii / self._decays(peaks, pace)
+        z = radii / self._decays(peaks, symbol)
         in_a_disc = np.where(z < _TINY_BALL, z**2 / 2 * (special.k0(z) + 0.5), 1 - z * special.k1(z))
         shares = np.choose(peaks.directions - 1, [-np.expm1(-z), in_a_disc, special.gammainc(2, z)])
         dilution = (peaks.radii / radii) ** peaks.directions
-        return dilution * shares / self._medium.uptake(pace)[peaks.cells]
+        return dilution * shares / self._medium.uptake(symbol)[peaks.cells]
 
 
 def _source_factor(operators: Operators, field: Field, alpha: float, final_time: float) -> float:

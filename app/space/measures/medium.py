@@ -18,9 +18,9 @@ class Medium(NamedTuple):
     reaction: Array  # 0 where it is negative
     capacity: Array
 
-    def uptake(self, pace: float) -> Array:
+    def uptake(self, symbol: float) -> Array:
         """The reaction, together with the derivative of a layer that has that pace."""
-        return self.reaction + self.capacity * pace
+        return self.reaction + self.capacity * symbol
 
     @classmethod
     def of(cls, operators: Operators) -> "Medium":

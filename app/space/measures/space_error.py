@@ -13,8 +13,8 @@ from app.parallel import greatest, maximum, summed
 from app.problem.times import Array, Times
 from app.space.assembly.operators import Operators
 from app.space.fine_data.places import worst_point
-from app.space.measures.clashes import largest_clash
 from app.space.measures.corners import find_corners
+from app.space.measures.discontinuities import largest_discontinuity
 from app.space.measures.distances import DistanceMeter
 
 # A solution need not have the singularity that a corner allows. It has it if the difference varies more
@@ -137,13 +137,13 @@ class Assessor:
             self._comm, sizes[self._operators.data_checks.has_pole]
         ) > _DECISIVE * greatest(self._comm, sizes):
             rate = 0.0
-        clash = largest_clash(elements, self._operators.boundaries, instant)
-        if clash and clash.size > _DECISIVE * greatest(self._comm, sizes):
-            place = clash.place
+        discontinuity = largest_discontinuity(elements, self._operators.boundaries, instant)
+        if discontinuity and discontinuity.size > _DECISIVE * greatest(self._comm, sizes):
+            place = discontinuity.place
             error, rate = (
                 (error * self.allowance(0.5), min(rate, 1.0))
                 if self._is_l2
-                else (max(error, clash.size), 0.0)
+                else (max(error, discontinuity.size), 0.0)
             )
         return error, rate, place
 

@@ -43,7 +43,7 @@ class ThinLayers:
         derivative: Derivative,
         settings: IntegrationSettings,
     ) -> None:
-        self._elements, self._pace = operators.elements, derivative.pace
+        self._elements, self._symbol = operators.elements, derivative.symbol_at
         self._tolerance, self._is_l2 = settings.parameters.tolerance, settings.options.norm == "l2"
         medium, self._is_mobile = Medium.of(operators), operators.coefficients.is_mobile
         self._sizes, span = medium.sizes, (derivative.alpha, settings.final_time)
@@ -59,9 +59,9 @@ class ThinLayers:
         for index in np.flatnonzero(times.offsets > 0) if self._is_mobile else ():
             instant = times.select(slice(index, index + 1))
             # Layers form at the start and at each breakpoint. The oldest are highest, the latest thinnest.
-            oldest, latest = (self._pace(float(age[0])) for age in (instant.since(0.0), instant.offsets))
-            for pace in sorted({oldest, latest}):
-                self._note(self._faces.missed(instant, pace, values[index], differences[index]))
+            oldest, latest = (self._symbol(float(age[0])) for age in (instant.since(0.0), instant.offsets))
+            for symbol in sorted({oldest, latest}):
+                self._note(self._faces.missed(instant, symbol, values[index], differences[index]))
             self._note(self._peaks.missed(oldest, latest, differences[index]))
 
     def conclusion(self) -> ThinLayer | None:

@@ -25,7 +25,7 @@ _SAME_OPERATOR = 1e-13
 type Mass = Callable[[Array], Array]
 
 
-class NeedsLongRows(Exception):
+class NeedsFullOrder(Exception):
     """The small basis cannot serve this run, which goes on in finite element coefficients."""
 
 
@@ -132,7 +132,7 @@ class Basis:
         squares, directions = np.linalg.eigh(gram / np.outer(lengths, lengths))
         count = int(np.count_nonzero(squares > _GRAM_RANGE * squares[-1]))
         if self.count + count > self.capacity and not self._is_complete_when_full:
-            raise NeedsLongRows
+            raise NeedsFullOrder
         count = min(count, self.capacity - self.count)
         roots, directions = np.sqrt(squares[-count:]), directions[:, -count:]
         added = slice(self.count, self.count + count)
@@ -157,7 +157,7 @@ class Basis:
             return identity
         if not skew < _MENDABLE:
             self.count = added.start
-            raise NeedsLongRows
+            raise NeedsFullOrder
         on_old = former[:, : added.start]
         former[:, added] = np.linalg.cholesky(former[:, added] - on_old @ on_old.T)
         new[:] = np.linalg.inv(former[:, added]) @ (new - on_old @ self._vectors[: added.start])

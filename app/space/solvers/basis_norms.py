@@ -11,7 +11,7 @@ from app.parallel import maximum
 from app.problem.times import Array
 from app.space.algebra.pencil import Pencil
 from app.space.measures.norms import MaxNorm
-from app.space.solvers.basis import Basis, NeedsLongRows
+from app.space.solvers.basis import Basis, NeedsFullOrder
 
 # Quick norms look at this many nodes, besides those at which something has peaked.
 _SAMPLED_NODES = 1500
@@ -44,7 +44,7 @@ class BasisNorm:
     def sharp(self, rows: Array, scales: Array) -> Array:
         defects, norms = self.defects(rows), self._of_functions(rows, scales)
         if (defects > _MOST_DEFECT * np.maximum(scales, norms)).any():
-            raise NeedsLongRows
+            raise NeedsFullOrder
         return np.fmin(norms + defects, np.inf)
 
     def defects(self, rows: Array) -> Array:

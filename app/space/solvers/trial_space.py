@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from app.linear_algebra import accumulate
 from app.problem.times import Array
 from app.space.algebra.pencil import Pencil
-from app.space.solvers.basis import MOST_TRIALS, Basis, NeedsLongRows
+from app.space.solvers.basis import MOST_TRIALS, Basis, NeedsFullOrder
 from app.space.solvers.basis_norms import BasisNorm
 from app.space.solvers.resolvents import Resolvents
 from app.space.solvers.trial_operators import OneDerivative, SeveralDerivatives
@@ -89,7 +89,7 @@ class TrialSpace:
 
     def give_up(self) -> None:
         """Extreme stiffness drowns the slow modes of a space that is never cut back."""
-        raise NeedsLongRows
+        raise NeedsFullOrder
 
     def correct(self, step: StepEquations, residual: Array, increments: Array, operated: Array) -> None:
         """Adds the Galerkin correction for that residual to Y and to L Y."""
@@ -157,7 +157,7 @@ class TrialSpace:
                 row, image = row - parts @ self._trials, image - parts @ basis.operated[: self.count]
             if (length := np.linalg.norm(row)) > _LEAST_NEW * whole:
                 if self.count == len(basis.trials):
-                    raise NeedsLongRows
+                    raise NeedsFullOrder
                 basis.trials[self.count], basis.operated[self.count] = row / length, image / length
                 basis.trial_count += 1
 

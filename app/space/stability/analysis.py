@@ -75,7 +75,7 @@ class Analysis:
 
     @property
     def _slowest(self) -> float:
-        return self.derivative.pace(self.final_time)
+        return self.derivative.symbol_at(self.final_time)
 
     def _growth(self, lam: float) -> float:
         return float(growth_factor(self.derivative, -lam, self.final_time))

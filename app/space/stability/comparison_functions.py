@@ -69,9 +69,9 @@ class Comparisons:
 
     def _margin_for_growth(self, rate: float) -> float:
         """How far to stay below the eigenvalue, so that the bound grows only a few times more than errors."""
-        pace = max(-rate, self._derivative.pace(self._final_time))
-        time = max(self._derivative.time_of(pace), 1e-40 * self._final_time)
-        return acting_order(self._derivative, time) * pace * time / self._final_time
+        symbol = max(-rate, self._derivative.symbol_at(self._final_time))
+        time = max(self._derivative.time_of(symbol), 1e-40 * self._final_time)
+        return acting_order(self._derivative, time) * symbol * time / self._final_time
 
     def _most_plausible(self) -> float:
         """A generous guess of the least eigenvalue, which saves the solves where it is of no use."""
@@ -91,7 +91,7 @@ class Comparisons:
             self._eigenvalue = spectrum.least_eigenvalue(self._operators)
         if self._eigenvalue is None:
             operators = self._operators
-            shift = max(self._derivative.pace(self._final_time), 1e-13 * operators.largest_eigenvalue)
+            shift = max(self._derivative.symbol_at(self._final_time), 1e-13 * operators.largest_eigenvalue)
             shift -= operators.scales.least_reaction
             vector: Array = np.ones((1, operators.elements.size))
             ratio = 1.0

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from app.parallel import Comm, maximum
-from app.problem.derivative import Derivative, least_pace
+from app.problem.derivative import Derivative, least_symbol
 from app.problem.times import Array, Times
 from app.space.assembly.reactions import Reactions
 from app.space.assembly.weighing import Jacobian, Weighing
@@ -58,8 +58,8 @@ class Coupling:
         return np.maximum(left / right / (left / right).max(), 1e-12)
 
     @cached_property
-    def _pace(self) -> float:
-        return least_pace(self.derivatives, self.final_time)
+    def _symbol(self) -> float:
+        return least_symbol(self.derivatives, self.final_time)
 
     @cached_property
     def _matrix(self) -> Array:
@@ -93,7 +93,7 @@ class Coupling:
 
     def _modes(self, matrix: Array, slack: float) -> Iterator[Array]:
         """Positive vectors on the way to its slowest mode, with the largest entry 1."""
-        shift = max(slack * self._pace, 1e-13 * float(np.abs(matrix).max())) - self.least_eigenvalue
+        shift = max(slack * self._symbol, 1e-13 * float(np.abs(matrix).max())) - self.least_eigenvalue
         inverse, mode = np.linalg.pinv(matrix + shift * np.eye(len(matrix)), 1e-300), np.ones(len(matrix))
         for iteration in range(1, _ITERATIONS[-1] + 1):
             mode = np.abs(inverse @ mode)
@@ -105,9 +105,9 @@ class Coupling:
         """The logarithm of about its barrier. A species with a small share is often small too."""
         rate = self.least_rate(weighing)
         growth = largest_growth(self.derivatives, -rate, self.final_time)
-        loss = math.log(growth) if growth < math.inf else 1e3 * math.log(2 - rate / self._pace)
+        loss = math.log(growth) if growth < math.inf else 1e3 * math.log(2 - rate / self._symbol)
         return (
-            math.log(min(1 + max(rate, 0) / self._pace, _MOST_GAIN))
+            math.log(min(1 + max(rate, 0) / self._symbol, _MOST_GAIN))
             - loss
             + math.log(min(weighing.shares)) / 2
         )

@@ -49,5 +49,5 @@ def gathered_rounding(pencil: Pencil, resolvents: Resolvents, slowest: Array, no
     def effect(u: Array, operated: Array) -> float:
         return float(norm.quick(solver()(pencil.defects(pencil.stiffness(u[None]), operated[None])))[0])
 
-    pace = float(slowest.min())
-    return GatheredRounding(_CANCELLATION * LEAK * pencil.largest_eigenvalue / pace, effect, pace)
+    symbol = float(slowest.min())
+    return GatheredRounding(_CANCELLATION * LEAK * pencil.largest_eigenvalue / symbol, effect, symbol)

@@ -71,7 +71,9 @@ class Excess:
         if not self.peak:
             return [substep] * count
         # That rebound follows a stiff decay, and takes a small part of the decay's own length.
-        is_released = any(last_lam > one.pace(last_substep) for one in self._histories) and lam < last_lam / 2
+        is_released = (
+            any(last_lam > one.symbol_at(last_substep) for one in self._histories) and lam < last_lam / 2
+        )
         ratio, finest = (1.3, last_substep / 16) if is_released else (2.0, last_substep / 2)
         cuts = min(max(math.ceil((math.log(substep) - math.log(finest)) / math.log(ratio)), 0), _MOST_CUTS)
         ends = substep * ratio ** np.arange(-cuts, 1.0)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 
-from app.problem.derivative import Derivative, least_pace
+from app.problem.derivative import Derivative, least_symbol
 from app.problem.times import Array
 from app.stepping.barriers.excess import Excess
 from app.stepping.barriers.growing import SURPLUS_SHARE_OF_SIZE
@@ -41,7 +41,7 @@ class FollowingBarrier(Barrier):
         self._is_normalized = is_normalized
         self._may_pass_tolerance = parameters.is_unscaled
         self._excess = Excess(derivatives)
-        self._pace = least_pace(derivatives, final_time)
+        self._symbol = least_symbol(derivatives, final_time)
         self._order = acting_order(derivatives[0], final_time)
         self._weights = self._size = 0.0
         self._held: float | None = None
@@ -99,5 +99,5 @@ class FollowingBarrier(Barrier):
 
     def _surplus(self, lam: float, most: float) -> float:
         """Lets B grow with W at the step's start, to stay above the rounding errors of a growing solution."""
-        rate = self._order * (_SURPLUS_OF_LAMBDA * abs(lam) + _SURPLUS_OF_TIME * self._pace)
+        rate = self._order * (_SURPLUS_OF_LAMBDA * abs(lam) + _SURPLUS_OF_TIME * self._symbol)
         return rate * min(self._excess.value, most) + max(lam, 0.0) * min(self._held or 0.0, most)

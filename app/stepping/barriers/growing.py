@@ -73,6 +73,6 @@ class GrowingBarrier(Barrier):
         # A run that is extended past its horizon has used this share up.
         if first.horizon == self._final_time:
             exponent = 1 / derivative.time_of(self.rate) + 1 / span
-            spare = derivative.pace(1 / exponent) - self.rate
+            spare = derivative.symbol_at(1 / exponent) - self.rate
             self._surplus = math.log(first.amplitude / 2) + math.log(spare) - 1, exponent
         return first.amplitude / 2

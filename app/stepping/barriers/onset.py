@@ -52,6 +52,6 @@ class Onset:
         of_rise = _MERGING_ROOM * (gain * ramp + (height - gain) * kernel + lam * height)
         return self.step_share * (kernel + lam) + (1 - self.step_share) * of_rise
 
-    def share_of_pace(self, age: float) -> float:
+    def share_of_symbol(self, age: float) -> float:
         """D phi / pace."""
-        return float(self.residual(np.array([age]), 0.0)[0]) / self.derivative.pace(age)
+        return float(self.residual(np.array([age]), 0.0)[0]) / self.derivative.symbol_at(age)

@@ -89,7 +89,7 @@ class Barrier:
 
     def first_step_scales(self) -> Array:
         """By derivative: B / pace, soon after the latest breakpoint."""
-        shares = [onset.share_of_pace(_SOON * self._final_time) for onset in self._onsets]
+        shares = [onset.share_of_symbol(_SOON * self._final_time) for onset in self._onsets]
         return np.array(shares) * self._amplitudes[-1] / self._lowering
 
     def bound(self, offset: float) -> float:

@@ -25,7 +25,7 @@ MOST_SHAPES = MOST_TRIALS // 10
 _SHIFT_RATIO = 3.0
 
 
-class SmallSystem:
+class ReducedSystem:
     """`system` is the long one in other coordinates, so the engine and the bound are the same."""
 
     def __init__(
@@ -53,7 +53,7 @@ class SmallSystem:
             small_norm = BasisNorm(self.basis, pencil, float(norm.sizes(np.ones((1, pencil.size)))[0]))
         self._trials = TrialSpace(self.basis, pencil, resolvents, small_norm)
         small_forcing = forcing.in_coordinates(self.coordinates, self.basis.is_lift)
-        initial, operated = self.coordinates(np.array([long.initial, long.operated_initial]))
+        initial, operated = self.coordinates(np.array([long.initial, long.L_initial]))
         self._data = np.concatenate([small_forcing.sources.extents(), operated[None]])
         space = StepSolver(MPI.COMM_SELF, self._trials, small_norm, self.basis.row_length)
         self.system = replace(
@@ -61,7 +61,7 @@ class SmallSystem:
             space=space,
             forcing=small_forcing,
             initial=initial,
-            operated_initial=operated,
+            L_initial=operated,
             grouping=self.basis.grouping,
             gathered_rounding=long.gathered_rounding and self._in_basis(long.gathered_rounding, small_norm),
         )
@@ -69,7 +69,7 @@ class SmallSystem:
     def _in_basis(self, long: GatheredRounding, norm: BasisNorm) -> GatheredRounding:
         def effect(u: Array, operated: Array) -> float:
             counted = float(norm.defects(operated[None])[0])  # in the residual
-            return long.effect(*self.basis.expanded(np.array([u, operated]))) - counted / long.pace
+            return long.effect(*self.basis.expanded(np.array([u, operated]))) - counted / long.symbol
 
         return replace(long, effect=effect)
 
@@ -85,7 +85,7 @@ class SmallSystem:
     def prepare(self, settings: IntegrationSettings, share: float = 1.0) -> None:
         """Builds the basis that the course is likely to need, or one for that share of its tolerance."""
         pencil = self._pencil
-        slowest = max(settings.method.least_pace(settings.final_time), -2 * pencil.least_rate)
+        slowest = max(settings.method.least_symbol(settings.final_time), -2 * pencil.least_rate)
         shifts = _ladder(settings.method.derivatives, slowest, pencil.largest_eigenvalue)
         level, rate = share * settings.typical_level(), max(settings.parameters.rate, 0.0)
         with np.errstate(all="ignore"):
@@ -95,9 +95,11 @@ class SmallSystem:
 def _ladder(derivatives: Sequence[Derivative], lowest: float, highest: float) -> Array:
     """The paces of all derivatives, a row for each of some times, at which each pace covers that range."""
     count = math.ceil(math.log(max(highest / lowest, 1.0), _SHIFT_RATIO)) + 1
-    paces = np.geomspace(lowest, max(lowest, highest), count)
+    symbols = np.geomspace(lowest, max(lowest, highest), count)
     if len(derivatives) == 1:
-        return paces[:, None]
-    times = np.unique([max(one.time_of(pace), 1e-100) for one in derivatives for pace in paces.tolist()])
-    shifts = np.array([[one.pace(time) for one in derivatives] for time in times[::-1].tolist()])
+        return symbols[:, None]
+    times = np.unique(
+        [max(one.time_of(symbol), 1e-100) for one in derivatives for symbol in symbols.tolist()]
+    )
+    shifts = np.array([[one.symbol_at(time) for one in derivatives] for time in times[::-1].tolist()])
     return shifts[min(np.searchsorted(shifts.min(axis=1), lowest / 2), len(shifts) - 1) :]

@@ -20,14 +20,16 @@ _PARTS, _ZOOMS = 8, 13
 _NEGLIGIBLE = 1e-4
 
 
-class Clash(NamedTuple):
+class DirichletDiscontinuity(NamedTuple):
     """A jump of the Dirichlet values: its size and its place."""
 
     size: float
     place: list[float]
 
 
-def largest_clash(elements: Elements, boundaries: Boundaries, instant: Times) -> Clash | None:
+def largest_discontinuity(
+    elements: Elements, boundaries: Boundaries, instant: Times
+) -> DirichletDiscontinuity | None:
     """Between two entries, or within one. Collective."""
     size, comm = elements.domain.dimension, elements.comm
     if size == 1:
@@ -54,7 +56,9 @@ def largest_clash(elements: Elements, boundaries: Boundaries, instant: Times) ->
     largest = greatest(comm, found)
     if not largest > max(_NEGLIGIBLE * greatest(comm, np.maximum(high, -low)[fixed]), 0.0):
         return None
-    return Clash(largest, worst_point(comm, np.hstack([*places, elements.nodes[:size, fixed]]), found))
+    return DirichletDiscontinuity(
+        largest, worst_point(comm, np.hstack([*places, elements.nodes[:size, fixed]]), found)
+    )
 
 
 def _jumps_on_edges(field: TimeField, simplices: Simplices, instant: Times) -> tuple[Array, Array]:
