@@ -1,6 +1,6 @@
 """Dense operations on arrays of a few long rows."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from scipy.linalg.blas import dgemm, dgemv
@@ -17,6 +17,30 @@ def accumulate(out: Array, weights: Array, rows: Array, sign: float = 1.0) -> No
         dgemv(sign, rows.T, weights[0], 1.0, out[0], overwrite_y=True)
     else:
         dgemm(sign, rows.T, weights.T, 1.0, out.T, overwrite_c=True)
+
+
+def orthogonalise(
+    vectors: Array,
+    basis: Array,
+    inner_products: Callable[[Array], Array],
+    coordinates: Array | None = None,
+    images: tuple[Array, Array] | None = None,
+) -> None:
+    """Makes a vector, or rows of vectors, orthogonal to the orthonormal rows of `basis`, in place.
+
+    Classical Gram-Schmidt with one reorthogonalisation (Daniel, Gragg, Kaufman and Stewart 1976).
+    `inner_products(vectors)` gives their products with the basis, and what is removed is added to
+    `coordinates`. `images` is (L vectors, L basis) for a linear map L, of which the first is kept up to date.
+    """
+    for _ in range(2 if len(basis) else 0):
+        parts = inner_products(vectors)
+        for target, rows in [(vectors, basis), images] if images else [(vectors, basis)]:
+            if target.ndim == 1:
+                target -= parts @ rows
+            else:
+                accumulate(target, parts, rows, -1.0)
+        if coordinates is not None:
+            coordinates += parts
 
 
 def row_maxima(rows: Array) -> Array:

@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from app.linear_algebra import accumulate, row_maxima
+from app.linear_algebra import accumulate, orthogonalise, row_maxima
 from app.parallel import Comm, maximum, summed
 from app.problem.times import Array
 
 _MOST_REMEMBERED = 80
+_ROUNDING = 2e-15  # a remainder below this share of a row's peak adds no vector to the basis
 
 
 class RememberedMap:
@@ -45,13 +46,10 @@ class RememberedMap:
         if not np.isfinite(sizes).all():
             out.fill(np.nan)
             return
-        allowed = np.maximum(np.maximum(accuracy / max(self.gain, 1e-300), 2e-15 * sizes), 1e-300)
+        allowed = np.maximum(np.maximum(accuracy / max(self.gain, 1e-300), _ROUNDING * sizes), 1e-300)
         known, coordinates, rest = len(self._basis), np.zeros((len(values), len(self._basis))), values.copy()
         for _ in range(len(values) + 1):
-            for _ in range(2):
-                parts = summed(comm, rest @ self._basis.T)
-                accumulate(rest, parts, self._basis, -1.0)
-                coordinates += parts
+            orthogonalise(rest, self._basis, lambda rows: summed(comm, rows @ self._basis.T), coordinates)
             left = maximum(comm, row_maxima(rest))
             worst = int((left / allowed).argmax())
             if left[worst] <= allowed[worst]:

@@ -2,10 +2,11 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 
-from app.linear_algebra import accumulate, row_maxima
+from app.linear_algebra import accumulate, orthogonalise, row_maxima
 from app.parallel import Comm, maximum, summed
 from app.problem.times import Array
 from app.stepping.collocation import Columns, Grouping
@@ -85,12 +86,9 @@ class Basis:
         """The functions as rows, to that share of each one's peak. Q grows by what it lacks."""
         peaks = np.maximum(self._peaks(functions, slice(None)), 1e-300)
         rows, rest = np.zeros((len(functions), self.row_length)), functions / peaks[:, None]
+        inner_products = partial(self._inner_products, mass=mass, is_lift=is_lift)
         for _ in range(_MOST_ROUNDS):
-            for _ in range(2 if self.count else 0):
-                parts = summed(self._comm, mass(rest) @ self.vectors.T)
-                parts[:, self.is_lift[: self.count] != is_lift] = 0
-                accumulate(rest, parts, self.vectors, -1.0)
-                rows[:, : self.count] += parts
+            orthogonalise(rest, self.vectors, inner_products, rows[:, : self.count])
             are_whole = [
                 self._take_in(rest, rows, derivative, mass, is_lift, accuracy)
                 for derivative in range(len(self._long.columns))
@@ -98,6 +96,12 @@ class Basis:
             if all(are_whole):
                 break
         return peaks[:, None] * rows
+
+    def _inner_products(self, functions: Array, mass: Mass, is_lift: bool) -> Array:
+        """functions M Q^T, with exact zeros between lifts and other functions."""
+        products = summed(self._comm, mass(functions) @ self.vectors.T)
+        products[:, self.is_lift[: self.count] != is_lift] = 0
+        return products
 
     def _peaks(self, functions: Array, columns: Columns) -> Array:
         weighed = functions if np.isscalar(self.shares) else functions / self.shares
@@ -149,9 +153,7 @@ class Basis:
         Nearly dependent functions leave a skew, which the next small remainder would magnify.
         """
         new = self._vectors[added]
-        former = summed(self._comm, mass(new) @ self.vectors.T)
-        former[:, self.is_lift[: self.count] != is_lift] = 0
-        identity = np.eye(self.count)[added]
+        former, identity = self._inner_products(new, mass, is_lift), np.eye(self.count)[added]
         skew = np.abs(former - identity).max()
         if skew <= _ORTHONORMAL:
             return identity

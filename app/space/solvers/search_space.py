@@ -17,6 +17,8 @@ _CAPACITY, _PER_SPECIES, _MOST_CAPACITY = 64, 32, 400
 # The resolvents take in the Jacobian once a solve needs so many of them, but at most once in so many.
 _TOO_MANY, _WORTH_A_FACTORISATION = 6, 40
 _REMEMBERED_SOLUTIONS = 5
+# A direction is new if its squared length is above these shares of the vectors', and of the longest one's.
+_NEW_OF_WHOLE, _NEW_OF_LONGEST = 1e-20, 1e-12
 
 
 class SearchSpace:
@@ -153,7 +155,7 @@ class SearchSpace:
         squares, directions = np.linalg.eigh(
             np.nan_to_num(gram * np.outer(scales, scales), posinf=0, neginf=0)
         )
-        is_new = squares > max(1e-20, 1e-12 * squares[-1])
+        is_new = squares > max(_NEW_OF_WHOLE, _NEW_OF_LONGEST * squares[-1])
         change = (directions[:, is_new] / np.sqrt(squares[is_new])).T * scales
         vectors = change @ vectors
         return vectors, self._pencil.mass(vectors) if len(gram) > 1 else change @ massed, change @ operated

@@ -1,11 +1,12 @@
 """The trial space W of a small basis: how it is built, checked, and solved in."""
 
 import math
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
 
-from app.linear_algebra import accumulate
+from app.linear_algebra import accumulate, orthogonalise
 from app.problem.times import Array
 from app.space.algebra.pencil import Pencil
 from app.space.solvers.basis import MOST_TRIALS, Basis, NeedsFullOrder
@@ -150,11 +151,11 @@ class TrialSpace:
     def _append(self, rows: Array, operated: Array) -> None:
         """Adds what is new in the rows, given a guess of L times them."""
         basis = self._basis
-        for row, image in zip(rows, operated, strict=True):
-            whole = np.linalg.norm(row)
-            for _ in range(2):
-                parts = self._trials @ row
-                row, image = row - parts @ self._trials, image - parts @ basis.operated[: self.count]
+        for row, image in zip(rows.copy(), operated.copy(), strict=True):
+            whole, trials = np.linalg.norm(row), self._trials
+            orthogonalise(
+                row, trials, partial(np.matmul, trials), images=(image, basis.operated[: self.count])
+            )
             if (length := np.linalg.norm(row)) > _LEAST_NEW * whole:
                 if self.count == len(basis.trials):
                     raise NeedsFullOrder

@@ -8,6 +8,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from app.errors import ToleranceError
+from app.linear_algebra import orthogonalise
 from app.parallel import Resources, greatest, summed
 from app.problem.times import Array
 from app.space.algebra.linear_solvers import LinearSolver, prefers_direct
@@ -18,6 +19,7 @@ _KRYLOV_STEPS = 60
 _LANCZOS_RESTARTS = 30
 _FEW_UNKNOWNS = 3000
 _CONVERGED = 1e-6  # the relative residual of a Ritz value that counts as an eigenvalue
+_BREAKDOWN = 1e-13  # the relative remainder at which a Krylov subspace counts as invariant
 
 
 def least_eigenvalue(operators: Operators) -> float:
@@ -130,17 +132,18 @@ def _arnoldi(
     vector = start.copy()
     vector[fixed] = 0
     length = _length(operators, vector)
+
+    def inner_products(function: Array) -> Array:
+        return summed(comm, basis[: k + 1] @ mass(function[None])[0])
+
     for k in range(_KRYLOV_STEPS):
         basis[k] = vector / length
         vector = accurately(inverse, mass(basis[k : k + 1]))[0]
         vector[fixed] = 0
-        for _ in range(2):
-            parts = summed(comm, basis[: k + 1] @ mass(vector[None])[0])
-            vector -= parts @ basis[: k + 1]
-            projected[: k + 1, k] += parts
+        orthogonalise(vector, basis[: k + 1], inner_products, projected[: k + 1, k])
         length = projected[k + 1, k] = _length(operators, vector)
         yield basis[: k + 1], projected[: k + 1, : k + 1], length
-        if length <= 1e-13 * np.abs(projected[: k + 1, k]).max():  # the space is complete
+        if length <= _BREAKDOWN * np.abs(projected[: k + 1, k]).max():
             return
 
 
