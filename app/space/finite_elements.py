@@ -20,7 +20,7 @@ from app.space.assembly.nonlinearity import Nonlinearity, Scales
 from app.space.assembly.reactions import Reactions
 from app.space.assembly.regions import Regions
 from app.space.assembly.sides import find_sides
-from app.space.assembly.weighing import Jacobian, Weighing
+from app.space.assembly.weighted_norm import Jacobian, WeightedNorm
 from app.space.discretisation import Discretisation, Reuse, Systems
 from app.space.fine_data.places import worst_point
 from app.space.measures.distances import DistanceMeter
@@ -31,8 +31,8 @@ from app.space.meshes.domain import Domain
 from app.space.meshes.elements import Elements
 from app.space.meshes.numbering import mesh_layout
 from app.space.reduced_system import MOST_SHAPES, ReducedSystem
+from app.space.solvers.krylov_subspace import RationalKrylovSubspace
 from app.space.solvers.resolvents import Resolvents
-from app.space.solvers.search_space import SearchSpace
 from app.space.solvers.slopes import MatrixSlope, NodalSlope
 from app.space.solvers.stage_solver import stage_solver
 from app.space.solvers.step_solver import StepSolver
@@ -130,7 +130,7 @@ class Parts:
         problem, elements = self._problem, self.elements
         initial = interleaved([loads.initial()[None] for loads in self.loads])
         stability, coupling, stiffening = self._stability(initial)
-        pencil, forcing = self._pencil(coupling), self._forcing(coupling.weighing)
+        pencil, forcing = self._pencil(coupling), self._forcing(coupling.weighted_norm)
         grouping = Grouping(
             [problem.derivatives.index(one.derivative) for one in problem.species], elements.size
         )
@@ -141,7 +141,7 @@ class Parts:
         nonlinearity = None
         if self._reactions.parts or self._variations:
             scales = Scales(
-                self._norm_of_one, coupling.weighing, coupling.own_rates - coupling.own_rates.min(), True
+                self._norm_of_one, coupling.weighted_norm, coupling.own_rates - coupling.own_rates.min(), True
             )
             nonlinearity = Nonlinearity(
                 elements.comm, self._reactions, self._variations, pencil, scales, problem.final_time
@@ -153,10 +153,10 @@ class Parts:
             has_basis = False
         if slope.matrix or (len(slowest) > 1 and not has_basis):
             pencil.expect_many_mass_solves()
-        long = System(
+        full = System(
             StepSolver(
                 elements.comm,
-                SearchSpace(pencil, resolvents, slope),
+                RationalKrylovSubspace(pencil, resolvents, slope),
                 stability.norm,
                 pencil.dofs,
                 1 / stability.norm.shares,
@@ -172,17 +172,17 @@ class Parts:
             *rounding(pencil, resolvents, np.array(slowest), stiffening),
             sorted(forcing.found_jumps),
             grouping,
-            str(coupling.weighing),
+            str(coupling.weighted_norm),
             gathered_rounding(pencil, resolvents, np.array(slowest), stability.norm),
         )
         if not has_basis:
-            return Systems(long)
+            return Systems(full)
 
         def L_u_end(vectors: Array) -> Array:
             return pencil.mended(vectors[-1], forcing.without_lift(vectors[:1] + vectors[1:2])[0])
 
-        small = partial(ReducedSystem, long, forcing, pencil, resolvents, stability.norm, self._reuse.basis)
-        return Systems(long, cache(small), L_u_end)
+        reduced = partial(ReducedSystem, full, forcing, pencil, resolvents, stability.norm, self._reuse.basis)
+        return Systems(full, cache(reduced), L_u_end)
 
     def _stability(self, initial: Array) -> tuple[Stability, Coupling, float]:
         """With the coupling, and the factor by which A grows during the run."""
@@ -194,16 +194,20 @@ class Parts:
         elif self._is_l2 and not (others or self._reactions.parts or self._variations):
             found = [(first.analysis.in_l2_norm(), 1.0)]
         else:  # a g that is taken at the nodes is monotone only pointwise
-            found = [one.over_the_run(own_norm) for one in self.species]
+            found = [one.worst_stability(own_norm) for one in self.species]
         coupling = self._coupling(np.array([own.lam for own, _ in found]), initial)
         stability, stiffening = found[0][0], max(factor for _, factor in found)
         if others:
             lam = (
-                coupling.own_rates.min() if self._reactions.parts else coupling.least_rate(coupling.weighing)
+                coupling.own_rates.min()
+                if self._reactions.parts
+                else coupling.least_rate(coupling.weighted_norm)
             )
             amplification = _BY_COUPLING * max(own.amplification for own, _ in found)
             stability = Stability(
-                SpeciesNorm(elements, coupling.weighing, l2_norms), float(lam), amplification=amplification
+                SpeciesNorm(elements, coupling.weighted_norm, l2_norms),
+                float(lam),
+                amplification=amplification,
             )
         elif l2_norms and not is_checked:
             stability = Stability(l2_norms[0], stability.lam)
@@ -241,12 +245,12 @@ class Parts:
             return CoupledPencil(
                 self.operators, {}, pairs, np.ones(self._count), min(one.least_rate for one in self.operators)
             )
-        least_rate = min(coupling.least_eigenvalue, max(coupling.least_rate(coupling.weighing), 0.0))
+        least_rate = min(coupling.least_eigenvalue, max(coupling.least_rate(coupling.weighted_norm), 0.0))
         return CoupledPencil(self.operators, self._couplings, pairs, coupling.balancing_factors(), least_rate)
 
-    def _forcing(self, weighing: Weighing) -> Forcing:
+    def _forcing(self, norm: WeightedNorm) -> Forcing:
         each = [loads.forcing for loads in self.loads]
-        forcing = each[0].of_all_species(each, weighing)
+        forcing = each[0].of_all_species(each, norm)
         for (species, other), matrix in self._couplings.items():
 
             def source(lifts: Array, species: int = species, matrix: Matrix = matrix) -> Array:

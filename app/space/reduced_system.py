@@ -30,7 +30,7 @@ class ReducedSystem:
 
     def __init__(
         self,
-        long: System,
+        full: System,
         forcing: Forcing,
         pencil: Pencil,
         resolvents: Resolvents,
@@ -38,40 +38,40 @@ class ReducedSystem:
         shared: SharedBasis | None,
     ) -> None:
         self._pencil = pencil
-        self.basis = Basis(pencil.comm, pencil.size, pencil.dofs, long.grouping)
+        self.basis = Basis(pencil.comm, pencil.size, pencil.dofs, full.grouping)
         if shared:
             noise = np.random.default_rng(0).normal(size=(1, pencil.size))
-            imprint = pencil.stiffness(noise)[0] / pencil.mass_diagonal
+            sketch = pencil.stiffness(noise)[0] / pencil.mass_diagonal
             # The defects of several species are measured by their shares, which the next run may change.
             digest = pencil.digest if pencil.count == 1 else None
-            self.basis = shared.take(pencil.comm, pencil.mass_digest, digest, imprint, self.basis)
+            self.basis = shared.take(pencil.comm, pencil.mass_digest, digest, sketch, self.basis)
         self.basis.shares = norm.shares
-        resolvents.widen()
+        resolvents.widen_spacing()
         if isinstance(norm, MaxNorm):
-            small_norm: BasisNorm = BasisMaxNorm(self.basis, pencil, norm)
+            reduced_norm: BasisNorm = BasisMaxNorm(self.basis, pencil, norm)
         else:
-            small_norm = BasisNorm(self.basis, pencil, float(norm.sizes(np.ones((1, pencil.size)))[0]))
-        self._trials = TrialSpace(self.basis, pencil, resolvents, small_norm)
-        small_forcing = forcing.in_coordinates(self.coordinates, self.basis.is_lift)
-        initial, operated = self.coordinates(np.array([long.initial, long.L_initial]))
-        self._data = np.concatenate([small_forcing.sources.extents(), operated[None]])
-        space = StepSolver(MPI.COMM_SELF, self._trials, small_norm, self.basis.row_length)
+            reduced_norm = BasisNorm(self.basis, pencil, float(norm.sizes(np.ones((1, pencil.size)))[0]))
+        self._trials = TrialSpace(self.basis, pencil, resolvents, reduced_norm)
+        reduced_forcing = forcing.in_coordinates(self.coordinates, self.basis.is_lift)
+        initial, L_u = self.coordinates(np.array([full.initial, full.L_initial]))
+        self._data = np.concatenate([reduced_forcing.sources.extents(), L_u[None]])
+        space = StepSolver(MPI.COMM_SELF, self._trials, reduced_norm, self.basis.row_length)
         self.system = replace(
-            long,
+            full,
             space=space,
-            forcing=small_forcing,
+            forcing=reduced_forcing,
             initial=initial,
-            L_initial=operated,
+            L_initial=L_u,
             grouping=self.basis.grouping,
-            gathered_rounding=long.gathered_rounding and self._in_basis(long.gathered_rounding, small_norm),
+            gathered_rounding=full.gathered_rounding and self._in_basis(full.gathered_rounding, reduced_norm),
         )
 
-    def _in_basis(self, long: GatheredRounding, norm: BasisNorm) -> GatheredRounding:
-        def effect(u: Array, operated: Array) -> float:
-            counted = float(norm.defects(operated[None])[0])  # in the residual
-            return long.effect(*self.basis.expanded(np.array([u, operated]))) - counted / long.symbol
+    def _in_basis(self, full: GatheredRounding, norm: BasisNorm) -> GatheredRounding:
+        def effect(u: Array, L_u: Array) -> float:
+            counted = float(norm.defects(L_u[None])[0])  # in the residual
+            return full.effect(*self.basis.expanded(np.array([u, L_u]))) - counted / full.symbol
 
-        return replace(long, effect=effect)
+        return replace(full, effect=effect)
 
     def coordinates(self, functions: Array) -> Array:
         """Of functions that each vanish at the Dirichlet nodes, or else are lifts."""
@@ -86,13 +86,13 @@ class ReducedSystem:
         """Builds the basis that the course is likely to need, or one for that share of its tolerance."""
         pencil = self._pencil
         slowest = max(settings.method.least_symbol(settings.final_time), -2 * pencil.least_rate)
-        shifts = _ladder(settings.method.derivatives, slowest, pencil.largest_eigenvalue)
+        shifts = _sample_shifts(settings.method.derivatives, slowest, pencil.largest_eigenvalue)
         level, rate = share * settings.typical_level(), max(settings.parameters.rate, 0.0)
         with np.errstate(all="ignore"):
             self._trials.prepare(self._data, shifts, level, rate)
 
 
-def _ladder(derivatives: Sequence[Derivative], lowest: float, highest: float) -> Array:
+def _sample_shifts(derivatives: Sequence[Derivative], lowest: float, highest: float) -> Array:
     """The paces of all derivatives, a row for each of some times, at which each pace covers that range."""
     count = math.ceil(math.log(max(highest / lowest, 1.0), _SHIFT_RATIO)) + 1
     symbols = np.geomspace(lowest, max(lowest, highest), count)

@@ -101,7 +101,7 @@ class SpeciesParts:
     def analysis(self) -> Analysis:
         return Analysis(self.operators, self.resolvents, self.species.derivative, self._problem.final_time)
 
-    def over_the_run(self, norm: MaxNorm) -> tuple[Stability, float]:
+    def worst_stability(self, norm: MaxNorm) -> tuple[Stability, float]:
         """The stability in that norm, and the factor by which A grows.
 
         Where coefficients change with t, their worst extreme counts, and no comparison function does.

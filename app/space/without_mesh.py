@@ -18,7 +18,7 @@ from app.space.assembly.forcing import Forcing
 from app.space.assembly.nodal_loads import NodalLoad
 from app.space.assembly.nonlinearity import Nonlinearity, Scales
 from app.space.assembly.reactions import Part, Reactions
-from app.space.assembly.weighing import Jacobian, Weighing
+from app.space.assembly.weighted_norm import Jacobian, WeightedNorm
 from app.space.discretisation import Discretisation, Systems
 from app.space.meshes.numbering import point_layout
 from app.space.solvers.galerkin import dense_equations
@@ -57,7 +57,7 @@ class _PointStages:
 class _PointSpace:
     """Rows of one number per species, whose every norm comes from their magnitudes."""
 
-    def __init__(self, stages: _PointStages, weighing: Weighing) -> None:
+    def __init__(self, stages: _PointStages, weighing: WeightedNorm) -> None:
         self._stages, self._weighing, self.row_length = stages, weighing, len(weighing.shares)
         self._no_slope = np.zeros((1,) * (3 if self.row_length > 1 else 1))
 
@@ -131,7 +131,7 @@ def discretise_point(problem: Problem, comm: Comm) -> Discretisation:
     coupling = Coupling(
         comm, jacobians, rates * bool(reactions.parts), problem.derivatives, final_time, has_space=False
     )
-    weighing, stages, nonlinearity = coupling.weighing, _PointStages(operator), None
+    weighing, stages, nonlinearity = coupling.weighted_norm, _PointStages(operator), None
     lam = float(rates.min()) if reactions.parts or count == 1 else coupling.least_rate(weighing)
     if reactions.parts:
         nonlinearity = Nonlinearity(

@@ -213,7 +213,7 @@ class Loads:
     ) -> NodalLoad:
         seam_map = RememberedMap(self._comm, nodes, self._elements.size, apply)
         x = self._elements.nodes[:, nodes]
-        return NodalLoad(x, nodes, np.arange(len(nodes)), seam_map, is_all_seam=True, mass=mass)
+        return NodalLoad(x, nodes, np.arange(len(nodes)), seam_map, is_all_interface=True, mass=mass)
 
     def _side_load(self, index: int) -> NodalLoad:
         if index not in self._side_loads:

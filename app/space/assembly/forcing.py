@@ -15,7 +15,7 @@ from app.problem.times import Array, Times, spread_times
 from app.space.assembly.nodal_loads import NodalLoad
 from app.space.assembly.pulse_watches import Watch, Watches
 from app.space.assembly.supplies import Supplied
-from app.space.assembly.weighing import Weighing
+from app.space.assembly.weighted_norm import WeightedNorm
 
 _SAMPLES = 200
 
@@ -125,7 +125,7 @@ class Forcing:
         self.watched.add_field(field, load, gain)
         return acting
 
-    def of_all_species(self, each: list["Forcing"], weighing: Weighing) -> "Forcing":
+    def of_all_species(self, each: list["Forcing"], weighing: WeightedNorm) -> "Forcing":
         """From this and the others of `each`. What their lifts add to each other is left to the caller."""
         if (count := len(each)) == 1:
             return self

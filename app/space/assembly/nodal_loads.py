@@ -78,9 +78,9 @@ class NodalLoad:
 
     x: Array
     nodes: NDArray[np.int32] | slice
-    seam: NDArray[np.intp]  # positions among `nodes`
-    seam_map: RememberedMap | None
-    is_all_seam: bool = False
+    interface: NDArray[np.intp]  # positions among `nodes`
+    interface_map: RememberedMap | None
+    is_all_interface: bool = False
     # Of the cells or facets that hold the data. It acts on the values over the capacities at the nodes.
     mass: Callable[[Array], Array] = np.array
     capacities: Array | None = None
@@ -88,7 +88,11 @@ class NodalLoad:
 
     @property
     def gain(self) -> float:
-        return self.seam_map.gain if self.seam_map and self.is_all_seam else 1 / self.least_capacity
+        return (
+            self.interface_map.gain
+            if self.interface_map and self.is_all_interface
+            else 1 / self.least_capacity
+        )
 
     def per_capacity(self, values: Array, which: Any = slice(None)) -> Array:
         """Of values at the points x, or at a choice of them."""
@@ -101,8 +105,8 @@ class NodalLoad:
     def add_to(self, out: Array, values: Array, accuracy: Array | float) -> None:
         """Overwrites the values."""
         values = self.per_capacity(values)
-        if self.seam_map:
-            self.seam_map.add_to(out, values.take(self.seam, axis=1), accuracy)
-            values[:, self.seam] = 0
-        if not self.is_all_seam:
+        if self.interface_map:
+            self.interface_map.add_to(out, values.take(self.interface, axis=1), accuracy)
+            values[:, self.interface] = 0
+        if not self.is_all_interface:
             out[:, self.nodes] += values

@@ -11,7 +11,7 @@ from app.parallel import Comm
 from app.problem.times import Array, Times
 from app.space.assembly.reaction_scan import ReactionScan
 from app.space.assembly.reactions import Reactions
-from app.space.assembly.weighing import Weighing
+from app.space.assembly.weighted_norm import WeightedNorm
 from app.stepping.newton import LEAST_DIFFERENCE
 from app.stepping.protocols import Path
 
@@ -33,7 +33,7 @@ class Scales(NamedTuple):
     """How nodal values count in the norm, and what each species' own rate is above the least."""
 
     norm_of_one: float
-    weighing: Weighing
+    weighing: WeightedNorm
     own_rates: Array
     has_space: bool
 

@@ -11,7 +11,7 @@ from app.parallel import Comm, together
 from app.problem.fields import TimeField, finite_values
 from app.problem.times import Array, Times
 from app.space.assembly.nodal_loads import NodalLoad
-from app.space.assembly.weighing import Jacobian
+from app.space.assembly.weighted_norm import Jacobian
 from app.stepping.newton import LEAST_DIFFERENCE
 
 # Shares of the radius at which g is compared. A radius that is wide beside u may hold several turns of g.

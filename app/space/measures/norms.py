@@ -11,7 +11,7 @@ from app.linear_algebra import by_species, row_maxima
 from app.parallel import maximum, summed
 from app.problem.times import Array
 from app.space.assembly.operators import Operators
-from app.space.assembly.weighing import Weighing
+from app.space.assembly.weighted_norm import WeightedNorm
 from app.space.meshes.elements import Elements
 
 # Lattice intervals per degree, by dimension. A polynomial's peak is then missed by a few percent at most.
@@ -146,7 +146,7 @@ class MaxNorm:
 class SpeciesNorm(MaxNorm):
     """The maximum norms of several species, weighed. The size is that of the largest."""
 
-    def __init__(self, elements: Elements, weighing: Weighing, covered: "list[L2Norm]") -> None:
+    def __init__(self, elements: Elements, weighing: WeightedNorm, covered: "list[L2Norm]") -> None:
         super().__init__(elements)
         self._weighing, self._count, self._l2_norms = weighing, len(weighing.shares), covered
         self.covers_l2, self.shares = bool(covered), np.tile(weighing.shares, elements.size)

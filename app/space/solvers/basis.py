@@ -33,8 +33,8 @@ class NeedsFullOrder(Exception):
 class GrowingGrouping(Grouping):
     """That of a basis's coordinates. A row's last column stays 0, and stands for the vectors yet to come."""
 
-    def __init__(self, long: Grouping, capacity: int, row_length: int) -> None:
-        super().__init__(long.of_species.tolist())
+    def __init__(self, full: Grouping, capacity: int, row_length: int) -> None:
+        super().__init__(full.of_species.tolist())
         self.of_columns = np.zeros(row_length, dtype=np.intp)
         self._own = np.full((len(self.columns), capacity), row_length - 1)
         if len(self.columns) > 1:
@@ -55,18 +55,18 @@ class Basis:
     Each vector of Q holds species of one derivative only, so each coordinate has its own memory.
     """
 
-    def __init__(self, comm: Comm, size: int, dofs: int, long: Grouping | None = None) -> None:
+    def __init__(self, comm: Comm, size: int, dofs: int, full: Grouping | None = None) -> None:
         """`long` is the grouping of finite element coefficients."""
-        self._comm, self._long = comm, long or Grouping()
+        self._comm, self._full = comm, full or Grouping()
         self.capacity, most_trials = min(dofs, MOST_VECTORS), min(dofs, MOST_TRIALS)
         self.row_length = self.capacity + most_trials + 1
-        self.grouping = GrowingGrouping(self._long, self.capacity, self.row_length)
+        self.grouping = GrowingGrouping(self._full, self.capacity, self.row_length)
         self._is_complete_when_full = dofs <= MOST_VECTORS
         self._vectors = np.empty((self.capacity, size))
         # Lifts of Dirichlet data are orthogonal to all the functions that vanish at the Dirichlet nodes.
         self.is_lift = np.zeros(self.row_length, dtype=bool)
         self.count = 0
-        self.trials, self.operated = np.zeros((2, most_trials, self.row_length))
+        self.trials, self.L_w = np.zeros((2, most_trials, self.row_length))
         self.trial_count = 0
         self.is_checked = True  # whether L W has been compared with the present matrices
         # Those of the present `Norm`. A species that is far smaller than another may matter as much.
@@ -90,8 +90,8 @@ class Basis:
         for _ in range(_MOST_ROUNDS):
             orthogonalise(rest, self.vectors, inner_products, rows[:, : self.count])
             are_whole = [
-                self._take_in(rest, rows, derivative, mass, is_lift, accuracy)
-                for derivative in range(len(self._long.columns))
+                self._absorb(rest, rows, derivative, mass, is_lift, accuracy)
+                for derivative in range(len(self._full.columns))
             ]
             if all(are_whole):
                 break
@@ -107,11 +107,11 @@ class Basis:
         weighed = functions if np.isscalar(self.shares) else functions / self.shares
         return maximum(self._comm, row_maxima(weighed[:, columns]))
 
-    def _take_in(
+    def _absorb(
         self, rest: Array, rows: Array, derivative: int, mass: Mass, is_lift: bool, accuracy: float
     ) -> bool:
         """Moves one derivative's share of `rest` into Q and the rows. Returns whether all of it has gone."""
-        columns = self._long.columns[derivative]
+        columns = self._full.columns[derivative]
         is_left = self._peaks(rest, columns) > accuracy
         if not is_left.any() or (self.count == self.capacity and self._is_complete_when_full):
             return True
@@ -145,9 +145,9 @@ class Basis:
         parts = lengths[:, None] * directions * roots
         if count < len(rest):
             accumulate(rest, parts, self._vectors[added], -1.0)
-        return parts @ self._straighten(added, mass, is_lift)
+        return parts @ self._reorthonormalise(added, mass, is_lift)
 
-    def _straighten(self, added: slice, mass: Mass, is_lift: bool) -> Array:
+    def _reorthonormalise(self, added: slice, mass: Mass, is_lift: bool) -> Array:
         """Makes the newest vectors orthonormal to rounding. Returns their former selves as rows.
 
         Nearly dependent functions leave a skew, which the next small remainder would magnify.
@@ -172,28 +172,28 @@ class SharedBasis:
 
     _mass_digest: bytes = b""
     _digest: bytes | None = None
-    _imprint: Array = field(default_factory=lambda: np.empty(0))
+    _sketch: Array = field(default_factory=lambda: np.empty(0))
     _basis: Basis | None = None
     # The latest test functions of the outflows, with their shift, by the operator's digest and their number.
     adjoints: dict[tuple[bytes, int], tuple[float, Array]] = field(default_factory=dict)
 
-    def take(self, comm: Comm, mass_digest: bytes, digest: bytes | None, imprint: Array, new: Basis) -> Basis:
+    def take(self, comm: Comm, mass_digest: bytes, digest: bytes | None, sketch: Array, new: Basis) -> Basis:
         """The kept basis, or the new one if the operator differs or other data have half filled it.
 
         The `imprint` is M^-1 A, roughly, times a vector that is always the same.
         L W needs no new check if the `digest` of M and A is given, and is that of the run before.
         """
-        basis, old = self._basis, self._imprint
-        self._basis, self._imprint = new, imprint
+        basis, old = self._basis, self._sketch
+        self._basis, self._sketch = new, sketch
         mass_digest += new.grouping.of_species.tobytes()
         if basis and mass_digest == self._mass_digest and basis.count <= MOST_VECTORS // 2:
-            before, after = maximum(comm, row_maxima(np.array([old, imprint]))).tolist()
+            before, after = maximum(comm, row_maxima(np.array([old, sketch]))).tolist()
             factor = after / before if before else 0.0
             if (
                 factor
-                and maximum(comm, row_maxima((imprint - factor * old)[None]))[0] <= _SAME_OPERATOR * after
+                and maximum(comm, row_maxima((sketch - factor * old)[None]))[0] <= _SAME_OPERATOR * after
             ):
-                basis.operated *= factor
+                basis.L_w *= factor
                 basis.is_checked &= digest is not None and digest == self._digest
                 self._basis = basis
         self._mass_digest, self._digest = mass_digest, digest

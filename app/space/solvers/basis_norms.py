@@ -89,11 +89,11 @@ class BasisMaxNorm(BasisNorm):
         self._samples: Array = np.empty((0, pencil.count))
 
     def quick(self, rows: Array) -> Array:
-        self._catch_up()
+        self._sample_new_vectors()
         return self._norm.of_samples(rows[:, : self._basis.count] @ self._samples)
 
     def ceilings(self, rows: Array) -> Array:
-        self._catch_up()
+        self._sample_new_vectors()
         return (
             self.of_one * self._norm.lebesgue_constant * (np.abs(rows[:, : self._basis.count]) @ self._peaks)
         )
@@ -102,14 +102,14 @@ class BasisMaxNorm(BasisNorm):
         if self._norm.covers_l2:
             # The coordinates' length weighs each species by the factor of its equation.
             return self._in_l2(rows) if self._count == 1 else self._norm.sizes(self._basis.expanded(rows))
-        self._catch_up()
+        self._sample_new_vectors()
         return self._norm.of_samples(rows[:, : self._basis.count] @ self._samples, is_weighed=False)
 
     def of_nodal_peaks(self, functions: Array) -> Array:
         return self._norm.quick(functions)
 
     def _of_functions(self, rows: Array, scales: Array) -> Array:
-        self._catch_up()
+        self._sample_new_vectors()
         weights = rows[:, : self._basis.count] * self._peaks
         sums = np.abs(weights).sum(axis=1)
         if not np.isfinite(sums).all():
@@ -122,10 +122,10 @@ class BasisMaxNorm(BasisNorm):
         norms = self.of_one * sums * (peaks + rounding)
         worst = int((norms / scales).argmax())
         if norms[worst] > scales[worst] / 2 and self.quick(rows[worst, None])[0] < _SEEN_SHARE * norms[worst]:
-            self._sample_too(values[worst].reshape(self._count, -1)[:, : self._size])
+            self._add_peak_nodes(values[worst].reshape(self._count, -1)[:, : self._size])
         return norms
 
-    def _catch_up(self) -> None:
+    def _sample_new_vectors(self) -> None:
         """With the vectors that the basis has gained."""
         if (known := len(self._peaks)) < self._basis.count:
             added = self._basis.vectors[known:]
@@ -133,9 +133,9 @@ class BasisMaxNorm(BasisNorm):
             singles = self._singles[known : self._basis.count]
             np.divide(self._norm.with_ghosts(added), peaks[:, None], out=singles, casting="same_kind")
             self._peaks = np.append(self._peaks, peaks)
-            self._sample_too(chain.from_iterable(by_species(added, self._count)))
+            self._add_peak_nodes(chain.from_iterable(by_species(added, self._count)))
 
-    def _sample_too(self, rows: Iterable[Array]) -> None:
+    def _add_peak_nodes(self, rows: Iterable[Array]) -> None:
         """Where each row of one species peaks. All ranks hold all samples, so quick norms need no message."""
         if self._size:
             self._nodes = np.union1d(self._nodes, [np.abs(row).argmax() for row in rows])

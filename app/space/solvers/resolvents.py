@@ -18,8 +18,8 @@ from app.space.algebra.pencil import Pencil
 from app.space.solvers.basis import SharedBasis
 from app.stepping.collocation import Grouping
 
-_RUNG_RATIO = {1: 6.0, 2: 14.0, 3: 12.0}
-_WIDE_RUNG_RATIO = {1: 6.0, 2: 40.0, 3: 100.0}
+_SHIFT_RATIO = {1: 6.0, 2: 14.0, 3: 12.0}
+_WIDE_SHIFT_RATIO = {1: 6.0, 2: 40.0, 3: 100.0}
 # Above so many unknowns, a factorisation costs as much as a hundred solves.
 _HUGE, _WIDEST = 400_000, 200.0
 # The same holds sooner for the dense factors of degree 4 in 3D.
@@ -29,7 +29,7 @@ _MOST_KEPT, _MORE_FOR_ORDERS = {1: 16, 2: 6, 3: 5}, 2
 _NEAR_ENOUGH = 5.0
 
 
-type Rung = tuple[int, ...]  # for each derivative
+type ShiftIndex = tuple[int, ...]  # for each derivative
 
 
 class Resolvents:
@@ -48,9 +48,9 @@ class Resolvents:
         """
         self._pencil, self._options, self.grouping = pencil, options, grouping or Grouping()
         dimension, reaction = pencil.elements.domain.dimension, pencil.least_rate
-        self._ratio, self._most_kept = _RUNG_RATIO[dimension], _MOST_KEPT[dimension]
+        self._ratio, self._most_kept = _SHIFT_RATIO[dimension], _MOST_KEPT[dimension]
         if len(slowest) > 1:  # whose ladders have many more pairs of rungs than either has rungs
-            self._ratio, self._most_kept = _WIDE_RUNG_RATIO[dimension], self._most_kept + _MORE_FOR_ORDERS
+            self._ratio, self._most_kept = _WIDE_SHIFT_RATIO[dimension], self._most_kept + _MORE_FOR_ORDERS
         # Lower than this, a solve would drown all but the slowest mode in rounding errors.
         floor = 1e-10 * pencil.typical_eigenvalue
         # Shifts below the least eigenvalue all act alike, and with a negative reaction they could hit one.
@@ -61,14 +61,14 @@ class Resolvents:
         # An outflow feels the time error in proportion to this shift, so it only keeps the matrix regular.
         regular = 0.0 if pencil.diffusive_rate else 1e-4 * floor
         self._adjoint_shift = max(3 * slowest[0], -2 * reaction, regular)
-        self._solvers: dict[Rung, tuple[LinearSolver, ExitStack]] = {}
+        self._solvers: dict[ShiftIndex, tuple[LinearSolver, ExitStack]] = {}
         self._added: Matrix | None = None
         pencil.resources.callback(self._release)
 
     def __call__(self, shifts: Array, functions: Array, powers: int) -> tuple[Array, Array]:
         """A shift s near those, by derivative, and powers 1, 2, ... of s (s + L)^-1 times the functions."""
         pencil = self._pencil
-        shift, solver = self._on_rung(self._rung(shifts))
+        shift, solver = self._shift_and_solver(self._nearest_index(shifts))
         chain = [functions]
         # The powers of an inexact solve are poor directions.
         for _ in range(powers if solver.is_direct else 1):
@@ -76,7 +76,7 @@ class Resolvents:
             chain[-1][:, pencil.fixed] = 0  # multigrid leaves traces there
         return shift, np.concatenate(chain[1:])
 
-    def adopt(self, jacobian: Matrix) -> None:
+    def include_jacobian(self, jacobian: Matrix) -> None:
         """From now on the ladder is that of A plus this, in the same pattern."""
         self._release()
         self._added = self._added or jacobian.empty_like()
@@ -84,13 +84,13 @@ class Resolvents:
         rates = np.abs(jacobian.diagonal()) / self._pencil.mass_diagonal
         self._highest = self._pencil.largest_eigenvalue + 4 * greatest(self._pencil.comm, rates)
 
-    def widen(self) -> None:
+    def widen_spacing(self) -> None:
         """For a small basis, where more vectors cost less than a factorisation. Not once a rung is in use."""
         elements, count = self._pencil.elements, self._pencil.count
         dimension = elements.domain.dimension
         if not self._solvers.keys() - {(0,)} and prefers_direct(elements, count):
             is_huge = dimension == 2 and elements.dofs * count**3 > _HUGE
-            self._ratio = _WIDEST if is_huge else _WIDE_RUNG_RATIO[dimension]
+            self._ratio = _WIDEST if is_huge else _WIDE_SHIFT_RATIO[dimension]
             if dimension == 3 and elements.degree > 3:
                 self._ratio = _WIDEST_IN_3D
 
@@ -105,10 +105,10 @@ class Resolvents:
         if (is_due := maximum(pencil.comm, row_maxima(loads)) > 0).any():
             # Any solution gives a valid outflow. The stepping will report a solver that fails.
             with suppress(ToleranceError), Resources() as resources:
-                is_on_ladder = self._lowest[0] < _NEAR_ENOUGH * shift
-                solver = self._on_rung((0,))[1] if is_on_ladder else self.solver(shift, resources)
-                digits = 1e-4 if is_on_ladder else 1e-10
-                solutions[is_due] = accurately(solver, loads[is_due], digits, not pencil.is_symmetric)
+                is_near_lowest = self._lowest[0] < _NEAR_ENOUGH * shift
+                solver = self._shift_and_solver((0,))[1] if is_near_lowest else self.solver(shift, resources)
+                digits = 1e-4 if is_near_lowest else 1e-10
+                solutions[is_due] = solve_accurately(solver, loads[is_due], digits, not pencil.is_symmetric)
         solutions[:, fixed] = 0
         if shared:
             shared.adjoints = {(pencil.digest, len(loads)): (shift, solutions)}
@@ -118,14 +118,14 @@ class Resolvents:
         """(s M + A)^-T loads, roughly, by the shifts s of the ladder that are nearest to those."""
         loads, solutions = loads.copy(), {}
         loads[:, self._pencil.fixed] = 0
-        for shift, solver in map(self._on_rung, sorted(set(map(self._rung, shifts)))):
-            solutions[shift.item()] = accurately(solver, loads, 1e-6, not self._pencil.is_symmetric)
+        for shift, solver in map(self._shift_and_solver, sorted(set(map(self._nearest_index, shifts)))):
+            solutions[shift.item()] = solve_accurately(solver, loads, 1e-6, not self._pencil.is_symmetric)
         return solutions
 
-    def ladder(self, lowest: float = 0.0) -> Iterator[tuple[float, LinearSolver]]:
+    def by_rising_shift(self, lowest: float = 0.0) -> Iterator[tuple[float, LinearSolver]]:
         """Each shift from about that one up, with its solver, which lasts until the next is drawn."""
-        for rung in range(self._rung(lowest)[0], self._rung(math.inf)[0] + 1):
-            shift, solver = self._on_rung((rung,))
+        for index in range(self._nearest_index(lowest)[0], self._nearest_index(math.inf)[0] + 1):
+            shift, solver = self._shift_and_solver((index,))
             yield shift.item(), solver
 
     def solver(self, shift: float | Array, resources: ExitStack, added: Matrix | None = None) -> LinearSolver:
@@ -136,15 +136,15 @@ class Resolvents:
             mat.axpy(1.0, added.mat, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
         return step_solver(mat, pencil.elements, pencil.is_symmetric and not added, self._options, resources)
 
-    def _rung(self, shifts: float | Array) -> Rung:
+    def _nearest_index(self, shifts: float | Array) -> ShiftIndex:
         # Beyond the highest, resolvents differ only in a factor on each species.
         ratios = np.maximum(np.minimum(shifts, self._highest) / self._lowest, 1.0)
         return tuple(round(math.log(ratio, self._ratio)) for ratio in ratios.tolist())
 
-    def _on_rung(self, rung: Rung) -> tuple[Array, LinearSolver]:
-        shift = self._lowest * self._ratio ** np.array(rung)
-        self._solvers[rung] = self._solvers.pop(rung) if rung in self._solvers else self._build(shift)
-        return shift, self._solvers[rung][0]
+    def _shift_and_solver(self, index: ShiftIndex) -> tuple[Array, LinearSolver]:
+        shift = self._lowest * self._ratio ** np.array(index)
+        self._solvers[index] = self._solvers.pop(index) if index in self._solvers else self._build(shift)
+        return shift, self._solvers[index][0]
 
     def _build(self, shift: Array) -> tuple[LinearSolver, ExitStack]:
         if len(self._solvers) >= self._most_kept:
@@ -158,7 +158,7 @@ class Resolvents:
         self._solvers.clear()
 
 
-def accurately(
+def solve_accurately(
     solver: LinearSolver, loads: Array, reduction: float = 1e-10, transposed: bool = False
 ) -> Array:
     """The solutions to many digits, where a step's solver stops at a few."""

@@ -25,8 +25,8 @@ class NodalSlope:
     def loads(self, rows: Array) -> Array:
         return self._pencil.mass(self._factors * rows)
 
-    def transposed_loads(self, rows: Array, massed: Array) -> Array:
-        return self._factors * massed
+    def transposed_loads(self, rows: Array, M_w: Array) -> Array:
+        return self._factors * M_w
 
     def entries(self, slopes: Array) -> Array:
         """In the pattern of A, for a row per time."""
@@ -49,7 +49,7 @@ class MatrixSlope:
     def loads(self, rows: Array) -> Array:
         return self.matrix(rows)
 
-    def transposed_loads(self, rows: Array, massed: Array) -> Array:
+    def transposed_loads(self, rows: Array, M_w: Array) -> Array:
         return self.matrix(rows, transposed=True)
 
     def entries(self, slopes: Array) -> Array:

@@ -27,16 +27,16 @@ class Subspace(Protocol):
     def begin(self, step: StepEquations, slope: Array | None) -> None:
         """Starts a new system, whose operator is L + slope."""
 
-    def sloped(self, rows: Array) -> Array:
+    def times_slope(self, rows: Array) -> Array:
         """The slope times the rows."""
 
-    def correct(self, step: StepEquations, residual: Array, increments: Array, operated: Array) -> None:
+    def correct(self, step: StepEquations, residual: Array, increments: Array, L_y: Array) -> None:
         """Adds the Galerkin correction for that residual to Y and to L Y."""
 
-    def distrust(self) -> None:
+    def project_on_all(self) -> None:
         """Makes the next correction project on the whole space, which removes rounding errors."""
 
-    def give_up(self) -> None:
+    def note_stall(self) -> None:
         """Notes that a solve has stalled far above its targets."""
 
     def enlarge(self, shifts: Array, directions: Array, powers: int) -> bool:
@@ -61,29 +61,29 @@ class StepSolver:
         subspace = self._subspace
         subspace.begin(step, slope)
         unknowns = np.zeros((2 * step.order, load.shape[1]))
-        increments, operated = unknowns[: step.order], unknowns[step.order :]
+        increments, L_y = unknowns[: step.order], unknowns[step.order :]
         residual, best, stalled = load, np.inf, 0
         for _ in range(_MOST_ITERATIONS):
             if subspace.count:
-                subspace.correct(step, residual, increments, operated)
+                subspace.correct(step, residual, increments, L_y)
                 residual = load.copy()
                 step.subtract_from(residual, unknowns)
                 if slope is not None:
-                    accumulate(residual, step.value, subspace.sloped(increments), -1.0)
+                    accumulate(residual, step.value, subspace.times_slope(increments), -1.0)
             judged = residual / step.grouping.by_column(step.slack) if step.slack.max() > 1 else residual
             excess = float((self.quick_norms(judged) / np.abs(targets)).max())
             best, stalled = (excess, 0) if excess < 0.9 * best else (best, stalled + 1)
             if excess <= 1 or not excess < 1e100 or stalled == _PATIENCE:
                 break
             if stalled:
-                subspace.distrust()
+                subspace.project_on_all()
             # Two powers at once give the same space as one at a time, for fewer passes over it.
             powers = 2 if excess > _TWO_POWERS_ABOVE else 1
             if not subspace.enlarge(step.shifts, self._directions(judged, targets, excess), powers):
                 stalled = max(stalled, _PATIENCE - 2)  # it is complete, so only rounding is left to correct
         if _FAR_ABOVE < excess < np.inf:
-            subspace.give_up()
-        return increments, operated
+            subspace.note_stall()
+        return increments, L_y
 
     def _directions(self, residual: Array, targets: Array, excess: float) -> Array:
         """The residual's principal components, as far as they are likely to exceed the targets."""

@@ -13,8 +13,8 @@ from app.stepping.collocation import Grouping, StepEquations
 class OneDerivative:
     """The Galerkin projection, from W and L W."""
 
-    def __init__(self, trials: Array, operated: Array, is_symmetric: bool) -> None:
-        self._trials, self._projected = trials, ProjectedOperator.of(trials @ operated.T, is_symmetric)
+    def __init__(self, trials: Array, L_w: Array, is_symmetric: bool) -> None:
+        self._trials, self._projected = trials, ProjectedOperator.of(trials @ L_w.T, is_symmetric)
 
     def solve(self, step: StepEquations, load: Array) -> Array:
         """Y, where scale * D Y + V L Y = load."""
@@ -31,11 +31,10 @@ class SeveralDerivatives:
     Each derivative's equations are weighed, as on short steps the highest order would drown the others.
     """
 
-    def __init__(self, trials: Array, operated: Array, grouping: Grouping) -> None:
+    def __init__(self, trials: Array, L_w: Array, grouping: Grouping) -> None:
         self._trials, self._grouping = trials, grouping
         self._shares, self._operators = (
-            np.array([trials[:, own] @ rows[:, own].T for own in grouping.columns])
-            for rows in (trials, operated)
+            np.array([trials[:, own] @ rows[:, own].T for own in grouping.columns]) for rows in (trials, L_w)
         )
         self._typical_rate = float(np.median(np.abs(self._operators.sum(axis=0).diagonal())))
         self._factorised: tuple[StepEquations, Any] | None = None

@@ -48,7 +48,7 @@ class TrialSpace:
     def count(self) -> int:
         return self._basis.trial_count
 
-    def prepare(self, data: Array, ladder: Array, level: float, rate: float) -> None:
+    def prepare(self, data: Array, shifts: Array, level: float, rate: float) -> None:
         """Builds W for all the data at once, for a barrier of level * (s + rate) at each of the shifts s.
 
         The `ladder` has rows of a shift for each derivative, from the lowest up.
@@ -57,8 +57,8 @@ class TrialSpace:
         data = data[np.abs(data).max(axis=1) > 0]
         if not len(data):
             return
-        count, by_column = len(ladder), self._basis.grouping.by_column
-        row_shifts, loads = np.repeat(ladder, len(data), axis=0), np.tile(data, (len(ladder), 1))
+        count, by_column = len(shifts), self._basis.grouping.by_column
+        row_shifts, loads = np.repeat(shifts, len(data), axis=0), np.tile(data, (len(shifts), 1))
         barriers = level * (row_shifts.min(axis=1) + rate)
         self._recheck(row_shifts, loads, barriers)
         best, stalled = math.inf, 0
@@ -75,28 +75,28 @@ class TrialSpace:
             if not 0 < total < math.inf or stalled == _PATIENCE or self.count > _MOST_PREPARED:
                 break
             block = errors.reshape(count, len(data), -1)[worst, excess[worst] > 1]
-            if not self.enlarge(ladder[worst], block, 1):
+            if not self.enlarge(shifts[worst], block, 1):
                 break
         self._recheck(row_shifts, loads, barriers)
 
     def begin(self, step: StepEquations, slope: Array | None) -> None:
         assert slope is None
 
-    def sloped(self, rows: Array) -> Array:
+    def times_slope(self, rows: Array) -> Array:
         return np.zeros_like(rows)
 
-    def distrust(self) -> None:
+    def project_on_all(self) -> None:
         """Every correction projects on all of W anyway."""
 
-    def give_up(self) -> None:
+    def note_stall(self) -> None:
         """Extreme stiffness drowns the slow modes of a space that is never cut back."""
         raise NeedsFullOrder
 
-    def correct(self, step: StepEquations, residual: Array, increments: Array, operated: Array) -> None:
+    def correct(self, step: StepEquations, residual: Array, increments: Array, L_y: Array) -> None:
         """Adds the Galerkin correction for that residual to Y and to L Y."""
         coordinates = self._operator().solve(step, residual)
         accumulate(increments, coordinates, self._trials)
-        accumulate(operated, coordinates, self._basis.operated[: self.count])
+        accumulate(L_y, coordinates, self._basis.L_w[: self.count])
 
     def enlarge(self, shifts: Array, directions: Array, powers: int) -> bool:
         """Adds powers of a resolvent near that shift, applied to the directions. False if nothing is new."""
@@ -106,10 +106,8 @@ class TrialSpace:
         shift, vectors = self._resolvents(shifts, basis.expanded(directions), powers)
         rows = basis.coordinates(vectors, self._pencil.whole_mass, accuracy=_LEAST_NEW**1.5)
         try:
-            operated = basis.grouping.by_column(shift) * (
-                np.concatenate([directions, rows])[: len(rows)] - rows
-            )
-            self._append(rows, operated)
+            L_w = basis.grouping.by_column(shift) * (np.concatenate([directions, rows])[: len(rows)] - rows)
+            self._append(rows, L_w)
             if self.count == old:
                 self._append(directions, np.zeros_like(directions))
             self._verify(np.arange(old, self.count), np.full(self.count - old, self._allowed_defect))
@@ -128,7 +126,7 @@ class TrialSpace:
         if self.count:
             solutions = self._operator().resolvents(shifts, loads)
             residuals -= self._basis.grouping.by_column(shifts) * (solutions @ self._trials)
-            accumulate(residuals, solutions, self._basis.operated[: self.count], -1.0)
+            accumulate(residuals, solutions, self._basis.L_w[: self.count], -1.0)
         return residuals
 
     def _recheck(self, shifts: Array, loads: Array, barriers: Array) -> None:
@@ -136,30 +134,28 @@ class TrialSpace:
         if self.count:
             solutions = self._operator().resolvents(shifts, loads)
             allowed = _DEFECT_SHARE / (np.abs(solutions) / barriers[:, None]).max(axis=0)
-            poor = np.flatnonzero(self._norm.defects(self._basis.operated[: self.count]) > 3 * allowed)
+            poor = np.flatnonzero(self._norm.defects(self._basis.L_w[: self.count]) > 3 * allowed)
             self._verify(poor, allowed[poor])
 
     def _operator(self) -> OneDerivative | SeveralDerivatives:
         if self._projected is None:
-            grouping, operated = self._basis.grouping, self._basis.operated[: self.count]
+            grouping, L_w = self._basis.grouping, self._basis.L_w[: self.count]
             if len(grouping.columns) == 1:
-                self._projected = OneDerivative(self._trials, operated, self._pencil.is_symmetric)
+                self._projected = OneDerivative(self._trials, L_w, self._pencil.is_symmetric)
             else:
-                self._projected = SeveralDerivatives(self._trials, operated, grouping)
+                self._projected = SeveralDerivatives(self._trials, L_w, grouping)
         return self._projected
 
-    def _append(self, rows: Array, operated: Array) -> None:
+    def _append(self, rows: Array, L_w: Array) -> None:
         """Adds what is new in the rows, given a guess of L times them."""
         basis = self._basis
-        for row, image in zip(rows.copy(), operated.copy(), strict=True):
+        for row, image in zip(rows.copy(), L_w.copy(), strict=True):
             whole, trials = np.linalg.norm(row), self._trials
-            orthogonalise(
-                row, trials, partial(np.matmul, trials), images=(image, basis.operated[: self.count])
-            )
+            orthogonalise(row, trials, partial(np.matmul, trials), images=(image, basis.L_w[: self.count]))
             if (length := np.linalg.norm(row)) > _LEAST_NEW * whole:
                 if self.count == len(basis.trials):
                     raise NeedsFullOrder
-                basis.trials[self.count], basis.operated[self.count] = row / length, image / length
+                basis.trials[self.count], basis.L_w[self.count] = row / length, image / length
                 basis.trial_count += 1
 
     def _verify(self, indices: NDArray[np.intp], allowed: Array) -> None:
@@ -168,19 +164,19 @@ class TrialSpace:
             return
         basis, pencil, self._projected = self._basis, self._pencil, None
         was_checked, basis.is_checked = basis.is_checked, False  # for a later run, should this one stop here
-        basis.operated[indices, basis.capacity :] = 0
+        basis.L_w[indices, basis.capacity :] = 0
         vectors, images = np.split(
-            basis.expanded(np.concatenate([basis.trials[indices], basis.operated[indices]])), 2
+            basis.expanded(np.concatenate([basis.trials[indices], basis.L_w[indices]])), 2
         )
         loads = pencil.stiffness(vectors)
         errors, defects = self._defects(vectors, images, loads)
         if (is_poor := defects > allowed).any():
             reductions = 0.2 * allowed[is_poor] / defects[is_poor]
             corrections = pencil.as_functions(errors[is_poor], reductions)
-            basis.operated[indices[is_poor]] += basis.coordinates(corrections, pencil.whole_mass)
-            images = basis.expanded(basis.operated[indices[is_poor]])
+            basis.L_w[indices[is_poor]] += basis.coordinates(corrections, pencil.whole_mass)
+            images = basis.expanded(basis.L_w[indices[is_poor]])
             defects[is_poor] = self._defects(vectors[is_poor], images, loads[is_poor])[1]
-        basis.operated[indices, basis.capacity + indices] = self._norm.as_coordinates(1.0) * defects
+        basis.L_w[indices, basis.capacity + indices] = self._norm.as_coordinates(1.0) * defects
         basis.is_checked = was_checked
 
     def _defects(self, vectors: Array, images: Array, loads: Array) -> tuple[Array, Array]:

@@ -36,7 +36,7 @@ def on_plain_grid(operators: Operators) -> float:
     """The factor for a uniform grid of simplices with even coefficients."""
     elements = operators.elements
     by_degree = _ON_PLAIN_GRIDS[elements.domain.dimension]
-    return by_degree[min(elements.degree, len(by_degree)) - 1] * _wiggles(operators)
+    return by_degree[min(elements.degree, len(by_degree)) - 1] * _drift_factor(operators)
 
 
 def is_plain(operators: Operators) -> bool:
@@ -101,9 +101,9 @@ def measured(operators: Operators, norm: MaxNorm, resolvents: Iterable[tuple[flo
         signs = np.sign(pulled_back(solver, rows**_SHARPENING))
         weights = pulled_back(solver, norm.peak_functionals(response(solver, signs)))
         largest = max(largest, scale * float(summed(operators.comm, np.abs(weights).sum(axis=1)).max()))
-    return _SAFETY * largest * math.sqrt(_wiggles(operators))
+    return _SAFETY * largest * math.sqrt(_drift_factor(operators))
 
 
-def _wiggles(operators: Operators) -> float:
+def _drift_factor(operators: Operators) -> float:
     """For the waves that an unresolved drift sheds, which pile up over time as no one resolvent shows."""
     return 1 + 0.5 * math.log(max(operators.scales.cell_peclet / RESOLVED_PECLET, 1))

@@ -93,6 +93,6 @@ class Analysis:
         if drift.is_strong:
             with Resources() as resources:
                 yield self._slowest, self.resolvents.solver(self._slowest - lam, resources)
-        for shift, solver in self.resolvents.ladder(amplification.least_rough_shift(self.operators)):
+        for shift, solver in self.resolvents.by_rising_shift(amplification.least_rough_shift(self.operators)):
             if shift + lam > 0:
                 yield shift + lam, solver

@@ -14,7 +14,7 @@ from app.problem.derivative import Derivative
 from app.problem.times import Array
 from app.space.assembly.operators import Operators
 from app.space.measures.norms import MaxNorm
-from app.space.solvers.resolvents import Resolvents, accurately
+from app.space.solvers.resolvents import Resolvents, solve_accurately
 from app.space.stability import spectrum
 from app.space.stability.drift import Drift
 from app.stepping.barriers.parameters import Comparison
@@ -48,7 +48,7 @@ class Comparisons:
     def best(self, lam: float, slope: float) -> Comparison:
         """For the operator L + slope, where psi = 1 gives L the rate `lam`."""
         needed = _WORTHWHILE * self._usable(lam + slope)
-        if not self._usable(self._most_plausible() + slope) > needed:
+        if not self._usable(self._eigenvalue_ceiling() + slope) > needed:
             return Comparison()
         try:
             rate = self._least_eigenvalue() + slope
@@ -73,7 +73,7 @@ class Comparisons:
         time = max(self._derivative.time_of(symbol), 1e-40 * self._final_time)
         return acting_order(self._derivative, time) * symbol * time / self._final_time
 
-    def _most_plausible(self) -> float:
+    def _eigenvalue_ceiling(self) -> float:
         """A generous guess of the least eigenvalue, which saves the solves where it is of no use."""
         operators, domain = self._operators, self._operators.elements.domain
         diffusive = (
@@ -116,7 +116,7 @@ class Comparisons:
         )
         loads = np.array([self._load(np.maximum(sign * shortfall, 0.0)) for sign in (1, -1)])
         with Resources() as resources:
-            parts = accurately(self._resolvents.solver(-mu, resources), loads)
+            parts = solve_accurately(self._resolvents.solver(-mu, resources), loads)
         parts[:, operators.boundaries.fixed] = 0
         # Where phi drops steeply into a region that needs none, the elements undershoot. The second part
         # is near 1 in such a region, and fills it up.

@@ -11,7 +11,7 @@ from app.parallel import Comm, maximum
 from app.problem.derivative import Derivative, least_symbol
 from app.problem.times import Array, Times
 from app.space.assembly.reactions import Reactions
-from app.space.assembly.weighing import Jacobian, Weighing
+from app.space.assembly.weighted_norm import Jacobian, WeightedNorm
 from app.stepping.growth import largest_growth
 
 # Of T^-alpha: how far the shifts of the inverse iteration stay from the least eigenvalue.
@@ -34,9 +34,9 @@ class Coupling:
     has_space: bool
 
     @cached_property
-    def weighing(self) -> Weighing:
+    def weighted_norm(self) -> WeightedNorm:
         if len(self.own_rates) == 1:
-            return Weighing()
+            return WeightedNorm()
         best, *others = dict.fromkeys(self._candidates())
         score = self._score(best) + math.log(_WORTH_A_CHANGE)
         for other in others:
@@ -44,8 +44,8 @@ class Coupling:
                 best, score = other, own
         return best
 
-    def least_rate(self, weighing: Weighing) -> float:
-        return weighing.least_rate(self.comm, self.jacobians, self.own_rates, self.has_space)
+    def least_rate(self, norm: WeightedNorm) -> float:
+        return norm.least_rate(self.comm, self.jacobians, self.own_rates, self.has_space)
 
     @cached_property
     def least_eigenvalue(self) -> float:
@@ -82,14 +82,14 @@ class Coupling:
         least = [min(of_ranks)[1] for of_ranks in zip(*self.comm.allgather(own), strict=True)]
         return np.diag(self.own_rates + least) - maximum(self.comm, transfers)
 
-    def _candidates(self) -> Iterator[Weighing]:
+    def _candidates(self) -> Iterator[WeightedNorm]:
         # Without space, mass action conserves a sum even where it is nonlinear.
         kinds = (False, True)[:: 1 if self.has_space else -1] if len(self.derivatives) == 1 else (False,)
-        yield from (Weighing((1.0,) * len(self.own_rates), is_summed) for is_summed in kinds)
+        yield from (WeightedNorm((1.0,) * len(self.own_rates), is_summed) for is_summed in kinds)
         for is_summed in kinds:
             for slack in _SLACKS:
                 for mode in self._modes(self._matrix.T if is_summed else self._matrix, slack):
-                    yield Weighing(tuple((mode.min() / mode if is_summed else mode).tolist()), is_summed)
+                    yield WeightedNorm(tuple((mode.min() / mode if is_summed else mode).tolist()), is_summed)
 
     def _modes(self, matrix: Array, slack: float) -> Iterator[Array]:
         """Positive vectors on the way to its slowest mode, with the largest entry 1."""
@@ -101,15 +101,13 @@ class Coupling:
             if iteration in _ITERATIONS:
                 yield mode / mode.max()
 
-    def _score(self, weighing: Weighing) -> float:
+    def _score(self, norm: WeightedNorm) -> float:
         """The logarithm of about its barrier. A species with a small share is often small too."""
-        rate = self.least_rate(weighing)
+        rate = self.least_rate(norm)
         growth = largest_growth(self.derivatives, -rate, self.final_time)
         loss = math.log(growth) if growth < math.inf else 1e3 * math.log(2 - rate / self._symbol)
         return (
-            math.log(min(1 + max(rate, 0) / self._symbol, _MOST_GAIN))
-            - loss
-            + math.log(min(weighing.shares)) / 2
+            math.log(min(1 + max(rate, 0) / self._symbol, _MOST_GAIN)) - loss + math.log(min(norm.shares)) / 2
         )
 
 

@@ -25,7 +25,7 @@ class Drift:
 
     def least_rate(self, wanted: float) -> float:
         """`wanted`, or the least real part of an eigenvalue if that is lower."""
-        if not self.is_strong or spectrum.is_above(self._operators, wanted):
+        if not self.is_strong or spectrum.eigenvalues_exceed(self._operators, wanted):
             return wanted
         return min(wanted, self._least_real_part)
 
@@ -40,4 +40,4 @@ class Drift:
 
     @cached_property
     def _least_real_part(self) -> float:
-        return spectrum.least_real_part(self._operators, self._resolvents.ladder())
+        return spectrum.least_real_part(self._operators, self._resolvents.by_rising_shift())

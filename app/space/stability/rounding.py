@@ -46,8 +46,8 @@ def gathered_rounding(pencil: Pencil, resolvents: Resolvents, slowest: Array, no
     shifts = slowest + max(-2 * pencil.least_rate, 0.0)
     solver = cache(lambda: resolvents.solver(shifts, pencil.resources))
 
-    def effect(u: Array, operated: Array) -> float:
-        return float(norm.quick(solver()(pencil.defects(pencil.stiffness(u[None]), operated[None])))[0])
+    def effect(u: Array, L_u: Array) -> float:
+        return float(norm.quick(solver()(pencil.defects(pencil.stiffness(u[None]), L_u[None])))[0])
 
     symbol = float(slowest.min())
     return GatheredRounding(_CANCELLATION * LEAK * pencil.largest_eigenvalue / symbol, effect, symbol)

@@ -13,7 +13,7 @@ from app.parallel import Resources, greatest, summed
 from app.problem.times import Array
 from app.space.algebra.linear_solvers import LinearSolver, prefers_direct
 from app.space.assembly.operators import Operators
-from app.space.solvers.resolvents import accurately
+from app.space.solvers.resolvents import solve_accurately
 
 _KRYLOV_STEPS = 60
 _LANCZOS_RESTARTS = 30
@@ -32,20 +32,20 @@ def least_eigenvalue(operators: Operators) -> float:
     gap += 1e-9 * abs(operators.scales.least_reaction) + 1e-12 * operators.largest_eigenvalue
     # A shift close below the eigenvalue separates it from the next. Most drifts do not lower it.
     shift = operators.scales.least_reaction - gap
-    if operators.scales.drift_rate and not is_above(operators, shift):
+    if operators.scales.drift_rate and not eigenvalues_exceed(operators, shift):
         shift = certain - gap
     with Resources() as resources:
         solver = LinearSolver(_shifted(operators, shift, resources), resources)
         if prefers_direct(elements):
             solver.use_direct(elements, is_symmetric=True)
         else:
-            _iterate(solver, operators, resources)
+            _use_multigrid_cg(solver, operators, resources)
         value, error = _largest_ritz_value(operators, solver)
     rounding = 2e-16 * operators.largest_eigenvalue
     return max(shift + 1 / (value * (1 + 1e-9) + error) - rounding, certain)
 
 
-def is_above(operators: Operators, shift: float) -> bool:
+def eigenvalues_exceed(operators: Operators, shift: float) -> bool:
     """Conjugate gradients cannot converge from a random start without meeting any negative curvature."""
     load = np.random.default_rng(operators.comm.rank).normal(size=(1, operators.elements.size))
     with Resources() as resources:
@@ -60,7 +60,7 @@ def is_above(operators: Operators, shift: float) -> bool:
             solver.ksp.getPC().setType("jacobi")
             solver.ksp.setTolerances(rtol=1e-11, atol=0, max_it=20 * _FEW_UNKNOWNS)
         else:
-            _iterate(solver, operators, resources)
+            _use_multigrid_cg(solver, operators, resources)
         try:
             solver(load * np.sqrt(diagonal.array_r))
         except ToleranceError:
@@ -68,7 +68,7 @@ def is_above(operators: Operators, shift: float) -> bool:
     return True
 
 
-def _iterate(solver: LinearSolver, operators: Operators, resources: ExitStack) -> None:
+def _use_multigrid_cg(solver: LinearSolver, operators: Operators, resources: ExitStack) -> None:
     solver.ksp.setType("cg")
     solver.ksp.setTolerances(rtol=1e-11, atol=0)
     solver.use_multigrid(operators.elements, resources)
@@ -138,7 +138,7 @@ def _arnoldi(
 
     for k in range(_KRYLOV_STEPS):
         basis[k] = vector / length
-        vector = accurately(inverse, mass(basis[k : k + 1]))[0]
+        vector = solve_accurately(inverse, mass(basis[k : k + 1]))[0]
         vector[fixed] = 0
         orthogonalise(vector, basis[: k + 1], inner_products, projected[: k + 1, k])
         length = projected[k + 1, k] = _length(operators, vector)

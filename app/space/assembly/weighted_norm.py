@@ -22,7 +22,7 @@ _ROUNDING = 1e-15
 
 
 @dataclass(frozen=True)
-class Weighing:
+class WeightedNorm:
     """Each species may have its share of the norm as its error. The largest share is 1."""
 
     shares: tuple[float, ...] = (1.0,)

@@ -21,7 +21,7 @@ _REMEMBERED_SOLUTIONS = 5
 _NEW_OF_WHOLE, _NEW_OF_LONGEST = 1e-20, 1e-12
 
 
-class SearchSpace:
+class RationalKrylovSubspace:
     """W, M W, Z = M^-1 A W, and the small matrices W^T M W and W^T A W.
 
     W is only roughly M-orthonormal: keeping its Gram matrix saves a second pass over the vectors.
@@ -35,17 +35,17 @@ class SearchSpace:
             0,
             min(_CAPACITY + _PER_SPECIES * (pencil.count - 1), max(_MOST_CAPACITY, 20 * pencil.count)),
         )
-        self._w, self._massed, self._z = np.empty((3, self._capacity, pencil.size))
+        self._w, self._M_w, self._L_w = np.empty((3, self._capacity, pencil.size))
         self._gram, self._stiffness, self._reaction = np.zeros((3, self._capacity, self._capacity))
         self._species = np.zeros(self._capacity, dtype=np.intp)  # of each vector
-        self.sloped = slope.functions
+        self.times_slope = slope.functions
         self._taken: Array | None = None  # the latest slope
         self._projected: ProjectedOperator | MixedOperator | None = None
         self._solutions: list[Array] = []
         # The latest residual is orthogonal to this many vectors.
-        self._satisfied = 0
+        self._orthogonal_count = 0
         # Enlargements: in this solve, and since the resolvents last took in a Jacobian.
-        self._in_this_solve, self._since_adoption = 0, _WORTH_A_FACTORISATION
+        self._in_this_solve, self._since_jacobian = 0, _WORTH_A_FACTORISATION
 
     def begin(self, step: StepEquations, slope: Array | None) -> None:
         """Starts a new system, whose operator is L + slope."""
@@ -53,48 +53,48 @@ class SearchSpace:
             *self._solutions[1 - _REMEMBERED_SOLUTIONS :],
             np.zeros((step.order, self._capacity)),
         ]
-        self._satisfied = self._in_this_solve = 0
+        self._orthogonal_count = self._in_this_solve = 0
         if slope is not None and not self._has_taken(slope):
             self._slope.take(slope)
             self._taken, self._projected, k = slope, None, self.count
             if self._slope.matrix:
                 self._reaction[:k, :k] = summed(self._comm, self._w[:k] @ self._slope.loads(self._w[:k]).T)
             else:
-                self._reaction[:k, :k] = self._inner_products(self.sloped(self._w[:k])).T
+                self._reaction[:k, :k] = self._inner_products(self.times_slope(self._w[:k])).T
 
-    def distrust(self) -> None:
+    def project_on_all(self) -> None:
         """Makes the next correction project on all of W again, which removes the last one's
         rounding errors.
         """
-        self._satisfied = 0
+        self._orthogonal_count = 0
 
-    def give_up(self) -> None:
+    def note_stall(self) -> None:
         """The trial is rejected for its residual, and a shorter one may do."""
 
-    def correct(self, step: StepEquations, residual: Array, increments: Array, operated: Array) -> None:
+    def correct(self, step: StepEquations, residual: Array, increments: Array, L_y: Array) -> None:
         """Adds the Galerkin correction for that residual to Y and to L Y."""
         k = self.count
         self._projected = self._projected or self._decomposed(step)
-        first, self._satisfied = self._satisfied % k, k
+        first, self._orthogonal_count = self._orthogonal_count % k, k
         coordinates = self._projected.solve(step, self._inner_products(residual, first))
         self._solutions[-1][:, :k] += coordinates
         accumulate(increments, coordinates, self._w[:k])
-        accumulate(operated, coordinates, self._z[:k])
+        accumulate(L_y, coordinates, self._L_w[:k])
 
     def enlarge(self, shifts: Array, directions: Array, powers: int) -> bool:
-        self._in_this_solve, self._since_adoption = self._in_this_solve + 1, self._since_adoption + 1
+        self._in_this_solve, self._since_jacobian = self._in_this_solve + 1, self._since_jacobian + 1
         if not self._slope.matrix:
             shifts = shifts + max(float(np.trace(self._reaction[: self.count, : self.count])), 0.0) / max(
                 self.count, 1
             )
-        elif self._in_this_solve >= _TOO_MANY and self._since_adoption >= _WORTH_A_FACTORISATION:
-            self._resolvents.adopt(self._slope.matrix)
-            self._since_adoption = 0
+        elif self._in_this_solve >= _TOO_MANY and self._since_jacobian >= _WORTH_A_FACTORISATION:
+            self._resolvents.include_jacobian(self._slope.matrix)
+            self._since_jacobian = 0
         shift, vectors = self._resolvents(shifts, directions, powers)
-        operated = self._resolvents.grouping.by_column(shift) * (
+        L_w = self._resolvents.grouping.by_column(shift) * (
             np.concatenate([directions, vectors])[: len(vectors)] - vectors
         )
-        return self._extend(vectors, operated) or self._extend(directions, np.zeros_like(directions))
+        return self._extend(vectors, L_w) or self._extend(directions, np.zeros_like(directions))
 
     def _has_taken(self, slope: Array) -> bool:
         """Whether the projection of that matrix is at hand."""
@@ -102,33 +102,33 @@ class SearchSpace:
             return False
         return not self._comm.allreduce(not np.array_equal(slope, self._taken))
 
-    def _extend(self, vectors: Array, operated: Array) -> bool:
+    def _extend(self, vectors: Array, L_w: Array) -> bool:
         """Adds what is new in the vectors, given a guess of L times them. May overwrite both."""
         count = self._pencil.count
         if self.count + count * len(vectors) > self._capacity:
             self._compress()
         if count == 1:
-            return self._extend_by(0, vectors, operated)
+            return self._extend_by(0, vectors, L_w)
         is_own = np.arange(self._pencil.size) % count == np.arange(count)[:, None]
-        return sum(self._extend_by(one, own * vectors, own * operated) for one, own in enumerate(is_own)) > 0
+        return sum(self._extend_by(one, own * vectors, own * L_w) for one, own in enumerate(is_own)) > 0
 
-    def _extend_by(self, species: int, vectors: Array, operated: Array) -> bool:
+    def _extend_by(self, species: int, vectors: Array, L_w: Array) -> bool:
         pencil, old = self._pencil, self.count
-        vectors, massed, operated = self._new_part(vectors, operated)
+        vectors, M_w, L_w = self._orthonormal_remainder(vectors, L_w)
         if not len(vectors):
             return False
         k = self.count = old + len(vectors)
-        stiffened = pencil.stiffness(vectors)
-        self._w[old:k], self._massed[old:k], self._species[old:k] = vectors, massed, species
-        self._z[old:k] = pencil.refined(operated, vectors, stiffened)
+        A_w = pencil.stiffness(vectors)
+        self._w[old:k], self._M_w[old:k], self._species[old:k] = vectors, M_w, species
+        self._L_w[old:k] = pencil.refined(L_w, vectors, A_w)
         self._projected = None
         blocks = [
-            massed,
-            stiffened,
-            stiffened if pencil.is_symmetric else pencil.stiffness(vectors, True),
+            M_w,
+            A_w,
+            A_w if pencil.is_symmetric else pencil.stiffness(vectors, True),
         ]
         if self._taken is not None:
-            blocks += [self._slope.loads(vectors), self._slope.transposed_loads(vectors, massed)]
+            blocks += [self._slope.loads(vectors), self._slope.transposed_loads(vectors, M_w)]
         products = summed(self._comm, np.concatenate(blocks) @ self._w[:k].T)
         gram, columns, rows, *reaction = np.split(products, len(blocks))
         self._gram[:k, old:k], self._gram[old:k, :k] = gram.T, gram
@@ -138,19 +138,19 @@ class SearchSpace:
         return True
 
     def _inner_products(self, rows: Array, first: int = 0) -> Array:
-        return summed(self._comm, rows @ self._massed[first : self.count].T)
+        return summed(self._comm, rows @ self._M_w[first : self.count].T)
 
-    def _new_part(self, vectors: Array, operated: Array) -> tuple[Array, Array, Array]:
+    def _orthonormal_remainder(self, vectors: Array, L_w: Array) -> tuple[Array, Array, Array]:
         """An orthonormal basis of what W lacks, with M times it and the guess of L times it."""
         k, removed = self.count, np.zeros(len(vectors))
         if k:
             products = self._inner_products(vectors)
             parts = np.linalg.solve(self._gram[:k, :k], products.T).T
             accumulate(vectors, parts, self._w[:k], -1.0)
-            accumulate(operated, parts, self._z[:k], -1.0)
+            accumulate(L_w, parts, self._L_w[:k], -1.0)
             removed = np.vecdot(parts, products)
-        massed = self._pencil.mass(vectors)
-        gram = summed(self._comm, massed @ vectors.T)
+        M_w = self._pencil.mass(vectors)
+        gram = summed(self._comm, M_w @ vectors.T)
         scales = np.maximum(removed + gram.diagonal(), 1e-300) ** -0.5
         squares, directions = np.linalg.eigh(
             np.nan_to_num(gram * np.outer(scales, scales), posinf=0, neginf=0)
@@ -158,16 +158,16 @@ class SearchSpace:
         is_new = squares > max(_NEW_OF_WHOLE, _NEW_OF_LONGEST * squares[-1])
         change = (directions[:, is_new] / np.sqrt(squares[is_new])).T * scales
         vectors = change @ vectors
-        return vectors, self._pencil.mass(vectors) if len(gram) > 1 else change @ massed, change @ operated
+        return vectors, self._pencil.mass(vectors) if len(gram) > 1 else change @ M_w, change @ L_w
 
-    def _orthonormal(self) -> tuple[Array, Array]:
+    def _gram_factors(self) -> tuple[Array, Array]:
         """The Cholesky factor of the Gram matrix, and its inverse, which makes W orthonormal."""
         factor = np.linalg.cholesky(self._gram[: self.count, : self.count])
         return factor, solve_triangular(factor, np.eye(self.count), lower=True, check_finite=False)
 
     def _decomposed(self, step: StepEquations) -> ProjectedOperator | MixedOperator:
         k = self.count
-        _, inverse = self._orthonormal()
+        _, inverse = self._gram_factors()
         operator = inverse @ (self._stiffness[:k, :k] + self._reaction[:k, :k]) @ inverse.T
         if len(step.parts) > 1:
             return MixedOperator(operator, inverse, step.grouping.of_species[self._species[:k]])
@@ -177,7 +177,7 @@ class SearchSpace:
     def _compress(self) -> None:
         """Keeps what the latest solutions used most. The history holds whole vectors, and is not affected."""
         k = self.count
-        factor, inverse = self._orthonormal()
+        factor, inverse = self._gram_factors()
         recent = [solution[:, :k] @ factor for solution in self._solutions]
         parts = []
         for species in range(self._pencil.count):
@@ -192,11 +192,11 @@ class SearchSpace:
         kept = np.concatenate(parts)
         self._species[: len(kept)] = np.repeat(np.arange(len(parts)), [len(part) for part in parts])
         change, self.count = kept @ inverse, len(kept)
-        for vectors in (self._w, self._massed, self._z):
+        for vectors in (self._w, self._M_w, self._L_w):
             vectors[: self.count] = change @ vectors[:k]
         for matrix in (self._gram, self._stiffness, self._reaction):
             matrix[: self.count, : self.count] = change @ matrix[:k, :k] @ change.T
         for solution, rows in zip(self._solutions, recent, strict=True):
             solution[:] = 0
             solution[:, : self.count] = rows @ kept.T
-        self._projected, self._satisfied = None, 0
+        self._projected, self._orthogonal_count = None, 0
