@@ -57,11 +57,9 @@ def by_species(rows: Array, count: int) -> Array:
 
 def interleaved(parts: Sequence[Array] | Array) -> Array:
     """The inverse of `by_species`."""
-    return (
-        parts[0]
-        if len(parts) == 1
-        else np.stack(list(parts), axis=-1).reshape(len(parts[0]), len(parts) * parts[0].shape[1])
-    )
+    if len(parts) == 1:
+        return parts[0]
+    return np.stack(list(parts), axis=-1).reshape(len(parts[0]), len(parts) * parts[0].shape[1])
 
 
 def of_one_species(rows: Array, species: int, count: int) -> Array:

@@ -70,6 +70,12 @@ class Resources(ExitStack[Any]):
         super().__exit__(kind, *details)
 
 
+def owned(resources: ExitStack, petsc_object: Any) -> Any:
+    """Returns the PETSc object, and has it destroyed when `resources` closes."""
+    resources.callback(petsc_object.destroy)
+    return petsc_object
+
+
 def on_root[T](comm: Comm, action: Callable[[], T]) -> T:
     """Runs the action on rank 0, and gives every rank its result or its error."""
     with together(comm):

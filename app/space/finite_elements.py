@@ -51,10 +51,8 @@ def domain_of(problem: Problem, comm: Comm) -> Domain:
     """The mesh that the case gives, or that adapting starts from."""
     if PETSc.ScalarType is not np.float64:
         raise InputError("this PETSc is not real and double precision; install the real build of DOLFINx")
-    words = {word for condition in problem.case.boundary for word in condition.on}
-    return build_domain(
-        problem.case.mesh, problem.folder, words, comm, problem.check_dimension, problem.planes
-    )
+    mesh, words = problem.case.mesh, {word for condition in problem.case.boundary for word in condition.on}
+    return build_domain(mesh, problem.folder, words, comm, problem.check_dimension, problem.planes)
 
 
 class Parts:
@@ -79,22 +77,16 @@ class Parts:
         self._variations = {index: one.variation for index, one in enumerate(self.species) if one.variation}
         has_g = any(loads.has_g for loads in self.loads)
         parts = [loads.nonlinear_parts(species) for species, loads in enumerate(self.loads) if has_g]
-        self._reactions = Reactions(
-            elements.comm, [list(one) for one in zip(*parts, strict=True)], self._count, elements.size
-        )
+        by_subdomain = [list(one) for one in zip(*parts, strict=True)]
+        self._reactions = Reactions(elements.comm, by_subdomain, self._count, elements.size)
 
     def discretisation(self) -> Discretisation:
-        systems, options = self.systems, self._problem.case
-        measurements = Measurements(
-            self.elements.comm, self.measured, self._couplings, len(options.output.probes)
-        )
+        systems, probes = self.systems, self._problem.case.output.probes
+        measurements = Measurements(self.elements.comm, self.measured, self._couplings, len(probes))
         warnings = list(self.elements.domain.warnings)
         for one, measured in zip(self.species, self.measured, strict=True):
-            warnings += [
-                *one.regions.warnings,
-                *one.operators.data_checks.warnings,
-                *measured.observables.warnings,
-            ]
+            for part in (one.regions, one.operators.data_checks, measured.observables):
+                warnings += part.warnings
         return Discretisation(
             systems,
             mesh_layout(self.elements).of_species(self._count),
@@ -112,9 +104,8 @@ class Parts:
 
     def _errors(self, rows: Array, times: Times) -> Array:
         parts = by_species(rows, self._count)
-        return np.array([meter.errors(parts[index], times) for index, meter in self._meters.items()]).max(
-            axis=0
-        )
+        errors = np.array([meter.errors(parts[index], times) for index, meter in self._meters.items()])
+        return errors.max(axis=0)
 
     @cached_property
     def _meters(self) -> dict[int, DistanceMeter]:
@@ -131,18 +122,16 @@ class Parts:
         initial = interleaved([loads.initial()[None] for loads in self.loads])
         stability, coupling, stiffening = self._stability(initial)
         pencil, forcing = self._pencil(coupling), self._forcing(coupling.weighted_norm)
-        grouping = Grouping(
-            [problem.derivatives.index(one.derivative) for one in problem.species], elements.size
-        )
-        slowest = [derivative.symbol_at(problem.final_time) for derivative in problem.derivatives]
+        of_species = [problem.derivatives.index(one.derivative) for one in problem.species]
+        grouping = Grouping(of_species, elements.size)
+        slowest = np.array([derivative.symbol_at(problem.final_time) for derivative in problem.derivatives])
         resolvents = self.species[0].resolvents
         if self._count > 1:
-            resolvents = Resolvents(pencil, slowest, problem.case.solver.petsc, grouping)
+            resolvents = Resolvents(pencil, slowest.tolist(), problem.case.solver.petsc, grouping)
         nonlinearity = None
         if self._reactions.parts or self._variations:
-            scales = Scales(
-                self._norm_of_one, coupling.weighted_norm, coupling.own_rates - coupling.own_rates.min(), True
-            )
+            extra_rates = coupling.own_rates - coupling.own_rates.min()
+            scales = Scales(self._norm_of_one, coupling.weighted_norm, extra_rates, True)
             nonlinearity = Nonlinearity(
                 elements.comm, self._reactions, self._variations, pencil, scales, problem.final_time
             )
@@ -153,14 +142,9 @@ class Parts:
             has_basis = False
         if slope.matrix or (len(slowest) > 1 and not has_basis):
             pencil.expect_many_mass_solves()
+        subspace = RationalKrylovSubspace(pencil, resolvents, slope)
         full = System(
-            StepSolver(
-                elements.comm,
-                RationalKrylovSubspace(pencil, resolvents, slope),
-                stability.norm,
-                pencil.dofs,
-                1 / stability.norm.shares,
-            ),
+            StepSolver(elements.comm, subspace, stability.norm, pencil.dofs, 1 / stability.norm.shares),
             forcing,
             nonlinearity,
             stage_solver(pencil, slope, problem.is_nonlinear_in_u) if nonlinearity else None,
@@ -169,11 +153,11 @@ class Parts:
             stability.lam,
             stability.comparison,
             stability.amplification,
-            *rounding(pencil, resolvents, np.array(slowest), stiffening),
+            *rounding(pencil, resolvents, slowest, stiffening),
             sorted(forcing.found_jumps),
             grouping,
             str(coupling.weighted_norm),
-            gathered_rounding(pencil, resolvents, np.array(slowest), stability.norm),
+            gathered_rounding(pencil, resolvents, slowest, stability.norm),
         )
         if not has_basis:
             return Systems(full)
@@ -198,33 +182,22 @@ class Parts:
         coupling = self._coupling(np.array([own.lam for own, _ in found]), initial)
         stability, stiffening = found[0][0], max(factor for _, factor in found)
         if others:
-            lam = (
-                coupling.own_rates.min()
-                if self._reactions.parts
-                else coupling.least_rate(coupling.weighted_norm)
-            )
+            weights = coupling.weighted_norm
+            lam = float(coupling.own_rates.min() if self._reactions.parts else coupling.least_rate(weights))
             amplification = _BY_COUPLING * max(own.amplification for own, _ in found)
-            stability = Stability(
-                SpeciesNorm(elements, coupling.weighted_norm, l2_norms),
-                float(lam),
-                amplification=amplification,
-            )
+            stability = Stability(SpeciesNorm(elements, weights, l2_norms), lam, amplification=amplification)
         elif l2_norms and not is_checked:
             stability = Stability(l2_norms[0], stability.lam)
-        return (
-            stability if self._reuse.lam is None else replace(stability, lam=self._reuse.lam),
-            coupling,
-            stiffening,
-        )
+        if self._reuse.lam is not None:
+            stability = replace(stability, lam=self._reuse.lam)
+        return stability, coupling, stiffening
 
     def _coupling(self, own_rates: Array, initial: Array) -> Coupling:
         problem, comm, jacobians = self._problem, self.elements.comm, list[Jacobian]()
         if self._count > 1 and self._reactions.parts:
-            start = first_instant(problem.final_time)
+            start, zero = first_instant(problem.final_time), np.zeros((1, self.elements.size))
             lifts = [loads.forcing.lift(start) for loads in self.loads]
-            u = initial + interleaved(
-                [np.zeros((1, self.elements.size)) if lift is None else lift for lift in lifts]
-            )
+            u = initial + interleaved([zero if lift is None else lift for lift in lifts])
             jacobians = initial_jacobians(self._reactions, u, start, greatest(comm, np.abs(u)))
         elif self._count > 1:
             rates = [operators.coefficients.rates_anywhere for operators in self.operators]
@@ -238,13 +211,11 @@ class Parts:
     def _pencil(self, coupling: Coupling) -> Pencil:
         if self._count == 1:
             return self.operators[0]
-        pairs = self._reactions.pairs | {
-            (own, other) for own, one in self._variations.items() for other in one.unknowns
-        }
+        varying = {(own, other) for own, one in self._variations.items() for other in one.unknowns}
+        pairs = self._reactions.pairs | varying
         if self._reactions.parts:
-            return CoupledPencil(
-                self.operators, {}, pairs, np.ones(self._count), min(one.least_rate for one in self.operators)
-            )
+            least_rate = min(one.least_rate for one in self.operators)
+            return CoupledPencil(self.operators, {}, pairs, np.ones(self._count), least_rate)
         least_rate = min(coupling.least_eigenvalue, max(coupling.least_rate(coupling.weighted_norm), 0.0))
         return CoupledPencil(self.operators, self._couplings, pairs, coupling.balancing_factors(), least_rate)
 
@@ -252,14 +223,11 @@ class Parts:
         each = [loads.forcing for loads in self.loads]
         forcing = each[0].of_all_species(each, norm)
         for (species, other), matrix in self._couplings.items():
-
-            def source(lifts: Array, species: int = species, matrix: Matrix = matrix) -> Array:
-                return of_one_species(
-                    self.operators[species].as_functions(-matrix(lifts)), species, self._count
-                )
-
-            forcing.sources.add_mapped(each[other].lifts, source)
+            forcing.sources.add_mapped(each[other].lifts, partial(self._source_of_lifts, species, matrix))
         return forcing
+
+    def _source_of_lifts(self, species: int, coupling: Matrix, lifts: Array) -> Array:
+        return of_one_species(self.operators[species].as_functions(-coupling(lifts)), species, self._count)
 
 
 def _typical_state(problem: Problem, elements: Elements) -> list[float]:

@@ -98,8 +98,6 @@ def _sample_shifts(derivatives: Sequence[Derivative], lowest: float, highest: fl
     symbols = np.geomspace(lowest, max(lowest, highest), count)
     if len(derivatives) == 1:
         return symbols[:, None]
-    times = np.unique(
-        [max(one.time_of(symbol), 1e-100) for one in derivatives for symbol in symbols.tolist()]
-    )
+    times = np.unique([max(one.time_of(s), 1e-100) for one in derivatives for s in symbols.tolist()])
     shifts = np.array([[one.symbol_at(time) for one in derivatives] for time in times[::-1].tolist()])
     return shifts[min(np.searchsorted(shifts.min(axis=1), lowest / 2), len(shifts) - 1) :]

@@ -47,46 +47,29 @@ class SpeciesParts:
         """`state` is a value of each species, at which the stand-ins are taken."""
         self._problem, self._index, self._elements, self._reuse = problem, index, elements, reuse
         self.species: Species = (species := problem.species[index])
-        self.regions = Regions(species, problem.names, elements).changed(
-            partial(problem.as_solved, species=index)
-        )
-        times = (
-            extreme_times(species, elements, state, problem.final_time) if species.changing_fields else [0.0]
-        )
+        as_solved, final_time = partial(problem.as_solved, species=index), problem.final_time
+        self.regions = Regions(species, problem.names, elements).changed(as_solved)
+        times = extreme_times(species, elements, state, final_time) if species.changing_fields else [0.0]
         self._instants = [Instant(time, state) for time in times]
-        self.operators = self._operators(
-            self._instants[0], Boundaries(species.conditions, elements), reuse.warns, resources
-        )
-        changes = list(
-            changes_of(self.regions.materials, self.operators.boundaries.natural, self._instants[0])
-        )
-        self.variation = (
-            Variation(self.operators, index, changes, self._instants[0], problem.final_time)
-            if changes
-            else None
-        )
+        frozen, boundaries = self._instants[0], Boundaries(species.conditions, elements)
+        self.operators = self._operators(frozen, boundaries, reuse.warns, resources)
+        changes = list(changes_of(self.regions.materials, self.operators.boundaries.natural, frozen))
+        self.variation = Variation(self.operators, index, changes, frozen, final_time) if changes else None
         self.resolvents = self._resolvents(self.operators)
 
     def make_loads(self, sides: Sequence[Side], norm_of_one: float) -> Loads:
-        elements, species = self._elements, self.species
-        forcing = Forcing(
-            elements.comm, elements.size, species.derivative.alpha, self._problem.final_time, norm_of_one
-        )
+        elements, species, final_time = self._elements, self.species, self._problem.final_time
+        forcing = Forcing(elements.comm, elements.size, species.derivative.alpha, final_time, norm_of_one)
         if self.variation:
             self.variation.watch(forcing.watched)
         return Loads(self.operators, sides, species.points, forcing)
 
     def measured(self, loads: Loads) -> Measured:
-        adjoint = (
-            partial(self.resolvents.adjoint, shared=self._reuse.basis) if self._reuse.has_outflows else None
-        )
+        reuse, variation = self._reuse, self.variation
+        adjoint = partial(self.resolvents.adjoint, shared=reuse.basis) if reuse.has_outflows else None
         observables = Observables(self.operators, loads, self._problem.case.output.probes, adjoint)
         boundaries = list(observables.boundaries.values())
-        changing = (
-            ChangingFluxes(self.operators, self.variation, self._index, boundaries)
-            if self.variation
-            else None
-        )
+        changing = ChangingFluxes(self.operators, variation, self._index, boundaries) if variation else None
         return Measured(self.species.name, observables, changing)
 
     def duals(self, observables: Observables, shifts: list[float], weights: Array) -> dict[float, Array]:
@@ -113,9 +96,8 @@ class SpeciesParts:
             with Resources() as resources:
                 boundaries = Boundaries(list(map(instant.condition, self.species.conditions)), self._elements)
                 operators = self._operators(instant, boundaries, False, resources)
-                own = replace(
-                    self.analysis, operators=operators, resolvents=self._resolvents(operators)
-                ).in_max_norm(norm)
+                analysis = replace(self.analysis, operators=operators, resolvents=self._resolvents(operators))
+                own = analysis.in_max_norm(norm)
             lam, amplification = min(lam, own.lam), max(amplification, own.amplification)
             stiffest = max(stiffest, operators.largest_eigenvalue)
         return Stability(norm, lam, amplification=amplification), stiffest / self.operators.largest_eigenvalue
@@ -125,13 +107,8 @@ class SpeciesParts:
     ) -> Operators:
         elements = self._elements
         coefficients = Coefficients(self.regions.changed(instant.material), elements, self.species.is_mobile)
-        return Operators(
-            elements,
-            coefficients,
-            boundaries,
-            DataChecks(elements, self._problem.final_time, warns),
-            resources,
-        )
+        checks = DataChecks(elements, self._problem.final_time, warns)
+        return Operators(elements, coefficients, boundaries, checks, resources)
 
     def _resolvents(self, operators: Operators) -> Resolvents:
         slowest = self.species.derivative.symbol_at(self._problem.final_time)

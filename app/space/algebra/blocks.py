@@ -19,10 +19,8 @@ class Blocks:
         self._comm, self._pairs, self._count = like.comm, sorted(pairs), count
         self._sizes = [(count * local, count * whole) for local, whole in like.getSizes()]
         offsets, columns, _ = like.getValuesCSR()
-        rows, self._length = (
-            np.repeat(np.arange(len(offsets) - 1, dtype=columns.dtype), np.diff(offsets)),
-            len(columns),
-        )
+        self._length = len(columns)
+        rows = np.repeat(np.arange(len(offsets) - 1, dtype=columns.dtype), np.diff(offsets))
         places = [
             np.concatenate([count * part + pair[axis] for pair in self._pairs])
             for axis, part in enumerate((rows, columns))
@@ -33,12 +31,10 @@ class Blocks:
     def entries(self, blocks: Mapping[Pair, Array]) -> Array:
         """From those of each block, along the last axis. A block that is left out is 0."""
         nothing = np.zeros((*next(iter(blocks.values())).shape[:-1], self._length))
-        return np.concatenate([blocks.get(pair, nothing) for pair in self._pairs], axis=-1).take(
-            self._order.data, axis=-1
-        )
+        joined = np.concatenate([blocks.get(pair, nothing) for pair in self._pairs], axis=-1)
+        return joined.take(self._order.data, axis=-1)
 
     def matrix(self, blocks: Mapping[Pair, Array], block_size: int | None = None) -> Any:
         pattern = (part.astype(PETSc.IntType) for part in (self._order.indptr, self._order.indices))
-        return PETSc.Mat().createAIJ(
-            self._sizes, block_size, csr=(*pattern, self.entries(blocks)), comm=self._comm
-        )
+        csr = *pattern, self.entries(blocks)
+        return PETSc.Mat().createAIJ(self._sizes, block_size, csr=csr, comm=self._comm)

@@ -13,8 +13,6 @@ from app.parallel import Comm
 
 _LOCK = re.compile(r"timed out.*remove (.+?\.c)\)")
 _LOCK_WAIT_SECONDS = 20
-
-
 # By signature, without their UFL forms, which would keep meshes alive. Each look into the folder of compiled
 # forms takes several milliseconds, and fits and sweeps would repeat those for every solve.
 _loaded: dict[str, Any] = {}
@@ -51,9 +49,8 @@ def _compiled(comm: Comm, form: Any) -> Any:
             lock = _LOCK.search(reason)
             if is_last_try or not lock:
                 raise InputError(
-                    f"a form could not be compiled ({' '.join(reason.split())[:200]}); "
-                    "install a C compiler and "
-                    "Python's headers, and point XDG_CACHE_HOME at a folder that can be written"
+                    f"a form could not be compiled ({' '.join(reason.split())[:200]}); install a C compiler "
+                    "and Python's headers, and point XDG_CACHE_HOME at a folder that can be written"
                 ) from error
             if comm.rank == 0:
                 Path(lock[1]).unlink(missing_ok=True)

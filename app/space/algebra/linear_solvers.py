@@ -12,7 +12,7 @@ from petsc4py import PETSc
 
 from app.errors import InputError, ToleranceError
 from app.linear_algebra import row_maxima
-from app.parallel import Resources, maximum
+from app.parallel import Resources, maximum, owned
 from app.problem.times import Array
 from app.space.algebra.blocks import Blocks
 from app.space.algebra.matrix import Matrix
@@ -61,13 +61,10 @@ class LinearSolver:
     """Solves with one matrix, for rows of loads. `resources` destroys it."""
 
     def __init__(self, mat: Any, resources: ExitStack) -> None:
-        self.ksp = PETSc.KSP().create(mat.comm)
-        resources.callback(self.ksp.destroy)
+        self.ksp = owned(resources, PETSc.KSP().create(mat.comm))
         self.ksp.setOperators(mat)
         self._mat, self._comm = mat, mat.comm.tompi4py()
-        self._load, self._solution = mat.createVecs()
-        resources.callback(self._load.destroy)
-        resources.callback(self._solution.destroy)
+        self._load, self._solution = (owned(resources, vector) for vector in mat.createVecs())
         # An unconverged step solve only gives a poorer search direction.
         self.must_converge = True
         # A method that cannot apply its transpose is set up again, on the transposed matrix.
@@ -79,9 +76,7 @@ class LinearSolver:
 
     @cached_property
     def _transpose(self) -> Any:
-        transpose = self._mat.transpose(PETSc.Mat())
-        self._resources.callback(transpose.destroy)
-        return transpose
+        return owned(self._resources, self._mat.transpose(PETSc.Mat()))
 
     @property
     def is_direct(self) -> bool:
@@ -116,39 +111,33 @@ class LinearSolver:
                 pc.setFromOptions()  # or its inner solver would not read the option for pivots
             self._own_options = {"redundant_ksp_type": "preonly", "redundant_pc_type": "lu"}
 
-    def use_multigrid(self, elements: Elements, resources: ExitStack) -> None:
+    def use_multigrid(self, elements: Elements) -> None:
         """From our degree down to degree 1, and algebraically from there."""
         pc, species = self.ksp.getPC(), self._mat.getBlockSize()
         if elements.degree > 1:
             linear = fem.functionspace(elements.mesh, ("Lagrange", 1))
-            interpolation = petsc.interpolation_matrix(linear, elements.space)
-            resources.callback(interpolation.destroy)
+            interpolation = owned(self._resources, petsc.interpolation_matrix(linear, elements.space))
             interpolation.assemble()
             if species > 1:
-                blocks = dict.fromkeys(
-                    ((one, one) for one in range(species)), interpolation.getValuesCSR()[2]
-                )
-                interpolation = Blocks(interpolation, blocks, species).matrix(blocks, species)
-                resources.callback(interpolation.destroy)
+                entries = interpolation.getValuesCSR()[2]
+                blocks = {(one, one): entries for one in range(species)}
+                layout = Blocks(interpolation, blocks, species)
+                interpolation = owned(self._resources, layout.matrix(blocks, species))
             pc.setType("mg")
             pc.setMGLevels(2)
             pc.setMGInterpolation(1, interpolation)
             coarse, smoother = pc.getMGCoarseSolve(), pc.getMGSmoother(1)
-            coarse_mat = self._mat.ptap(interpolation)
-            resources.callback(coarse_mat.destroy)
-            coarse.setOperators(coarse_mat)
+            coarse.setOperators(owned(self._resources, self._mat.ptap(interpolation)))
             smoother.setType("chebyshev")
             smoother.getPC().setType("pbjacobi" if species > 1 else "jacobi")  # which undoes a stiff coupling
             smoother.setTolerances(max_it=2)
             pc = coarse.getPC()
         pc.setType("gamg")
 
-    def use_half_storage(self, resources: ExitStack) -> None:
+    def use_half_storage(self) -> None:
         """Iterations are bound by memory traffic, which symmetric storage halves."""
         self._mat.setOption(PETSc.Mat.Option.SYMMETRIC, True)
-        half = self._mat.convert("sbaij", PETSc.Mat())
-        resources.callback(half.destroy)
-        self.ksp.setOperators(half)
+        self.ksp.setOperators(owned(self._resources, self._mat.convert("sbaij", PETSc.Mat())))
 
     def set_up(self) -> None:
         """Factorises, or builds the preconditioner, unless that is done."""
@@ -203,11 +192,9 @@ class LinearSolver:
         sizes = (self._load.getSizes(), (None, len(loads)))
         with Resources() as stack:
             blocks = [
-                PETSc.Mat().createDense(sizes, array=rows.ravel(), comm=self._mat.comm)
+                owned(stack, PETSc.Mat().createDense(sizes, array=rows.ravel(), comm=self._mat.comm))
                 for rows in (loads, solutions)
             ]
-            for block in blocks:
-                stack.callback(block.destroy)
             self.ksp.matSolve(*blocks)
         self._check()
         return solutions
@@ -215,9 +202,8 @@ class LinearSolver:
     def _check(self) -> None:
         reasons, reason = PETSc.KSP.ConvergedReason, self.ksp.getConvergedReason()
         if reason < 0 and (self.must_converge or reason != reasons.DIVERGED_MAX_IT):
-            raise _failure(
-                next((name for name in dir(reasons) if getattr(reasons, name) == reason), str(reason))
-            )
+            names = (name for name in dir(reasons) if getattr(reasons, name) == reason)
+            raise _failure(next(names, str(reason)))
 
 
 def _failure(reason: str) -> ToleranceError:
@@ -227,16 +213,14 @@ def _failure(reason: str) -> ToleranceError:
     )
 
 
-def mass_solver(
-    mass: Matrix, elements: Elements, resources: ExitStack, is_busy: bool = False
-) -> LinearSolver:
+def mass_solver(mass: Matrix, elements: Elements, resources: ExitStack, is_busy: bool) -> LinearSolver:
     """Takes no options from the user: the residual, and so the bound, rests on its accuracy."""
     solver = LinearSolver(mass.mat, resources)
     # M is well conditioned, and most solves with it only polish a good guess, unless it `is_busy`.
     if elements.dofs < _SMALL or elements.domain.dimension == 1 or (is_busy and prefers_direct(elements)):
         solver.use_direct(elements, is_symmetric=True)
     else:
-        solver.use_half_storage(resources)
+        solver.use_half_storage()
         solver.ksp.setType("cg")
         solver.ksp.getPC().setType("jacobi")
         solver.ksp.setTolerances(rtol=1e-14, atol=0, max_it=2000)
@@ -262,9 +246,9 @@ def step_solver(
             ksp.setType("cg" if is_symmetric else "gmres")
             ksp.setTolerances(rtol=1e-3, atol=0, max_it=200)
             if not pc_type:
-                solver.use_multigrid(elements, resources)
+                solver.use_multigrid(elements)
                 if is_symmetric and elements.degree > 1 and mat.getBlockSize() == 1:
-                    solver.use_half_storage(resources)
+                    solver.use_half_storage()
         chosen = database.getAll().keys() - _PIVOT_OPTIONS.keys()
         if any("pc_" in name or name.endswith("ksp_type") for name in chosen):
             solver.applies_transpose = False  # not every method that a user may choose does

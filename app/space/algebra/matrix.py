@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from dolfinx.fem import petsc
 
+from app.parallel import owned
 from app.problem.times import Array
 from app.space.algebra.compilation import compiled_form
 from app.space.meshes.domain import Indices
@@ -19,10 +20,8 @@ class Matrix:
     """
 
     def __init__(self, mat: Any, resources: ExitStack) -> None:
-        self.mat, self._resources = mat, resources
-        self._input, self._output = mat.createVecs()
-        for owned in (mat, self._input, self._output):
-            resources.callback(owned.destroy)
+        self.mat, self._resources = owned(resources, mat), resources
+        self._input, self._output = (owned(resources, vector) for vector in mat.createVecs())
 
     @classmethod
     def assemble(cls, form: Any, resources: ExitStack) -> "Matrix":

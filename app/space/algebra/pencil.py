@@ -29,9 +29,7 @@ class Traits(NamedTuple):
 
     is_symmetric: bool
     least_rate: float  # of the reactions, per capacity
-    diffusive_rate: (
-        float  # at which fixed values draw the solution to themselves, roughly; 0 if there are none
-    )
+    diffusive_rate: float  # roughly, of relaxation to the Dirichlet values; 0 if there are none
 
 
 class Pencil:
@@ -63,9 +61,8 @@ class Pencil:
         # No eigenvalue of (A, M) is far above this.
         self.largest_eigenvalue = 4 * greatest(self.comm, self.local_rates)
         # The same if all cells are alike, but a few tiny ones do not count.
-        stiff, heavy = summed(
-            self.comm, np.array([self.local_rates @ self.mass_diagonal, self.mass_diagonal.sum()])
-        )
+        traces = np.array([self.local_rates @ self.mass_diagonal, self.mass_diagonal.sum()])
+        stiff, heavy = summed(self.comm, traces)
         self.typical_eigenvalue = min(self.largest_eigenvalue, 100 * float(stiff / heavy))
         self._softest = least(self.comm, self.local_rates)
         self.stiffness = stiffness.copy() if self.comm.allreduce(len(fixed)) else stiffness
@@ -79,13 +76,12 @@ class Pencil:
 
     def shifted(self, shifts: float | Array) -> Any:
         """A new shifts * M + A, for one shift or one for each column."""
-        same = PETSc.Mat.Structure.SAME_NONZERO_PATTERN
         mat = self.padded_mass.mat.copy()
         factors = mat.createVecLeft()
         factors.array[:] = shifts
         mat.diagonalScale(factors)
         factors.destroy()
-        mat.axpy(1.0, self.stiffness.mat, same)
+        mat.axpy(1.0, self.stiffness.mat, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
         return mat
 
     def jacobian(self, blocks: Mapping[Pair, Array]) -> Array:
@@ -185,9 +181,8 @@ class Pencil:
         guess = guess.copy()
         guess[self.fixed] = 0
         defect = self.defects(self.stiffness(vector[None]), guess[None])[0]
-        peaks = [
-            maximum(self.comm, row_maxima(by_species(row[None], self.count)[:, 0])) for row in (vector, guess)
-        ]
+        per_species = (by_species(row[None], self.count)[:, 0] for row in (vector, guess))
+        peaks = [maximum(self.comm, row_maxima(rows)) for rows in per_species]
         rounding = self.nodal_rounding(*np.tile(peaks, self.elements.size)) * self.mass_diagonal
         return guess + self.as_functions(np.where(np.abs(defect) > rounding, defect, 0.0)[None])[0]
 

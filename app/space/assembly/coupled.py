@@ -34,10 +34,8 @@ class CoupledPencil(Pencil):
         symmetrising = _symmetrising(first, blocks, count)
         self._factors = factors if symmetrising is None else symmetrising
         self._blocks = Blocks(first.whole_mass.mat, {*diagonal, *couplings, *pairs}, count)
-        blocks |= {pair: one.whole_stiffness.entries for pair, one in zip(diagonal, each, strict=True)}
-        masses = self._scaled(
-            {pair: one.whole_mass.entries for pair, one in zip(diagonal, each, strict=True)}
-        )
+        blocks |= {(i, i): one.whole_stiffness.entries for i, one in enumerate(each)}
+        masses = self._scaled({(i, i): one.whole_mass.entries for i, one in enumerate(each)})
         is_symmetric = symmetrising is not None and all(one.is_symmetric for one in each)
         super().__init__(
             first.elements,
@@ -50,9 +48,7 @@ class CoupledPencil(Pencil):
 
     @cached_property
     def padded_mass(self) -> Matrix:
-        masses = self._scaled(
-            {(species, species): one.mass.entries for species, one in enumerate(self._each)}
-        )
+        masses = self._scaled({(i, i): one.mass.entries for i, one in enumerate(self._each)})
         return Matrix(self._blocks.matrix(masses, self.count), self.resources)
 
     def jacobian(self, blocks: Mapping[Pair, Array]) -> Array:
@@ -63,13 +59,9 @@ class CoupledPencil(Pencil):
             one.expect_many_mass_solves()
 
     def solve_mass(self, loads: Array, reductions: Array | None) -> Array:
-        parts = by_species(loads, self.count) / self._factors[:, None, None]
-        return interleaved(
-            [
-                one.solve_mass(np.ascontiguousarray(part), reductions)
-                for one, part in zip(self._each, parts, strict=True)
-            ]
-        )
+        parts = map(np.ascontiguousarray, by_species(loads, self.count) / self._factors[:, None, None])
+        pairs = zip(self._each, parts, strict=True)
+        return interleaved([one.solve_mass(part, reductions) for one, part in pairs])
 
     @property
     def _own_pattern(self) -> Matrix:
@@ -87,9 +79,10 @@ def _symmetrising(operators: Operators, blocks: Mapping[Pair, Array], count: int
     factors = np.zeros(count)
     while not factors.all():
         links = [(row, column) for row, column in sizes if factors[row] and not factors[column]]
-        for row, column in links[:1]:
+        if links:
+            row, column = links[0]
             factors[column] = factors[row] * sizes[row, column] / sizes[column, row]
-        if not links:
+        else:
             factors[factors.argmin()] = 1
     for (row, column), entries in blocks.items():
         gap = greatest(operators.comm, np.abs(factors[row] * entries - factors[column] * blocks[column, row]))

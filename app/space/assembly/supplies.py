@@ -55,9 +55,8 @@ class _Polynomials:
         self._rows_at_once = max(VALUES_AT_ONCE // max(x.shape[1], 1), 16)
         is_cheap = isinstance(supply, Formula) and FINE_SCAN * x.shape[1] <= _MOST_FINE_VALUES
         is_flat = supply.is_piecewise_constant or not supply.varies_in_time
-        self._scan = spread_times(
-            final_time, 0 if is_flat else FINE_SCAN if is_cheap else COARSE_SCAN
-        ).offsets
+        scan_points = 0 if is_flat else FINE_SCAN if is_cheap else COARSE_SCAN
+        self._scan = spread_times(final_time, scan_points).offsets
         self._size = float(np.abs(self._values(spread_times(final_time, 16))).max(initial=0.0))
         self.basis: Array = np.empty((0, x.shape[1]))
         self._intervals: list[tuple[float, float, float, Array]] = []

@@ -59,9 +59,7 @@ class WeightedNorm:
         with together(comm):
             worst = np.array([_least_entries(one, len(own)) for one in jacobians]).min(axis=0)
         worst = -maximum(comm, -worst)
-        return self._least_rate(
-            {(row, column): worst[row, column] for row, column in np.ndindex(worst.shape)}, own
-        )
+        return self._least_rate({(i, j): worst[i, j] for i, j in np.ndindex(worst.shape)}, own)
 
     def _least_rate(self, jacobian: Jacobian, own: Array) -> float:
         rates, losses = list(own), [np.zeros(()) for _ in own]
@@ -83,7 +81,6 @@ def _least_entries(jacobian: Jacobian, count: int) -> Array:
     """Of the cooperative matrix."""
     matrix = np.zeros((count, count))
     for (row, column), slopes in jacobian.items():
-        matrix[row, column] = np.fmin.reduce(
-            slopes if row == column else -np.abs(slopes), axis=None, initial=1e300
-        )
+        entries = slopes if row == column else -np.abs(slopes)
+        matrix[row, column] = np.fmin.reduce(entries, axis=None, initial=1e300)
     return matrix

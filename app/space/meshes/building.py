@@ -20,7 +20,7 @@ from app.space.meshes.domain import FILL_GROUPS, Domain, Tag, exterior_facets, f
 from app.space.meshes.grids import build_grid, first_counts
 from app.space.meshes.memory import require_room
 from app.space.meshes.seams import seam_warnings
-from app.space.meshes.whole import in_dolfinx_order
+from app.space.meshes.whole import EQUISPACED, in_dolfinx_order
 
 type DimensionCheck = Callable[[int], None]
 # Where cell faces should lie, given an axis and its two ends.
@@ -47,9 +47,8 @@ def build_domain(
     check_dimension(dimension)
     corners = np.array(spec.sides).T.copy()
     faces = [planes(axis, low, high) for axis, (low, high) in enumerate(corners.T.tolist())]
-    mesh, sides = build_grid(
-        comm, corners, spec.cells or first_counts(corners[1] - corners[0]), faces, spec.degree
-    )
+    counts = spec.cells or first_counts(corners[1] - corners[0])
+    mesh, sides = build_grid(comm, corners, counts, faces, spec.degree)
     return Domain(mesh, [], [], symmetry=spec.symmetry, grid_sides=sides)
 
 
@@ -72,9 +71,8 @@ def _file_domain(
     outline, count = comm.bcast(data and (_outline(data), len(data.cells)))
     dimension = outline.points.shape[1]
     check_dimension(dimension)
-    require_room(
-        comm, count * spec.degree**dimension // _CELLS_PER_VERTEX.get(outline.cell_type, 1), dimension
-    )
+    unknowns = count * spec.degree**dimension // _CELLS_PER_VERTEX.get(outline.cell_type, 1)
+    require_room(comm, unknowns, dimension)
     domain = domain_from(data, comm, spec.symmetry)
     warnings = [
         *outline.warnings,
@@ -93,8 +91,7 @@ def domain_from(data: MeshData | None, comm: Comm, symmetry: str | None, origin:
     """Distributes the mesh that rank 0 holds. `origin` is the user's own mesh, if this refines it."""
     outline = comm.bcast(data and _outline(data))
     mine: MeshData = data or outline
-    variant = basix.LagrangeVariant.equispaced
-    mesh = distribute(comm, mine.cell_type, mine.degree, variant, mine.points, in_dolfinx_order(mine))
+    mesh = distribute(comm, mine.cell_type, mine.degree, EQUISPACED, mine.points, in_dolfinx_order(mine))
     exterior = exterior_facets(mesh)
     corners = as_keys(mesh.geometry.input_global_indices[facet_corners(mesh, exterior)])
     original = mesh.topology.original_cell_index
@@ -158,11 +155,7 @@ def _users_domain(spec: Mesh, check_dimension: DimensionCheck) -> Domain:
         return [Tag(None, number, (found := marks.find(number))[found < owned]) for number in numbers]
 
     exterior = exterior_facets(mesh)
-    domain = Domain(
-        mesh,
-        tags("cell_tags", spec.cell_tags, dimension),
-        tags("facet_tags", spec.facet_tags, dimension - 1),
-        symmetry=spec.symmetry,
-    )
+    regions = tags("cell_tags", spec.cell_tags, dimension)
+    domain = Domain(mesh, regions, tags("facet_tags", spec.facet_tags, dimension - 1), symmetry=spec.symmetry)
     domain.warnings += [f"mesh.domain: {warning}" for warning in seam_warnings(mesh, exterior)]
     return domain

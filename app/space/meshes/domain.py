@@ -37,6 +37,10 @@ class Tag:
     def label(self) -> str:
         return self.name or str(self.number)
 
+    def within(self, members: Indices) -> "Tag":
+        """The tag, restricted to the given cells or facets."""
+        return Tag(self.name, self.number, np.intersect1d(self.members, members))
+
     def __str__(self) -> str:
         return f"{self.name} ({self.number})" if self.name and self.number is not None else self.label
 
@@ -72,15 +76,9 @@ class Domain:
         self.lower = -maximum(self.comm, -x.min(axis=0, initial=np.inf))
         self.upper = maximum(self.comm, x.max(axis=0, initial=-np.inf))
         self.axis = self._axis()
-        on_axis = [
-            Tag(tag.name, tag.number, np.intersect1d(tag.members, self.axis))
-            for tag in (*facet_tags, Tag("left", None, self.axis))
-        ]
+        on_axis = [tag.within(self.axis) for tag in (*facet_tags, Tag("left", None, self.axis))]
         self.exterior = np.setdiff1d(self.exterior, self.axis)
-        on_boundary = [
-            Tag(tag.name, tag.number, np.intersect1d(tag.members, self.exterior)) for tag in facet_tags
-        ]
-        self.tagged_boundaries = self._nonempty(on_boundary)
+        self.tagged_boundaries = self._nonempty([tag.within(self.exterior) for tag in facet_tags])
         taken = {tag.label for tag in facet_tags}
         self._interior = taken - {tag.label for tag in self.tagged_boundaries}
         taken |= {tag.label for tag in empty_boundaries}
@@ -148,9 +146,8 @@ class Domain:
         for axis in range(self.dimension):
             near = 1e-9 * (self.upper[axis] - self.lower[axis])
             for name, position in zip(_SIDES[axis], (self.lower[axis], self.upper[axis]), strict=True):
-                sides.append(
-                    Tag(name, None, self.exterior[(np.abs(x[..., axis] - position) <= near).all(axis=1)])
-                )
+                is_on_side = (np.abs(x[..., axis] - position) <= near).all(axis=1)
+                sides.append(Tag(name, None, self.exterior[is_on_side]))
         return sides
 
 

@@ -54,9 +54,8 @@ class Grading:
         self._has_place = np.isfinite(marks.places[:, 0]) & ~marks.corners.any(axis=1)
         self._has_focus = self._has_place | (marks.corners.any(axis=1) & ~marks.corners.all(axis=1))
         is_rough = (marks.rates < aim.smooth_rate) & ~self._has_focus
-        self._most_parts = np.where(
-            is_rough, _MOST_ROUGH_PARTS[self._dimension], _MOST_PARTS[self._dimension]
-        )
+        self._most_rough = _MOST_ROUGH_PARTS[self._dimension]
+        self._most_parts = np.where(is_rough, self._most_rough, _MOST_PARTS[self._dimension])
         self._allowed = self._allowed_error()
 
     def urgency(self, ancestors: Any, parts: Array) -> Array:
@@ -65,19 +64,16 @@ class Grading:
         shares = np.abs(np.linalg.det(parts))
         sizes, has_focus = shares ** (1 / self._dimension), self._has_focus[ancestors]
         touches, distances = self._from_focus(ancestors, parts)
-        distances = np.where(touches | ~has_focus, sizes, np.maximum(distances, sizes / 4))
+        is_apart = has_focus & ~touches
+        distances = np.where(is_apart, np.maximum(distances, sizes / 4), sizes)
         beside = np.where(marks.rates < self._aim.is_strong_below, _BESIDE_A_STRONG, _BESIDE_A_MILD)
-        relief = np.where(
-            touches | ~has_focus, 1.0, np.minimum(sizes / (beside * distances), 1) ** smooth_rate
-        )
+        relief = np.where(is_apart, np.minimum(sizes / (beside * distances), 1) ** smooth_rate, 1.0)
         urgency = marks.errors * distances**marks.rates * relief / self._allowed
-        wanted = marks.sizes / self._widths[ancestors] + _WIDENING * np.where(
-            touches | ~has_focus, 0, distances
-        )
+        wanted = marks.sizes / self._widths[ancestors] + _WIDENING * np.where(is_apart, distances, 0)
         urgency = np.maximum(urgency, sizes / wanted)
         urgency = np.where(marks.is_forced, np.maximum(urgency, 1e6), urgency)
         parts_so_far = np.where(has_focus, (distances / sizes) ** self._dimension, 1 / shares)
-        most = np.where(marks.is_forced, _MOST_ROUGH_PARTS[self._dimension], self._most_parts[ancestors])
+        most = np.where(marks.is_forced, self._most_rough, self._most_parts[ancestors])
         return np.where((parts_so_far < 0.99 * most) & (sizes > _DEEPEST), urgency, 0.0)
 
     def _from_focus(self, ancestors: Any, parts: Array) -> tuple[Any, Array]:
@@ -99,13 +95,12 @@ class Grading:
         if power == math.inf:
             return reduction * largest
         errors, low, high = self._marks.errors / largest, 1e-15, 1.0
+        target = reduction**power * (errors**power).sum()
         for _ in range(30):
             allowed = math.sqrt(low * high)
             parts = np.maximum(errors / allowed, 1) ** (self._dimension / self._marks.rates)
             parts = np.where(self._has_focus, np.minimum(parts, _PARTS_AT_A_FOCUS), parts)
-            is_enough = (
-                parts @ np.minimum(errors, allowed) ** power <= reduction**power * (errors**power).sum()
-            )
+            is_enough = parts @ np.minimum(errors, allowed) ** power <= target
             low, high = (allowed, high) if is_enough else (low, allowed)
         return low * largest
 

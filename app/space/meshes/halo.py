@@ -18,13 +18,9 @@ class Halo:
         self._comm, self._count = comm, index_map.num_ghosts
         owners, ghosts = np.asarray(index_map.owners), np.asarray(index_map.ghosts)
         self._incoming = {int(rank): np.flatnonzero(owners == rank) for rank in np.unique(owners)}
-        wanted = [
-            ghosts[self._incoming[rank]] if rank in self._incoming else None for rank in range(comm.size)
-        ]
-        first = index_map.local_range[0]
-        self._outgoing = {
-            rank: dofs - first for rank, dofs in enumerate(comm.alltoall(wanted)) if dofs is not None
-        }
+        wanted = [ghosts[owners == rank] if rank in self._incoming else None for rank in range(comm.size)]
+        first, asked = index_map.local_range[0], comm.alltoall(wanted)
+        self._outgoing = {rank: dofs - first for rank, dofs in enumerate(asked) if dofs is not None}
 
     def ghosts(self, rows: Array) -> Array:
         ghosts = np.empty((len(rows), self._count))

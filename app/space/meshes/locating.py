@@ -33,10 +33,8 @@ def point_values(elements: Elements, points: Array) -> tuple[Any, NDArray[np.boo
     mine = np.flatnonzero(owner == comm.rank)
     values = elements.basis(reference[mine]).T if len(mine) else np.empty((0, 1))
     rows = np.repeat(mine, values.shape[1])
-    matrix = sparse.csr_array(
-        (values.ravel(), (rows, elements.cell_dofs[cells[mine]].ravel())), (len(points), width)
-    )
-    return matrix, owner >= 0
+    columns = elements.cell_dofs[cells[mine]].ravel()
+    return sparse.csr_array((values.ravel(), (rows, columns)), (len(points), width)), owner >= 0
 
 
 def required_point_values(elements: Elements, places: dict[str, list[float]]) -> Any:
@@ -65,12 +63,9 @@ def nearest_cells(elements: Elements, points: Array) -> tuple[NDArray[np.int32],
         which = np.repeat(np.arange(len(points)), np.diff(hits.offsets))
         which, candidates, found, distance = _located(elements, points, which, hits.array)
         order = np.lexsort((distance, which))
-        best = order[np.unique(which[order], return_index=True)[1]]
-        cells[which[best]], reference[which[best]], outside[which[best]] = (
-            candidates[best],
-            found[best],
-            distance[best],
-        )
+        hit, firsts = np.unique(which[order], return_index=True)
+        best = order[firsts]
+        cells[hit], reference[hit], outside[hit] = candidates[best], found[best], distance[best]
     return cells, reference, outside
 
 
@@ -91,10 +86,8 @@ def _located(elements: Elements, points: Array, which: Any, cells: Any) -> tuple
     reference = middle + np.einsum("pij,pj->pi", inverses[index], points[which] - centres[index])
     distance = _outside(elements, reference)
     may_fit = distance <= 2 * size * bends + 2 * _CURVED_LEEWAY
-    which, cells, reference, distance, bends = (
-        a[may_fit] for a in (which, cells, reference, distance, bends)
-    )
-    if (is_bent := bends > _STRAIGHT).any():
+    which, cells, reference, distance = (each[may_fit] for each in (which, cells, reference, distance))
+    if (is_bent := bends[may_fit] > _STRAIGHT).any():
         reference[is_bent], distance[is_bent] = _pulled_back(
             elements, points[which[is_bent]], cells[is_bent], reference[is_bent]
         )
@@ -111,9 +104,8 @@ def _pulled_back(
     for _ in range(_NEWTON_ITERATIONS):
         if not len(active := np.flatnonzero(last_step > _CONVERGED)):
             break
-        mapped = nodes[active].swapaxes(1, 2) @ elements.geometry_basis(1, reference[active]).transpose(
-            1, 2, 0
-        )
+        shapes = elements.geometry_basis(1, reference[active]).transpose(1, 2, 0)
+        mapped = nodes[active].swapaxes(1, 2) @ shapes
         jacobians = mapped[:, :, 1:]
         is_singular = np.linalg.det(jacobians) == 0
         jacobians[is_singular] = np.eye(size)

@@ -30,9 +30,8 @@ class Layout:
         """For so many, which take turns."""
 
         def spread(dofs: NDArray[Any]) -> NDArray[Any]:
-            return (count * dofs[..., None] + np.arange(count)).reshape(
-                *dofs.shape[:-1], count * dofs.shape[-1]
-            )
+            numbers = count * dofs[..., None] + np.arange(count)
+            return numbers.reshape(*dofs.shape[:-1], count * dofs.shape[-1])
 
         sizes: dict[str, Any] = {name: count * getattr(self, name) for name in ("dofs", "first", "size")}
         return replace(self, **sizes, cell_dofs=spread(self.cell_dofs), global_dofs=spread(self.global_dofs))

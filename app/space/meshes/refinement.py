@@ -38,14 +38,11 @@ def refined(data: MeshData, marks: Marks, aim: Aim, most_cells: int) -> MeshData
     grading = Grading(marks, aim, data.cells[:, : size + 1], corners)
     for _ in range(_MOST_ROUNDS):
         x = _corners(mesh)
-        urgency, sizes = (
-            grading.urgency(ancestors, barycentric(corners[ancestors], x)),
-            np.ptp(x, axis=1).max(axis=1),
-        )
+        urgency = grading.urgency(ancestors, barycentric(corners[ancestors], x))
+        sizes = np.ptp(x, axis=1).max(axis=1)
         urgency[sizes < _LEAST_SIZE * np.abs(data.points).max()] = 0
-        urgency[(urgency <= 1) & (sizes < min(2 * sizes.min(), sizes.max() / 4))] = (
-            0  # the smallest cells set the stiffness
-        )
+        # The smallest cells set the stiffness, so they are cut only if they have to be.
+        urgency[(urgency <= 1) & (sizes < min(2 * sizes.min(), sizes.max() / 4))] = 0
         spare, room = (
             max(int(most) - len(ancestors), 0) // _CELLS_PER_MARK[size]
             for most in (_WORTH_A_PASS * len(data.cells), most_cells)
@@ -57,7 +54,8 @@ def refined(data: MeshData, marks: Marks, aim: Aim, most_cells: int) -> MeshData
         finer, parents, _ = meshes.refine(mesh, _longest_edges(mesh, x, marked), None)
         if len(parents) > most_cells:
             break
-        mesh, ancestors = finer, ancestors[_by_new_cell(finer, parents)]
+        # DOLFINx lists the parents in the order in which it made the cells, and then reorders the cells.
+        mesh, ancestors = finer, ancestors[parents[finer.topology.original_cell_index]]
     if len(ancestors) == len(data.cells):
         return None
     space, nodes = _nodes(mesh, data.degree), geometry_element(data.cell_type, data.degree).points
@@ -86,18 +84,12 @@ def cut_at(data: MeshData, places: Array) -> MeshData | None:
     return _descendants(data, np.array(cells), np.array(ancestors), np.array(reference)[..., None], None)
 
 
-def _by_new_cell(mesh: Any, parents: Any) -> Any:
-    """DOLFINx lists the parents in the order in which it made the cells, and then reorders those."""
-    return parents[mesh.topology.original_cell_index]
-
-
 def _skeleton(data: MeshData) -> Any:
     """The mesh with straight cells, on this rank alone."""
     count = len(basix.geometry(basix.CellType[data.cell_type]))
     used, cells = np.unique(data.cells[:, :count], return_inverse=True)
-    return distribute(
-        MPI.COMM_SELF, data.cell_type, 1, EQUISPACED, data.points[used], cells.reshape(-1, count)
-    )
+    cells = cells.reshape(-1, count)
+    return distribute(MPI.COMM_SELF, data.cell_type, 1, EQUISPACED, data.points[used], cells)
 
 
 def _corners(mesh: Any) -> Array:
@@ -151,12 +143,6 @@ def _descendants(data: MeshData, cells: Any, ancestors: Any, reference: Array, x
         is_member = np.isin(old_keys, as_keys(members)).reshape(-1, len(sides))
         return cells[:, sides][(lies_on & is_member[ancestors, None]).any(axis=2)]
 
-    return replace(
-        data,
-        points=points,
-        cells=cells,
-        regions=tuple(
-            replace(one, members=np.flatnonzero(np.isin(ancestors, one.members))) for one in data.regions
-        ),
-        boundaries=tuple(replace(one, members=on_boundary(one.members)) for one in data.boundaries),
-    )
+    regions = [replace(one, members=np.flatnonzero(np.isin(ancestors, one.members))) for one in data.regions]
+    boundaries = [replace(one, members=on_boundary(one.members)) for one in data.boundaries]
+    return replace(data, points=points, cells=cells, regions=tuple(regions), boundaries=tuple(boundaries))

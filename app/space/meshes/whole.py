@@ -31,9 +31,7 @@ def gathered(elements: Elements) -> MeshData | None:
     arrays, count = mesh_arrays(elements, layout), len(elements.cells)
     sides = sides_of(topology.cell_name())
     facets = topology.connectivity(topology.dim, topology.dim - 1).array[: count * len(sides)]
-    in_regions: list[Any] = [
-        layout.by_original_cell(np.isin(elements.cells, tag.members)) for tag in domain.regions
-    ]
+    in_regions: Any = [layout.by_original_cell(np.isin(elements.cells, t.members)) for t in domain.regions]
     on_boundaries = [
         layout.by_original_cell(np.isin(facets, tag.members).reshape(count, len(sides)))
         for tag in domain.facet_tags
@@ -43,9 +41,8 @@ def gathered(elements: Elements) -> MeshData | None:
     points, cells, degree = arrays["points"], arrays["cells"], int(arrays["geometry_degree"])
     if degree > 2:
         own = geometry_element(topology.cell_name(), degree, int(arrays["geometry_variant"]))
-        points[cells] = (
-            own.tabulate(0, geometry_element(topology.cell_name(), degree).points)[0, :, :, 0] @ points[cells]
-        )
+        equispaced = geometry_element(topology.cell_name(), degree).points
+        points[cells] = own.tabulate(0, equispaced)[0, :, :, 0] @ points[cells]
     regions = [
         Group(tag.number or 0, tag.name, np.flatnonzero(marks))
         for tag, marks in zip(domain.regions, in_regions, strict=True)

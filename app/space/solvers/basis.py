@@ -189,10 +189,8 @@ class SharedBasis:
         if basis and mass_digest == self._mass_digest and basis.count <= MOST_VECTORS // 2:
             before, after = maximum(comm, row_maxima(np.array([old, sketch]))).tolist()
             factor = after / before if before else 0.0
-            if (
-                factor
-                and maximum(comm, row_maxima((sketch - factor * old)[None]))[0] <= _SAME_OPERATOR * after
-            ):
+            gap = maximum(comm, row_maxima((sketch - factor * old)[None]))[0] if factor else np.inf
+            if factor and gap <= _SAME_OPERATOR * after:
                 basis.L_w *= factor
                 basis.is_checked &= digest is not None and digest == self._digest
                 self._basis = basis

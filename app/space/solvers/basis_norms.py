@@ -32,14 +32,10 @@ class BasisNorm:
         self._basis, self._comm, self.of_one = basis, pencil.comm, of_one
         self._root_of_volume = math.sqrt(pencil.volume)
 
-    def quick(self, rows: Array) -> Array:
-        return self._in_l2(rows)
+    def _in_l2(self, rows: Array) -> Array:
+        return self.lengths(rows) * (self.of_one / self._root_of_volume)
 
-    def ceilings(self, rows: Array) -> Array:
-        return self._in_l2(rows)
-
-    def sizes(self, rows: Array) -> Array:
-        return self._in_l2(rows)
+    quick = ceilings = sizes = _in_l2
 
     def sharp(self, rows: Array, scales: Array) -> Array:
         defects, norms = self.defects(rows), self._of_functions(rows, scales)
@@ -62,9 +58,6 @@ class BasisNorm:
     def _of_functions(self, rows: Array, scales: Array) -> Array:
         return self._in_l2(rows)
 
-    def _in_l2(self, rows: Array) -> Array:
-        return self.lengths(rows) * (self.of_one / self._root_of_volume)
-
     def lengths(self, rows: Array) -> Array:
         """Of the coordinates."""
         # Residuals reach 1e290 on the first steps, which hypot can take.
@@ -82,10 +75,8 @@ class BasisMaxNorm(BasisNorm):
         self._singles = np.empty((basis.capacity, width), np.float32)
         self._peaks: Array = np.empty(0)
         share = min(math.ceil(_SAMPLED_NODES * elements.size / elements.dofs), elements.size)
-        self._size, self._nodes = (
-            elements.size,
-            np.sort(np.random.default_rng(0).choice(elements.size, share, replace=False)),
-        )
+        self._size = elements.size
+        self._nodes = np.sort(np.random.default_rng(0).choice(elements.size, share, replace=False))
         self._samples: Array = np.empty((0, pencil.count))
 
     def quick(self, rows: Array) -> Array:
@@ -94,9 +85,8 @@ class BasisMaxNorm(BasisNorm):
 
     def ceilings(self, rows: Array) -> Array:
         self._sample_new_vectors()
-        return (
-            self.of_one * self._norm.lebesgue_constant * (np.abs(rows[:, : self._basis.count]) @ self._peaks)
-        )
+        nodal_bounds = np.abs(rows[:, : self._basis.count]) @ self._peaks
+        return self.of_one * self._norm.lebesgue_constant * nodal_bounds
 
     def sizes(self, rows: Array) -> Array:
         if self._norm.covers_l2:

@@ -64,10 +64,8 @@ def dense_equations(
 
     Each unknown's equations are divided by a scale, which is returned too. Those can differ by many orders.
     """
-    each, blocks = (
-        np.arange(len(derivatives)),
-        np.array([scale * one.derivative for one, scale in step.parts]),
-    )
+    each = np.arange(len(derivatives))
+    blocks = np.array([scale * one.derivative for one, scale in step.parts])
     matrix = step.value[:, None, :, None] * operators[:, :, None, :]
     matrix[:, each, :, each] += blocks[derivatives]
     scales = np.abs(matrix[0, each, 0, each]) + np.abs(blocks[derivatives, 0, 0])

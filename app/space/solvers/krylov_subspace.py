@@ -1,5 +1,7 @@
 """For long rows: a small space W in which steps are solved, kept across stages, trials and steps."""
 
+from collections import deque
+
 import numpy as np
 from scipy.linalg import solve_triangular
 
@@ -31,17 +33,16 @@ class RationalKrylovSubspace:
 
     def __init__(self, pencil: Pencil, resolvents: Resolvents, slope: Slope) -> None:
         self._pencil, self._resolvents, self._slope, self._comm = pencil, resolvents, slope, pencil.comm
-        self.count, self._capacity = (
-            0,
-            min(_CAPACITY + _PER_SPECIES * (pencil.count - 1), max(_MOST_CAPACITY, 20 * pencil.count)),
-        )
+        self.count = 0
+        wanted = _CAPACITY + _PER_SPECIES * (pencil.count - 1)
+        self._capacity = min(wanted, max(_MOST_CAPACITY, 20 * pencil.count))
         self._w, self._M_w, self._L_w = np.empty((3, self._capacity, pencil.size))
         self._gram, self._stiffness, self._reaction = np.zeros((3, self._capacity, self._capacity))
         self._species = np.zeros(self._capacity, dtype=np.intp)  # of each vector
         self.times_slope = slope.functions
         self._taken: Array | None = None  # the latest slope
         self._projected: ProjectedOperator | MixedOperator | None = None
-        self._solutions: list[Array] = []
+        self._solutions: deque[Array] = deque(maxlen=_REMEMBERED_SOLUTIONS)
         # The latest residual is orthogonal to this many vectors.
         self._orthogonal_count = 0
         # Enlargements: in this solve, and since the resolvents last took in a Jacobian.
@@ -49,10 +50,7 @@ class RationalKrylovSubspace:
 
     def begin(self, step: StepEquations, slope: Array | None) -> None:
         """Starts a new system, whose operator is L + slope."""
-        self._solutions = [
-            *self._solutions[1 - _REMEMBERED_SOLUTIONS :],
-            np.zeros((step.order, self._capacity)),
-        ]
+        self._solutions.append(np.zeros((step.order, self._capacity)))
         self._orthogonal_count = self._in_this_solve = 0
         if slope is not None and not self._has_taken(slope):
             self._slope.take(slope)
@@ -84,16 +82,14 @@ class RationalKrylovSubspace:
     def enlarge(self, shifts: Array, directions: Array, powers: int) -> bool:
         self._in_this_solve, self._since_jacobian = self._in_this_solve + 1, self._since_jacobian + 1
         if not self._slope.matrix:
-            shifts = shifts + max(float(np.trace(self._reaction[: self.count, : self.count])), 0.0) / max(
-                self.count, 1
-            )
+            trace = float(np.trace(self._reaction[: self.count, : self.count]))
+            shifts = shifts + max(trace, 0.0) / max(self.count, 1)
         elif self._in_this_solve >= _TOO_MANY and self._since_jacobian >= _WORTH_A_FACTORISATION:
             self._resolvents.include_jacobian(self._slope.matrix)
             self._since_jacobian = 0
         shift, vectors = self._resolvents(shifts, directions, powers)
-        L_w = self._resolvents.grouping.by_column(shift) * (
-            np.concatenate([directions, vectors])[: len(vectors)] - vectors
-        )
+        sources = np.concatenate([directions, vectors])[: len(vectors)]
+        L_w = self._resolvents.grouping.by_column(shift) * (sources - vectors)
         return self._extend(vectors, L_w) or self._extend(directions, np.zeros_like(directions))
 
     def _has_taken(self, slope: Array) -> bool:
@@ -122,11 +118,7 @@ class RationalKrylovSubspace:
         self._w[old:k], self._M_w[old:k], self._species[old:k] = vectors, M_w, species
         self._L_w[old:k] = pencil.refined(L_w, vectors, A_w)
         self._projected = None
-        blocks = [
-            M_w,
-            A_w,
-            A_w if pencil.is_symmetric else pencil.stiffness(vectors, True),
-        ]
+        blocks = [M_w, A_w, A_w if pencil.is_symmetric else pencil.stiffness(vectors, True)]
         if self._taken is not None:
             blocks += [self._slope.loads(vectors), self._slope.transposed_loads(vectors, M_w)]
         products = summed(self._comm, np.concatenate(blocks) @ self._w[:k].T)
@@ -152,9 +144,8 @@ class RationalKrylovSubspace:
         M_w = self._pencil.mass(vectors)
         gram = summed(self._comm, M_w @ vectors.T)
         scales = np.maximum(removed + gram.diagonal(), 1e-300) ** -0.5
-        squares, directions = np.linalg.eigh(
-            np.nan_to_num(gram * np.outer(scales, scales), posinf=0, neginf=0)
-        )
+        scaled = np.nan_to_num(gram * np.outer(scales, scales), posinf=0, neginf=0)
+        squares, directions = np.linalg.eigh(scaled)
         is_new = squares > max(_NEW_OF_WHOLE, _NEW_OF_LONGEST * squares[-1])
         change = (directions[:, is_new] / np.sqrt(squares[is_new])).T * scales
         vectors = change @ vectors
@@ -179,15 +170,13 @@ class RationalKrylovSubspace:
         k = self.count
         factor, inverse = self._gram_factors()
         recent = [solution[:, :k] @ factor for solution in self._solutions]
-        parts = []
+        parts, most = [], self._capacity // (2 * self._pencil.count)
         for species in range(self._pencil.count):
             own = np.flatnonzero(self._species[:k] == species)
             weighted = np.concatenate(
                 [rows[:, own] / max(float(np.linalg.norm(rows[:, own])), 1e-300) for rows in recent]
             )
-            main = np.linalg.svd(weighted, full_matrices=False)[2][
-                : self._capacity // (2 * self._pencil.count)
-            ]
+            main = np.linalg.svd(weighted, full_matrices=False).Vh[:most]
             parts.append(main @ np.eye(k)[own])
         kept = np.concatenate(parts)
         self._species[: len(kept)] = np.repeat(np.arange(len(parts)), [len(part) for part in parts])

@@ -10,7 +10,7 @@ from petsc4py import PETSc
 
 from app.errors import ToleranceError
 from app.linear_algebra import row_maxima
-from app.parallel import Resources, greatest, maximum
+from app.parallel import Resources, greatest, maximum, owned
 from app.problem.times import Array
 from app.space.algebra.linear_solvers import LinearSolver, prefers_direct, step_solver
 from app.space.algebra.matrix import Matrix
@@ -27,7 +27,6 @@ _WIDEST_IN_3D = 1000.0
 _MOST_KEPT, _MORE_FOR_ORDERS = {1: 16, 2: 6, 3: 5}, 2
 # Shifts within this factor serve an adjoint alike.
 _NEAR_ENOUGH = 5.0
-
 
 type ShiftIndex = tuple[int, ...]  # for each derivative
 
@@ -54,9 +53,8 @@ class Resolvents:
         # Lower than this, a solve would drown all but the slowest mode in rounding errors.
         floor = 1e-10 * pencil.typical_eigenvalue
         # Shifts below the least eigenvalue all act alike, and with a negative reaction they could hit one.
-        self._lowest = np.maximum(
-            3 * np.array(slowest), max(pencil.diffusive_rate, reaction, -2 * reaction, floor)
-        )
+        least = max(pencil.diffusive_rate, reaction, -2 * reaction, floor)
+        self._lowest = np.maximum(3 * np.array(slowest), least)
         self._highest = pencil.largest_eigenvalue
         # An outflow feels the time error in proportion to this shift, so it only keeps the matrix regular.
         regular = 0.0 if pencil.diffusive_rate else 1e-4 * floor
@@ -130,8 +128,8 @@ class Resolvents:
 
     def solver(self, shift: float | Array, resources: ExitStack, added: Matrix | None = None) -> LinearSolver:
         """For shift * M + A, with a shift for each derivative, plus any matrix in the pattern of A."""
-        pencil, mat = self._pencil, self._pencil.shifted(self.grouping.by_column(np.atleast_1d(shift)))
-        resources.callback(mat.destroy)
+        pencil = self._pencil
+        mat = owned(resources, pencil.shifted(self.grouping.by_column(np.atleast_1d(shift))))
         if added:
             mat.axpy(1.0, added.mat, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
         return step_solver(mat, pencil.elements, pencil.is_symmetric and not added, self._options, resources)

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from app.errors import ToleranceError
 from app.linear_algebra import row_maxima
-from app.parallel import Resources, maximum
+from app.parallel import Resources, maximum, owned
 from app.problem.times import Array
 from app.space.algebra.linear_solvers import LinearSolver
 from app.space.algebra.pencil import Pencil
@@ -28,9 +28,8 @@ class StageSolver:
         """Coefficients that merely change with t are not worth a factorisation for each step."""
         self._pencil, self._slope = pencil, slope
         self.local_rates: Array = pencil.local_rates
-        self.is_cheap = (
-            is_nonlinear and pencil.count * pencil.dofs <= _CHEAP[pencil.elements.domain.dimension]
-        )
+        dimension = pencil.elements.domain.dimension
+        self.is_cheap = is_nonlinear and pencil.count * pencil.dofs <= _CHEAP[dimension]
 
     def solve(self, step: StepEquations, load: Array, slopes: Array) -> tuple[Array, Array]:
         """Y and L Y, where scale * D Y + (L + slopes) V Y = load."""
@@ -39,8 +38,7 @@ class StageSolver:
         try:
             with Resources() as resources:
                 blocks = np.array([matrices.derivative @ from_values for matrices, _ in step.parts])
-                mat = self._matrix(blocks, derivatives, scales, slopes)
-                resources.callback(mat.destroy)
+                mat = owned(resources, self._matrix(blocks, derivatives, scales, slopes))
                 solver = LinearSolver(mat, resources)
                 solver.use_direct(pencil.elements, is_symmetric=False)
                 values = solver(pencil.mass(load / scales).T.reshape(1, -1))
@@ -58,9 +56,8 @@ class StageSolver:
         (offsets, columns), stages = pencil.stiffness.pattern, np.arange(order)
         lengths = np.diff(offsets)
         blocks = pencil.padded_mass.entries[:, None, None] * blocks[np.repeat(derivatives, lengths)]
-        blocks[:, stages, stages] += (
-            (pencil.stiffness.entries + self._slope.entries(slopes)) / np.repeat(scales, lengths)
-        ).T
+        entries = pencil.stiffness.entries + self._slope.entries(slopes)
+        blocks[:, stages, stages] += (entries / np.repeat(scales, lengths)).T
         shape = order * pencil.size, order * pencil.dofs
         rows = sparse.bsr_array((blocks, columns, offsets), shape).tocsr()
         csr = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data

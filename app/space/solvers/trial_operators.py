@@ -42,10 +42,8 @@ class SeveralDerivatives:
     def solve(self, step: StepEquations, load: Array) -> Array:
         weights = self._weights(step.shifts)
         if not self._factorised or self._factorised[0] is not step:
-            in_time = [
-                weight * scale * one.derivative
-                for weight, (one, scale) in zip(weights, step.parts, strict=True)
-            ]
+            parts = zip(weights, step.parts, strict=True)
+            in_time = [weight * scale * one.derivative for weight, (one, scale) in parts]
             in_space = [*self._shares, np.tensordot(weights, self._operators, 1)]
             blocks = np.tensordot(np.array([*in_time, step.value]), np.array(in_space), (0, 0))
             matrix = blocks.transpose(1, 3, 0, 2).reshape(step.order * len(self._trials), -1)

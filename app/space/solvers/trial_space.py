@@ -65,9 +65,8 @@ class TrialSpace:
         for _ in range(_MOST_ROUNDS):
             errors = self._residuals(row_shifts, loads) / by_column(row_shifts + rate)
             # No further vector can have a larger coordinate than the error that is left.
-            longest = max(
-                float(self._norm.lengths(errors).max()), _LEAST_COORDINATE * self._norm.as_coordinates(level)
-            )
+            expected = _LEAST_COORDINATE * self._norm.as_coordinates(level)
+            longest = max(float(self._norm.lengths(errors).max()), expected)
             self._allowed_defect = _DEFECT_SHARE * float(barriers[0]) / longest
             excess = (self._norm.quick(errors) / (_RESIDUAL_SHARE * level)).reshape(count, -1)
             worst, total = int(excess.max(axis=1).argmax()), float(np.log(np.maximum(excess, 1.0)).sum())
@@ -165,9 +164,8 @@ class TrialSpace:
         basis, pencil, self._projected = self._basis, self._pencil, None
         was_checked, basis.is_checked = basis.is_checked, False  # for a later run, should this one stop here
         basis.L_w[indices, basis.capacity :] = 0
-        vectors, images = np.split(
-            basis.expanded(np.concatenate([basis.trials[indices], basis.L_w[indices]])), 2
-        )
+        rows = np.concatenate([basis.trials[indices], basis.L_w[indices]])
+        vectors, images = np.split(basis.expanded(rows), 2)
         loads = pencil.stiffness(vectors)
         errors, defects = self._defects(vectors, images, loads)
         if (is_poor := defects > allowed).any():

@@ -41,19 +41,15 @@ def on_plain_grid(operators: Operators) -> float:
 
 def is_plain(operators: Operators) -> bool:
     """Whether `on_plain_grid` holds."""
-    sides, capacity = operators.elements.domain.grid_sides, operators.scales.least_capacity
-    if sides is None or operators.elements.domain.symmetry or operators.scales.most_capacity > capacity:
+    elements, scales = operators.elements, operators.scales
+    sides, capacity, softest = elements.domain.grid_sides, scales.least_capacity, scales.least_diffusion
+    if sides is None or elements.domain.symmetry or scales.most_capacity > capacity:
         return False
-    elements, softest, stiffest = (
-        operators.elements,
-        operators.scales.least_diffusion,
-        operators.scales.most_diffusion,
-    )
-    is_even = sides.max() <= _MOST_STRETCH * sides.min() and stiffest <= _MOST_CONTRAST * softest
-    if not is_even or operators.scales.cell_peclet > RESOLVED_PECLET:
+    is_even = sides.max() <= _MOST_STRETCH * sides.min() and scales.most_diffusion <= _MOST_CONTRAST * softest
+    if not is_even or scales.cell_peclet > RESOLVED_PECLET:
         return False
     conductance = softest / float(sides.max())
-    spread = greatest(operators.comm, operators.coefficients.rates()) - operators.scales.least_reaction
+    spread = greatest(operators.comm, operators.coefficients.rates()) - scales.least_reaction
     transfers = [
         greatest(operators.comm, elements.at_nodes(condition.steady_coefficient, elements.nodes_on(facets)))
         / capacity

@@ -82,11 +82,8 @@ class Analysis:
 
     def _usable(self, stability: Stability) -> float:
         gain, cost = stability.comparison(0.0)
-        return (
-            usable_residual(self.derivative, self.final_time, stability.lam + gain)
-            / cost
-            / stability.amplification
-        )
+        usable = usable_residual(self.derivative, self.final_time, stability.lam + gain)
+        return usable / cost / stability.amplification
 
     def _rough_resolvents(self, lam: float, drift: Drift) -> Iterator[tuple[float, LinearSolver]]:
         """s + lambda and a solver, for the shifts s at which the mesh may not resolve the resolvent."""

@@ -5,6 +5,9 @@ mu is the least reaction. A psi that bulges away from the boundary buys a mu up 
 """
 
 import math
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -29,29 +32,24 @@ _INVERSE_ITERATIONS, _TRIES = 8, 4
 _LEAST_PSI = 0.5
 
 
+@dataclass(frozen=True)
 class Comparisons:
     """Finds and verifies the psi that suits a final time."""
 
-    def __init__(
-        self,
-        operators: Operators,
-        resolvents: Resolvents,
-        drift: Drift,
-        norm: MaxNorm,
-        derivative: Derivative,
-        final_time: float,
-    ) -> None:
-        self._operators, self._resolvents, self._drift, self._norm = operators, resolvents, drift, norm
-        self._derivative, self._final_time = derivative, final_time
-        self._eigenvalue: float | None = None
+    operators: Operators
+    resolvents: Resolvents
+    drift: Drift
+    norm: MaxNorm
+    derivative: Derivative
+    final_time: float
 
     def best(self, lam: float, slope: float) -> Comparison:
         """For the operator L + slope, where psi = 1 gives L the rate `lam`."""
         needed = _WORTHWHILE * self._usable(lam + slope)
         if not self._usable(self._eigenvalue_ceiling() + slope) > needed:
             return Comparison()
-        try:
-            rate = self._least_eigenvalue() + slope
+        with suppress(ToleranceError):  # a solve has failed, so nothing is verified
+            rate = self._least_eigenvalue + slope
             margin = max(rate / 2, self._margin_for_growth(rate))
             for _ in range(_TRIES):
                 if not self._usable(rate - margin) > needed:
@@ -60,63 +58,52 @@ class Comparisons:
                 if self._usable(mu + slope) / cost > needed:
                     return Comparison(mu - lam, cost)
                 margin = min(2 * margin, (margin + rate) / 2) if rate > 1.1 * margin else 4 * margin
-        except ToleranceError:  # a solve has failed, so nothing is verified
-            pass
         return Comparison()
 
     def _usable(self, lam: float) -> float:
-        return usable_residual(self._derivative, self._final_time, lam)
+        return usable_residual(self.derivative, self.final_time, lam)
 
     def _margin_for_growth(self, rate: float) -> float:
         """How far to stay below the eigenvalue, so that the bound grows only a few times more than errors."""
-        symbol = max(-rate, self._derivative.symbol_at(self._final_time))
-        time = max(self._derivative.time_of(symbol), 1e-40 * self._final_time)
-        return acting_order(self._derivative, time) * symbol * time / self._final_time
+        symbol = max(-rate, self.derivative.symbol_at(self.final_time))
+        time = max(self.derivative.time_of(symbol), 1e-40 * self.final_time)
+        return acting_order(self.derivative, time) * symbol * time / self.final_time
 
     def _eigenvalue_ceiling(self) -> float:
         """A generous guess of the least eigenvalue, which saves the solves where it is of no use."""
-        operators, domain = self._operators, self._operators.elements.domain
-        diffusive = (
-            _BOX_EIGENVALUE
-            * operators.scales.most_diffusion
-            / float((domain.upper - domain.lower).min()) ** 2
-        )
-        return (
-            diffusive + operators.scales.drift_rate + greatest(operators.comm, operators.coefficients.rates())
-        )
+        operators, domain = self.operators, self.operators.elements.domain
+        scales, shortest = operators.scales, float((domain.upper - domain.lower).min())
+        diffusive = _BOX_EIGENVALUE * scales.most_diffusion / shortest**2
+        return diffusive + scales.drift_rate + greatest(operators.comm, operators.coefficients.rates())
 
+    @cached_property
     def _least_eigenvalue(self) -> float:
         """A guess, on which nothing rests. With a drift, a few iterations give a modest psi's rate."""
-        if self._eigenvalue is None and self._operators.is_symmetric:
-            self._eigenvalue = spectrum.least_eigenvalue(self._operators)
-        if self._eigenvalue is None:
-            operators = self._operators
-            shift = max(self._derivative.symbol_at(self._final_time), 1e-13 * operators.largest_eigenvalue)
-            shift -= operators.scales.least_reaction
-            vector: Array = np.ones((1, operators.elements.size))
-            ratio = 1.0
-            with Resources() as resources:
-                solver = self._resolvents.solver(shift, resources)
-                for _ in range(_INVERSE_ITERATIONS):
-                    vector[:, operators.boundaries.fixed] = 0
-                    vector = solver(operators.mass(vector / ratio))
-                    ratio = max(greatest(operators.comm, np.abs(vector)), 1e-300)
-            self._eigenvalue = min(1 / ratio - shift, operators.largest_eigenvalue)
-        return self._eigenvalue
+        operators = self.operators
+        if operators.is_symmetric:
+            return spectrum.least_eigenvalue(operators)
+        shift = max(self.derivative.symbol_at(self.final_time), 1e-13 * operators.largest_eigenvalue)
+        shift -= operators.scales.least_reaction
+        vector: Array = np.ones((1, operators.elements.size))
+        ratio = 1.0
+        with Resources() as resources:
+            solver = self.resolvents.solver(shift, resources)
+            for _ in range(_INVERSE_ITERATIONS):
+                vector[:, operators.boundaries.fixed] = 0
+                vector = solver(operators.mass(vector / ratio))
+                ratio = max(greatest(operators.comm, np.abs(vector)), 1e-300)
+        return min(1 / ratio - shift, operators.largest_eigenvalue)
 
     def _verified(self, mu: float) -> tuple[float, float]:
         """The rate and the cost that a psi for that mu is found to have. The cost is infinite if it fails.
 
         psi = 1 + phi, where (L - mu) phi >= max(mu - reaction, 0) and phi vanishes at the Dirichlet nodes.
         """
-        operators, comm, shortfall = (
-            self._operators,
-            self._operators.comm,
-            mu - self._operators.coefficients.rates(),
-        )
+        operators, comm = self.operators, self.operators.comm
+        shortfall = mu - operators.coefficients.rates()
         loads = np.array([self._load(np.maximum(sign * shortfall, 0.0)) for sign in (1, -1)])
         with Resources() as resources:
-            parts = solve_accurately(self._resolvents.solver(-mu, resources), loads)
+            parts = solve_accurately(self.resolvents.solver(-mu, resources), loads)
         parts[:, operators.boundaries.fixed] = 0
         # Where phi drops steeply into a region that needs none, the elements undershoot. The second part
         # is near 1 in such a region, and fills it up.
@@ -127,13 +114,13 @@ class Comparisons:
         if not lowest >= _LEAST_PSI or not math.isfinite(largest := greatest(comm, np.abs(defect))):
             return mu, math.inf
         mu -= largest / lowest
-        if self._drift.least_rate(mu) < mu:
+        if self.drift.least_rate(mu) < mu:
             return mu, math.inf
-        return mu, (1 + float(self._norm.peaks(phi, np.ones(1))[0])) / lowest
+        return mu, (1 + float(self.norm.peaks(phi, np.ones(1))[0])) / lowest
 
     def _load(self, values: Array) -> Array:
         """Of values per capacity at the quadrature points."""
-        operators = self._operators
+        operators = self.operators
         load = operators.load(operators.elements.cells, values * operators.coefficients.capacities)
         load[operators.boundaries.fixed] = 0
         return load

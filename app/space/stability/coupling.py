@@ -106,9 +106,8 @@ class Coupling:
         rate = self.least_rate(norm)
         growth = largest_growth(self.derivatives, -rate, self.final_time)
         loss = math.log(growth) if growth < math.inf else 1e3 * math.log(2 - rate / self._symbol)
-        return (
-            math.log(min(1 + max(rate, 0) / self._symbol, _MOST_GAIN)) - loss + math.log(min(norm.shares)) / 2
-        )
+        gain = math.log(min(1 + max(rate, 0) / self._symbol, _MOST_GAIN))
+        return gain - loss + math.log(min(norm.shares)) / 2
 
 
 def initial_jacobians(reactions: Reactions, u: Array, start: Times, size: float) -> list[Jacobian]:

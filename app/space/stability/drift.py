@@ -19,9 +19,8 @@ class Drift:
 
     def __init__(self, operators: Operators, resolvents: Resolvents) -> None:
         self._operators, self._resolvents = operators, resolvents
-        self.is_strong = (
-            operators.scales.cell_peclet > RESOLVED_PECLET or operators.scales.domain_peclet > _DOMINANT_DRIFT
-        )
+        scales = operators.scales
+        self.is_strong = scales.cell_peclet > RESOLVED_PECLET or scales.domain_peclet > _DOMINANT_DRIFT
 
     def least_rate(self, wanted: float) -> float:
         """`wanted`, or the least real part of an eigenvalue if that is lower."""

@@ -9,7 +9,7 @@ from petsc4py import PETSc
 
 from app.errors import ToleranceError
 from app.linear_algebra import orthogonalise
-from app.parallel import Resources, greatest, summed
+from app.parallel import Resources, greatest, owned, summed
 from app.problem.times import Array
 from app.space.algebra.linear_solvers import LinearSolver, prefers_direct
 from app.space.assembly.operators import Operators
@@ -39,7 +39,7 @@ def least_eigenvalue(operators: Operators) -> float:
         if prefers_direct(elements):
             solver.use_direct(elements, is_symmetric=True)
         else:
-            _use_multigrid_cg(solver, operators, resources)
+            _use_multigrid_cg(solver, operators)
         value, error = _largest_ritz_value(operators, solver)
     rounding = 2e-16 * operators.largest_eigenvalue
     return max(shift + 1 / (value * (1 + 1e-9) + error) - rounding, certain)
@@ -50,8 +50,7 @@ def eigenvalues_exceed(operators: Operators, shift: float) -> bool:
     load = np.random.default_rng(operators.comm.rank).normal(size=(1, operators.elements.size))
     with Resources() as resources:
         mat = _shifted(operators, shift, resources)
-        diagonal = mat.getDiagonal()
-        resources.callback(diagonal.destroy)
+        diagonal = owned(resources, mat.getDiagonal())
         if diagonal.min()[1] <= 0:
             return False
         solver = LinearSolver(mat, resources)
@@ -60,7 +59,7 @@ def eigenvalues_exceed(operators: Operators, shift: float) -> bool:
             solver.ksp.getPC().setType("jacobi")
             solver.ksp.setTolerances(rtol=1e-11, atol=0, max_it=20 * _FEW_UNKNOWNS)
         else:
-            _use_multigrid_cg(solver, operators, resources)
+            _use_multigrid_cg(solver, operators)
         try:
             solver(load * np.sqrt(diagonal.array_r))
         except ToleranceError:
@@ -68,25 +67,21 @@ def eigenvalues_exceed(operators: Operators, shift: float) -> bool:
     return True
 
 
-def _use_multigrid_cg(solver: LinearSolver, operators: Operators, resources: ExitStack) -> None:
+def _use_multigrid_cg(solver: LinearSolver, operators: Operators) -> None:
     solver.ksp.setType("cg")
     solver.ksp.setTolerances(rtol=1e-11, atol=0)
-    solver.use_multigrid(operators.elements, resources)
+    solver.use_multigrid(operators.elements)
 
 
 def _shifted(operators: Operators, shift: float, resources: ExitStack) -> Any:
-    mat = operators.stiffness.mat.copy()
-    transposed = mat.transpose(PETSc.Mat())
-    resources.callback(mat.destroy)
-    resources.callback(transposed.destroy)
-    mat.axpy(1.0, transposed)
+    mat = owned(resources, operators.stiffness.mat.copy())
+    mat.axpy(1.0, owned(resources, mat.transpose(PETSc.Mat())))
     mat.scale(0.5)
     mat.axpy(-shift, operators.mass.mat)
     # The decoupled Dirichlet rows only have to be positive.
     fixed = operators.boundaries.fixed + mat.getOwnershipRange()[0]
-    mat.zeroRowsColumns(
-        fixed, operators.largest_eigenvalue * greatest(operators.comm, operators.mass_diagonal)
-    )
+    diagonal = operators.largest_eigenvalue * greatest(operators.comm, operators.mass_diagonal)
+    mat.zeroRowsColumns(fixed, diagonal)
     return mat
 
 
