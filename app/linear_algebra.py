@@ -1,4 +1,4 @@
-"""Dense operations on arrays of a few long rows."""
+"""Dense linear algebra on arrays of a few rows, each of which may be a full-order vector."""
 
 from collections.abc import Callable, Sequence
 
@@ -51,17 +51,17 @@ def row_maxima(rows: Array) -> Array:
 
 
 def by_species(rows: Array, count: int) -> Array:
-    """A view with the axes (species, row, node), of rows along which so many species take turns."""
+    """A view with the axes (species, row, node), of rows in which `count` species alternate node by node."""
     return rows.reshape(len(rows), rows.shape[1] // count, count).transpose(2, 0, 1)
 
 
 def interleaved(parts: Sequence[Array] | Array) -> Array:
-    """The inverse of `by_species`."""
+    """Merges an array of rows per species into rows where the species alternate; undoes `by_species`."""
     if len(parts) == 1:
         return parts[0]
     return np.stack(list(parts), axis=-1).reshape(len(parts[0]), len(parts) * parts[0].shape[1])
 
 
 def of_one_species(rows: Array, species: int, count: int) -> Array:
-    """Its own rows as rows of all, in which the others are 0."""
+    """Embeds the rows of one species in interleaved rows of `count` species, with 0 for the others."""
     return interleaved([rows if other == species else np.zeros_like(rows) for other in range(count)])

@@ -1,4 +1,4 @@
-"""Reductions, and errors that every rank raises together."""
+"""MPI reductions, errors that all ranks raise together, and the lifetime of collective objects."""
 
 import os
 from collections.abc import Callable, Iterator
@@ -61,8 +61,10 @@ def together(comm: Comm) -> Iterator[None]:
 
 
 class Resources(ExitStack[Any]):
-    """For objects whose destruction is collective. After a fault that may be this rank's alone it leaves
-    them be: the others would never join in."""
+    """An ExitStack for objects whose destruction is collective, such as PETSc's.
+
+    After an error that may be one rank's alone nothing is destroyed, as the other ranks would never join in.
+    """
 
     def __exit__(self, kind: type[BaseException] | None, *details: Any) -> None:
         if kind and MPI.COMM_WORLD.size > 1 and not issubclass(kind, InputError | ToleranceError):
@@ -91,7 +93,7 @@ def _thread_pools() -> ThreadpoolController:
 
 
 def one_thread_per_rank() -> AbstractContextManager[object]:
-    """BLAS would start a thread per core in every rank. A thread count that the user has set is kept."""
+    """A context that limits BLAS to one thread in each rank, unless the user has set a thread count."""
     if any(name in os.environ for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")):
         return nullcontext()
     return _thread_pools().limit(limits=1)

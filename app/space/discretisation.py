@@ -16,7 +16,7 @@ if TYPE_CHECKING:  # these would import DOLFINx
 
 
 class Reuse(NamedTuple):
-    """What a discretisation takes over from earlier ones, and what it may leave out."""
+    """What a new discretisation takes over from earlier runs, and which costly parts it may skip."""
 
     basis: SharedBasis | None = None
     elements: Any = None  # in place of those on the case's own mesh
@@ -29,17 +29,17 @@ FROM_SCRATCH = Reuse()
 
 
 class Systems(NamedTuple):
-    """The discrete problem in finite element coefficients, and in a small basis if it allows one."""
+    """The semi-discrete problem at full order and, where one is possible, in a reduced basis."""
 
     full: System
     reduced: "Callable[[], ReducedSystem] | None" = None
-    # L U at the end of a step, to rounding, from the step's long vectors.
+    # L U at the end of a step, to rounding, from the step's full-order vectors.
     L_u_end: Callable[[Array], Array] = lambda vectors: vectors[-1]
 
 
 @dataclass(frozen=True)
 class Discretisation:
-    """What the engine steps, and how its solution is laid out and observed."""
+    """The systems that the engine steps in time, with the layout and the observations of their solution."""
 
     systems: Systems
     layout: Layout
@@ -62,7 +62,7 @@ class Discretisation:
 
     @property
     def boundary_names(self) -> list[str]:
-        """Of those that can have an outflow, named like columns."""
+        """The boundaries that can have an outflow, by the names of their output columns."""
         return self.measurements.boundary_names if self.measurements else []
 
     @property

@@ -11,7 +11,7 @@ from app.space.without_mesh import discretise_point
 def discretise(
     problem: Problem, comm: Comm, resources: ExitStack, reuse: Reuse = FROM_SCRATCH
 ) -> Discretisation:
-    """Its PETSc objects live until `resources` is closed. Without a mesh, DOLFINx is never imported."""
+    """Discretises in space. PETSc objects live until `resources` closes; a point never imports DOLFINx."""
     if problem.case.mesh.shape == "point":
         return discretise_point(problem, comm)
     from app.space.finite_elements import Parts, domain_of

@@ -56,7 +56,7 @@ def domain_of(problem: Problem, comm: Comm) -> Domain:
 
 
 class Parts:
-    """A problem on some elements."""
+    """The operators, loads and couplings of all species on given elements, which make a `Discretisation`."""
 
     def __init__(self, problem: Problem, elements: Elements, resources: ExitStack, reuse: Reuse) -> None:
         self._problem, self.elements, self._reuse = problem, elements, reuse
@@ -109,7 +109,7 @@ class Parts:
 
     @cached_property
     def _meters(self) -> dict[int, DistanceMeter]:
-        """For the species that have an exact solution."""
+        """A meter of the error for each species that has an exact solution, by the species' index."""
         return {
             index: DistanceMeter(one.operators, self._problem.case.solver.norm)
             for index, one in enumerate(self.species)
@@ -137,7 +137,7 @@ class Parts:
             )
         slope = MatrixSlope(pencil) if nonlinearity and not nonlinearity.is_nodal else NodalSlope(pencil)
         has_basis = not nonlinearity and forcing.is_separable and forcing.shape_count <= MOST_SHAPES
-        # An estimate has to see how far each species has moved, which a small basis hides.
+        # An estimate has to see how far each species has moved, which a reduced basis hides.
         if pencil.count > 1 and stability.lam < 0 and problem.case.solver.guarantee == "estimate":
             has_basis = False
         if slope.matrix or (len(slowest) > 1 and not has_basis):
@@ -169,7 +169,7 @@ class Parts:
         return Systems(full, cache(reduced), L_u_end)
 
     def _stability(self, initial: Array) -> tuple[Stability, Coupling, float]:
-        """With the coupling, and the factor by which A grows during the run."""
+        """The constants of the bound, the species' coupling, and the factor by which A grows in the run."""
         elements, (first, *others), is_checked = self.elements, self.species, self._reuse.lam is None
         l2_norms = [L2Norm(operators) for operators in self.operators if self._is_l2]
         own_norm = MaxNorm(elements, l2_norms[0] if l2_norms and not others else None)
@@ -231,7 +231,7 @@ class Parts:
 
 
 def _typical_state(problem: Problem, elements: Elements) -> list[float]:
-    """The initial value of each species where the first is largest; 0 unless a coefficient needs it."""
+    """Each species' initial value where the first one's is largest; zeros unless a coefficient needs u."""
     if not problem.field_without_bound:
         return [0.0] * len(problem.species)
     middle = elements.reference_nodes.mean(axis=0, keepdims=True)

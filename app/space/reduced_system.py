@@ -1,4 +1,4 @@
-"""A linear problem with separable data, in the coordinates of a small basis."""
+"""A linear problem with separable data, in the coordinates of a reduced basis."""
 
 import math
 from collections.abc import Sequence
@@ -26,7 +26,7 @@ _SHIFT_RATIO = 3.0
 
 
 class ReducedSystem:
-    """`system` is the long one in other coordinates, so the engine and the bound are the same."""
+    """Holds `system`: the full-order one in reduced coordinates, for the same engine and the same bound."""
 
     def __init__(
         self,
@@ -74,7 +74,7 @@ class ReducedSystem:
         return replace(full, effect=effect)
 
     def coordinates(self, functions: Array) -> Array:
-        """Of functions that each vanish at the Dirichlet nodes, or else are lifts."""
+        """Reduced coordinates of full-order functions, each a lift or 0 at Dirichlet nodes. Q may grow."""
         pencil, rows = self._pencil, np.zeros((len(functions), self.basis.row_length))
         is_lift = np.array(pencil.comm.allgather(functions[:, pencil.fixed].any(axis=1))).any(axis=0)
         for kind in (True, False):
@@ -83,7 +83,7 @@ class ReducedSystem:
         return rows
 
     def prepare(self, settings: IntegrationSettings, share: float = 1.0) -> None:
-        """Builds the basis that the course is likely to need, or one for that share of its tolerance."""
+        """Builds the trial space before the stepping, for `share` times the tolerance of the settings."""
         pencil = self._pencil
         slowest = max(settings.method.least_symbol(settings.final_time), -2 * pencil.least_rate)
         shifts = _sample_shifts(settings.method.derivatives, slowest, pencil.largest_eigenvalue)
@@ -93,7 +93,7 @@ class ReducedSystem:
 
 
 def _sample_shifts(derivatives: Sequence[Derivative], lowest: float, highest: float) -> Array:
-    """The paces of all derivatives, a row for each of some times, at which each pace covers that range."""
+    """Rising rows of a shift per derivative: the symbols at times that cover [lowest, highest] for each."""
     count = math.ceil(math.log(max(highest / lowest, 1.0), _SHIFT_RATIO)) + 1
     symbols = np.geomspace(lowest, max(lowest, highest), count)
     if len(derivatives) == 1:

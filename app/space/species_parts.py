@@ -33,7 +33,7 @@ from app.space.stability.analysis import Analysis, Stability
 
 
 class SpeciesParts:
-    """Its `operators` hold steady stand-ins for coefficients that change, and its `variation` the rest."""
+    """One species' `operators`, with frozen coefficients, and the `variation` of the true ones from them."""
 
     def __init__(
         self,
@@ -44,7 +44,7 @@ class SpeciesParts:
         resources: ExitStack,
         reuse: Reuse,
     ) -> None:
-        """`state` is a value of each species, at which the stand-ins are taken."""
+        """`state` has a value of each species, at which coefficients that depend on u are frozen."""
         self._problem, self._index, self._elements, self._reuse = problem, index, elements, reuse
         self.species: Species = (species := problem.species[index])
         as_solved, final_time = partial(problem.as_solved, species=index), problem.final_time
@@ -73,7 +73,7 @@ class SpeciesParts:
         return Measured(self.species.name, observables, changing)
 
     def duals(self, observables: Observables, shifts: list[float], weights: Array) -> dict[float, Array]:
-        """How a load moves sums of the probes, means and outflows per volume, at about those shifts."""
+        """Adjoint solutions by shift, near `shifts`, for weighted sums of probes, means and outflows."""
         tests = observables.outflows.tests if observables.outflows else np.empty((0, self._elements.size))
         of_values, of_outflows = np.split(weights, [weights.shape[1] - len(tests)], axis=1)
         duals = self.resolvents.transposed(shifts, observables.goal_loads(of_values))
@@ -85,7 +85,7 @@ class SpeciesParts:
         return Analysis(self.operators, self.resolvents, self.species.derivative, self._problem.final_time)
 
     def worst_stability(self, norm: MaxNorm) -> tuple[Stability, float]:
-        """The stability in that norm, and the factor by which A grows.
+        """The constants of the bound over the whole run, and the factor by which A grows in it.
 
         Where coefficients change with t, their worst extreme counts, and no comparison function does.
         """

@@ -1,4 +1,4 @@
-"""One matrix for all species, which take turns along its rows and columns."""
+"""Block matrices for several species, whose unknowns alternate node by node along rows and columns."""
 
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -13,7 +13,7 @@ type Pair = tuple[int, int]  # the species of a block's rows, and that of its co
 
 
 class Blocks:
-    """The places of the entries, for blocks at those pairs that all have the pattern of `like`."""
+    """The sparsity pattern of a matrix for `count` species, with a block like `like` at each of `pairs`."""
 
     def __init__(self, like: Any, pairs: Iterable[Pair], count: int) -> None:
         self._comm, self._pairs, self._count = like.comm, sorted(pairs), count
@@ -29,7 +29,7 @@ class Blocks:
         self._order = sparse.csr_array((np.arange(len(places[0])), tuple(places)), shape)
 
     def entries(self, blocks: Mapping[Pair, Array]) -> Array:
-        """From those of each block, along the last axis. A block that is left out is 0."""
+        """The whole matrix's CSR entries, from each block's along the last axis. Missing blocks are 0."""
         nothing = np.zeros((*next(iter(blocks.values())).shape[:-1], self._length))
         joined = np.concatenate([blocks.get(pair, nothing) for pair in self._pairs], axis=-1)
         return joined.take(self._order.data, axis=-1)

@@ -19,13 +19,13 @@ _loaded: dict[str, Any] = {}
 
 
 def compiled_form(form: Any) -> Any:
-    """Over all cells, or over the facets of its `surface_measure`."""
+    """The DOLFINx form of a UFL form over all cells, or over the facets of its `surface_measure`."""
     subdomains = form.integrals()[0].subdomain_data()
     return for_any_facets(form)(subdomains[0][1] if subdomains else None)
 
 
 def for_any_facets(form: Any) -> Callable[[Any], Any]:
-    """From pairs of a cell and a side, to that form over their facets. It is analysed only once."""
+    """Compiles a UFL form once, and returns a map from (cell, local facet) pairs to the form on them."""
     spaces, signature = [argument.ufl_function_space() for argument in form.arguments()], form.signature()
     mesh, functions = spaces[0].mesh, {function: function for function in form.coefficients()}
     if mesh.comm.allreduce(signature not in _loaded):

@@ -48,6 +48,7 @@ def _direct_package() -> str | None:
 
 
 def prefers_direct(elements: Elements, species: int = 1) -> bool:
+    """Whether a factorisation beats multigrid on these elements, by their size and the memory. Collective."""
     most = _MOST_DIRECT if _direct_package() else _MOST_DIRECT_UNAIDED
     domain, dofs = elements.domain, elements.dofs * species**1.5  # their factors fill in between them too
     if dofs <= most[domain.dimension]:
@@ -58,7 +59,7 @@ def prefers_direct(elements: Elements, species: int = 1) -> bool:
 
 
 class LinearSolver:
-    """Solves with one matrix, for rows of loads. `resources` destroys it."""
+    """A PETSc KSP for one matrix, applied to rows of right-hand sides. It lives until `resources` closes."""
 
     def __init__(self, mat: Any, resources: ExitStack) -> None:
         self.ksp = owned(resources, PETSc.KSP().create(mat.comm))
@@ -112,7 +113,7 @@ class LinearSolver:
             self._own_options = {"redundant_ksp_type": "preonly", "redundant_pc_type": "lu"}
 
     def use_multigrid(self, elements: Elements) -> None:
-        """From our degree down to degree 1, and algebraically from there."""
+        """Preconditions by p-multigrid down to degree 1, and from there by algebraic multigrid (GAMG)."""
         pc, species = self.ksp.getPC(), self._mat.getBlockSize()
         if elements.degree > 1:
             linear = fem.functionspace(elements.mesh, ("Lagrange", 1))
@@ -135,12 +136,12 @@ class LinearSolver:
         pc.setType("gamg")
 
     def use_half_storage(self) -> None:
-        """Iterations are bound by memory traffic, which symmetric storage halves."""
+        """Stores only the upper triangle of a symmetric matrix, as iterations are bound by memory traffic."""
         self._mat.setOption(PETSc.Mat.Option.SYMMETRIC, True)
         self.ksp.setOperators(owned(self._resources, self._mat.convert("sbaij", PETSc.Mat())))
 
     def set_up(self) -> None:
-        """Factorises, or builds the preconditioner, unless that is done."""
+        """Factorises the matrix, or builds the preconditioner, on the first call only."""
         if not self._is_set_up:
             with _in_database(_unless_given(_PIVOT_OPTIONS) | self._own_options):
                 self.ksp.setUp()
@@ -214,7 +215,7 @@ def _failure(reason: str) -> ToleranceError:
 
 
 def mass_solver(mass: Matrix, elements: Elements, resources: ExitStack, is_busy: bool) -> LinearSolver:
-    """Takes no options from the user: the residual, and so the bound, rests on its accuracy."""
+    """A solver for M, to rounding. It takes no options from the user, as the bound rests on its accuracy."""
     solver = LinearSolver(mass.mat, resources)
     # M is well conditioned, and most solves with it only polish a good guess, unless it `is_busy`.
     if elements.dofs < _SMALL or elements.domain.dimension == 1 or (is_busy and prefers_direct(elements)):
@@ -230,6 +231,7 @@ def mass_solver(mass: Matrix, elements: Elements, resources: ExitStack, is_busy:
 def step_solver(
     mat: Any, elements: Elements, is_symmetric: bool, options: Mapping[str, Any], resources: ExitStack
 ) -> LinearSolver:
+    """A solver for shift * M + A: direct, or Krylov with multigrid, or as the user's PETSc `options` say."""
     solver = LinearSolver(mat, resources)
     solver.must_converge = False
     ksp = solver.ksp
@@ -273,7 +275,7 @@ def _unless_given(defaults: Mapping[str, Any]) -> dict[str, Any]:
 
 @contextmanager
 def _in_database(options: Mapping[str, Any]) -> Iterator[Any]:
-    """Adds the case's options to those from PETSC_OPTIONS for a while."""
+    """A context in which PETSc's options database holds `options` as well as those from PETSC_OPTIONS."""
     database = PETSc.Options()
     options = {name.lstrip("-"): value for name, value in options.items()}
     previous = {name: database.getString(name) for name in options if database.hasName(name)}

@@ -14,10 +14,7 @@ from app.space.meshes.domain import Indices
 
 
 class Matrix:
-    """`resources` destroys it.
-
-    PETSc objects are collective, so they cannot wait for the garbage collector.
-    """
+    """A PETSc matrix that multiplies each row of an array when called. It lives until `resources` closes."""
 
     def __init__(self, mat: Any, resources: ExitStack) -> None:
         self.mat, self._resources = owned(resources, mat), resources
@@ -42,12 +39,12 @@ class Matrix:
 
     @property
     def entries(self) -> Array:
-        """Those of this rank's rows, in the order of its `pattern`."""
+        """The stored values of this rank's rows, in the CSR order of `pattern`."""
         return self.mat.getValuesCSR()[2]
 
     @cached_property
     def pattern(self) -> tuple[Indices, Indices]:
-        """Where each row starts among the entries, and their global columns."""
+        """The CSR row offsets and global column indices of this rank's rows."""
         offsets, columns, _ = self.mat.getValuesCSR()
         return offsets, columns
 
@@ -59,7 +56,7 @@ class Matrix:
         self.mat.assemble()
 
     def set_from_cells(self, dofs: Indices, blocks: Array) -> None:
-        """To the sum of a square block for each cell, on its local nodes."""
+        """Overwrites the matrix with the sum of element matrices `blocks`, on each cell's local `dofs`."""
         self.mat.zeroEntries()
         if len(dofs):
             self.mat.setValuesLocalRCV(dofs, dofs, blocks.reshape(len(dofs), -1), addv=True)
@@ -73,5 +70,5 @@ class Matrix:
         return Matrix(self.mat.copy(), self._resources)
 
     def decouple(self, nodes: Indices, diagonal: float) -> None:
-        """Leaves only that diagonal in the nodes' rows and columns, and keeps the sparsity pattern."""
+        """Zeroes the nodes' rows and columns, with `diagonal` on the diagonal. The sparsity pattern stays."""
         self.mat.zeroRowsColumns(nodes + self.mat.getOwnershipRange()[0], diagonal)

@@ -1,4 +1,4 @@
-"""The pair of matrices M and A, as the solvers need them."""
+"""The matrix pencil (A, M) of stiffness and mass, which defines the operator L = M^-1 A."""
 
 from collections.abc import Mapping
 from contextlib import ExitStack
@@ -33,9 +33,9 @@ class Traits(NamedTuple):
 
 
 class Pencil:
-    """For one species, or for `count` that take turns along a row.
+    """The matrices M and A of one species, or of `count` species that alternate node by node.
 
-    `mass` and `stiffness` act on functions that vanish at the `fixed` nodes; `whole_*` on any.
+    `mass` and `stiffness` act on functions that vanish at the `fixed` (Dirichlet) nodes; `whole_*` on any.
     """
 
     def __init__(
@@ -71,11 +71,11 @@ class Pencil:
 
     @property
     def padded_mass(self) -> Matrix:
-        """`mass`, in the pattern of `stiffness`."""
+        """M with explicit zeros, so that it has the sparsity pattern of A."""
         return self.mass
 
     def shifted(self, shifts: float | Array) -> Any:
-        """A new shifts * M + A, for one shift or one for each column."""
+        """A new PETSc matrix shifts * M + A, for one shift or one per unknown. The caller destroys it."""
         mat = self.padded_mass.mat.copy()
         factors = mat.createVecLeft()
         factors.array[:] = shifts
@@ -85,11 +85,11 @@ class Pencil:
         return mat
 
     def jacobian(self, blocks: Mapping[Pair, Array]) -> Array:
-        """Entries for the pattern of `stiffness`, from those of some blocks, with a row per time."""
+        """A Jacobian's entries in the pattern of A, 0 at Dirichlet nodes, from its blocks; a row per time."""
         return blocks[0, 0] * self._free_entries
 
     def times_nodal(self, mass: Any, nodes: Indices | slice, values: Array) -> Array:
-        """The entries of one species' matrix times the diagonal one with those values at those nodes."""
+        """The CSR entries of mass @ diag(v), for each row v of `values` at `nodes`, and 0 at other nodes."""
         whole = np.zeros((len(values), self.elements.size))
         whole[:, nodes] = values
         return mass.entries * self.elements.halo.extended(whole).take(self._local_columns, axis=1)
@@ -100,12 +100,12 @@ class Pencil:
 
     @property
     def _own_pattern(self) -> Matrix:
-        """A matrix of one species."""
+        """A matrix with the sparsity pattern of a single species."""
         return self.whole_mass
 
     @cached_property
     def _free_entries(self) -> Array:
-        """0 in the rows and columns of the fixed nodes, and else 1."""
+        """A mask on the entries of A: 0 in the rows and columns of the Dirichlet nodes, and else 1."""
         ones = self.stiffness.empty_like()
         ones.set_entries(np.ones(len(ones.pattern[1])))
         ones.decouple(self.fixed, 0.0)
@@ -113,12 +113,12 @@ class Pencil:
 
     @cached_property
     def mass_digest(self) -> bytes:
-        """Of M and the Dirichlet nodes, on all ranks."""
+        """A hash of M and the Dirichlet nodes, over all ranks."""
         return self._digest(self.fixed.tobytes(), self.whole_mass)
 
     @cached_property
     def digest(self) -> bytes:
-        """The same, and of A."""
+        """A hash of M, A and the Dirichlet nodes, over all ranks."""
         return self._digest(self.mass_digest, self.stiffness)
 
     def _digest(self, start: bytes, matrix: Matrix) -> bytes:
@@ -128,7 +128,7 @@ class Pencil:
         return b"".join(self.comm.allgather(digest.digest()))
 
     def expect_many_mass_solves(self) -> None:
-        """From now on M is factorised, if that is affordable."""
+        """Makes later solves with M use a factorisation, if one is affordable."""
         self._solves_mass_often = True
         self.__dict__.pop("_mass_solver", None)
 
@@ -137,11 +137,11 @@ class Pencil:
         return mass_solver(self.mass, self.elements, self.resources, self._solves_mass_often)
 
     def solve_mass(self, loads: Array, reductions: Array | None) -> Array:
-        """For loads that vanish at the Dirichlet nodes."""
+        """M^-1 loads, for loads that vanish at the Dirichlet nodes, to relative residuals `reductions`."""
         return self._mass_solver(loads, reductions)
 
     def as_functions(self, loads: Array, reductions: Array | None = None) -> Array:
-        """M^-1 F, to rounding or to those relative residuals. It vanishes at the Dirichlet nodes."""
+        """M^-1 F for each load F, with 0 at the Dirichlet nodes; to rounding, or to relative `reductions`."""
         loads = loads.copy()
         loads[:, self.fixed] = 0
         return self.solve_mass(loads, reductions)
@@ -153,11 +153,11 @@ class Pencil:
         return defects
 
     def nodal_rounding(self, of_vector: Array, of_image: Array) -> Array:
-        """The most that rounding leaves of A w - M z over the diagonal of M, from the peaks of w and z."""
+        """A bound on the rounding error of (A w - M z) / diag(M) at each node, from max |w| and max |z|."""
         return _ROUNDING_AT_A_NODE * (of_vector * self.local_rates + of_image)
 
     def refined(self, guesses: Array, vectors: Array, loads: Array) -> Array:
-        """M^-1 loads, where loads = A vectors, to the level of the rounding errors in that product."""
+        """Improves `guesses` of M^-1 loads in place, to the rounding level of loads = A vectors."""
         guesses[:, self.fixed] = 0  # no defect would show a trace there, so it could grow
         defects = self.defects(loads, guesses)
         rows = np.array([defects / self.mass_diagonal, loads / self.mass_diagonal, vectors])
@@ -174,7 +174,7 @@ class Pencil:
         return guesses
 
     def mended(self, guess: Array, vector: Array) -> Array:
-        """A guess of M^-1 A vector, rid of its defect wherever that is more than rounding.
+        """Corrects a guess of M^-1 A vector, only at the nodes where its defect is more than rounding.
 
         In tiny cells, the rounding errors of a fresh product would be a residual that no step can remove.
         """

@@ -17,7 +17,10 @@ _SYMMETRIC = 1e-14
 
 
 class CoupledPencil(Pencil):
-    """Each species' equation has a factor. That leaves M^-1 A as it is, and sets the inner product."""
+    """The block matrices M and A of several species, with each species' equation scaled by a factor.
+
+    The factors leave M^-1 A as it is, and set the inner product.
+    """
 
     def __init__(
         self,
@@ -27,7 +30,7 @@ class CoupledPencil(Pencil):
         factors: Array,
         least_rate: float,
     ) -> None:
-        """`pairs` are the blocks of Jacobians. The `factors` give way to any that make A symmetric."""
+        """`pairs` are the blocks that Jacobians fill. Factors that make A symmetric override `factors`."""
         first, count = each[0], len(each)
         self._each, diagonal = each, [(one, one) for one in range(count)]
         blocks = {pair: matrix.entries for pair, matrix in couplings.items()}
@@ -72,7 +75,7 @@ class CoupledPencil(Pencil):
 
 
 def _symmetrising(operators: Operators, blocks: Mapping[Pair, Array], count: int) -> Array | None:
-    """The factors that make the coupling symmetric, as for reversible exchanges; None if there are none."""
+    """Factors on the species' equations that make the coupling blocks symmetric; None if there are none."""
     sizes = {pair: greatest(operators.comm, np.abs(entries)) for pair, entries in blocks.items()}
     if not all(sizes.get((column, row)) for row, column in sizes):
         return None

@@ -1,4 +1,4 @@
-"""Data that do not separate in x and t, taken at the nodes."""
+"""Loads from data that do not separate in x and t, and so are interpolated at the nodes at each time."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -16,9 +16,9 @@ _ROUNDING = 2e-15  # a remainder below this share of a row's peak adds no vector
 
 
 class RememberedMap:
-    """A costly linear map from values at a few nodes to whole vectors.
+    """A costly linear map from values at a few nodes to full-order vectors, cached on an orthonormal basis.
 
-    Over time such values stay in a small space, so the map is applied to a growing basis of it only.
+    Over time the values stay in a small space, whose basis grows by Gram-Schmidt with pivoting.
     """
 
     def __init__(
@@ -38,7 +38,7 @@ class RememberedMap:
         return self._gain
 
     def add_to(self, out: Array, values: Array, accuracy: Array | float) -> None:
-        """`accuracy` is the error allowed in each row of the result, in the maximum norm."""
+        """Adds the image of each row of values to `out`, to within `accuracy` in the maximum norm."""
         comm = self._comm
         if len(self._basis) > _MOST_REMEMBERED:
             self._basis, self._images = self._basis[:0], self._images[:0]
@@ -72,8 +72,8 @@ class RememberedMap:
 class NodalLoad:
     """Turns values at some nodes into the function M^-1 F that they load the equation with.
 
-    Away from boundaries and interfaces that is the values themselves. The `seam` nodes need a solve with M:
-    just dropping a source at the Dirichlet nodes would cost the order of convergence.
+    Away from boundaries and interfaces that is the values themselves. The `interface` nodes need a solve
+    with M: just dropping a source at the Dirichlet nodes would cost the order of convergence.
     """
 
     x: Array
@@ -95,15 +95,15 @@ class NodalLoad:
         )
 
     def per_capacity(self, values: Array, which: Any = slice(None)) -> Array:
-        """Of values at the points x, or at a choice of them."""
+        """Divides values at the points x, or at the selection `which` of them, by the capacity there."""
         return values if self.capacities is None else values / self.capacities[which]
 
     def tested(self, rows: Array) -> Array:
-        """The weight of each value in the product of F with each row."""
+        """For each row v, the weights by which the nodal values give the product F . v."""
         return self.per_capacity(self.mass(rows)[:, self.nodes])
 
     def add_to(self, out: Array, values: Array, accuracy: Array | float) -> None:
-        """Overwrites the values."""
+        """Adds M^-1 F for each row of nodal values to `out`, to within `accuracy`. Overwrites `values`."""
         values = self.per_capacity(values)
         if self.interface_map:
             self.interface_map.add_to(out, values.take(self.interface, axis=1), accuracy)

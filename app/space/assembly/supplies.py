@@ -1,4 +1,4 @@
-"""A supply q, which is a true amount per time, as the source J^(1 - alpha) q that it stands for."""
+"""Turns a supply q, an amount per unit time, into the equivalent source J^(1 - alpha) q."""
 
 import math
 from functools import partial
@@ -29,10 +29,10 @@ _RANK_ACCURACY = 1e-13
 
 
 class Supplied:
-    """J^(1 - alpha) of a supply at fixed points x. Nothing here communicates.
+    """The fractional integral J^(1 - alpha) of a supply at fixed points x. Nothing here communicates.
 
-    The supply is replaced by polynomials that agree with it to about 12 digits, and those are integrated
-    exactly. `breakpoints` has the jumps that were found on the way too.
+    The supply is replaced by polynomials that agree with it to about 12 digits, which are integrated exactly.
+    `breakpoints` includes the jumps that were found in fitting them.
     """
 
     def __init__(self, supply: TimeField, x: Array, alpha: float, final_time: float) -> None:
@@ -48,7 +48,7 @@ class Supplied:
 
 
 class _Polynomials:
-    """Fits a supply by halving intervals. The coefficients are coordinates in the rows of `basis`."""
+    """A piecewise polynomial fit in t of a supply, by bisection, as coordinates in the rows of `basis`."""
 
     def __init__(self, supply: TimeField, x: Array, final_time: float) -> None:
         self._supply, self._values, self._final_time = supply, partial(finite_values, supply, x), final_time
@@ -106,7 +106,7 @@ class _Polynomials:
         return stray * width <= self._size * max(_ROUNDED_AMOUNT * latest, _NO_AMOUNT * self._final_time)
 
     def _stray(self, piece: Times, start: float, end: float, coefficients: Array) -> float:
-        """How far the supply is from the polynomial at the scanned times."""
+        """The largest difference between the supply and the polynomial at the interval's scanned times."""
         first, stop = self._scan.searchsorted([piece.origin + start, piece.origin + end], side="right")
         offsets = self._scan[first:stop] - piece.origin
         if self._supply.hides_jumps:
@@ -129,6 +129,7 @@ class _Polynomials:
         return time if time is not None and piece.origin < time < piece.end else None
 
     def _keep(self, origin: float, start: float, end: float, coefficients: Array) -> None:
+        """Stores an interval's polynomial. `basis` grows by the truncated SVD of the part that it lacks."""
         least = _RANK_ACCURACY * np.linalg.norm(coefficients)
         rest = coefficients - coefficients @ self.basis.T @ self.basis
         if np.linalg.norm(rest) > least:

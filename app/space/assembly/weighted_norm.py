@@ -1,4 +1,4 @@
-"""How the errors of several species count in one norm, and the lambda that this gives.
+"""The weighted norm that joins the errors of several species, and the lambda that it gives.
 
 Let J be the Jacobian of the coupling, and rho the shares. The errors e_i lie below the solution
 of a cooperative system, whose matrix has J_ii and -|J_ij|. In the largest |e_i| / rho_i, the transfer
@@ -23,7 +23,7 @@ _ROUNDING = 1e-15
 
 @dataclass(frozen=True)
 class WeightedNorm:
-    """Each species may have its share of the norm as its error. The largest share is 1."""
+    """The largest, or the sum, of |e_i| / shares[i] over the species' errors e_i. The largest share is 1."""
 
     shares: tuple[float, ...] = (1.0,)
     is_summed: bool = False
@@ -34,7 +34,7 @@ class WeightedNorm:
 
     @property
     def of_ones(self) -> float:
-        """The norm if that of each species is 1."""
+        """The weighted norm of an error whose norm is 1 in every species."""
         return float(self.norms(np.ones((len(self.shares), 1)))[0])
 
     def norms(self, by_species: Array) -> Array:
@@ -42,7 +42,7 @@ class WeightedNorm:
         return weighed.sum(axis=0) if self.is_summed else weighed.max(axis=0)
 
     def sharp_norms(self, by_species: Array, scales: Array) -> Array:
-        """From norms of which only each species' largest, over the scales, is sharp."""
+        """As `norms`, where only each species' largest norm / scale is exact; so is the result's largest."""
         norms = self.norms(by_species)
         if self.is_summed:
             worst = int((norms / scales).argmax())
@@ -50,7 +50,7 @@ class WeightedNorm:
         return norms
 
     def least_rate(self, comm: Comm, jacobians: Iterable[Jacobian], own: Array, has_space: bool) -> float:
-        """lambda, over the Jacobians of all ranks, with each species' `own` rate added. Collective."""
+        """lambda in this norm: the least over all ranks' Jacobians, with each species' `own` rate added."""
         if not (self.is_summed and has_space):
             with together(comm):
                 rates = [self._least_rate(one, own) for one in jacobians]
@@ -78,7 +78,7 @@ class WeightedNorm:
 
 
 def _least_entries(jacobian: Jacobian, count: int) -> Array:
-    """Of the cooperative matrix."""
+    """The entrywise minimum, over all points, of the cooperative matrix with J_ii and -|J_ij|."""
     matrix = np.zeros((count, count))
     for (row, column), slopes in jacobian.items():
         entries = slopes if row == column else -np.abs(slopes)

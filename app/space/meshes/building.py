@@ -37,7 +37,7 @@ def build_domain(
     check_dimension: DimensionCheck,
     planes: Planes,
 ) -> Domain:
-    """`used_words` are the boundary names in the case. `check_dimension` comes before the costly work."""
+    """The domain of the case's [mesh] table. `used_words` are the boundary names that its conditions use."""
     if spec.domain is not None:
         return _users_domain(spec, check_dimension)
     if spec.file is not None:
@@ -88,7 +88,7 @@ def _outline(data: MeshData) -> MeshData:
 
 
 def domain_from(data: MeshData | None, comm: Comm, symmetry: str | None, origin: Any = None) -> Domain:
-    """Distributes the mesh that rank 0 holds. `origin` is the user's own mesh, if this refines it."""
+    """Distributes the mesh that rank 0 holds. `origin` is the user's own mesh, if `data` refines it."""
     outline = comm.bcast(data and _outline(data))
     mine: MeshData = data or outline
     mesh = distribute(comm, mine.cell_type, mine.degree, EQUISPACED, mine.points, in_dolfinx_order(mine))
@@ -112,7 +112,7 @@ def domain_from(data: MeshData | None, comm: Comm, symmetry: str | None, origin:
 
 
 def _group_warnings(used: set[str], data: MeshData, boundaries: list[Tag], comm: Comm) -> list[str]:
-    """On groups without elements, and on those that a condition can cover only in part."""
+    """Warnings of groups without elements, and of used boundary groups that lie partly inside the mesh."""
     warnings = []
     if empty := [repr(group.name) for group in data.empty_regions + data.empty_boundaries]:
         warnings.append(f"these named groups hold no elements: {', '.join(empty)}; {FILL_GROUPS}.")
@@ -127,7 +127,7 @@ def _group_warnings(used: set[str], data: MeshData, boundaries: list[Tag], comm:
 
 
 def as_keys(rows: NDArray[np.int64]) -> NDArray[np.void]:
-    """One value per row of corners, whatever their order."""
+    """One comparable key per row of corner numbers, which does not depend on the order of the corners."""
     rows = np.ascontiguousarray(np.sort(rows, axis=1), dtype=np.int64)
     return rows.view(f"V{8 * rows.shape[1]}").ravel()
 

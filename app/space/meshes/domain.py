@@ -27,7 +27,7 @@ FILL_GROUPS = (
 
 @dataclass(frozen=True)
 class Tag:
-    """This rank's cells, or boundary facets, that carry the tag."""
+    """A named or numbered group of cells or of boundary facets, with the members that this rank holds."""
 
     name: str | None
     number: int | None
@@ -95,13 +95,13 @@ class Domain:
         return " x ".join(f"[{low:g}, {high:g}]" for low, high in zip(self.lower, self.upper, strict=True))
 
     def density(self, x: Any) -> Any:
-        """The body's volume per volume of the mesh, at points with their coordinates along the first axis."""
+        """The volume element under the symmetry (1, 2 pi r or 4 pi r^2), at points x with r = x[0]."""
         if self.symmetry == "spherical":
             return 4 * math.pi * x[0] ** 2
         return 2 * math.pi * x[0] if self.symmetry else 1
 
     def is_on_axis(self, word: str) -> bool:
-        """Whether that side or tag lies wholly on the axis of a symmetry."""
+        """Whether the side or tag named `word` lies wholly on the axis of a symmetry."""
         return any(word in (tag.name, str(tag.number)) for tag in self._on_axis)
 
     def facets(self, key: str, word: str) -> Indices:
@@ -112,7 +112,7 @@ class Domain:
         return _find(key, word, tags, "side or boundary tag").members
 
     def sides_of_cells(self, facets: Indices) -> Indices:
-        """For each boundary facet its cell, and then which side of that it is."""
+        """The flattened pairs (cell, local facet number) of the boundary facets."""
         return fem.compute_integration_domains(fem.IntegralType.exterior_facet, self.mesh.topology, facets)
 
     def cells(self, key: str, word: str) -> Indices:

@@ -22,7 +22,7 @@ _PARTS_AT_A_FOCUS = 8
 
 
 class Marks(NamedTuple):
-    """A row per cell. Errors are in any one unit, and parts have them by a power of their size."""
+    """What refinement knows of each cell, a row per cell. The errors of its parts go as size^rate."""
 
     errors: Array
     rates: Array  # that power, at the focus if there is one
@@ -34,7 +34,7 @@ class Marks(NamedTuple):
 
 
 class Aim(NamedTuple):
-    """The total of the errors is their largest, or for a finite `power` the root of their powers' sum."""
+    """The goal of refining: to multiply the total error, the `power`-norm over the cells, by `reduction`."""
 
     reduction: float  # the factor on the total
     power: float
@@ -43,10 +43,10 @@ class Aim(NamedTuple):
 
 
 class Grading:
-    """For the parts of simplices, which are given by their corners' barycentric coordinates."""
+    """Predicts the errors of parts of marked simplices, given by their corners' barycentric coordinates."""
 
     def __init__(self, marks: Marks, aim: Aim, cells: Any, corners: Array) -> None:
-        """`cells` numbers the cells' corners, and `corners` has their coordinates."""
+        """`cells` has the vertex numbers of each cell, and `corners` their coordinates."""
         self._aim, self._dimension = aim, corners.shape[2]
         self._widths = np.linalg.norm(corners[:, :, None] - corners[:, None], axis=3).max(axis=(1, 2))
         self._marks = marks = _shared_at_corners(marks, cells)
@@ -59,7 +59,7 @@ class Grading:
         self._allowed = self._allowed_error()
 
     def urgency(self, ancestors: Any, parts: Array) -> Array:
-        """Above 1 for the parts to cut. They have the axes (part, corner, barycentric coordinate)."""
+        """A number per part, above 1 if it should be cut. `parts` has the axes (part, corner, coordinate)."""
         marks, smooth_rate = Marks(*(each[ancestors] for each in self._marks)), self._aim.smooth_rate
         shares = np.abs(np.linalg.det(parts))
         sizes, has_focus = shares ** (1 / self._dimension), self._has_focus[ancestors]
@@ -77,7 +77,7 @@ class Grading:
         return np.where((parts_so_far < 0.99 * most) & (sizes > _DEEPEST), urgency, 0.0)
 
     def _from_focus(self, ancestors: Any, parts: Array) -> tuple[Any, Array]:
-        """Whether each part touches its cell's focus, and how far its middle is from that, for the cell."""
+        """Whether each part touches its cell's focus, and its centre's distance from it in cell widths."""
         gaps = 1 - np.einsum("pcb,pb->pc", parts, self._marks.corners[ancestors].astype(float))
         touches, distances = gaps.min(axis=1) < 1e-7, gaps.mean(axis=1)
         if (here := self._has_place[ancestors]).any():
@@ -88,7 +88,7 @@ class Grading:
         return touches, distances
 
     def _allowed_error(self) -> float:
-        """Of one part, so that the total meets the aim with the fewest parts."""
+        """The error that one part may have, so that the total meets the aim with the fewest parts."""
         largest, (reduction, power, *_) = float(self._marks.errors.max()), self._aim
         if not largest > 0:
             return math.inf
@@ -106,13 +106,13 @@ class Grading:
 
 
 def barycentric(corners: Array, points: Array) -> Array:
-    """Of some points per simplex. Both have the axes (simplex, point, coordinate)."""
+    """Barycentric coordinates of points in simplices. All arrays have axes (simplex, point, coordinate)."""
     inner = (points - corners[:, :1]) @ np.linalg.inv(corners[:, 1:] - corners[:, :1])
     return np.concatenate([1 - inner.sum(axis=2, keepdims=True), inner], axis=2)
 
 
 def _shared_at_corners(marks: Marks, cells: Any) -> Marks:
-    """A focus at a corner is one for every cell there."""
+    """The marks, with each focus at a vertex extended to all the cells that share the vertex."""
     rates, sizes = np.full((2, cells.max() + 1), np.inf)
     rows = np.nonzero(marks.corners)[0]
     np.minimum.at(rates, cells[marks.corners], marks.rates[rows])

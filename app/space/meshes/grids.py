@@ -18,7 +18,7 @@ _FIRST_BOXES = {1: 16, 2: 36, 3: 27}
 
 
 def first_counts(sides: Array) -> list[int]:
-    """A coarse grid of nearly square boxes, to start adapting from."""
+    """Cells per axis for a coarse grid of nearly square boxes in a domain with these side lengths."""
     boxes, width = _FIRST_BOXES[len(sides)], float(sides.max())
     while np.maximum(sides / width, 1).prod() < boxes:
         width /= 1.05
@@ -26,7 +26,7 @@ def first_counts(sides: Array) -> list[int]:
 
 
 def grid_lines(low: float, high: float, count: int, planes: Sequence[float]) -> Array:
-    """The ends of `count` cells, with the nearest moved onto each plane. Close planes add cells."""
+    """The ends of `count` cells in [low, high], with the nearest on each plane. Close planes add cells."""
     stops, near = [low], _SAME_PLANE * (high - low)
     for plane in sorted(planes):
         if stops[-1] + near < plane < high - near:
@@ -41,7 +41,7 @@ def grid_lines(low: float, high: float, count: int, planes: Sequence[float]) -> 
 def build_grid(
     comm: Comm, corners: Array, counts: Sequence[int], planes: Sequence[Sequence[float]], degree: int
 ) -> tuple[Any, Array | None]:
-    """The mesh, and the sides of its boxes if they are all alike. `planes` has a list for each axis."""
+    """A grid with faces on `planes` (a list per axis), and the side lengths of its boxes if all are alike."""
     dimension = len(counts)
     require_room(comm, math.prod(degree * count + 1 for count in counts), dimension)
     lines = [grid_lines(*along) for along in zip(*corners, counts, planes, strict=True)]

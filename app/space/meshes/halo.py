@@ -12,7 +12,7 @@ _TAG = 7301
 
 
 class Halo:
-    """Which of this rank's values its neighbours hold as ghosts, and the reverse."""
+    """Exchanges ghost values: knows which owned values each neighbour needs, and which ghosts it supplies."""
 
     def __init__(self, comm: Comm, index_map: Any) -> None:
         self._comm, self._count = comm, index_map.num_ghosts
@@ -36,6 +36,6 @@ class Halo:
         return ghosts
 
     def extended(self, rows: Array) -> Array:
-        """Owned values, then ghosts, as DOLFINx numbers them."""
+        """The rows with their ghost values appended, in DOLFINx's local numbering. Collective."""
         ghosts = self.ghosts(rows)
         return np.concatenate([rows, ghosts], axis=1) if self._count else rows

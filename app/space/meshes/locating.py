@@ -1,5 +1,7 @@
-"""Evaluation at arbitrary points. DOLFINx's collision test has an absolute tolerance, and takes curved
-cells for convex, so points are located by their reference coordinates instead."""
+"""Locates arbitrary points in the mesh by their reference coordinates, to evaluate functions there.
+
+DOLFINx's own collision test has an absolute tolerance, and takes curved cells for convex.
+"""
 
 from typing import Any
 
@@ -38,7 +40,7 @@ def point_values(elements: Elements, points: Array) -> tuple[Any, NDArray[np.boo
 
 
 def required_point_values(elements: Elements, places: dict[str, list[float]]) -> Any:
-    """That matrix, for places by their keys in the case. Each has to lie in the mesh."""
+    """The matrix of `point_values` for points by their keys in the case. Refuses any outside the mesh."""
     domain = elements.domain
     matrix, is_found = point_values(elements, np.reshape(list(places.values()), (-1, domain.dimension)))
     for (key, place), is_inside in zip(places.items(), is_found, strict=True):
@@ -50,7 +52,7 @@ def required_point_values(elements: Elements, places: dict[str, list[float]]) ->
 
 
 def nearest_cells(elements: Elements, points: Array) -> tuple[NDArray[np.int32], Array, Array]:
-    """For each point: a cell of this rank, the reference point, and how far that is outside the cell."""
+    """For each point: this rank's nearest cell, the reference coordinates, and their distance outside it."""
     mesh, size = elements.mesh, elements.domain.dimension
     cells, reference = np.zeros(len(points), dtype=np.int32), np.zeros_like(points)
     outside = np.full(len(points), np.inf)
@@ -70,7 +72,7 @@ def nearest_cells(elements: Elements, points: Array) -> tuple[NDArray[np.int32],
 
 
 def _located(elements: Elements, points: Array, which: Any, cells: Any) -> tuple[Any, Any, Array, Array]:
-    """The pairs of a point and a cell that may fit, their reference points, and how far outside those are.
+    """Narrows candidate pairs: (point indices, cells, reference coordinates, distances outside the cell).
 
     A cell's tangent map at its middle places a point to within the cell's bend, which rules out most pairs.
     """
@@ -97,7 +99,7 @@ def _located(elements: Elements, points: Array, which: Any, cells: Any) -> tuple
 def _pulled_back(
     elements: Elements, points: Array, cells: NDArray[np.int32], guesses: Array
 ) -> tuple[Array, Array]:
-    """Newton's method for all pairs of a point and a cell at once."""
+    """Each point's reference coordinates in its cell, by Newton's method, and their distance outside it."""
     mesh, size = elements.mesh, elements.domain.dimension
     nodes = mesh.geometry.x[mesh.geometry.dofmaps[0][cells], :size] - points[:, None]
     reference, last_step = np.clip(guesses, -0.5, 1.5), np.full(len(points), np.inf)

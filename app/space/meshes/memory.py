@@ -30,7 +30,7 @@ def _available(comm: Comm) -> float:
 
 
 def most_unknowns(comm: Comm, dimension: int) -> float:
-    """No run with more fits in the memory that is now available."""
+    """An upper limit on the unknowns of a run that fits in the memory now available. Collective."""
     return min(_available(comm) / _BYTES_PER_UNKNOWN[dimension], _MOST_UNKNOWNS)
 
 

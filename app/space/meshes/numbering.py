@@ -27,7 +27,7 @@ class Layout:
     is_writer: bool = True
 
     def of_species(self, count: int) -> "Layout":
-        """For so many, which take turns."""
+        """The layout for `count` species that alternate node by node, from this layout of one."""
 
         def spread(dofs: NDArray[Any]) -> NDArray[Any]:
             numbers = count * dofs[..., None] + np.arange(count)
@@ -41,7 +41,7 @@ class Layout:
         return self.by_original_cell(self.global_dofs[self.cell_dofs[: self.owned_cells]])
 
     def by_original_cell(self, rows: NDArray[Any]) -> NDArray[Any] | None:
-        """Gathers a row per owned cell on rank 0."""
+        """Gathers a row per owned cell on rank 0, in the cells' original order. Other ranks get None."""
         parts = self.comm.gather((self.original_cells[: self.owned_cells], rows))
         if parts is None:
             return None
@@ -76,7 +76,7 @@ def mesh_layout(elements: Any) -> Layout:
 
 
 def _original_cells(topology: Any) -> Table:
-    """A submesh has no original numbers, so its own have to do."""
+    """The local cells' numbers before partitioning. A submesh has none, and gives its global numbers."""
     try:
         return np.array(topology.original_cell_index)
     except RuntimeError:

@@ -1,4 +1,4 @@
-"""Refines a whole mesh on one rank, with its tags and its curved shape. Distributing it again balances it."""
+"""Refines a whole mesh on one rank, keeping its tags and its curved shape."""
 
 from dataclasses import replace
 from itertools import pairwise, product
@@ -30,7 +30,7 @@ _CELLS_PER_MARK = {1: 1, 2: 2, 3: 6}
 
 
 def refined(data: MeshData, marks: Marks, aim: Aim, most_cells: int) -> MeshData | None:
-    """Simplices are cut where the marks ask, and other cells everywhere. None if nothing may be cut."""
+    """The mesh with simplices bisected where marks ask, or other cells everywhere; None if none can be."""
     if data.cell_type not in SIMPLICES:
         return _cut_evenly(data) if len(data.cells) * 2 ** data.points.shape[1] <= most_cells else None
     mesh, size = _skeleton(data), data.points.shape[1]
@@ -66,7 +66,7 @@ def refined(data: MeshData, marks: Marks, aim: Aim, most_cells: int) -> MeshData
 
 
 def cut_at(data: MeshData, places: Array) -> MeshData | None:
-    """A mesh of intervals with nodes at those places too. None if it has them already."""
+    """A 1D mesh with further nodes at `places`. None if it has them already, or its cells are curved."""
     ends = data.points[data.cells[:, :2], 0]
     shares = (places[:, None] - ends[:, 0]) / (ends[:, 1] - ends[:, 0])
     margins = _LEAST_SIZE * np.abs(ends).max() / np.ptp(ends, axis=1)
@@ -85,7 +85,7 @@ def cut_at(data: MeshData, places: Array) -> MeshData | None:
 
 
 def _skeleton(data: MeshData) -> Any:
-    """The mesh with straight cells, on this rank alone."""
+    """A DOLFINx mesh of the cells' corners only, so with straight cells, on this rank alone."""
     count = len(basix.geometry(basix.CellType[data.cell_type]))
     used, cells = np.unique(data.cells[:, :count], return_inverse=True)
     cells = cells.reshape(-1, count)
@@ -97,7 +97,7 @@ def _corners(mesh: Any) -> Array:
 
 
 def _longest_edges(mesh: Any, corners: Array, cells: Any) -> Any:
-    """Halving those alone lets the sizes of cells follow the errors closely."""
+    """The longest edge of each of the cells. Bisecting only these lets sizes follow the errors closely."""
     size = mesh.topology.dim
     if size == 1:
         return np.sort(cells).astype(np.int32)
@@ -109,12 +109,12 @@ def _longest_edges(mesh: Any, corners: Array, cells: Any) -> Any:
 
 
 def _nodes(mesh: Any, degree: int) -> Any:
-    """A space that numbers the nodes of that geometry degree."""
+    """An equispaced Lagrange space, whose dofmap numbers the geometry nodes of a mesh of that `degree`."""
     return fem.functionspace(mesh, basix.ufl.element("Lagrange", mesh.basix_cell(), degree, EQUISPACED))
 
 
 def _cut_evenly(data: MeshData) -> MeshData:
-    """The nodes of twice the degree are those of the halves."""
+    """Halves every quadrilateral or hexahedron along each axis, on the nodes of twice the geometry degree."""
     mesh, own = _skeleton(data), geometry_element(data.cell_type, data.degree).points
     halves = (np.array(list(product((0, 1), repeat=own.shape[1])))[:, None] + own) / 2
     among_fine = KDTree(geometry_element(data.cell_type, 2 * data.degree).points).query(halves)[1]
@@ -124,7 +124,7 @@ def _cut_evenly(data: MeshData) -> MeshData:
 
 
 def _descendants(data: MeshData, cells: Any, ancestors: Any, reference: Array, x: Array | None) -> MeshData:
-    """The mesh of those cells, whose nodes have those reference coordinates in the cells of `data`."""
+    """The refined mesh of `cells`, with inherited tags. `reference` places their nodes in `ancestors`."""
     size, sides = reference.shape[2], sides_of(data.cell_type)
     if x is None:
         flat = np.ascontiguousarray(reference.reshape(-1, size))

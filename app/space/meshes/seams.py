@@ -20,7 +20,7 @@ _POINTS_AT_ONCE = 10_000
 
 
 def seam_warnings(mesh: Any, exterior: NDArray[np.int32]) -> list[str]:
-    """A sentence, the same on all ranks, if a cell lies just beyond a facet of the boundary."""
+    """A warning, on all ranks, if a cell lies just beyond a boundary facet; else an empty list."""
     cells = _CellMaps(mesh)
     pairs = fem.compute_integration_domains(fem.IntegralType.exterior_facet, mesh.topology, exterior)
     owners, facets = np.reshape(pairs, (-1, 2)).T
@@ -51,14 +51,14 @@ class _CellMaps:
         self._is_simplex = len(self._corners) == self._dimension + 1
 
     def from_facets(self, cells: NDArray[np.int32], facets: NDArray[np.int32], reach: float) -> Array:
-        """The centre of a facet of each cell, moved outwards by that reach."""
+        """The centre of a facet of each cell, moved out by `reach` times its distance from the middle."""
         centres = self._corners[basix.topology(self._mesh.basix_cell())[self._dimension - 1]].mean(axis=1)
         centres += reach * (centres - self._corners.mean(axis=0))
         weights = self._element.tabulate(0, centres)[0, facets, :, 0]
         return np.einsum("cn,cnd->cd", weights, self._nodes(cells))
 
     def contain(self, points: Array) -> NDArray[np.bool_]:
-        """For each point, whether it is in one of the cells."""
+        """For each point, whether it lies in one of this rank's cells."""
         tree = geometry.bb_tree(self._mesh, self._dimension)
         found = np.zeros(len(points), dtype=bool)
         for start in range(0, len(points), _POINTS_AT_ONCE):
@@ -74,7 +74,7 @@ class _CellMaps:
         return np.asarray(nodes[..., : self._dimension])
 
     def _are_inside(self, points: Array, cells: NDArray[np.int32]) -> NDArray[np.bool_]:
-        """Each map is inverted by Newton's method: DOLFINx's own test depends on the units."""
+        """Whether each point lies in its cell, by Newton's method: DOLFINx's own test depends on units."""
         offsets = self._nodes(cells) - points[:, None]
         reference = np.tile(self._corners.mean(axis=0), (len(points), 1))
         is_affine = offsets.shape[1] == self._dimension + 1

@@ -26,7 +26,7 @@ def sides_of(cell_type: str) -> Any:
 
 
 def gathered(elements: Elements) -> MeshData | None:
-    """In the order of the original cells, with DOLFINx's order of nodes. Collective."""
+    """The whole mesh on rank 0 (else None), in the original order of cells and DOLFINx's of nodes."""
     domain, layout, topology = elements.domain, mesh_layout(elements), elements.mesh.topology
     arrays, count = mesh_arrays(elements, layout), len(elements.cells)
     sides = sides_of(topology.cell_name())
@@ -55,7 +55,7 @@ def gathered(elements: Elements) -> MeshData | None:
 
 
 def in_dolfinx_order(data: MeshData) -> Any:
-    """Its cells."""
+    """The mesh's cells, with the nodes of each in DOLFINx's order."""
     if data.node_order == "dolfinx":
         return data.cells
     permutation = io.utils.cell_perm_gmsh if data.node_order == "gmsh" else io.utils.cell_perm_vtk
@@ -63,13 +63,13 @@ def in_dolfinx_order(data: MeshData) -> Any:
 
 
 def in_gmsh_order(data: MeshData) -> Any:
-    """Its cells."""
+    """The mesh's cells, with the nodes of each in Gmsh's order."""
     permutation = io.utils.cell_perm_gmsh(meshes.to_type(data.cell_type), data.cells.shape[1])
     return in_dolfinx_order(data)[:, np.argsort(permutation)]
 
 
 def tag_arrays(data: MeshData) -> dict[str, Any]:
-    """What the stored mesh needs beside its points and cells, for `from_arrays`."""
+    """The mesh's regions and boundaries as arrays to store, which `from_arrays` reads back."""
     groups = {"regions": data.regions, "boundaries": data.boundaries}
     labels = {kind: [[group.number, group.name] for group in some] for kind, some in groups.items()}
     members = {f"{kind}_{i}": group.members for kind, some in groups.items() for i, group in enumerate(some)}
@@ -77,7 +77,7 @@ def tag_arrays(data: MeshData) -> dict[str, Any]:
 
 
 def from_arrays(arrays: dict[str, Any]) -> MeshData:
-    """A stored mesh, with its tags if they were stored too."""
+    """Rebuilds a mesh from its stored arrays, with its tags if they were stored too."""
     groups = json.loads(str(arrays["groups"])) if "groups" in arrays else {"regions": [], "boundaries": []}
     regions, boundaries = (
         tuple(Group(number, name, arrays[f"{kind}_{i}"]) for i, (number, name) in enumerate(labels))

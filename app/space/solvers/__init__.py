@@ -1,1 +1,1 @@
-"""Resolvents, and the solvers of a step."""
+"""Solvers of a time step: Galerkin projection on rational Krylov subspaces, and the resolvents behind it."""

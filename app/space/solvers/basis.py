@@ -1,4 +1,4 @@
-"""A growing M-orthonormal basis Q of finite element functions, in which rows are short vectors."""
+"""The reduced basis Q: a growing M-orthonormal set of finite element functions."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -19,7 +19,6 @@ _GRAM_RANGE = 1e-9
 _MOST_ROUNDS = 4
 # Departures of Q M Q^T from the identity: one to leave, and one beyond repair.
 _ORTHONORMAL, _MENDABLE = 1e-12, 1e-3
-
 # Operators that differ by more than this share are not worth mending L W for.
 _SAME_OPERATOR = 1e-13
 
@@ -27,11 +26,11 @@ type Mass = Callable[[Array], Array]
 
 
 class NeedsFullOrder(Exception):
-    """The small basis cannot serve this run, which goes on in finite element coefficients."""
+    """The reduced basis cannot serve this run, which has to go on with full-order vectors."""
 
 
 class GrowingGrouping(Grouping):
-    """That of a basis's coordinates. A row's last column stays 0, and stands for the vectors yet to come."""
+    """Which derivative acts on each reduced coordinate. Unused places point to a last column that stays 0."""
 
     def __init__(self, full: Grouping, capacity: int, row_length: int) -> None:
         super().__init__(full.of_species.tolist())
@@ -41,14 +40,14 @@ class GrowingGrouping(Grouping):
             self.columns = list(self._own)
 
     def assign(self, added: slice, derivative: int) -> None:
-        """Those are the latest columns."""
+        """Records that the newly `added` basis vectors, which are the last ones, belong to `derivative`."""
         self.of_columns[added] = derivative
         own = np.flatnonzero(self.of_columns[: added.stop] == derivative)
         self._own[derivative, : len(own)] = own
 
 
 class Basis:
-    """Q, and within it a trial space W with L W. It only grows, so coordinates stay valid.
+    """The reduced basis Q, with a trial space W and L W in its coordinates. Growth keeps coordinates valid.
 
     A row holds a coordinate for each vector of Q, and then one for each vector of W. The latter stand for
     the error in L times that vector, and so carry it through every sum into the residual.
@@ -56,7 +55,7 @@ class Basis:
     """
 
     def __init__(self, comm: Comm, size: int, dofs: int, full: Grouping | None = None) -> None:
-        """`long` is the grouping of finite element coefficients."""
+        """Vectors have `size` entries on this rank and `dofs` in all, and `full` is their grouping."""
         self._comm, self._full = comm, full or Grouping()
         self.capacity, most_trials = min(dofs, MOST_VECTORS), min(dofs, MOST_TRIALS)
         self.row_length = self.capacity + most_trials + 1
@@ -69,7 +68,7 @@ class Basis:
         self.trials, self.L_w = np.zeros((2, most_trials, self.row_length))
         self.trial_count = 0
         self.is_checked = True  # whether L W has been compared with the present matrices
-        # Those of the present `Norm`. A species that is far smaller than another may matter as much.
+        # The species' shares in the present `Norm`: one that is far smaller than another may matter as much.
         self.shares: Array | float = 1.0
 
     @property
@@ -77,13 +76,13 @@ class Basis:
         return self._vectors[: self.count]
 
     def expanded(self, rows: Array) -> Array:
-        """The finite element coefficients of the rows."""
+        """The full-order vectors of rows of reduced coordinates."""
         return rows[:, : self.count] @ self.vectors
 
     def coordinates(
         self, functions: Array, mass: Mass, is_lift: bool = False, accuracy: float = EXACT
     ) -> Array:
-        """The functions as rows, to that share of each one's peak. Q grows by what it lacks."""
+        """Reduced coordinates of full-order functions, to `accuracy` times each one's peak. Q may grow."""
         peaks = np.maximum(self._peaks(functions, slice(None)), 1e-300)
         rows, rest = np.zeros((len(functions), self.row_length)), functions / peaks[:, None]
         inner_products = partial(self._inner_products, mass=mass, is_lift=is_lift)
@@ -110,7 +109,7 @@ class Basis:
     def _absorb(
         self, rest: Array, rows: Array, derivative: int, mass: Mass, is_lift: bool, accuracy: float
     ) -> bool:
-        """Moves one derivative's share of `rest` into Q and the rows. Returns whether all of it has gone."""
+        """Moves one derivative's columns of `rest` into Q and `rows`. Returns whether nothing is left."""
         columns = self._full.columns[derivative]
         is_left = self._peaks(rest, columns) > accuracy
         if not is_left.any() or (self.count == self.capacity and self._is_complete_when_full):
@@ -127,9 +126,9 @@ class Basis:
         return is_whole
 
     def _grow(self, rest: Array, mass: Mass, is_lift: bool) -> Array:
-        """Adds the main directions of functions orthogonal to Q, and returns their parts.
+        """Extends Q by the main directions of `rest`, which is orthogonal to Q, and returns its coordinates.
 
-        If those are fewer than the functions, these are reduced to what is left.
+        SVQB (Stathopoulos and Wu 2002). If directions are dropped, `rest` is overwritten by what is left.
         """
         gram = summed(self._comm, mass(rest) @ rest.T)
         lengths = np.sqrt(gram.diagonal())
@@ -148,7 +147,7 @@ class Basis:
         return parts @ self._reorthonormalise(added, mass, is_lift)
 
     def _reorthonormalise(self, added: slice, mass: Mass, is_lift: bool) -> Array:
-        """Makes the newest vectors orthonormal to rounding. Returns their former selves as rows.
+        """Makes the `added` vectors orthonormal by Cholesky QR, and returns the coordinates of the old ones.
 
         Nearly dependent functions leave a skew, which the next small remainder would magnify.
         """
@@ -168,7 +167,7 @@ class Basis:
 
 @dataclass
 class SharedBasis:
-    """Hands one basis from run to run, for as long as M stays the same, and A but for a factor."""
+    """Hands a reduced basis from run to run, while M stays the same and A changes by a factor at most."""
 
     _mass_digest: bytes = b""
     _digest: bytes | None = None
@@ -178,10 +177,10 @@ class SharedBasis:
     adjoints: dict[tuple[bytes, int], tuple[float, Array]] = field(default_factory=dict)
 
     def take(self, comm: Comm, mass_digest: bytes, digest: bytes | None, sketch: Array, new: Basis) -> Basis:
-        """The kept basis, or the new one if the operator differs or other data have half filled it.
+        """The kept basis, or `new` if the operator differs or other data have half filled the kept one.
 
-        The `imprint` is M^-1 A, roughly, times a vector that is always the same.
-        L W needs no new check if the `digest` of M and A is given, and is that of the run before.
+        `sketch` is roughly M^-1 A times a fixed random vector. L W needs no new check if the `digest` of
+        M and A is given, and equals that of the run before.
         """
         basis, old = self._basis, self._sketch
         self._basis, self._sketch = new, sketch

@@ -1,4 +1,4 @@
-"""Norms of functions that are given by their coordinates in a small basis."""
+"""Norms of functions that are given by their coordinates in a reduced basis."""
 
 import math
 from collections.abc import Iterable
@@ -23,12 +23,12 @@ _SEEN_SHARE = 0.6
 
 
 class BasisNorm:
-    """The L2 norm, which is the length of the coordinates, plus the counted defect of L W."""
+    """The L2 norm, as the Euclidean length of reduced coordinates. `sharp` adds the defect of L W."""
 
     shares: Array | float = 1.0  # coordinates belong to no one species
 
     def __init__(self, basis: Basis, pencil: Pencil, of_one: float) -> None:
-        """`of_one` is the norm of 1."""
+        """`of_one` is the norm of the constant function 1."""
         self._basis, self._comm, self.of_one = basis, pencil.comm, of_one
         self._root_of_volume = math.sqrt(pencil.volume)
 
@@ -48,24 +48,24 @@ class BasisNorm:
         return np.abs(rows[:, self._basis.capacity :]).sum(axis=1) * (self.of_one / self._root_of_volume)
 
     def of_nodal_peaks(self, functions: Array) -> Array:
-        """For long rows: the norm that they would have if each species were at its peak everywhere."""
+        """The norm that each full-order vector would have if each species were at its peak everywhere."""
         return self.of_one * maximum(self._comm, row_maxima(functions))
 
     def as_coordinates(self, norm: float) -> float:
-        """The length of the coordinates of a constant function with that norm."""
+        """The Euclidean length of the coordinates of a constant function whose norm is `norm`."""
         return norm * (self._root_of_volume / self.of_one)
 
     def _of_functions(self, rows: Array, scales: Array) -> Array:
         return self._in_l2(rows)
 
     def lengths(self, rows: Array) -> Array:
-        """Of the coordinates."""
+        """The Euclidean length of each row's coordinates in Q. NaN counts as infinite."""
         # Residuals reach 1e290 on the first steps, which hypot can take.
         return np.fmin(np.hypot.reduce(rows[:, : self._basis.count], axis=1, initial=0.0), np.inf)
 
 
 class BasisMaxNorm(BasisNorm):
-    """The maximum norm. Only the sharp one needs long vectors, and takes those in single precision."""
+    """The maximum norm of reduced coordinates. Only `sharp` forms full-order vectors, in single precision."""
 
     def __init__(self, basis: Basis, pencil: Pencil, norm: MaxNorm) -> None:
         super().__init__(basis, pencil, norm.of_one)
@@ -116,7 +116,7 @@ class BasisMaxNorm(BasisNorm):
         return norms
 
     def _sample_new_vectors(self) -> None:
-        """With the vectors that the basis has gained."""
+        """Stores peaks, single-precision copies and samples of the vectors that the basis has gained."""
         if (known := len(self._peaks)) < self._basis.count:
             added = self._basis.vectors[known:]
             peaks = self._norm.quick(added) / self.of_one
@@ -126,7 +126,7 @@ class BasisMaxNorm(BasisNorm):
             self._add_peak_nodes(chain.from_iterable(by_species(added, self._count)))
 
     def _add_peak_nodes(self, rows: Iterable[Array]) -> None:
-        """Where each row of one species peaks. All ranks hold all samples, so quick norms need no message."""
+        """Adds the node where each row peaks to the samples of Q, which all ranks hold for quick norms."""
         if self._size:
             self._nodes = np.union1d(self._nodes, [np.abs(row).argmax() for row in rows])
         columns = (self._count * self._nodes[:, None] + np.arange(self._count)).ravel()

@@ -1,4 +1,4 @@
-"""A step's equations, projected on a small space."""
+"""The Galerkin projection of a step's collocation equations on a subspace, solved by dense methods."""
 
 from typing import Any, NamedTuple
 
@@ -12,14 +12,17 @@ from app.stepping.collocation import StepEquations
 
 
 class ProjectedOperator(NamedTuple):
-    """The real Schur form of L in a small space. `to_schur` leads there from that space's coordinates."""
+    """The real Schur form of the projected L, for solving Sylvester equations (Bartels and Stewart 1972).
+
+    `to_schur` maps the subspace's coordinates to those of the Schur vectors.
+    """
 
     triangular: Array
     to_schur: Array
 
     @classmethod
     def of(cls, operator: Array, is_symmetric: bool) -> "ProjectedOperator":
-        """From the matrix of L in orthonormal coordinates."""
+        """Decomposes the matrix of L in orthonormal coordinates. A symmetric one gets a diagonal form."""
         if is_symmetric:
             eigenvalues, unitary = np.linalg.eigh(operator)
             return cls(np.diag(eigenvalues), unitary.T)
@@ -27,7 +30,7 @@ class ProjectedOperator(NamedTuple):
         return cls(triangular, unitary.T)
 
     def solve(self, step: StepEquations, products: Array) -> Array:
-        """Y, where scale * D Y + V L Y = load. `products` are the load's with the space's last vectors."""
+        """Y with scale * D Y + V L Y = load, from the load's inner products with the last basis vectors."""
         ((matrices, scale),) = step.parts
         time_triangular, time_unitary, time_inverse = matrices.decoupled
         load = time_inverse @ products @ self.to_schur[:, -products.shape[1] :].T
@@ -35,16 +38,16 @@ class ProjectedOperator(NamedTuple):
         return time_unitary @ (solution / factor) @ self.to_schur
 
     def resolvents(self, shifts: Array, products: Array) -> Array:
-        """(shift + L)^-1 load, for a shift per row."""
+        """(shift + L)^-1 load with a shift per row, from the loads' inner products with the basis."""
         solution, factor, _ = dtrsyl(np.diag(shifts), self.triangular, products @ self.to_schur.T, tranb="T")
         return solution / factor @ self.to_schur
 
 
 class MixedOperator:
-    """The same where the vectors of the space belong to different derivatives, which leaves no Schur form."""
+    """Solves a projected step by dense LU, where basis vectors of different orders rule out a Schur form."""
 
     def __init__(self, operator: Array, to_orthonormal: Array, derivatives: NDArray[np.intp]) -> None:
-        """L in orthonormal coordinates; the way there; and the number of each vector's derivative."""
+        """`operator` is L in orthonormal coordinates, and `derivatives` has each vector's derivative."""
         self._operator, self._to_orthonormal, self._derivatives = operator, to_orthonormal, derivatives
         self._factorised: tuple[StepEquations, Array, Any] | None = None
 
@@ -60,9 +63,9 @@ class MixedOperator:
 def dense_equations(
     step: StepEquations, operators: Array, derivatives: NDArray[np.intp]
 ) -> tuple[Array, Array]:
-    """The matrix for the flattened Y, given L for all collocation points or for each.
+    """The matrix of scale * D Y + V L Y for the flattened Y, from one L or one per collocation point.
 
-    Each unknown's equations are divided by a scale, which is returned too. Those can differ by many orders.
+    Each unknown's equations are divided by a scale, returned too, as they can differ by many orders.
     """
     each = np.arange(len(derivatives))
     blocks = np.array([scale * one.derivative for one, scale in step.parts])

@@ -1,4 +1,4 @@
-"""For long rows: a small space W in which steps are solved, kept across stages, trials and steps."""
+"""The rational Krylov subspace (Ruhe 1984) in which steps are solved with full-order vectors."""
 
 from collections import deque
 
@@ -24,10 +24,10 @@ _NEW_OF_WHOLE, _NEW_OF_LONGEST = 1e-20, 1e-12
 
 
 class RationalKrylovSubspace:
-    """W, M W, Z = M^-1 A W, and the small matrices W^T M W and W^T A W.
+    """A basis W with M W, L W = M^-1 A W, W^T M W and W^T A W, kept across stages, trials and steps.
 
     W is only roughly M-orthonormal: keeping its Gram matrix saves a second pass over the vectors.
-    Z is checked against A and M, so nothing that the residual rests on depends on how W was found.
+    L W is checked against A and M, so nothing that the residual rests on depends on how W was found.
     Each vector holds one species only, so that no unit or order of one drowns another.
     """
 
@@ -49,7 +49,7 @@ class RationalKrylovSubspace:
         self._in_this_solve, self._since_jacobian = 0, _WORTH_A_FACTORISATION
 
     def begin(self, step: StepEquations, slope: Array | None) -> None:
-        """Starts a new system, whose operator is L + slope."""
+        """Starts the solve of a step whose operator is L + slope, and projects the slope on W."""
         self._solutions.append(np.zeros((step.order, self._capacity)))
         self._orthogonal_count = self._in_this_solve = 0
         if slope is not None and not self._has_taken(slope):
@@ -61,16 +61,14 @@ class RationalKrylovSubspace:
                 self._reaction[:k, :k] = self._inner_products(self.times_slope(self._w[:k])).T
 
     def project_on_all(self) -> None:
-        """Makes the next correction project on all of W again, which removes the last one's
-        rounding errors.
-        """
+        """Makes the next correction project on all of W, which removes the rounding errors of the last."""
         self._orthogonal_count = 0
 
     def note_stall(self) -> None:
-        """The trial is rejected for its residual, and a shorter one may do."""
+        """Does nothing: the trial step is rejected for its residual, and a shorter one may do."""
 
     def correct(self, step: StepEquations, residual: Array, increments: Array, L_y: Array) -> None:
-        """Adds the Galerkin correction for that residual to Y and to L Y."""
+        """Adds the Galerkin correction for the residual to the increments Y and to L Y."""
         k = self.count
         self._projected = self._projected or self._decomposed(step)
         first, self._orthogonal_count = self._orthogonal_count % k, k
@@ -93,13 +91,13 @@ class RationalKrylovSubspace:
         return self._extend(vectors, L_w) or self._extend(directions, np.zeros_like(directions))
 
     def _has_taken(self, slope: Array) -> bool:
-        """Whether the projection of that matrix is at hand."""
+        """Whether `slope` is the Jacobian matrix that is already projected on W. Collective."""
         if self._taken is None or not self._slope.matrix:
             return False
         return not self._comm.allreduce(not np.array_equal(slope, self._taken))
 
     def _extend(self, vectors: Array, L_w: Array) -> bool:
-        """Adds what is new in the vectors, given a guess of L times them. May overwrite both."""
+        """Extends W by the vectors, given a guess of L times them; overwrites both. False if none is new."""
         count = self._pencil.count
         if self.count + count * len(vectors) > self._capacity:
             self._compress()
@@ -133,7 +131,10 @@ class RationalKrylovSubspace:
         return summed(self._comm, rows @ self._M_w[first : self.count].T)
 
     def _orthonormal_remainder(self, vectors: Array, L_w: Array) -> tuple[Array, Array, Array]:
-        """An orthonormal basis of what W lacks, with M times it and the guess of L times it."""
+        """An M-orthonormal basis of the part of `vectors` outside W, with M and the guess of L times it.
+
+        One projection by W's Gram matrix, in place of Gram-Schmidt, and then SVQB (Stathopoulos and Wu 2002).
+        """
         k, removed = self.count, np.zeros(len(vectors))
         if k:
             products = self._inner_products(vectors)
@@ -152,7 +153,7 @@ class RationalKrylovSubspace:
         return vectors, self._pencil.mass(vectors) if len(gram) > 1 else change @ M_w, change @ L_w
 
     def _gram_factors(self) -> tuple[Array, Array]:
-        """The Cholesky factor of the Gram matrix, and its inverse, which makes W orthonormal."""
+        """The Cholesky factor of W^T M W, and its inverse, which makes W orthonormal."""
         factor = np.linalg.cholesky(self._gram[: self.count, : self.count])
         return factor, solve_triangular(factor, np.eye(self.count), lower=True, check_finite=False)
 
@@ -166,7 +167,7 @@ class RationalKrylovSubspace:
         return projected._replace(to_schur=projected.to_schur @ inverse)
 
     def _compress(self) -> None:
-        """Keeps what the latest solutions used most. The history holds whole vectors, and is not affected."""
+        """Restarts W from the leading singular vectors of the latest solutions, at most half its capacity."""
         k = self.count
         factor, inverse = self._gram_factors()
         recent = [solution[:, :k] @ factor for solution in self._solutions]

@@ -1,4 +1,4 @@
-"""(shift + M^-1 A)^-1 for a short geometric ladder of shifts, so that no trial factorises."""
+"""The resolvents (s + L)^-1 for a few geometrically spaced shifts s, so that no trial step factorises."""
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
@@ -22,7 +22,7 @@ _SHIFT_RATIO = {1: 6.0, 2: 14.0, 3: 12.0}
 _WIDE_SHIFT_RATIO = {1: 6.0, 2: 40.0, 3: 100.0}
 # Above so many unknowns, a factorisation costs as much as a hundred solves.
 _HUGE, _WIDEST = 400_000, 200.0
-# The same holds sooner for the dense factors of degree 4 in 3D.
+# Factors of degree 4 in 3D are dense, and cost that much sooner.
 _WIDEST_IN_3D = 1000.0
 _MOST_KEPT, _MORE_FOR_ORDERS = {1: 16, 2: 6, 3: 5}, 2
 # Shifts within this factor serve an adjoint alike.
@@ -32,7 +32,7 @@ type ShiftIndex = tuple[int, ...]  # for each derivative
 
 
 class Resolvents:
-    """The ladder's solvers, of which the latest few are kept."""
+    """Solvers of s M + A for the shifts s = lowest * ratio^index. The most recently used few are kept."""
 
     def __init__(
         self,
@@ -41,14 +41,11 @@ class Resolvents:
         options: Mapping[str, Any],
         grouping: Grouping | None = None,
     ) -> None:
-        """`slowest` has T^-alpha for each derivative, of which each has a ladder of its own.
-
-        `options` are the user's for PETSc.
-        """
+        """`slowest` has each derivative's symbol at 1/T, and `options` are the user's for PETSc."""
         self._pencil, self._options, self.grouping = pencil, options, grouping or Grouping()
         dimension, reaction = pencil.elements.domain.dimension, pencil.least_rate
         self._ratio, self._most_kept = _SHIFT_RATIO[dimension], _MOST_KEPT[dimension]
-        if len(slowest) > 1:  # whose ladders have many more pairs of rungs than either has rungs
+        if len(slowest) > 1:  # each derivative has its own shifts, and their combinations are many
             self._ratio, self._most_kept = _WIDE_SHIFT_RATIO[dimension], self._most_kept + _MORE_FOR_ORDERS
         # Lower than this, a solve would drown all but the slowest mode in rounding errors.
         floor = 1e-10 * pencil.typical_eigenvalue
@@ -64,7 +61,7 @@ class Resolvents:
         pencil.resources.callback(self._release)
 
     def __call__(self, shifts: Array, functions: Array, powers: int) -> tuple[Array, Array]:
-        """A shift s near those, by derivative, and powers 1, 2, ... of s (s + L)^-1 times the functions."""
+        """The available s nearest to `shifts`, and (s (s + L)^-1)^k functions, stacked for k = 1, 2, ..."""
         pencil = self._pencil
         shift, solver = self._shift_and_solver(self._nearest_index(shifts))
         chain = [functions]
@@ -75,7 +72,7 @@ class Resolvents:
         return shift, np.concatenate(chain[1:])
 
     def include_jacobian(self, jacobian: Matrix) -> None:
-        """From now on the ladder is that of A plus this, in the same pattern."""
+        """Makes all later resolvents those of A + jacobian, which has the sparsity pattern of A."""
         self._release()
         self._added = self._added or jacobian.empty_like()
         self._added.set_entries(jacobian.entries)
@@ -83,7 +80,7 @@ class Resolvents:
         self._highest = self._pencil.largest_eigenvalue + 4 * greatest(self._pencil.comm, rates)
 
     def widen_spacing(self) -> None:
-        """For a small basis, where more vectors cost less than a factorisation. Not once a rung is in use."""
+        """Spaces the shifts wider, for fewer factorisations, unless one above the lowest is in use."""
         elements, count = self._pencil.elements, self._pencil.count
         dimension = elements.domain.dimension
         if not self._solvers.keys() - {(0,)} and prefers_direct(elements, count):
@@ -113,7 +110,7 @@ class Resolvents:
         return solutions
 
     def transposed(self, shifts: list[float], loads: Array) -> dict[float, Array]:
-        """(s M + A)^-T loads, roughly, by the shifts s of the ladder that are nearest to those."""
+        """Rough solutions (s M + A)^-T loads, keyed by the available shifts s nearest to `shifts`."""
         loads, solutions = loads.copy(), {}
         loads[:, self._pencil.fixed] = 0
         for shift, solver in map(self._shift_and_solver, sorted(set(map(self._nearest_index, shifts)))):
@@ -121,13 +118,13 @@ class Resolvents:
         return solutions
 
     def by_rising_shift(self, lowest: float = 0.0) -> Iterator[tuple[float, LinearSolver]]:
-        """Each shift from about that one up, with its solver, which lasts until the next is drawn."""
+        """Yields each shift from about `lowest` up, with a solver that lasts until the next is drawn."""
         for index in range(self._nearest_index(lowest)[0], self._nearest_index(math.inf)[0] + 1):
             shift, solver = self._shift_and_solver((index,))
             yield shift.item(), solver
 
     def solver(self, shift: float | Array, resources: ExitStack, added: Matrix | None = None) -> LinearSolver:
-        """For shift * M + A, with a shift for each derivative, plus any matrix in the pattern of A."""
+        """A new solver for shift * M + A + added, with one shift or one for each derivative."""
         pencil = self._pencil
         mat = owned(resources, pencil.shifted(self.grouping.by_column(np.atleast_1d(shift))))
         if added:
@@ -159,7 +156,7 @@ class Resolvents:
 def solve_accurately(
     solver: LinearSolver, loads: Array, reduction: float = 1e-10, transposed: bool = False
 ) -> Array:
-    """The solutions to many digits, where a step's solver stops at a few."""
+    """Solves for the loads to the relative residual `reduction`, however loose the solver's own tolerance."""
     usual = solver.ksp.rtol
     solver.ksp.rtol = min(usual, reduction)
     try:

@@ -1,4 +1,4 @@
-"""The Jacobian of g, in the two forms that the `Nonlinearity` gives. Each is a row of numbers per time."""
+"""The Jacobian of the nonlinear term g, as an operator: diagonal, or a sparse matrix."""
 
 import numpy as np
 
@@ -8,7 +8,7 @@ from app.space.algebra.pencil import Pencil
 
 
 class NodalSlope:
-    """A factor at each node."""
+    """A Jacobian of g that multiplies the value at each node by a factor."""
 
     matrix = None
 
@@ -29,12 +29,12 @@ class NodalSlope:
         return self._factors * M_w
 
     def entries(self, slopes: Array) -> Array:
-        """In the pattern of A, for a row per time."""
+        """The CSR entries of M diag(slope) in the pattern of A, for each row of slopes."""
         return self._pencil.times_nodal(self._pencil.mass, slice(None), slopes)
 
 
 class MatrixSlope:
-    """The entries of a matrix that adds to A."""
+    """A Jacobian of g that is a sparse matrix added to A, given by its entries in the pattern of A."""
 
     def __init__(self, pencil: Pencil) -> None:
         self._pencil = pencil

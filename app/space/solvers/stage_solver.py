@@ -16,16 +16,16 @@ from app.space.algebra.pencil import Pencil
 from app.space.solvers.slopes import Slope
 from app.stepping.collocation import StepEquations
 
-# By dimension, the most unknowns for which this is faster than the search space, and for which it fits.
+# By dimension, the most unknowns for which this beats the rational Krylov subspace, and for which it fits.
 _CHEAP = {1: 20_000, 2: 100, 3: 50}
 _AFFORDABLE = {1: 1_000_000, 2: 60_000, 3: 5_000}
 
 
 class StageSolver:
-    """Its errors are local, so a solution's far tail keeps its digits, which a projection would drown."""
+    """A sparse direct solver for all stages at once. Unlike a projection, it keeps a far tail's digits."""
 
     def __init__(self, pencil: Pencil, slope: Slope, is_nonlinear: bool) -> None:
-        """Coefficients that merely change with t are not worth a factorisation for each step."""
+        """`is_cheap` needs a nonlinear problem: coefficients that only change with t do not repay it."""
         self._pencil, self._slope = pencil, slope
         self.local_rates: Array = pencil.local_rates
         dimension = pencil.elements.domain.dimension
@@ -51,7 +51,7 @@ class StageSolver:
         return increments, pencil.as_functions(pencil.stiffness(increments))
 
     def _matrix(self, blocks: Array, derivatives: NDArray[np.intp], scales: Array, slopes: Array) -> Any:
-        """For the values at the collocation points, node by node, with each row divided by its scale."""
+        """The PETSc matrix for the values at the collocation points, node by node, rows over `scales`."""
         pencil, order = self._pencil, blocks.shape[1]
         (offsets, columns), stages = pencil.stiffness.pattern, np.arange(order)
         lengths = np.diff(offsets)
@@ -65,6 +65,6 @@ class StageSolver:
 
 
 def stage_solver(pencil: Pencil, slope: Slope, is_nonlinear: bool) -> StageSolver | None:
-    """None for a mesh on which the coupled factorisation would not fit."""
+    """A `StageSolver`, or None for a mesh on which its factorisation would not fit."""
     fits = pencil.count * pencil.dofs <= _AFFORDABLE[pencil.elements.domain.dimension]
     return StageSolver(pencil, slope, is_nonlinear) if fits else None

@@ -1,4 +1,4 @@
-"""Solves a step's coupled system in a small space, and enlarges that space where the residual asks."""
+"""Solves a step by Galerkin projection on a rational Krylov subspace (Ruhe 1984), grown from residuals."""
 
 from typing import Protocol
 
@@ -19,32 +19,32 @@ _TWO_POWERS_ABOVE = 20.0
 
 
 class Subspace(Protocol):
-    """The search space of long rows, or the trial space of a small basis."""
+    """The space W that steps are projected on, held as full-order vectors or in a reduced basis."""
 
     @property
     def count(self) -> int: ...
 
     def begin(self, step: StepEquations, slope: Array | None) -> None:
-        """Starts a new system, whose operator is L + slope."""
+        """Starts the solve of a step whose operator is L + slope."""
 
     def times_slope(self, rows: Array) -> Array:
-        """The slope times the rows."""
+        """The Jacobian of g that `begin` was given, times each row."""
 
     def correct(self, step: StepEquations, residual: Array, increments: Array, L_y: Array) -> None:
-        """Adds the Galerkin correction for that residual to Y and to L Y."""
+        """Adds the Galerkin correction for the residual to the increments Y and to L Y."""
 
     def project_on_all(self) -> None:
         """Makes the next correction project on the whole space, which removes rounding errors."""
 
     def note_stall(self) -> None:
-        """Notes that a solve has stalled far above its targets."""
+        """Tells the subspace that a solve has stalled far above its targets."""
 
     def enlarge(self, shifts: Array, directions: Array, powers: int) -> bool:
-        """Adds powers of a resolvent near those shifts, times the directions. False if nothing is new."""
+        """Adds powers of a resolvent near `shifts`, applied to the directions. False if nothing is new."""
 
 
 class StepSolver:
-    """The stepping's view of a finite element space. `comm` is that over which a row is spread."""
+    """The stepping's `Space`: solves steps in a subspace, and measures rows that are spread over `comm`."""
 
     def __init__(
         self, comm: Comm, subspace: Subspace, norm: Norm, row_length: int, emphasis: Array | float = 1.0

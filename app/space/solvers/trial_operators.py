@@ -1,4 +1,4 @@
-"""A step's equations in the trial space W of a small basis. Solutions are coordinates in W."""
+"""The Galerkin projection of a step on a reduced basis's trial space W. Solutions are coordinates in W."""
 
 from typing import Any
 
@@ -11,7 +11,7 @@ from app.stepping.collocation import Grouping, StepEquations
 
 
 class OneDerivative:
-    """The Galerkin projection, from W and L W."""
+    """The projected equations where all species share one derivative, solved through a Schur form."""
 
     def __init__(self, trials: Array, L_w: Array, is_symmetric: bool) -> None:
         self._trials, self._projected = trials, ProjectedOperator.of(trials @ L_w.T, is_symmetric)
@@ -26,9 +26,9 @@ class OneDerivative:
 
 
 class SeveralDerivatives:
-    """The same where each derivative acts on its share of every vector of W.
+    """The projected equations where each derivative acts on its own part of every vector of W, solved by LU.
 
-    Each derivative's equations are weighed, as on short steps the highest order would drown the others.
+    Each derivative's equations are weighted, as on short steps the highest order would drown the others.
     """
 
     def __init__(self, trials: Array, L_w: Array, grouping: Grouping) -> None:

@@ -1,4 +1,4 @@
-"""The trial space W of a small basis: how it is built, checked, and solved in."""
+"""The trial space W of a reduced basis: a rational Krylov subspace (Ruhe 1984) of data and residuals."""
 
 import math
 from functools import partial
@@ -30,7 +30,7 @@ _BEYOND_LUMPING = 100.0
 
 
 class TrialSpace:
-    """Resolvents of the data and of residuals. After w = (s + L)^-1 r, L w = r - s w lies in Q already.
+    """Builds and checks W, and solves steps in it. After w = (s + L)^-1 r, L w = r - s w lies in Q already.
 
     The bound rests on that relation, so it is checked against A and M, mended where it is poor, and what
     is left of its defect is counted in the residual.
@@ -49,10 +49,9 @@ class TrialSpace:
         return self._basis.trial_count
 
     def prepare(self, data: Array, shifts: Array, level: float, rate: float) -> None:
-        """Builds W for all the data at once, for a barrier of level * (s + rate) at each of the shifts s.
+        """Builds W greedily for all the data at once, for a barrier of level * (s + rate) at each shift s.
 
-        The `ladder` has rows of a shift for each derivative, from the lowest up.
-        W is only a guess of what the steps will need. They enlarge it where it falls short.
+        `shifts` has rising rows of a shift per derivative. The steps enlarge W where it falls short.
         """
         data = data[np.abs(data).max(axis=1) > 0]
         if not len(data):
@@ -85,20 +84,20 @@ class TrialSpace:
         return np.zeros_like(rows)
 
     def project_on_all(self) -> None:
-        """Every correction projects on all of W anyway."""
+        """Does nothing, as every correction projects on all of W."""
 
     def note_stall(self) -> None:
-        """Extreme stiffness drowns the slow modes of a space that is never cut back."""
+        """Hands over to full order: extreme stiffness drowns the slow modes of a W that is never cut back."""
         raise NeedsFullOrder
 
     def correct(self, step: StepEquations, residual: Array, increments: Array, L_y: Array) -> None:
-        """Adds the Galerkin correction for that residual to Y and to L Y."""
+        """Adds the Galerkin correction for the residual to the increments Y and to L Y."""
         coordinates = self._operator().solve(step, residual)
         accumulate(increments, coordinates, self._trials)
         accumulate(L_y, coordinates, self._basis.L_w[: self.count])
 
     def enlarge(self, shifts: Array, directions: Array, powers: int) -> bool:
-        """Adds powers of a resolvent near that shift, applied to the directions. False if nothing is new."""
+        """Adds powers of a resolvent near `shifts`, applied to the directions. False if nothing is new."""
         basis, old = self._basis, self.count
         directions = directions / np.abs(directions[:, : basis.count]).max(axis=1, keepdims=True)
         directions[:, basis.count :] = 0
@@ -120,7 +119,7 @@ class TrialSpace:
         return self._basis.trials[: self.count]
 
     def _residuals(self, shifts: Array, loads: Array) -> Array:
-        """What is left of each load by the Galerkin solution of (shift + L) y = load."""
+        """The residual of the Galerkin solution of (shift + L) y = load, for each row of shifts and loads."""
         residuals = loads.copy()
         if self.count:
             solutions = self._operator().resolvents(shifts, loads)
@@ -129,7 +128,7 @@ class TrialSpace:
         return residuals
 
     def _recheck(self, shifts: Array, loads: Array, barriers: Array) -> None:
-        """Mends the defects that these solutions would feel, as when the tolerance has become tighter."""
+        """Mends L W where its defects would matter, against the barriers, in solving (shift + L) y = load."""
         if self.count:
             solutions = self._operator().resolvents(shifts, loads)
             allowed = _DEFECT_SHARE / (np.abs(solutions) / barriers[:, None]).max(axis=0)
@@ -146,7 +145,7 @@ class TrialSpace:
         return self._projected
 
     def _append(self, rows: Array, L_w: Array) -> None:
-        """Adds what is new in the rows, given a guess of L times them."""
+        """Extends the orthonormal W by what is new in the rows, given a guess `L_w` of L times them."""
         basis = self._basis
         for row, image in zip(rows.copy(), L_w.copy(), strict=True):
             whole, trials = np.linalg.norm(row), self._trials
@@ -158,7 +157,7 @@ class TrialSpace:
                 basis.trial_count += 1
 
     def _verify(self, indices: NDArray[np.intp], allowed: Array) -> None:
-        """Compares L times those vectors with A and M, mends it where it is poor, and notes the defect."""
+        """Checks L w against A and M for these vectors, mends defects above `allowed`, and notes the rest."""
         if not len(indices):
             return
         basis, pencil, self._projected = self._basis, self._pencil, None
@@ -178,7 +177,7 @@ class TrialSpace:
         basis.is_checked = was_checked
 
     def _defects(self, vectors: Array, images: Array, loads: Array) -> tuple[Array, Array]:
-        """A w - M z, and a bound on the norm of M^-1 times what in it is more than rounding."""
+        """A w - M z for vectors w and images z, and a bound on the norm of M^-1 times it, less rounding."""
         pencil = self._pencil
         errors = pencil.defects(loads, images)
         # In the norm's units, or the rounding of a large species would hide the defect of a small one.

@@ -33,14 +33,14 @@ _SHARPENING = 5
 
 
 def on_plain_grid(operators: Operators) -> float:
-    """The factor for a uniform grid of simplices with even coefficients."""
+    """The amplification of residuals on a uniform grid of simplices with nearly constant coefficients."""
     elements = operators.elements
     by_degree = _ON_PLAIN_GRIDS[elements.domain.dimension]
     return by_degree[min(elements.degree, len(by_degree)) - 1] * _drift_factor(operators)
 
 
 def is_plain(operators: Operators) -> bool:
-    """Whether `on_plain_grid` holds."""
+    """Whether the grid and the coefficients are uniform enough for the factor of `on_plain_grid`."""
     elements, scales = operators.elements, operators.scales
     sides, capacity, softest = elements.domain.grid_sides, scales.least_capacity, scales.least_diffusion
     if sides is None or elements.domain.symmetry or scales.most_capacity > capacity:
@@ -60,7 +60,7 @@ def is_plain(operators: Operators) -> bool:
 
 
 def least_rough_shift(operators: Operators) -> float:
-    """Below this shift, every cell resolves the resolvent."""
+    """The shift s below which every cell resolves the resolvent (s + L)^-1; 0 under an unresolved drift."""
     if operators.scales.cell_peclet > RESOLVED_PECLET:
         return 0.0
     longest = greatest(operators.comm, operators.elements.cell_sizes)
@@ -68,10 +68,10 @@ def least_rough_shift(operators: Operators) -> float:
 
 
 def measured(operators: Operators, norm: MaxNorm, resolvents: Iterable[tuple[float, LinearSolver]]) -> float:
-    """The factor for the operator at hand. Each resolvent is s + lambda, and a solver for s M + A.
+    """Estimates the amplification max |(s + lambda) (s + L)^-1|, from pairs (s + lambda, solver of s M + A).
 
-    Hager's method climbs towards the largest row sum of the map from nodal values to values anywhere. The
-    nodal values of a function are within its norm, so that sum is at least the norm of the map.
+    The method of Hager (1984) climbs towards the largest row sum of the map from nodal values to values
+    anywhere. The nodal values of a function are within its norm, so that sum is at least the map's norm.
     """
     random = np.random.default_rng(operators.comm.rank)
     size, fixed = operators.elements.size, operators.boundaries.fixed
@@ -101,5 +101,5 @@ def measured(operators: Operators, norm: MaxNorm, resolvents: Iterable[tuple[flo
 
 
 def _drift_factor(operators: Operators) -> float:
-    """For the waves that an unresolved drift sheds, which pile up over time as no one resolvent shows."""
+    """A factor >= 1 for the waves of an unresolved drift, which pile up in time as no resolvent shows."""
     return 1 + 0.5 * math.log(max(operators.scales.cell_peclet / RESOLVED_PECLET, 1))

@@ -26,7 +26,7 @@ _HOPELESS_GROWTH = 1e6
 
 @dataclass(frozen=True)
 class Stability:
-    """The constants of a bound in one norm; see `System`."""
+    """The norm, lambda, comparison function and amplification that the bound uses; see `System`."""
 
     norm: Norm
     lam: float
@@ -36,7 +36,7 @@ class Stability:
 
 @dataclass(frozen=True)
 class Analysis:
-    """Finds the stability of an operator up to a final time."""
+    """Finds the constants of the bound, as a `Stability`, for an operator up to a final time."""
 
     operators: Operators
     resolvents: Resolvents
@@ -59,9 +59,9 @@ class Analysis:
         return Stability(norm, lam, cache(partial(comparisons.best, lam)), factor * leeway)
 
     def in_l2_norm(self) -> Stability:
-        """Residuals are measured in the maximum norm times sqrt(volume), which is no less, where that helps.
+        """The constants of the bound in L2, with lambda from the least eigenvalue.
 
-        It does when a drift flows in freely.
+        Where a drift flows in freely, the maximum norm times sqrt(volume), never less, may serve better.
         """
         l2 = L2Norm(self.operators)
         covering = MaxNorm(self.operators.elements, l2)

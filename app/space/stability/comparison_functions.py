@@ -34,7 +34,7 @@ _LEAST_PSI = 0.5
 
 @dataclass(frozen=True)
 class Comparisons:
-    """Finds and verifies the psi that suits a final time."""
+    """Finds and verifies the comparison function psi that gives the highest barrier at the final time."""
 
     operators: Operators
     resolvents: Resolvents
@@ -44,7 +44,7 @@ class Comparisons:
     final_time: float
 
     def best(self, lam: float, slope: float) -> Comparison:
-        """For the operator L + slope, where psi = 1 gives L the rate `lam`."""
+        """The gain over `lam` and the cost max psi, of a psi for L + slope; psi = 1 if none is worthwhile."""
         needed = _WORTHWHILE * self._usable(lam + slope)
         if not self._usable(self._eigenvalue_ceiling() + slope) > needed:
             return Comparison()
@@ -70,7 +70,7 @@ class Comparisons:
         return acting_order(self.derivative, time) * symbol * time / self.final_time
 
     def _eigenvalue_ceiling(self) -> float:
-        """A generous guess of the least eigenvalue, which saves the solves where it is of no use."""
+        """A generous guess of the least eigenvalue of L, which costs no solve."""
         operators, domain = self.operators, self.operators.elements.domain
         scales, shortest = operators.scales, float((domain.upper - domain.lower).min())
         diffusive = _BOX_EIGENVALUE * scales.most_diffusion / shortest**2
@@ -78,7 +78,7 @@ class Comparisons:
 
     @cached_property
     def _least_eigenvalue(self) -> float:
-        """A guess, on which nothing rests. With a drift, a few iterations give a modest psi's rate."""
+        """The least eigenvalue of L; under a drift, a guess by inverse iteration. No bound rests on it."""
         operators = self.operators
         if operators.is_symmetric:
             return spectrum.least_eigenvalue(operators)
@@ -95,7 +95,7 @@ class Comparisons:
         return min(1 / ratio - shift, operators.largest_eigenvalue)
 
     def _verified(self, mu: float) -> tuple[float, float]:
-        """The rate and the cost that a psi for that mu is found to have. The cost is infinite if it fails.
+        """Solves for a psi with the rate mu. Returns its verified rate and its cost, infinite on failure.
 
         psi = 1 + phi, where (L - mu) phi >= max(mu - reaction, 0) and phi vanishes at the Dirichlet nodes.
         """
@@ -119,7 +119,7 @@ class Comparisons:
         return mu, (1 + float(self.norm.peaks(phi, np.ones(1))[0])) / lowest
 
     def _load(self, values: Array) -> Array:
-        """Of values per capacity at the quadrature points."""
+        """The load vector of values per capacity at the quadrature points, with 0 at the Dirichlet nodes."""
         operators = self.operators
         load = operators.load(operators.elements.cells, values * operators.coefficients.capacities)
         load[operators.boundaries.fixed] = 0

@@ -1,4 +1,4 @@
-"""Chooses how to weigh the species, so that their coupling lets the bound grow least."""
+"""Chooses the weighted norm of several species in which their coupling lets the bound grow least."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -18,13 +18,13 @@ from app.stepping.growth import largest_growth
 _SLACKS = (0.3, 1e-3)
 _ITERATIONS = (1, 2, 4, 40)
 _LEAST_SHARE = 1e-30
-# A positive lambda is worth at most this factor, and any other weighing has to gain this one.
+# A positive lambda is worth at most the first factor. A norm has to gain the second to replace the default.
 _MOST_GAIN, _WORTH_A_CHANGE = 10.0, 1.5
 
 
 @dataclass(frozen=True)
 class Coupling:
-    """From its Jacobians, which for a nonlinear one are those at the start. Everything is collective."""
+    """The coupling of the species, from its Jacobians (at t = 0 if nonlinear). All methods are collective."""
 
     comm: Comm
     jacobians: list[Jacobian]
@@ -49,11 +49,11 @@ class Coupling:
 
     @cached_property
     def least_eigenvalue(self) -> float:
-        """Of the cooperative matrix where the coupling is strongest."""
+        """The least real part of an eigenvalue of the cooperative matrix, where the coupling is strongest."""
         return float(np.linalg.eigvals(self._matrix).real.min())
 
     def balancing_factors(self) -> Array:
-        """For the species' equations, such that the coupling gains no energy in the inner product."""
+        """Factors on the species' equations, such that the coupling gains no energy in the inner product."""
         right, left = (next(self._modes(matrix, _SLACKS[0])) for matrix in (self._matrix, self._matrix.T))
         return np.maximum(left / right / (left / right).max(), 1e-12)
 
@@ -63,7 +63,7 @@ class Coupling:
 
     @cached_property
     def _matrix(self) -> Array:
-        """The largest transfers, and each species' own rate where its transfers outweigh that most."""
+        """The cooperative matrix of the largest transfers, with each own rate where they outweigh it most."""
         count = len(self.own_rates)
         transfers, own = np.zeros((count, count)), [(math.inf, 0.0)] * count
         for jacobian in self.jacobians:
@@ -92,7 +92,7 @@ class Coupling:
                     yield WeightedNorm(tuple((mode.min() / mode if is_summed else mode).tolist()), is_summed)
 
     def _modes(self, matrix: Array, slack: float) -> Iterator[Array]:
-        """Positive vectors on the way to its slowest mode, with the largest entry 1."""
+        """Positive iterates of inverse iteration for the matrix's slowest mode, each with largest entry 1."""
         shift = max(slack * self._symbol, 1e-13 * float(np.abs(matrix).max())) - self.least_eigenvalue
         inverse, mode = np.linalg.pinv(matrix + shift * np.eye(len(matrix)), 1e-300), np.ones(len(matrix))
         for iteration in range(1, _ITERATIONS[-1] + 1):
@@ -102,7 +102,7 @@ class Coupling:
                 yield mode / mode.max()
 
     def _score(self, norm: WeightedNorm) -> float:
-        """The logarithm of about its barrier. A species with a small share is often small too."""
+        """Roughly the logarithm of the barrier in this norm. A small share counts only by its square root."""
         rate = self.least_rate(norm)
         growth = largest_growth(self.derivatives, -rate, self.final_time)
         loss = math.log(growth) if growth < math.inf else 1e3 * math.log(2 - rate / self._symbol)
@@ -111,6 +111,6 @@ class Coupling:
 
 
 def initial_jacobians(reactions: Reactions, u: Array, start: Times, size: float) -> list[Jacobian]:
-    """For a solution of about that size."""
+    """The Jacobians of g at the state u, by difference quotients for a solution of about `size`."""
     with np.errstate(all="ignore"):
         return reactions.jacobians(start, u, np.full(reactions.count, 1e-6 * (size or 1.0)))

@@ -15,7 +15,7 @@ _DOMINANT_DRIFT = 10.0
 
 
 class Drift:
-    """What the spectrum of the discrete operator allows lambda to be."""
+    """Limits lambda by the spectrum of the discrete operator, where the advection is strong."""
 
     def __init__(self, operators: Operators, resolvents: Resolvents) -> None:
         self._operators, self._resolvents = operators, resolvents

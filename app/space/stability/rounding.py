@@ -1,4 +1,4 @@
-"""The share of u that rounding errors can change."""
+"""Estimates of the fraction of u by which rounding errors can change it."""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -21,10 +21,10 @@ _CANCELLATION = 1000.0
 def rounding(
     pencil: Pencil, resolvents: Resolvents, slowest: Array, stiffening: float
 ) -> tuple[float, Callable[[], float]]:
-    """A quick figure, and a function for a sharper one. `slowest` has T^-alpha for each derivative.
+    """The relative effect of rounding on u: a quick bound, and a function that solves for a sharper one.
 
-    With nothing to hold u, the rounding errors in A act as a small reaction for the whole time. A may grow by
-    the factor `stiffening` during the run.
+    Without Dirichlet data, the rounding errors in A act as a small reaction for the whole time. `slowest` has
+    each derivative's symbol at 1/T, and A may grow by the factor `stiffening` during the run.
     """
     if pencil.count == 1 and pencil.diffusive_rate:
         return ROUNDING, lambda: ROUNDING
@@ -42,7 +42,7 @@ def rounding(
 
 
 def gathered_rounding(pencil: Pencil, resolvents: Resolvents, slowest: Array, norm: Norm) -> GatheredRounding:
-    """The defect of L U against A and M acts like a steady source, whose response is the effect."""
+    """Measures the effect on u of the rounding in the summed L u, whose defect acts as a steady source."""
     shifts = slowest + max(-2 * pencil.least_rate, 0.0)
     solver = cache(lambda: resolvents.solver(shifts, pencil.resources))
 

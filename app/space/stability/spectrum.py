@@ -1,4 +1,4 @@
-"""The lower end of the spectrum of A against M."""
+"""The lower end of the spectrum of the pencil (A, M), by shift-and-invert Lanczos and Arnoldi methods."""
 
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
@@ -23,16 +23,16 @@ _BREAKDOWN = 1e-13  # the relative remainder at which a Krylov subspace counts a
 
 
 def least_eigenvalue(operators: Operators) -> float:
-    """Of the symmetric part of A, from below: lambda for the L2 norm."""
-    certain = operators.scales.least_reaction - operators.scales.drift_rate
-    elements = operators.elements
-    if elements.dofs == operators.comm.allreduce(len(operators.boundaries.fixed)):
+    """lambda in L2: the least eigenvalue of (A + A^T) / 2 against M, from below, by Lanczos (1950)."""
+    scales, elements = operators.scales, operators.elements
+    certain = scales.least_reaction - scales.drift_rate
+    if not _has_unknowns(operators):
         return certain
-    gap = operators.scales.least_diffusion / elements.domain.diameter**2
-    gap += 1e-9 * abs(operators.scales.least_reaction) + 1e-12 * operators.largest_eigenvalue
+    gap = scales.least_diffusion / elements.domain.diameter**2
+    gap += 1e-9 * abs(scales.least_reaction) + 1e-12 * operators.largest_eigenvalue
     # A shift close below the eigenvalue separates it from the next. Most drifts do not lower it.
-    shift = operators.scales.least_reaction - gap
-    if operators.scales.drift_rate and not eigenvalues_exceed(operators, shift):
+    shift = scales.least_reaction - gap
+    if scales.drift_rate and not eigenvalues_exceed(operators, shift):
         shift = certain - gap
     with Resources() as resources:
         solver = LinearSolver(_shifted(operators, shift, resources), resources)
@@ -46,7 +46,10 @@ def least_eigenvalue(operators: Operators) -> float:
 
 
 def eigenvalues_exceed(operators: Operators, shift: float) -> bool:
-    """Conjugate gradients cannot converge from a random start without meeting any negative curvature."""
+    """Whether all eigenvalues of (A + A^T) / 2 against M are above `shift`.
+
+    Conjugate gradients from a random start cannot converge without meeting any negative curvature there is.
+    """
     load = np.random.default_rng(operators.comm.rank).normal(size=(1, operators.elements.size))
     with Resources() as resources:
         mat = _shifted(operators, shift, resources)
@@ -65,6 +68,10 @@ def eigenvalues_exceed(operators: Operators, shift: float) -> bool:
         except ToleranceError:
             return False
     return True
+
+
+def _has_unknowns(operators: Operators) -> bool:
+    return bool(operators.elements.dofs > operators.comm.allreduce(len(operators.boundaries.fixed)))
 
 
 def _use_multigrid_cg(solver: LinearSolver, operators: Operators) -> None:
@@ -86,15 +93,14 @@ def _shifted(operators: Operators, shift: float, resources: ExitStack) -> Any:
 
 
 def least_real_part(operators: Operators, resolvents: Iterable[tuple[float, LinearSolver]]) -> float:
-    """Among the eigenvalues of (A, M) that Arnoldi's method converges to, for solvers of shift * M + A.
+    """The least real part of the eigenvalues of (A, M) that Arnoldi (1951) finds, from solvers of s M + A.
 
     An eigenvalue to the left of the others is the outermost of some resolvent, and so is found first.
     """
     start = np.random.default_rng(operators.comm.rank).normal(size=operators.elements.size)
     start /= np.sqrt(operators.mass_diagonal)
     lowest = np.inf
-    has_unknowns = operators.elements.dofs > operators.comm.allreduce(len(operators.boundaries.fixed))
-    for shift, solver in resolvents if has_unknowns else ():
+    for shift, solver in resolvents if _has_unknowns(operators) else ():
         *_, (_, projected, length) = _arnoldi(operators, solver, start)
         values, vectors = np.linalg.eig(projected)
         errors = length * np.abs(vectors[-1]) / np.abs(values) + 1e-13
@@ -104,7 +110,7 @@ def least_real_part(operators: Operators, resolvents: Iterable[tuple[float, Line
 
 
 def _largest_ritz_value(operators: Operators, inverse: LinearSolver) -> tuple[float, float]:
-    """For a symmetric matrix: the value, and the distance within which an eigenvalue lies."""
+    """The largest Ritz value of a symmetric `inverse` times M, and a distance that holds an eigenvalue."""
     # The lowest mode has one sign, so a positive start cannot miss it.
     vector = 1 + 0.1 * np.sin(1e3 * operators.elements.nodes.sum(axis=0) / operators.elements.domain.diameter)
     for _ in range(_LANCZOS_RESTARTS):
@@ -121,7 +127,7 @@ def _largest_ritz_value(operators: Operators, inverse: LinearSolver) -> tuple[fl
 def _arnoldi(
     operators: Operators, inverse: LinearSolver, start: Array
 ) -> Iterator[tuple[Array, Array, float]]:
-    """After each step in the M inner product: the basis, the projected inverse, and the length left over."""
+    """Arnoldi on inverse * M in the M inner product. Yields (basis, Hessenberg matrix, remainder's norm)."""
     comm, mass, fixed = operators.comm, operators.mass, operators.boundaries.fixed
     basis, projected = np.empty((_KRYLOV_STEPS, len(start))), np.zeros((_KRYLOV_STEPS + 1, _KRYLOV_STEPS))
     vector = start.copy()
