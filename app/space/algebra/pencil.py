@@ -25,7 +25,7 @@ _ROUNDING_AT_A_NODE = 4e-15
 
 
 class Traits(NamedTuple):
-    """What is known of A without any solve."""
+    """What is known of the stiffness matrix A without any solve: its symmetry, and two rates."""
 
     is_symmetric: bool
     least_rate: float  # of the reactions, per capacity

@@ -88,11 +88,9 @@ class NodalLoad:
 
     @property
     def gain(self) -> float:
-        return (
-            self.interface_map.gain
-            if self.interface_map and self.is_all_interface
-            else 1 / self.least_capacity
-        )
+        if self.interface_map and self.is_all_interface:
+            return self.interface_map.gain
+        return 1 / self.least_capacity
 
     def per_capacity(self, values: Array, which: Any = slice(None)) -> Array:
         """Divides values at the points x, or at the selection `which` of them, by the capacity there."""

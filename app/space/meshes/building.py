@@ -56,9 +56,8 @@ def distribute(
     comm: Comm, cell_type: str, degree: int, variant: int, points: Array, cells: NDArray[np.int64]
 ) -> Any:
     """A DOLFINx mesh from arrays that rank 0 holds; the other ranks pass none of the rows."""
-    element = basix.ufl.element(
-        "Lagrange", cell_type, degree, basix.LagrangeVariant(variant), shape=points.shape[1:]
-    )
+    spacing = basix.LagrangeVariant(variant)
+    element = basix.ufl.element("Lagrange", cell_type, degree, spacing, shape=points.shape[1:])
     partitioner = meshes.create_cell_partitioner(meshes.GhostMode.none, 2)
     return meshes.create_mesh(comm, np.ascontiguousarray(cells), ufl.Mesh(element), points, partitioner)
 
@@ -74,11 +73,8 @@ def _file_domain(
     unknowns = count * spec.degree**dimension // _CELLS_PER_VERTEX.get(outline.cell_type, 1)
     require_room(comm, unknowns, dimension)
     domain = domain_from(data, comm, spec.symmetry)
-    warnings = [
-        *outline.warnings,
-        *_group_warnings(used, outline, domain.facet_tags, comm),
-        *seam_warnings(domain.mesh, exterior_facets(domain.mesh)),
-    ]
+    warnings = [*outline.warnings, *_group_warnings(used, outline, domain.facet_tags, comm)]
+    warnings += seam_warnings(domain.mesh, exterior_facets(domain.mesh))
     domain.warnings += [f"mesh.file: {warning}" for warning in warnings]
     return domain
 

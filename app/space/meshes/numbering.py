@@ -49,7 +49,7 @@ class Layout:
         return np.concatenate([rows for _, rows in parts])[order]
 
     def positions_in(self, table: Table) -> Table:
-        """Where this rank's coefficients sit in a global vector of the layout that made the table."""
+        """This rank's indices into a global vector that was written under another partition's `table`."""
         positions = np.zeros(len(self.global_dofs), dtype=np.int64)
         positions[self.cell_dofs] = table[self.original_cells]
         return positions[: self.size]

@@ -174,10 +174,8 @@ class RationalKrylovSubspace:
         parts, most = [], self._capacity // (2 * self._pencil.count)
         for species in range(self._pencil.count):
             own = np.flatnonzero(self._species[:k] == species)
-            weighted = np.concatenate(
-                [rows[:, own] / max(float(np.linalg.norm(rows[:, own])), 1e-300) for rows in recent]
-            )
-            main = np.linalg.svd(weighted, full_matrices=False).Vh[:most]
+            weighted = [rows[:, own] / max(float(np.linalg.norm(rows[:, own])), 1e-300) for rows in recent]
+            main = np.linalg.svd(np.concatenate(weighted), full_matrices=False).Vh[:most]
             parts.append(main @ np.eye(k)[own])
         kept = np.concatenate(parts)
         self._species[: len(kept)] = np.repeat(np.arange(len(parts)), [len(part) for part in parts])

@@ -49,7 +49,7 @@ class StepSolver:
     def __init__(
         self, comm: Comm, subspace: Subspace, norm: Norm, row_length: int, emphasis: Array | float = 1.0
     ) -> None:
-        """`emphasis` is about the weight of each column in the norm."""
+        """`emphasis` approximates the weight of each column in the norm."""
         self._emphasis = emphasis
         self._comm, self._subspace, self.row_length = comm, subspace, row_length
         self.norms, self.quick_norms = norm.sharp, norm.quick

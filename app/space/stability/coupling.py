@@ -72,10 +72,8 @@ class Coupling:
             for pair, size in sizes.items():
                 transfers[pair] = np.max(size, initial=transfers[pair])
             for species in range(count):
-                rates, taken = np.broadcast_arrays(
-                    slopes.get((species, species), 0.0),
-                    sum(one for pair, one in sizes.items() if species in pair),
-                )
+                taken = sum(one for pair, one in sizes.items() if species in pair)
+                rates, taken = np.broadcast_arrays(slopes.get((species, species), 0.0), taken)
                 if rates.size:
                     place = int((rates - 2 * taken).argmin())
                     own[species] = min(own[species], ((rates - 2 * taken).flat[place], rates.flat[place]))

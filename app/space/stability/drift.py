@@ -23,7 +23,7 @@ class Drift:
         self.is_strong = scales.cell_peclet > RESOLVED_PECLET or scales.domain_peclet > _DOMINANT_DRIFT
 
     def least_rate(self, wanted: float) -> float:
-        """`wanted`, or the least real part of an eigenvalue if that is lower."""
+        """The lower of the rate `wanted` and, under a strong drift, the least real part of an eigenvalue."""
         if not self.is_strong or spectrum.eigenvalues_exceed(self._operators, wanted):
             return wanted
         return min(wanted, self._least_real_part)
