@@ -41,8 +41,8 @@ class Coordinates:
         """Collective. A stored step lacks the defect of its basis, so L U is mended where the run goes on."""
         rows = self._transferred(stored)
         if is_last and stored.basis is not None:
-            operated = self._systems.L_u_end(stored.whole() if self._reduced else rows)
-            rows[-1] = self._reduced.coordinates(operated[None])[0] if self._reduced else operated
+            L_u = self._systems.L_u_end(stored.whole() if self._reduced else rows)
+            rows[-1] = self._reduced.coordinates(L_u[None])[0] if self._reduced else L_u
         return rows
 
     def _transferred(self, stored: Vectors) -> Array:

@@ -23,7 +23,7 @@ from app.results.store.store import Store
 from app.results.summary import error_in_time, summarise, total_error_estimate
 from app.runs import space_check
 from app.runs.exact_error import max_error
-from app.runs.marching import Findings, march
+from app.runs.integrating import Findings, march
 from app.runs.planning import plan
 from app.runs.progress import PhaseListener, Progress, ignore_phases
 from app.runs.recorder import Recorder

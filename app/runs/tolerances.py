@@ -10,7 +10,7 @@ from app.linear_algebra import by_species
 from app.parallel import maximum
 from app.problem.schema import DEFAULT_TOLERANCE
 from app.results.record import Record
-from app.runs.passes import Pass
+from app.runs.attempts import Attempt
 from app.stepping import failures
 from app.stepping.collocation import value_weights
 from app.stepping.growth import USEFUL_SHARE, largest_growth
@@ -41,24 +41,24 @@ class Tolerances:
         self,
         absolute: float | None,
         relative: float | None,
-        survey: Callable[[], Pass],
+        pilot: Callable[[], Attempt],
         rounding: Callable[[], float],
     ) -> None:
         """`survey` gives a scouting run, and `rounding` the share of u that rounding can change."""
         self._absolute, self._relative = absolute, relative
         self._is_default = absolute is None and relative is None
-        self._survey, self._rounding = survey, rounding
+        self._pilot, self._rounding = pilot, rounding
         self._has_been_raised = False
 
     def before_any_pass(self) -> float:
         """A relative tolerance needs the solution's size first. The default is tried as it is."""
         if self._relative is None:
             return self._absolute or DEFAULT_TOLERANCE
-        if self._survey().failure:
-            raise self.with_remedy(self._survey())
-        return self._at_most(_SIZE_MARGIN * self._survey().size, is_large=False)
+        if self._pilot().failure:
+            raise self.with_remedy(self._pilot())
+        return self._at_most(_SIZE_MARGIN * self._pilot().size, is_large=False)
 
-    def after(self, done: Pass) -> float:
+    def after(self, done: Attempt) -> float:
         """That of a finished pass, or a tighter one if the solution has turned out too small for it."""
         tolerance = done.settings.parameters.tolerance
         if self._absolute and not self._relative:
@@ -67,14 +67,14 @@ class Tolerances:
         is_kept = size == 0 or tolerance <= self._at_most(size, is_large)
         return tolerance if is_kept else self._at_most(_SIZE_MARGIN * size, is_large)
 
-    def raised_after(self, stalled: Pass) -> float | None:
+    def raised_after(self, stalled: Attempt) -> float | None:
         """A looser tolerance that the solution's size allows, if the steps may have stalled for want of it.
 
         The solution may be too large for the default, or have grown since a resumed run chose its tolerance.
         """
-        if (self._absolute and not self._relative) or self._survey().failure:
+        if (self._absolute and not self._relative) or self._pilot().failure:
             return None
-        size = self._survey().size
+        size = self._pilot().size
         if isinstance(stalled.failure, failures.RoundingError):
             is_large = size > _LARGE or (size > 2 and self._least(size) > DEFAULT_TOLERANCE)
         elif isinstance(stalled.failure, failures.TinyCellsError):
@@ -87,12 +87,12 @@ class Tolerances:
         self._has_been_raised |= is_looser
         return allowed if is_looser else None
 
-    def with_remedy(self, failed: Pass) -> ToleranceError:
+    def with_remedy(self, failed: Attempt) -> ToleranceError:
         """Its failure, with the advice that only the size over the whole run can give."""
         failure, settings, parameters = failed.failure, failed.settings, failed.settings.parameters
         assert failure is not None
         if isinstance(failure, failures.RoundingError):
-            needed = self._least(max(failed.size, 0.0 if self._survey().failure else self._survey().size))
+            needed = self._least(max(failed.size, 0.0 if self._pilot().failure else self._pilot().size))
             needed /= min(parameters.time_share, 1.0)
             linear_growth = largest_growth(settings.method.derivatives, -parameters.rate, settings.final_time)
             growth = parameters.growth if settings.follows_lambda else linear_growth
@@ -106,13 +106,13 @@ class Tolerances:
             remedies = [f"set solver.tolerance = {advised}"]
             if self._least(1.0) > _CLEAR_OF_ROUNDING:
                 # The tolerance that would do is unknown if even a scouting run could not find the size.
-                remedies = [*remedies[: not self._survey().failure], _WITH_LITTLE_ESCAPE]
+                remedies = [*remedies[: not self._pilot().failure], _WITH_LITTLE_ESCAPE]
             failure = failures.RoundingError(f"{failure}; {', or '.join(remedies)}")
         if self._relative and isinstance(failure, failures.PrecisionError) and failure.wants_tolerance:
             return type(failure)(f"{failure} (and remove solver.relative_tolerance)")
         return failure
 
-    def warnings(self, done: Pass, bound: float) -> list[str]:
+    def warnings(self, done: Attempt, bound: float) -> list[str]:
         """About a pass that stands, with that largest bound."""
         tolerance = done.settings.parameters.tolerance
         is_clear = tolerance < (_RESOLVING if done.is_split else 1.0) * done.size
@@ -146,17 +146,17 @@ class Tolerances:
     def _least(self, size: float) -> float:
         return max(_CLEAR_OF_ROUNDING, 100 * self._rounding()) * size
 
-    def _size(self, done: Pass) -> float:
+    def _size(self, done: Attempt) -> float:
         """The solution's largest size, from the pass if that has resolved it."""
         settings, tolerance = done.settings, done.settings.parameters.time_tolerance
         if done.is_split:
-            return done.size if self._survey().failure else self._survey().size
+            return done.size if self._pilot().failure else self._pilot().size
         if tolerance <= _RESOLVING * done.size:
             return done.size
         # The pass has the last word: under its bound, no solution is larger than this.
         is_bounded = done.steps[-1].is_certified and settings.options.growth != "relative"
         most = _SIZE_SLACK * (done.size + tolerance * len(settings.breakpoints)) if is_bounded else math.inf
-        return min(self._survey().size, most)
+        return min(self._pilot().size, most)
 
 
 def small_species_warnings(record: Record) -> list[str]:

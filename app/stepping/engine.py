@@ -78,7 +78,7 @@ class Engine:
         self._is_certified = True
         self._may_estimate = settings.is_nonlinear and not settings.parameters.is_estimate
         # One species can be the seed of an instability, however far another moves.
-        self._seeks_seeds = not settings.is_scouting and (settings.is_nonlinear or system.lam < 0)
+        self._seeks_seeds = not settings.is_pilot and (settings.is_nonlinear or system.lam < 0)
         self._steepness_mark = (math.nan, 0.0)
         self._size_weights = value_weights(_SIZE_SAMPLES, method.order)
         self._watchdog = Watchdog(method.alpha, method.order)
@@ -230,7 +230,7 @@ class Engine:
     def _accept(self, trial: Trial) -> Accepted:
         if self._steps >= self._options.max_steps:
             raise self._too_many_steps()
-        vectors = self._state.vectors(trial.increments, trial.operated, trial.lift)
+        vectors = self._state.vectors(trial.increments, trial.L_y, trial.lift)
         size = float(self._system.space.sizes(self._size_weights @ vectors[:-1]).max())
         bound = self._barrier.advance(trial.width, self._origin + trial.end, trial.lam, size)
         self._is_certified &= self._barrier.holds and not trial.is_forced
@@ -264,7 +264,7 @@ class Engine:
     def _check_gathered_rounding(self) -> None:
         gathered = self._system.gathered_rounding
         if gathered and gathered.ceiling * self._watchdog.size > _GATHERED_SHARE * self._barrier.level:
-            effect = self._share_so_far() * gathered.effect(self._state.u, self._state.operated)
+            effect = self._share_so_far() * gathered.effect(self._state.u, self._state.L_u)
             # The passes of an estimate are far tighter than the tolerance, and claim no bound of their own.
             parameters = self._settings.parameters
             bound = parameters.tolerance if parameters.is_estimate else self._barrier.bound(self._offset)
@@ -297,7 +297,7 @@ class Engine:
 
     def _check_step_rate(self, barrier: float) -> None:
         to_go = self._watchdog.steps_to_go(self._piece, self._offset, self._steps)
-        noise = _NOISE * float(self._system.space.quick_norms(self._state.operated[None])[0])
+        noise = _NOISE * float(self._system.space.quick_norms(self._state.L_u[None])[0])
         if noise > barrier and to_go > STEP_RATE_WINDOW:
             raise self._below_rounding()
         if self._steps + to_go > self._options.max_steps:

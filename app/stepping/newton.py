@@ -23,7 +23,7 @@ _POLISH = 1e-3
 _STEEPENING, _SHORTER = 10.0, 1e-3
 
 
-class Equations(NamedTuple):
+class NewtonProblem(NamedTuple):
     """scale * D Y + V L Y + g(times, held + V Y) = load."""
 
     times: Times
@@ -42,22 +42,22 @@ class Newton:
         self._stages = system.stages if is_exact else None
         self.may_shift = parameters.is_estimate and self._reaction.is_nodal
 
-    def solve(self, equations: Equations, targets: Array, radius: float) -> tuple[Array, Array]:
+    def solve(self, equations: NewtonProblem, targets: Array, radius: float) -> tuple[Array, Array]:
         """Y and L Y, to within a target per row if it can."""
         times, held, step, load = equations
-        increments, operated = np.zeros_like(load), np.zeros_like(load)
-        best, stalls, is_slow, kept = math.inf, 0, False, (increments, operated)
+        increments, L_y = np.zeros_like(load), np.zeros_like(load)
+        best, stalls, is_slow, kept = math.inf, 0, False, (increments, L_y)
         for iteration in range(_ITERATIONS):
             u = held + step.value @ increments
             defect = load - self._reaction.values(times, u, _DATA_SHARE * targets)
-            step.subtract_from(defect, np.concatenate([increments, operated]))
+            step.subtract_from(defect, np.concatenate([increments, L_y]))
             counted = self.beyond_steepness(defect, times, u, radius / 4) if self.may_shift else defect
             sizes = self._space.quick_norms(counted)
             excess = float((sizes / targets).max())
             if excess == math.inf and best > 1:
-                return increments, operated  # so that the trial shows that it has left the domain of g
+                return increments, L_y  # so that the trial shows that it has left the domain of g
             # An iterate that is good enough gives way to a later one that is too.
-            kept = (increments, operated) if excess <= max(best, 1) else kept
+            kept = (increments, L_y) if excess <= max(best, 1) else kept
             stalls = 0 if excess < best else stalls + 1
             if self._has_converged(iteration, excess, best) or excess == math.inf:
                 break
@@ -75,7 +75,7 @@ class Newton:
                 correction = self._anchored_correction(self._stages, equations, u, defect)
             else:
                 correction = self._stages.solve(step, defect, self._reaction.slopes(times, u, radius))
-            increments, operated = increments + correction[0], operated + correction[1]
+            increments, L_y = increments + correction[0], L_y + correction[1]
         return kept
 
     def beyond_steepness(self, residual: Array, times: Times, u: Array, radius: float) -> Array:
@@ -104,7 +104,7 @@ class Newton:
         return np.nan_to_num(rise / (second - first), posinf=0, neginf=0)
 
     def _anchored_correction(
-        self, stages: Stages, equations: Equations, u: Array, defect: Array
+        self, stages: Stages, equations: NewtonProblem, u: Array, defect: Array
     ) -> tuple[Array, Array]:
         """Linearises g where each node's own equation would be met, and not at u.
 

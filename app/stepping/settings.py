@@ -31,7 +31,7 @@ class IntegrationSettings:
     is_nonlinear: bool
     switches: Sequence[float] = ()  # of formulas, if they are not among the breakpoints
     hides_jumps: bool = False
-    is_scouting: bool = False  # whether the run is only to show the solution's size
+    is_pilot: bool = False  # whether the run is only to show the solution's size
 
     @property
     def follows_lambda(self) -> bool:

@@ -10,7 +10,7 @@ from app.problem.times import Array, Times
 from app.stepping.barriers.steady import Barrier
 from app.stepping.collocation import Collocation, Sampling, StepEquations
 from app.stepping.history import Histories
-from app.stepping.newton import Equations, Newton
+from app.stepping.newton import Newton, NewtonProblem
 from app.stepping.protocols import Path, System
 from app.stepping.scan import Scanner
 from app.stepping.steps import Residuals, Step
@@ -25,7 +25,7 @@ _ALGEBRAIC_SHARE = 0.25
 _LOCAL_SHARE = 2.0
 # A step this much longer than its offset looks like a first step.
 _LEAP = 20
-_LONG_ROWS = 2000
+_LONG_VECTORS = 2000
 # Of the time: a coefficient that is singular for less than this need not be followed as closely.
 _BRIEF = 1e-2
 # Of the largest movement of any species: a smaller one counts as this much.
@@ -44,7 +44,7 @@ class Trial:
     end: float
     ratio: float  # of the residual to what it may be
     increments: Array  # Y
-    operated: Array  # L Y
+    L_y: Array  # L Y
     lift: Array | None  # what Dirichlet data add to (U(0), Y)
     residuals: Residuals
     lam: float
@@ -64,9 +64,9 @@ class IntegratorState:
 
     def __init__(self, system: System, method: Collocation, barrier: Barrier, scanner: Scanner) -> None:
         self._system, self._method, self._barrier, self._scanner = system, method, barrier, scanner
-        self.u, self.operated = system.initial.copy(), system.L_initial.copy()
+        self.u, self.L_u = system.initial.copy(), system.L_initial.copy()
         # Merging is overhead for short vectors. The choice must be the same on all ranks.
-        merge_every = 3 if system.space.row_length > _LONG_ROWS else 10
+        merge_every = 3 if system.space.row_length > _LONG_VECTORS else 10
         self.history = Histories(method.kernels, system.grouping.columns, self.u, merge_every)
         self._newton = Newton(system, barrier.parameters) if system.nonlinearity else None
         # lambda on the latest accepted step, and on the latest trial.
@@ -105,20 +105,20 @@ class IntegratorState:
         lift = system.forcing.lift(times)
         history_errors = self.history.subtract_from(residual, ahead)
         if solved:
-            increments, operated = solved.increments, solved.operated
+            increments, L_y = solved.increments, solved.L_y
         else:
-            load, targets = residual[:order] - self.operated, _ALGEBRAIC_SHARE * barrier[:order]
-            increments, operated = self._solve(times, lift, step, load, targets)
-        lam, strain = system.lam, 0.0
+            load, targets = residual[:order] - self.L_u, _ALGEBRAIC_SHARE * barrier[:order]
+            increments, L_y = self._solve(times, lift, step, load, targets)
+        lam, width_ratio = system.lam, 0.0
         if system.nonlinearity:
             u = self._held(lift, times)
             accumulate(u, sampling.value[:, 1:], increments)
             lam += system.nonlinearity.least_slope(times, u, self._barrier.radius)
             lam = max(min(lam, solved.lam) if solved else lam, _LEAST_LAMBDA)
-            barrier, strain = self._barrier.at(offsets, lam), self._barrier.strain(width, lam)
+            barrier, width_ratio = self._barrier.at(offsets, lam), self._barrier.width_ratio(width, lam)
             residual -= system.nonlinearity.values(times, u, np.minimum(accuracy, _DATA_SHARE * barrier))
-            strain = max(strain, self._strain_of_coefficients(times, sampling, u, width))
-        step.subtract_from(residual, np.concatenate([increments, self.operated[None], operated]), sampling)
+            width_ratio = max(width_ratio, self._width_ratio_of_coefficients(times, sampling, u, width))
+        step.subtract_from(residual, np.concatenate([increments, self.L_u[None], L_y]), sampling)
         if self._newton and self._newton.may_shift:
             residual = self._newton.beyond_steepness(residual, times, u, self._barrier.radius)
         barriers = self._barrier.by_derivative(offsets, lam) if len(step.parts) > 1 else [barrier]
@@ -127,11 +127,15 @@ class IntegratorState:
             local = _LOCAL_SHARE * self._barrier.level
             barriers = [one + local * scale for one, (_, scale) in zip(barriers, step.parts, strict=True)]
         norms, barrier = self._against_one_barrier(residual, barriers, history_errors)
-        ratio = max(float((norms / barrier).max()) / SAMPLED_SHARE, strain) if barrier.min() > 0 else math.inf
+        ratio = (
+            max(float((norms / barrier).max()) / SAMPLED_SHARE, width_ratio)
+            if barrier.min() > 0
+            else math.inf
+        )
         if lift is not None:
             lift, misfit = self._fitted(lift, sampling)
             ratio = max(ratio, misfit / (_LIFT_SHARE * self._barrier.level))
-        return Trial(start, end, ratio, increments, operated, lift, Residuals(offsets, norms, barrier), lam)
+        return Trial(start, end, ratio, increments, L_y, lift, Residuals(offsets, norms, barrier), lam)
 
     def _against_one_barrier(
         self, residual: Array, barriers: list[Array], errors: list[Array | float]
@@ -145,7 +149,7 @@ class IntegratorState:
                 error = error + own_error * barrier / own
         return self._system.space.norms(residual, barrier) + error, barrier
 
-    def _strain_of_coefficients(self, times: Times, sampling: Sampling, u: Array, width: float) -> float:
+    def _width_ratio_of_coefficients(self, times: Times, sampling: Sampling, u: Array, width: float) -> float:
         """Above 1 unless the step follows the coefficients, as the fluxes need even where u stands still."""
         assert self._system.nonlinearity
         fit = self._method.fit
@@ -168,19 +172,19 @@ class IntegratorState:
         times = piece._replace(offsets=np.minimum(step.start + width * method.regular.theta, step.end))
         stages = times.select(slice(method.order))
         targets = share * self._barrier.at(stages.offsets, step.lam)
-        load = system.forcing.source(stages, targets / 4) - self.operated
+        load = system.forcing.source(stages, targets / 4) - self.L_u
         self.history.subtract_from(load, width * method.points)
         lift = system.forcing.lift(times)
-        increments, operated = self._solve(times, lift, method.on_step(width, system.grouping), load, targets)
+        increments, L_y = self._solve(times, lift, method.on_step(width, system.grouping), load, targets)
         vectors = self.vectors(
-            increments, operated, None if lift is None else self._fitted(lift, method.regular)[0]
+            increments, L_y, None if lift is None else self._fitted(lift, method.regular)[0]
         )
         self.advance(increments, vectors[-1].copy(), width, piece.origin + step.end, step.lam)
         return vectors
 
-    def vectors(self, increments: Array, operated: Array, lift: Array | None) -> Array:
+    def vectors(self, increments: Array, L_y: Array, lift: Array | None) -> Array:
         """Of the next step: U at its start and the increments, with the lift, and L U at its end."""
-        vectors = np.concatenate([self.u[None], increments, (self.operated + operated[0])[None]])
+        vectors = np.concatenate([self.u[None], increments, (self.L_u + L_y[0])[None]])
         if lift is not None:
             vectors[:-1] += lift
         return vectors
@@ -209,7 +213,7 @@ class IntegratorState:
         method, length = self._method, piece.end - piece.origin
         ahead = np.array([max(1e-100 * length, 1e-300)])
         accuracy = _DATA_SHARE * float(self._expected_barrier(np.array([length]))[0])
-        residual = self._data(piece._replace(offsets=ahead), abs(accuracy)) - self.operated
+        residual = self._data(piece._replace(offsets=ahead), abs(accuracy)) - self.L_u
         self.history.subtract_from(residual, ahead)
         own = np.zeros((len(method.derivatives), residual.shape[1]))
         for row, columns in zip(own, self._system.grouping.columns, strict=True):
@@ -239,7 +243,7 @@ class IntegratorState:
             if system.nonlinearity:
                 held = self._held(system.forcing.lift(times), times)
                 rate += abs(system.nonlinearity.least_slope(times, held, self._barrier.radius))
-            rows = np.concatenate([rows, (self._data(times, 0.0) - self.operated) / rate])
+            rows = np.concatenate([rows, (self._data(times, 0.0) - self.L_u) / rate])
         count = len(system.grouping.of_species) if by_species else 1
         owners = np.arange(len(self.u)) % count
         norms = np.array([system.space.quick_norms(rows * (owners == one)) for one in range(count)])
@@ -251,7 +255,7 @@ class IntegratorState:
         """Moves past an accepted step, and returns the size of the solution."""
         space = self._system.space
         self.u = self.u + increments[0]  # the other polynomials have zero mean
-        self.operated, self._accepted_lam, self._tried_lam = L_u_end, lam, lam
+        self.L_u, self._accepted_lam, self._tried_lam = L_u_end, lam, lam
         variation = float(space.ceilings(increments).sum())
         self.history.append(
             increments,
@@ -297,4 +301,4 @@ class IntegratorState:
                 step.slack = np.fmax((barriers / barriers.min(axis=0)).min(axis=1), 1.0)
             return self._system.space.solve(step, load, targets, None)
         held = self._held(None if lift is None else lift[: method.order], times)
-        return self._newton.solve(Equations(times, held, step, load), targets, self._barrier.radius)
+        return self._newton.solve(NewtonProblem(times, held, step, load), targets, self._barrier.radius)

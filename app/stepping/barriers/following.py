@@ -66,7 +66,7 @@ class FollowingBarrier(Barrier):
     def bound(self, offset: float) -> float:
         return self.level + self._excess.value
 
-    def strain(self, width: float, lam: float) -> float:
+    def width_ratio(self, width: float, lam: float) -> float:
         if not (self._may_pass_tolerance and self._holds):
             return 0.0
         rate = -(1 + _SURPLUS_OF_LAMBDA) * (lam + self.parameters.gain)

@@ -101,7 +101,7 @@ class Barrier:
         reached = self._onsets[0].height(elapsed) * self.level / self._lowering
         return _HISTORY_SHARE * reached * (age / (elapsed + age)) ** alpha
 
-    def strain(self, width: float, lam: float) -> float:
+    def width_ratio(self, width: float, lam: float) -> float:
         """Above 1 if a step is too long for the barrier, whatever its residual."""
         return 0.0
 

@@ -7,13 +7,13 @@ from dataclasses import replace
 from app.errors import ToleranceError
 from app.problem import limits
 from app.problem.schema import Solver
-from app.runs.passes import Pass
+from app.runs.attempts import Attempt
 from app.runs.planning import best_order
 from app.stepping import failures
 from app.stepping.barriers.parameters import Comparison
 from app.stepping.collocation import collocation
 from app.stepping.engine import Engine
-from app.stepping.foresight import foresee
+from app.stepping.growth_estimate import estimate_growth
 from app.stepping.protocols import System
 from app.stepping.settings import IntegrationSettings
 from app.stepping.steps import Step
@@ -28,18 +28,18 @@ _TIGHTENINGS = (1e-3, 1e-6, 1e-9)
 _MORE_STEPS, _FEW_STEPS = 4, 100
 
 
-def survey(system: System, settings: IntegrationSettings, between_steps: Callable[[], None]) -> Pass:
+def pilot(system: System, settings: IntegrationSettings, between_steps: Callable[[], None]) -> Attempt:
     """A scouting run whose size can be trusted. Where errors grow, that takes two runs that agree."""
-    found = scout(system, settings, between_steps)
+    found = pilot_run(system, settings, between_steps)
     comparison = Comparison(settings.parameters.gain)
     if (
-        foresee(found.steps, settings.method.derivatives, settings.final_time, comparison).growth
+        estimate_growth(found.steps, settings.method.derivatives, settings.final_time, comparison).growth
         < _HARMLESS_GROWTH
     ):
         return found
     most_steps = _MORE_STEPS * len(found.steps) + _FEW_STEPS
     for tightening in _TIGHTENINGS:
-        looser, found = found, scout(system, settings, between_steps, tightening, most_steps)
+        looser, found = found, pilot_run(system, settings, between_steps, tightening, most_steps)
         if isinstance(found.failure, failures.StepLimitError):
             return looser
         has_same_end = math.isclose(looser.reached_time, found.reached_time, rel_tol=_SIZE_ACCURACY)
@@ -48,13 +48,13 @@ def survey(system: System, settings: IntegrationSettings, between_steps: Callabl
     return found
 
 
-def scout(
+def pilot_run(
     system: System,
     settings: IntegrationSettings,
     between_steps: Callable[[], None],
     tightening: float = 1.0,
     most_steps: int = limits.STEPS,
-) -> Pass:
+) -> Attempt:
     """Nothing is recorded. The user's choices of method do not apply, as they might fail or be slow."""
     settings = replace(
         settings.assuming(
@@ -63,7 +63,7 @@ def scout(
         method=collocation(settings.method.derivatives, best_order(system.space.row_length)),
         options=Solver().model_copy(update={"max_step": settings.options.max_step, "max_steps": most_steps}),
         weights="normalized",
-        is_scouting=True,
+        is_pilot=True,
         hides_jumps=settings.hides_jumps or bool(settings.switches),
     )
     for _ in range(_MOST_RUNS):
@@ -74,8 +74,8 @@ def scout(
                 has_residual |= bool(accepted.residuals.norms.any())
                 between_steps()
         except ToleranceError as failure:
-            return Pass(settings, steps, failure)
-        found = Pass(settings, steps, None)
+            return Attempt(settings, steps, failure)
+        found = Attempt(settings, steps, None)
         if not has_residual or engine.level <= _SIZE_ACCURACY * tightening * found.size:
             break
         wanted = max(_SIZE_ACCURACY / 3 * tightening * found.size, 1e-4 * engine.level)

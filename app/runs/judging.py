@@ -8,13 +8,13 @@ from functools import cache, partial
 import numpy as np
 
 from app.errors import ToleranceError
-from app.runs.passes import Pass, is_hopeless
-from app.runs.scouting import scout, survey
+from app.runs.attempts import Attempt, is_hopeless
+from app.runs.pilot_runs import pilot, pilot_run
 from app.runs.tolerances import Tolerances
 from app.stepping import failures
 from app.stepping.barriers.parameters import Comparison
-from app.stepping.foresight import Foresight, foresee
 from app.stepping.growth import MOST_GROWTH
+from app.stepping.growth_estimate import GrowthEstimate, estimate_growth
 from app.stepping.protocols import System
 from app.stepping.settings import IntegrationSettings
 from app.stepping.steps import Step
@@ -43,12 +43,12 @@ class Reviser:
     ) -> None:
         """`tolerance` is the absolute one that was given, if any."""
         self._system, self._between_steps = system, between_steps
-        self._survey = cache(partial(survey, system, settings, between_steps))
+        self._pilot = cache(partial(pilot, system, settings, between_steps))
         self.tolerances = Tolerances(
-            tolerance, settings.options.relative_tolerance, self._survey, system.sharp_rounding
+            tolerance, settings.options.relative_tolerance, self._pilot, system.sharp_rounding
         )
 
-    def next_settings(self, done: Pass) -> IntegrationSettings | None:
+    def next_settings(self, done: Attempt) -> IntegrationSettings | None:
         """None if the pass stands. Raises if no further pass can help."""
         if done.failure:
             return self._after_failure(done)
@@ -62,44 +62,47 @@ class Reviser:
             return self._tightened(settings, max(factor, _SHARPEST_FACTOR))
         return None
 
-    def _for_growth(self, settings: IntegrationSettings, done: Pass) -> IntegrationSettings:
+    def _for_growth(self, settings: IntegrationSettings, done: Attempt) -> IntegrationSettings:
         """The next course after a pass whose bound has outgrown its radius."""
         parameters, nonlinearity = settings.parameters, self._system.nonlinearity
         narrowest = nonlinearity.narrowest if nonlinearity else math.inf
-        comparison, foresight = self._foreseen(settings, done.steps)
-        if foresight.growth > MOST_GROWTH:
+        comparison, estimated = self._foreseen(settings, done.steps)
+        if estimated.growth > MOST_GROWTH:
             if parameters.tolerance < done.settings.parameters.tolerance / 2:
                 return settings  # whose smaller radius may keep clear of the steep slopes
             inside = _FEATURE_SHARE * narrowest / parameters.time_tolerance
-            if _LEAST_TIGHTENING < inside < parameters.tightening / 2 and not foresight.is_sudden:
+            if _LEAST_TIGHTENING < inside < parameters.tightening / 2 and not estimated.is_sudden:
                 return settings.assuming(tightening=inside)
             # A loose pass can miss the growth of a small seed, and stay in an unstable state.
             is_stuck = done.steps[-1].lam + parameters.gain < 0 and narrowest == math.inf
-            if is_stuck and parameters.growth_ends is None and not self._survey().failure:
-                scouted = self._foreseen(settings, self._survey().steps)
+            if is_stuck and parameters.growth_ends is None and not self._pilot().failure:
+                scouted = self._foreseen(settings, self._pilot().steps)
                 if parameters.growth < scouted[1].growth <= MOST_GROWTH:
-                    comparison, foresight = scouted
-        if foresight.growth > MOST_GROWTH or parameters.is_unscaled:
-            return self._out_of_reach(settings, self._growth_error(done, foresight))
+                    comparison, estimated = scouted
+        if estimated.growth > MOST_GROWTH or parameters.is_unscaled:
+            return self._out_of_reach(settings, self._growth_error(done, estimated))
         least = parameters.growth if comparison.gain == parameters.gain else 1.0
-        growth = _GROWTH_MARGIN * max(foresight.growth, least)
-        return settings.assuming(**comparison._asdict(), growth=growth, growth_ends=foresight.ends)
+        growth = _GROWTH_MARGIN * max(estimated.growth, least)
+        return settings.assuming(**comparison._asdict(), growth=growth, growth_ends=estimated.ends)
 
-    def _foreseen(self, settings: IntegrationSettings, steps: list[Step]) -> tuple[Comparison, Foresight]:
+    def _foreseen(
+        self, settings: IntegrationSettings, steps: list[Step]
+    ) -> tuple[Comparison, GrowthEstimate]:
         """With the comparison function in use, or the one for the typical slope of g if that is better."""
         typical = np.average([step.lam for step in steps], weights=[step.width for step in steps])
         current = Comparison(settings.parameters.gain, settings.parameters.cost)
         choices = dict.fromkeys([current, self._system.comparison(float(typical) - self._system.lam)])
         options = [
-            (one, foresee(steps, settings.method.derivatives, settings.final_time, one)) for one in choices
+            (one, estimate_growth(steps, settings.method.derivatives, settings.final_time, one))
+            for one in choices
         ]
         return min(options, key=lambda option: option[0].cost * option[1].growth)
 
     @staticmethod
-    def _growth_error(done: Pass, foresight: Foresight) -> ToleranceError:
+    def _growth_error(done: Attempt, estimated: GrowthEstimate) -> ToleranceError:
         lowest = min(step.lam for step in done.steps)
         return failures.followed_growth(
-            lowest, foresight.modest_until, foresight.is_sudden, bool(done.settings.parameters.weighing)
+            lowest, estimated.modest_until, estimated.is_sudden, bool(done.settings.parameters.weighing)
         )
 
     def _out_of_reach(self, settings: IntegrationSettings, otherwise: ToleranceError) -> IntegrationSettings:
@@ -123,7 +126,7 @@ class Reviser:
             raise failures.no_agreement()
         return settings.assuming(tightening=max(factor * settings.parameters.tightening, _LEAST_TIGHTENING))
 
-    def _after_failure(self, failed: Pass) -> IntegrationSettings:
+    def _after_failure(self, failed: Attempt) -> IntegrationSettings:
         settings, is_estimate = failed.settings, failed.settings.parameters.is_estimate
         if isinstance(failed.failure, failures.BlowUpError) and not self._blows_up(failed):
             if is_estimate and settings.is_nonlinear:
@@ -147,8 +150,8 @@ class Reviser:
             return settings.assuming(is_exacting=True)
         raise explained
 
-    def _blows_up(self, failed: Pass) -> bool:
+    def _blows_up(self, failed: Attempt) -> bool:
         """Whether the solution really does so. An error that an instability magnifies looks the same."""
-        tighter = scout(self._system, failed.settings, self._between_steps, _CONFIRMING_TIGHTENING)
+        tighter = pilot_run(self._system, failed.settings, self._between_steps, _CONFIRMING_TIGHTENING)
         is_then = math.isclose(tighter.reached_time, failed.reached_time, rel_tol=_SAME_TIME)
         return bool(tighter.failure) and is_then

@@ -20,7 +20,7 @@ _FRACTIONS = np.array([0.02, 0.1, 0.25, 0.45, 0.65, 0.85, 0.999])
 _FIRST_FRACTIONS = np.array([0.005, 0.02, 0.05, 0.1, 0.2, 0.35, 0.5, 0.7])
 
 
-class Companion:
+class ReferenceRun:
     """It has another order as well, so that the two runs cannot err alike."""
 
     def __init__(self, system: System, settings: IntegrationSettings) -> None:

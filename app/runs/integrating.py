@@ -8,14 +8,14 @@ from app.errors import ToleranceError
 from app.problem.problem import Problem
 from app.results.sub_problems import Vectors
 from app.results.summary import largest_bound
-from app.runs.companion import Companion
+from app.runs.attempts import Attempt, is_hopeless
 from app.runs.coordinates import Coordinates, in_best_coordinates
 from app.runs.interrupts import Interrupts
-from app.runs.passes import Pass, is_hopeless
+from app.runs.judging import Reviser
 from app.runs.progress import Meter, Progress
 from app.runs.rank_groups import is_worth_sharing, solve_on_rank_groups
 from app.runs.recorder import Recorder
-from app.runs.revising import Reviser
+from app.runs.reference_run import ReferenceRun
 from app.space.discretisation import Discretisation
 from app.stepping import failures
 from app.stepping.engine import Engine
@@ -70,7 +70,7 @@ def _passes(
             estimate = _one_pass(problem, discretisation, coordinates, recorder, progress, interrupts)
         except ToleranceError as error:
             failure = error
-        done = Pass(recorder.settings, recorder.steps, failure, estimate)
+        done = Attempt(recorder.settings, recorder.steps, failure, estimate)
         if (revised := reviser.next_settings(done)) is None:
             break
         recorder.start(revised)
@@ -81,7 +81,7 @@ def _passes(
     return Findings(estimate, reviser.tolerances.warnings(done, bound))
 
 
-def _require_certified(done: Pass, recorder: Recorder) -> None:
+def _require_certified(done: Attempt, recorder: Recorder) -> None:
     options = done.settings.options
     if done.settings.parameters.is_estimate:
         return
@@ -126,22 +126,22 @@ def _one_pass(
     for index, sub_problem in enumerate(recorder.sub_problems):
         system = sub_system(coordinates.system, settings, index) if is_split else coordinates.system
         engine = Engine(system, each_settings[index])
-        companion = Companion(system, each_settings[index]) if is_estimate else None
+        reference = ReferenceRun(system, each_settings[index]) if is_estimate else None
         for entry in sub_problem.entries:
             assert entry.read_vectors
             engine.replay(
                 entry.step, rows := coordinates.rows(entry.read_vectors(), entry is sub_problem.entries[-1])
             )
             meter.after(index, entry.step)
-            if companion:
-                companion.compare(entry.step, rows)
+            if reference:
+                reference.compare(entry.step, rows)
             interrupts.check(comm)
         if index == 0:
             coordinates.prepare(settings)
         for step, rows, residuals in engine.run():
             keep(index, step, coordinates.vectors(rows), residuals)
-            if companion:
-                companion.compare(step, rows)
+            if reference:
+                reference.compare(step, rows)
             interrupts.check(comm)
-        estimate += companion.estimate if companion else 0.0
+        estimate += reference.estimate if reference else 0.0
     return estimate if is_estimate else None

@@ -17,7 +17,7 @@ _LATER = 1.2
 _POLE = 1e6
 
 
-class Foresight(NamedTuple):
+class GrowthEstimate(NamedTuple):
     """The bound's growth, when the growth is over (None: never), and until when it is modest."""
 
     growth: float
@@ -26,9 +26,9 @@ class Foresight(NamedTuple):
     is_sudden: bool  # whether one step took it from modest to hopeless
 
 
-def foresee(
+def estimate_growth(
     steps: Sequence[Step], derivatives: Sequence[Derivative], final_time: float, comparison: Comparison
-) -> Foresight:
+) -> GrowthEstimate:
     parameters, symbol = BarrierParameters(1.0, 0.0, comparison.gain), least_symbol(derivatives, final_time)
     barrier = FollowingBarrier(derivatives, final_time, parameters, 1.0, is_normalized=False)
     growth, modest_until, last_growing = 1.0, 0.0, 0.0
@@ -39,10 +39,10 @@ def foresee(
         growth = max(growth, barrier.advance(step.width, end, step.lam, 0.0) / barrier.level)
         if growth > MOST_GROWTH:
             is_like_a_pole = step.lam < -_POLE * symbol
-            return Foresight(
+            return GrowthEstimate(
                 growth, None, modest_until, was_modest and (end < 1e-3 * final_time or is_like_a_pole)
             )
         modest_until = end if growth <= MODEST_GROWTH else modest_until
         last_growing = end if step.lam + comparison.gain < -_HARMLESS * symbol else last_growing
     ends = _LATER * last_growing
-    return Foresight(growth, ends if 0 < ends < final_time else None, modest_until, False)
+    return GrowthEstimate(growth, ends if 0 < ends < final_time else None, modest_until, False)

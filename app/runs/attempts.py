@@ -15,7 +15,7 @@ def is_hopeless(settings: IntegrationSettings, step: Step) -> bool:
 
 
 @dataclass(frozen=True)
-class Pass:
+class Attempt:
     """The steps under one course, why they ended early if they did, and any estimate of their error."""
 
     settings: IntegrationSettings
