@@ -62,22 +62,13 @@ def _folder_of_case(options: Namespace, comm: Comm) -> AbstractContextManager[Pa
 def run(options: Namespace, comm: Comm) -> int:
     from app.cli.progress import shown_progress
     from app.runs import solve
-    from app.space.discretisation import FROM_SCRATCH
 
     problem = _problem(options, comm)
     with _folder_of_case(options, comm) as folder:
         try:
             with shown_progress() as shown:
-                solution = solve.run(
-                    problem,
-                    folder,
-                    comm,
-                    options.resume,
-                    options.force,
-                    shown.step,
-                    FROM_SCRATCH,
-                    shown.phase,
-                )
+                flags = options.resume, options.force
+                solution = solve.run(problem, folder, comm, *flags, shown.step, on_phase=shown.phase)
         except ToleranceError as error:
             if error.solution:
                 _print_summary(error.solution)

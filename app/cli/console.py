@@ -1,7 +1,10 @@
 """Printing that survives a closed pipe and any terminal encoding."""
 
+import logging
 import os
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import TextIO
 
 
@@ -15,9 +18,28 @@ def _print(text: str, stream: TextIO) -> None:
 
 
 def say(text: str, from_any_rank: bool = False) -> None:
-    """On all ranks but the first, `sys.stdout` leads nowhere."""
+    """Prints a line on rank 0, or on whichever rank calls it if `from_any_rank`."""
     _print(text, (sys.__stdout__ or sys.stdout) if from_any_rank else sys.stdout)
 
 
 def complain(message: str) -> None:
     _print("subdiffx: " + "".join(c if c.isprintable() else " " for c in message), sys.stderr)
+
+
+class _Printer(logging.Handler):
+    """Prints each record as a line. In a sweep, every rank has runs of its own to tell of."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        say(record.getMessage(), from_any_rank=True)
+
+
+@contextmanager
+def shown_log(is_verbose: bool) -> Iterator[None]:
+    """Prints what the logger `subdiffx` is told inside the block, if `is_verbose`."""
+    logger, handler = logging.getLogger("subdiffx"), _Printer()
+    logger.setLevel(logging.INFO if is_verbose else logging.WARNING)
+    logger.addHandler(handler)
+    try:
+        yield
+    finally:
+        logger.removeHandler(handler)

@@ -10,7 +10,7 @@ from types import FrameType
 from typing import TYPE_CHECKING, NoReturn
 
 from app.cli import arguments
-from app.cli.console import complain
+from app.cli.console import complain, shown_log
 from app.errors import InputError, Interrupted, ToleranceError
 
 if TYPE_CHECKING:
@@ -50,7 +50,8 @@ def main() -> NoReturn:
         options = arguments.parse(sys.argv[1:])
         from app.cli import commands
 
-        status = getattr(commands, options.command or "run")(options, comm)
+        with shown_log(getattr(options, "verbose", False)):
+            status = getattr(commands, options.command or "run")(options, comm)
     except SystemExit:
         raise
     except BaseException as error:
@@ -63,7 +64,7 @@ def _interrupt(number: int, frame: FrameType | None) -> None:
 
 
 def _refuse_foreign_launcher(ranks: int) -> None:
-    """Another MPI's launcher starts N separate copies of rank 0, which would overwrite each other's files."""
+    """Exits if another MPI's launcher has started N copies of rank 0, which would overwrite each other."""
     for size, rank in _LAUNCHERS:
         count = os.environ.get(size, "1")
         if ranks == 1 and count.isdecimal() and int(count) > 1:
@@ -96,7 +97,7 @@ def _explained(error: BaseException) -> tuple[int, str]:
 
 
 def _end_all_ranks(comm: "Comm", error: BaseException) -> int:
-    """Expected errors reach all ranks together. One that does not would leave the others waiting for ever."""
+    """Prints the one message, and returns the exit status. Aborts all ranks if only this one has failed."""
     from mpi4py import MPI
 
     for number in (signal.SIGINT, signal.SIGTERM):

@@ -1,12 +1,13 @@
 """A bar on a terminal, and plain lines in a log or under mpirun."""
 
+import logging
 import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from app.cli.console import say
-from app.runs.progress import Progress
+from app.runs.progress import LOGGER, Progress
 
 _LOG_SECONDS, _BAR_SECONDS = 5.0, 0.1
 # A phase's further lines come at least this far apart.
@@ -14,16 +15,25 @@ _LEAST_SECONDS = 0.5
 
 
 class Display:
-    """`show` gets the phase, its details, and the share of it that is done, or None if that is not known."""
+    """Shows a run's progress through `show(phase, details, share done or None)`, and why it starts again."""
 
     def __init__(self, show: Callable[[str, str, float | None], None]) -> None:
         self._show = show
+        self._last, self._has_solved = Progress(), False
 
     def step(self, progress: Progress) -> None:
-        mesh = (
-            f", pass {progress.mesh_pass} with {progress.unknowns:,} unknowns" if progress.mesh_pass else ""
-        )
-        self._show(f"solving{mesh}", f": t = {progress.time:.6g}, step {progress.steps}", progress.fraction)
+        now, last, self._last = progress.pilot or progress, self._last, progress
+        has_restarted = progress.reason != last.reason or now.steps <= (last.pilot or last).steps
+        if has_restarted and not LOGGER.isEnabledFor(logging.INFO):  # which would say the same
+            if progress.pilot:
+                say(f"Pilot run: {progress.reason}")
+            elif self._has_solved:
+                say(f"Starting again: {progress.reason}")
+        self._has_solved |= not progress.pilot
+        name = "pilot run" if progress.pilot else "solving"
+        if progress.mesh_pass:
+            name += f", pass {progress.mesh_pass} with {progress.unknowns:,} unknowns"
+        self._show(name, f": t = {now.time:.6g}, step {now.steps}", now.fraction)
 
     def phase(self, name: str, fraction: float | None) -> None:
         self._show(name, "", fraction)
@@ -31,7 +41,7 @@ class Display:
 
 @contextmanager
 def shown_progress() -> Iterator[Display]:
-    if sys.stdout.isatty():
+    if sys.stdout.isatty() and not LOGGER.isEnabledFor(logging.INFO):
         with _bar() as show:
             yield Display(show)
     else:

@@ -1,4 +1,4 @@
-"""The coordinates that a run steps in: a small basis where the problem allows, else finite element ones."""
+"""The coordinates that a run steps in: a reduced basis where the problem allows, else full-order vectors."""
 
 from collections.abc import Callable
 from typing import TYPE_CHECKING
@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 
 class Coordinates:
-    """A system for the engine, and the way between its rows and a step's vectors."""
+    """The `system` for the engine, with the conversions between its rows and a step's stored vectors."""
 
     def __init__(self, systems: Systems, is_reduced: bool) -> None:
         self._reduced: ReducedSystem | None = systems.reduced() if is_reduced and systems.reduced else None
@@ -25,7 +25,7 @@ class Coordinates:
         self._transfers: dict[int, tuple[Array, Array]] = {}
 
     def prepare(self, settings: IntegrationSettings, share: float = 1.0) -> None:
-        """For a pass under that course, solved to that share of its tolerance."""
+        """Builds any reduced basis, for steps solved to that share of the settings' barrier."""
         if self._reduced and not settings.parameters.is_estimate:  # whose barrier is known only on the way
             self._reduced.prepare(settings, share)
 
@@ -38,7 +38,7 @@ class Coordinates:
         return Vectors(rows[:, : basis.count].copy(), basis.vectors)
 
     def rows(self, stored: Vectors, is_last: bool) -> Array:
-        """Collective. A stored step lacks the defect of its basis, so L U is mended where the run goes on."""
+        """A stored step as rows of this system; the last with a fresh L U, to go on from. Collective."""
         rows = self._transferred(stored)
         if is_last and stored.basis is not None:
             L_u = self._systems.L_u_end(stored.whole() if self._reduced else rows)
@@ -46,7 +46,7 @@ class Coordinates:
         return rows
 
     def _transferred(self, stored: Vectors) -> Array:
-        """A stored basis is taken into this one, once."""
+        """A stored step in these coordinates. Each stored basis is projected onto this one only once."""
         if not self._reduced:
             return stored.whole()
         if stored.basis is None:
@@ -59,10 +59,9 @@ class Coordinates:
         return stored.rows @ self._transfers[id(stored.basis)][1][: stored.rows.shape[1]]
 
 
-def in_best_coordinates[T](work: Callable[[bool], T], before_retry: Callable[[], None] = lambda: None) -> T:
-    """`work(True)` tries a small basis, and `work(False)` takes over if that cannot serve."""
+def in_best_coordinates[T](work: Callable[[bool], T]) -> T:
+    """`work(is_reduced)`, first in a reduced basis, and again in full order if that does not suffice."""
     try:
         return work(True)
     except NeedsFullOrder:
-        before_retry()
         return work(False)

@@ -17,6 +17,7 @@ _ROWS_AT_ONCE = 6
 
 
 def max_error(problem: Problem, discretisation: Discretisation, method: Collocation, record: Record) -> float:
+    """The largest distance from the exact solution, at samples inside every step. Collective."""
     is_small, reached = discretisation.layout.dofs <= _FEW_UNKNOWNS, record.summary["reached_time"]
     # A Python function knows absolute time only, so it is compared where that is exact.
     is_absolute = any(isinstance(field, PythonFunction) for field in problem.exact_solutions)

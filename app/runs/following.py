@@ -10,10 +10,10 @@ from app.problem.times import Times
 from app.results.sub_problems import Vectors
 from app.runs.coordinates import Coordinates
 from app.stepping.barriers.steady import Barrier
-from app.stepping.scan import Scanner
 from app.stepping.settings import IntegrationSettings
+from app.stepping.state import IntegratorState
 from app.stepping.steps import Step
-from app.stepping.trial import IntegratorState
+from app.stepping.trial import Stepper
 
 
 class Followed(NamedTuple):
@@ -31,20 +31,17 @@ def follow(
     steps: list[Step],
     share: Callable[[float], float],
 ) -> Iterator[Followed]:
-    """`share` gives, from the barrier's level, the share of the barrier to which a step is solved."""
-    system, method, final_time = coordinates.system, settings.method, settings.final_time
-    # An estimate's own barrier would need the engine.
-    is_estimate = settings.parameters.is_estimate
-    barrier = (
-        Barrier(method.derivatives, final_time, settings.parameters) if is_estimate else settings.barrier()
-    )
-    state = IntegratorState(system, method, barrier, Scanner(method, system.forcing, final_time, (), False))
+    """The solution on each of the given steps, solved to `share(barrier.level)` of the barrier."""
+    barrier, final_time = settings.barrier(), settings.final_time
+    if settings.parameters.is_estimate:  # whose own barrier would need the engine
+        barrier = Barrier(settings.method.derivatives, final_time, settings.parameters)
+    stepper = Stepper(state := IntegratorState(coordinates.system, settings, barrier))
     ends = dict(pairwise([*sorted({step.breakpoint for step in steps}), final_time]))
     for step, following in zip(steps, [*steps[1:], None], strict=True):
         if step.start == 0:
-            barrier.add(step.term)
+            state.begin(step.term)
         piece = Times(step.breakpoint, np.empty(0), ends[step.breakpoint])
         with np.errstate(all="ignore"):
-            vectors = coordinates.vectors(state.follow(piece, step, share(barrier.level)))
+            vectors = coordinates.vectors(stepper.follow(piece, step, share(barrier.level)))
         yield Followed(step, piece, not following or following.start == 0, vectors)
         barrier.advance(step.width, step.breakpoint + step.end, step.lam, step.size)

@@ -10,7 +10,6 @@ from app.errors import ToleranceError
 from app.parallel import Comm, Resources
 from app.problem.problem import Problem
 from app.results.record import Record
-from app.results.summary import summarise
 from app.runs.coordinates import Coordinates, in_best_coordinates
 from app.runs.following import follow
 from app.runs.recorder import Recorder
@@ -27,7 +26,7 @@ _UNCHECKED = Residuals(*np.empty((3, 0)))
 
 
 class FrozenSteps(NamedTuple):
-    """The steps of a run with one track, and what they rest on."""
+    """The time steps of a run without `split`, with their order and barrier parameters."""
 
     steps: list[Step]
     order: int
@@ -41,7 +40,7 @@ class FrozenSteps(NamedTuple):
         return cls(record.steps, description.order, description.barrier_parameters, landmarks)
 
     def stretched(self, problem: Problem) -> list[Step]:
-        """To the breakpoints of that problem."""
+        """The steps, stretched piece by piece to the breakpoints and the final time of that problem."""
         landmarks = [*problem.breakpoints, problem.final_time]
         if landmarks == self.landmarks:
             return self.steps
@@ -59,7 +58,7 @@ class FrozenSteps(NamedTuple):
 
 
 def solve_frozen(problem: Problem, frozen: FrozenSteps, comm: Comm, reuse: Reuse) -> Record:
-    """No bound holds for it."""
+    """The problem's solution on the frozen steps. Their residuals are not checked, so it has no bound."""
     steps, options = frozen.stretched(problem), problem.case.solver
     with Resources() as resources:
         discretisation = discretise(problem, comm, resources, reuse._replace(lam=frozen.parameters.lam))
@@ -78,10 +77,9 @@ def solve_frozen(problem: Problem, frozen: FrozenSteps, comm: Comm, reuse: Reuse
         def record_steps(is_reduced: bool) -> None:
             coordinates = Coordinates(discretisation.systems, is_reduced)
             coordinates.prepare(settings)
-            recorder.start(settings)
+            recorder.start(settings.parameters)
             for step, _, _, vectors in follow(coordinates, settings, steps, lambda level: _SHARE):
                 recorder.record(0, replace(step, is_certified=False), vectors, _UNCHECKED)
 
         in_best_coordinates(record_steps)
-    summary = summarise(recorder.description, recorder.sub_problems, "ok", None, comm.size)
-    return Record(recorder.description, recorder.sub_problems, summary, discretisation.elements, comm, None)
+    return recorder.as_record()

@@ -17,23 +17,20 @@ from app.stepping.steps import Step
 
 
 class Values(NamedTuple):
-    """Of one species, with a row per time."""
+    """One species' probes and means (`of_u`), and its outflows over the volume, with a row per time."""
 
     of_u: Array
     outflows: Array
 
 
 class Goals:
-    """Along the steps of a course without splitting. Collective."""
+    """Gathers the probes, means and outflows along the steps of a run without `split`. Collective."""
 
     def __init__(
         self, discretisation: Discretisation, settings: IntegrationSettings, species: list[Species]
     ) -> None:
-        self._order, self._sub_problem, self._observer = (
-            settings.method.order,
-            SubProblem(0.0),
-            Observer(discretisation, settings),
-        )
+        self._order, self._sub_problem = settings.method.order, SubProblem(0.0)
+        self._observer = Observer(discretisation, settings)
         self._derivatives, count = {one.name: one.derivative for one in species}, discretisation.probe_count
         self._names = [*probe_columns(count // len(species), self._derivatives), *discretisation.total_names]
         self._of_outflows = [
@@ -46,7 +43,7 @@ class Goals:
         self._sub_problem.append(Entry(step, None, observed, None, flows))
 
     def at(self, times: Array) -> list[Values]:
-        """At times after 0."""
+        """The values of each species at those times, which must be after 0."""
         rows, species = [], self._derivatives
         for entry, theta in filter(None, (self._sub_problem.locate(t, 0.0) for t in times.tolist())):
             assert entry.observed is not None

@@ -6,7 +6,7 @@ from app.parallel import Comm, Resources, one_thread_per_rank
 from app.problem.equations import Species
 from app.problem.problem import Problem
 from app.problem.schema import DEFAULT_TOLERANCE, Solver
-from app.runs.planning import initial_slope, plan
+from app.runs.planning import first_settings, initial_slope
 from app.space.discretisation import Discretisation
 from app.space.discretise import discretise
 
@@ -14,11 +14,14 @@ _MOST_LISTED = 20
 
 
 def inspect(problem: Problem, comm: Comm) -> tuple[dict[str, str], list[str]]:
-    """The facts by name, and the warnings."""
+    """What `check` prints of a problem: its facts by name, and the warnings about its mesh and data."""
     with Resources() as resources, one_thread_per_rank():
         discretisation = discretise(problem, comm, resources)
         system, options = discretisation.systems.full, problem.case.solver
-        settings, lam = plan(problem, discretisation.systems), system.lam + initial_slope(problem, system)
+        settings, lam = (
+            first_settings(problem, discretisation.systems),
+            system.lam + initial_slope(problem, system),
+        )
         if options.guarantee == "bound":
             settings.barrier().term(0.0, 1.0, False)  # refuses growth that is out of reach
         gain = settings.parameters.gain

@@ -1,147 +1,121 @@
-"""Drives the engine over a problem's tracks, pass after pass, until one stands."""
+"""Makes the attempts on one mesh: runs the engine under a plan, and records its steps."""
 
-from collections.abc import Callable
+from contextlib import ExitStack
 from functools import partial
-from typing import NamedTuple
 
 from app.errors import ToleranceError
-from app.problem.problem import Problem
+from app.problem.times import Array
+from app.results.record import Record
 from app.results.sub_problems import Vectors
 from app.results.summary import largest_bound
-from app.runs.attempts import Attempt, is_hopeless
-from app.runs.coordinates import Coordinates, in_best_coordinates
+from app.runs import tolerances
+from app.runs.attempts import Accept, Attempt, Plan, Refuse, has_run_away
+from app.runs.coordinates import Coordinates
+from app.runs.evidence import Evidence
 from app.runs.interrupts import Interrupts
-from app.runs.judging import Reviser
-from app.runs.progress import Meter, Progress
+from app.runs.pilot_runs import PilotRuns
+from app.runs.progress import Integration, Meter, Monitor
 from app.runs.rank_groups import is_worth_sharing, solve_on_rank_groups
 from app.runs.recorder import Recorder
-from app.runs.reference_run import ReferenceRun
-from app.space.discretisation import Discretisation
+from app.runs.reference_run import REASON, ReferenceRun
 from app.stepping import failures
 from app.stepping.engine import Engine
+from app.stepping.settings import IntegrationSettings
 from app.stepping.splitting import sub_settings, sub_system
 from app.stepping.steps import Residuals, Step
 
-_MOST_PASSES = 16
 
+class Integrator:
+    """Integrates the recorder's discretisation, attempt after attempt. All methods are collective."""
 
-class Findings(NamedTuple):
-    """What a finished run adds to its summary."""
+    evidence: Evidence  # for judging the latest attempt
+    record: Record  # of the latest attempt, once `summarise` has been called
 
-    time_error_estimate: float | None
-    warnings: list[str]
+    def __init__(self, recorder: Recorder, monitor: Monitor, interrupts: Interrupts) -> None:
+        self.recorder, self._monitor, self._interrupts = recorder, monitor, interrupts
+        self._between_steps = partial(interrupts.check, monitor.comm)
+        self.entry = Integration("run", "")  # of the latest attempt, in the summary's list
 
-
-def march(
-    problem: Problem,
-    discretisation: Discretisation,
-    recorder: Recorder,
-    progress: Callable[[Progress], None] | None,
-) -> Findings:
-    """Returns only if every step up to the final time is certified, or the error has been estimated."""
-
-    def drop_unkept_steps() -> None:
-        if not all(
-            entry.read_vectors for sub_problem in recorder.sub_problems for entry in sub_problem.entries
-        ):
-            recorder.start(recorder.settings)
-
-    with Interrupts() as interrupts:
-        work = partial(_passes, problem, discretisation, recorder, progress, interrupts)
-        return in_best_coordinates(work, before_retry=drop_unkept_steps)
-
-
-def _passes(
-    problem: Problem,
-    discretisation: Discretisation,
-    recorder: Recorder,
-    progress: Callable[[Progress], None] | None,
-    interrupts: Interrupts,
-    is_reduced: bool,
-) -> Findings:
-    coordinates = Coordinates(discretisation.systems, is_reduced)
-    check = partial(interrupts.check, discretisation.layout.comm)
-    reviser = Reviser(coordinates.system, recorder.settings, recorder.description.given_tolerance, check)
-    if not recorder.steps and recorder.settings.options.relative_tolerance:
-        recorder.start(recorder.settings.assuming(tolerance=reviser.tolerances.before_any_pass()))
-    for _ in range(_MOST_PASSES):
-        failure = estimate = None
+    def integrate(self, plan: Plan, reason: str) -> Attempt:
+        """The attempt that the plan asks for. A ToleranceError of its steps becomes its `failure`."""
+        recorder = self.recorder
+        if plan.parameters:
+            recorder.start(plan.parameters)
+        else:
+            self._choose_coordinates(plan.is_reduced)
         try:
-            estimate = _one_pass(problem, discretisation, coordinates, recorder, progress, interrupts)
-        except ToleranceError as error:
-            failure = error
-        done = Attempt(recorder.settings, recorder.steps, failure, estimate)
-        if (revised := reviser.next_settings(done)) is None:
-            break
-        recorder.start(revised)
-    else:
-        raise failures.passes_exhausted()
-    _require_certified(done, recorder)
-    bound = largest_bound(recorder.description, recorder.sub_problems) or 0.0
-    return Findings(estimate, reviser.tolerances.warnings(done, bound))
+            with self._monitor.integration("run", reason) as self.entry:
+                estimate = self._sum_of_runs(recorder.settings)
+        except ToleranceError as failure:
+            return Attempt(recorder.settings, recorder.steps, failure, plan=plan)
+        bound = largest_bound(recorder.description, recorder.sub_problems)
+        spent = max(sum(term.weight for term in one.terms) for one in recorder.sub_problems)
+        return Attempt(recorder.settings, recorder.steps, None, estimate, bound, spent, plan)
 
+    def summarise(self, verdict: Accept | Refuse) -> None:
+        """Makes `record` of the recorded steps, with what the verdict on their time error adds."""
+        self.record = self.recorder.as_record()
+        if isinstance(verdict, Accept):
+            self.record.summary["time_error_estimate"] = verdict.time_error_estimate
+            self.record.summary["warnings"] += verdict.warnings
 
-def _require_certified(done: Attempt, recorder: Recorder) -> None:
-    options = done.settings.options
-    if done.settings.parameters.is_estimate:
-        return
-    if forced := next((step for step in done.steps if not step.is_certified), None):
-        raise failures.forced_step(forced.breakpoint + forced.start, options.strategy)
-    is_overspent = any(
-        sum(term.weight for term in sub_problem.terms) > 1 for sub_problem in recorder.sub_problems
-    )
-    if options.weights == "normalized" and is_overspent:
-        raise failures.restarts_exhausted(done.settings.final_time)
+    def _choose_coordinates(self, is_reduced: bool) -> None:
+        """Prepares to go on from the recorded steps, in a reduced basis or in full-order vectors."""
+        recorder, settings = self.recorder, self.recorder.settings
+        if not all(entry.read_vectors for one in recorder.sub_problems for entry in one.entries):
+            recorder.start(settings.parameters)
+        self._coordinates = Coordinates(recorder.discretisation.systems, is_reduced)
+        pilots = PilotRuns(self._coordinates.system, settings, self._monitor, self._between_steps)
+        self.evidence = pilots.evidence(recorder.description.given_tolerance)
+        if settings.options.relative_tolerance and not recorder.steps:
+            recorder.start(settings.assuming(tolerance=tolerances.first_relative(self.evidence)).parameters)
 
+    def _sum_of_runs(self, whole: IntegrationSettings) -> float | None:
+        """Runs each sub-problem (one, unless `split`), and returns any estimate of their sum's error."""
+        recorder, is_estimate = self.recorder, whole.parameters.is_estimate
+        each_settings = sub_settings(whole, recorder.description.sub_problem_weights)
+        self._meter, layout = Meter(each_settings), recorder.discretisation.layout
+        if not (is_estimate or recorder.steps) and is_worth_sharing(recorder.problem, layout, each_settings):
+            solve_on_rank_groups(recorder.problem, layout, whole, each_settings, self._keep, self._interrupts)
+            return None
+        estimate = sum(self._run(index, settings) for index, settings in enumerate(each_settings))
+        return estimate if is_estimate else None
 
-def _one_pass(
-    problem: Problem,
-    discretisation: Discretisation,
-    coordinates: Coordinates,
-    recorder: Recorder,
-    progress: Callable[[Progress], None] | None,
-    interrupts: Interrupts,
-) -> float | None:
-    """Goes on from the recorded steps. Returns the estimate of their error, if the course calls for one."""
-    settings = recorder.settings
-    is_split, is_estimate = settings.options.strategy == "split", settings.parameters.is_estimate
-    each_settings = (
-        sub_settings(settings, recorder.description.sub_problem_weights) if is_split else [settings]
-    )
-    meter, comm = Meter(each_settings), discretisation.layout.comm
+    def _run(self, index: int, settings: IntegrationSettings) -> float:
+        """Takes a sub-problem from its recorded steps to the final time. Returns its error estimate or 0."""
+        coordinates, entries = self._coordinates, self.recorder.sub_problems[index].entries
+        system = sub_system(coordinates.system, self.recorder.settings, index)
+        engine, reference = Engine(system, settings), None
 
-    def keep(sub_problem: int, step: Step, vectors: Vectors, residuals: Residuals) -> None:
-        recorder.record(sub_problem, step, vectors, residuals)
-        if progress:
-            progress(meter.after(sub_problem, step))
-        # Without an estimate to turn to, a hopeless pass goes on: it may yet show a blow-up, and is kept.
-        if settings.options.guarantee == "estimate" and is_hopeless(settings, step):
-            raise failures.OutgrownError
-
-    is_shareable = is_split and not (is_estimate or recorder.steps)
-    if is_shareable and is_worth_sharing(problem, discretisation, len(each_settings)):
-        solve_on_rank_groups(problem, discretisation.layout, settings, each_settings, keep, interrupts)
-        return None
-    estimate = 0.0
-    for index, sub_problem in enumerate(recorder.sub_problems):
-        system = sub_system(coordinates.system, settings, index) if is_split else coordinates.system
-        engine = Engine(system, each_settings[index])
-        reference = ReferenceRun(system, each_settings[index]) if is_estimate else None
-        for entry in sub_problem.entries:
-            assert entry.read_vectors
-            engine.replay(
-                entry.step, rows := coordinates.rows(entry.read_vectors(), entry is sub_problem.entries[-1])
-            )
-            meter.after(index, entry.step)
-            if reference:
-                reference.compare(entry.step, rows)
-            interrupts.check(comm)
-        if index == 0:
-            coordinates.prepare(settings)
-        for step, rows, residuals in engine.run():
-            keep(index, step, coordinates.vectors(rows), residuals)
+        def after_step(step: Step, rows: Array) -> None:
             if reference:
                 reference.compare(step, rows)
-            interrupts.check(comm)
-        estimate += reference.estimate if reference else 0.0
-    return estimate if is_estimate else None
+            self._between_steps()
+
+        with ExitStack() as stack:
+            if settings.parameters.is_estimate:
+                listed = stack.enter_context(self._monitor.integration("reference run", REASON, self.entry))
+                reference = ReferenceRun(system, settings, listed)
+            for entry in entries:
+                assert entry.read_vectors
+                engine.replay(
+                    entry.step, rows := coordinates.rows(entry.read_vectors(), entry is entries[-1])
+                )
+                self.entry.steps = self._meter.after(index, entry.step).steps
+                after_step(entry.step, rows)
+            if index == 0:
+                coordinates.prepare(self.recorder.settings)
+            for step, rows, residuals in engine.run():
+                self._keep(index, step, coordinates.vectors(rows), residuals)
+                after_step(step, rows)
+        return reference.estimate if reference else 0.0
+
+    def _keep(self, index: int, step: Step, vectors: Vectors, residuals: Residuals) -> None:
+        """Records and reports an accepted step of that sub-problem."""
+        self.recorder.record(index, step, vectors, residuals)
+        self._monitor.step(self.entry, self._meter.after(index, step))
+        # Without an estimate to turn to, a hopeless attempt goes on: it may yet show a blow-up.
+        if self.recorder.settings.options.guarantee == "estimate" and has_run_away(
+            self.recorder.settings, step
+        ):
+            raise failures.OutgrownError

@@ -12,7 +12,7 @@ from app.parallel import Comm, maximum
 
 
 class Interrupts:
-    """While it is entered, signals are only noted, and `check` raises them."""
+    """A context in which SIGINT and SIGTERM are only noted, until `check` raises them."""
 
     def __init__(self) -> None:
         self._received = 0
@@ -35,7 +35,7 @@ class Interrupts:
         self._received = number
 
     def check(self, comm: Comm) -> None:
-        """Collective."""
+        """Raises Interrupted on all ranks if any has had a signal. Collective."""
         number = (
             self._received if comm.size == 1 else int(maximum(comm, np.array([float(self._received)]))[0])
         )

@@ -1,157 +1,172 @@
-"""Judges a pass over the whole time: it stands, it is redone under other premises, or the run is refused."""
+"""Judges an attempt's time error: accept it, retry under other barrier parameters, or refuse the run."""
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
-from functools import cache, partial
 
 import numpy as np
 
 from app.errors import ToleranceError
-from app.runs.attempts import Attempt, is_hopeless
-from app.runs.pilot_runs import pilot, pilot_run
-from app.runs.tolerances import Tolerances
+from app.runs import tolerances
+from app.runs.attempts import Accept, Attempt, Refuse, Retry, Verdict, has_run_away
+from app.runs.evidence import Evidence
 from app.stepping import failures
-from app.stepping.barriers.parameters import Comparison
+from app.stepping.barriers.parameters import BarrierParameters, Comparison
 from app.stepping.growth import MOST_GROWTH
 from app.stepping.growth_estimate import GrowthEstimate, estimate_growth
-from app.stepping.protocols import System
-from app.stepping.settings import IntegrationSettings
 from app.stepping.steps import Step
 
+MOST_RETRIES = 15
 _GROWTH_MARGIN = 2.0
 # The bound has to stay this far inside a narrow feature of g, or the slope beyond it would count.
 _FEATURE_SHARE = 0.25
 _LEAST_TIGHTENING = 1e-8
-# A new estimating pass aims at this share of the tolerance, and is at most this much tighter than the last.
+# A new estimating attempt aims at this share of the tolerance, and is at most this much tighter.
 _AIM, _SHARPEST_FACTOR = 0.3, 1e-3
 # A solution that needs this factor or more is a sensitive one.
 _SENSITIVE = 1e-2
-# A blow-up is real if a run this much tighter meets it at the same time, to this share.
-_CONFIRMING_TIGHTENING, _SAME_TIME = 1e-5, 0.05
+# A blow-up is real if a far tighter run meets it at the same time, to this share.
+_SAME_TIME = 0.05
+_EXACTLY = "so each step is now solved to rounding error."
 
 
-class Reviser:
-    """Knows what the user allows: tolerances, a growing bound, an estimate. All methods are collective."""
+def judge(attempt: Attempt, evidence: Evidence) -> Verdict:
+    """Accepts only an attempt that reached the final time with every step certified, or with an estimate."""
+    verdict = _judge_failed(attempt, evidence) if attempt.failure else _judge_finished(attempt, evidence)
+    if isinstance(verdict, Retry) and verdict.plan.retries > MOST_RETRIES:
+        return Refuse(failures.attempts_exhausted())
+    return verdict
 
-    def __init__(
-        self,
-        system: System,
-        settings: IntegrationSettings,
-        tolerance: float | None,
-        between_steps: Callable[[], None],
-    ) -> None:
-        """`tolerance` is the absolute one that was given, if any."""
-        self._system, self._between_steps = system, between_steps
-        self._pilot = cache(partial(pilot, system, settings, between_steps))
-        self.tolerances = Tolerances(
-            tolerance, settings.options.relative_tolerance, self._pilot, system.sharp_rounding
+
+def _judge_finished(attempt: Attempt, evidence: Evidence) -> Verdict:
+    settings, options = attempt.settings, attempt.settings.options
+    parameters = replace(settings.parameters, tolerance=tolerances.fitting_size(attempt, evidence))
+    if attempt.has_outgrown:
+        return _judge_growth(attempt, parameters, evidence)
+    if parameters != settings.parameters:
+        return attempt.retry(parameters, _smaller_than_assumed(parameters))
+    if attempt.estimate is not None and attempt.estimate > parameters.time_tolerance:
+        cause = f"The estimated time error, {attempt.estimate:.2g}, was above {parameters.time_tolerance:.2g}"
+        factor = max(_AIM * parameters.time_tolerance / attempt.estimate, _SHARPEST_FACTOR)
+        return _tighten(attempt, factor, cause, evidence)
+    if not parameters.is_estimate:
+        if forced := next((step for step in attempt.steps if not step.is_certified), None):
+            return Refuse(failures.forced_step(forced.breakpoint + forced.start, options.strategy))
+        if options.weights == "normalized" and attempt.spent_weight > 1:
+            return Refuse(failures.restarts_exhausted(settings.final_time))
+    return Accept(attempt.estimate, tuple(tolerances.warnings(attempt, evidence)))
+
+
+def _judge_failed(attempt: Attempt, evidence: Evidence) -> Verdict:
+    settings, parameters = attempt.settings, attempt.settings.parameters
+    if isinstance(attempt.failure, failures.BlowUpError) and not _really_blows_up(attempt, evidence):
+        if parameters.is_estimate and settings.is_nonlinear:
+            return _tighten(attempt, _SENSITIVE, "A tighter pilot run did not meet the blow-up", evidence)
+        if attempt.has_outgrown:
+            return _judge_growth(attempt, parameters, evidence)
+        # A large jump in the data lifts the solution just as suddenly.
+        attempt = replace(attempt, failure=failures.below_rounding(attempt.reached_time, attempt.size))
+    has_stalled = isinstance(attempt.failure, failures.PrecisionError)
+    if has_stalled and (looser := tolerances.loosened(attempt, evidence)):
+        reason = f"The steps stalled, and the solution's size allows a tolerance of {looser:.2g}."
+        return attempt.retry(replace(parameters, tolerance=looser), reason, has_loosened=True)
+    may_have_run_away = has_stalled or isinstance(attempt.failure, failures.OutgrownError)
+    if may_have_run_away and any(has_run_away(settings, step) for step in attempt.steps):
+        return _judge_growth(attempt, parameters, evidence)
+    error = tolerances.with_remedy(attempt, evidence)
+    may_be_steep = settings.is_nonlinear and isinstance(error, failures.PrecisionError)
+    if not parameters.is_estimate and (may_be_steep or isinstance(error, failures.GrowthError)):
+        return _without_bound(attempt, parameters, error)
+    if may_be_steep and evidence.can_solve_exactly and not parameters.is_exacting:
+        return attempt.retry(replace(parameters, is_exacting=True), f"The steps stalled, {_EXACTLY}")
+    return Refuse(error)
+
+
+def _judge_growth(attempt: Attempt, parameters: BarrierParameters, evidence: Evidence) -> Verdict:
+    """The verdict on an attempt whose bound outgrew the tolerance. `parameters` have the next tolerance."""
+    comparison, expected = _least_growth(attempt, attempt.steps, evidence)
+    if expected.growth > MOST_GROWTH:
+        if parameters.tolerance < attempt.settings.parameters.tolerance / 2:
+            # The smaller radius may keep clear of the steep slopes.
+            return attempt.retry(parameters, _smaller_than_assumed(parameters))
+        narrowest = evidence.narrowest_feature()
+        inside = _FEATURE_SHARE * narrowest / parameters.time_tolerance
+        if _LEAST_TIGHTENING < inside < parameters.tightening / 2 and not expected.is_sudden:
+            reason = (
+                "The nonlinear term has a feature narrower than the tolerance, which needs tighter steps."
+            )
+            return attempt.retry(replace(parameters, tightening=inside), reason)
+        is_unstable = attempt.steps[-1].lam + parameters.gain < 0 and narrowest == math.inf
+        if is_unstable and parameters.growth_ends is None:
+            # A loose attempt can miss the growth of a small seed, and stay in an unstable state.
+            pilot = evidence.pilot(
+                "The bound ran away in an unstable state, which the solution may yet leave."
+            )
+            if not pilot.failure:
+                along_pilot = _least_growth(attempt, pilot.steps, evidence)
+                if parameters.growth < along_pilot[1].growth <= MOST_GROWTH:
+                    comparison, expected = along_pilot
+    if expected.growth > MOST_GROWTH or parameters.is_unscaled:
+        lowest, has_species = min(step.lam for step in attempt.steps), bool(parameters.weighing)
+        error = failures.followed_growth(lowest, expected.modest_until, expected.is_sudden, has_species)
+        return _without_bound(attempt, parameters, error)
+    least = parameters.growth if comparison.gain == parameters.gain else 1.0
+    growth = _GROWTH_MARGIN * max(expected.growth, least)
+    return attempt.retry(
+        replace(parameters, **comparison._asdict(), growth=growth, growth_ends=expected.ends),
+        f"The bound grew past the tolerance, so the steps now allow for errors that grow {growth:.2g}-fold.",
+    )
+
+
+def _least_growth(
+    attempt: Attempt, steps: list[Step], evidence: Evidence
+) -> tuple[Comparison, GrowthEstimate]:
+    """The better comparison function for the steps, of that in use and that for their typical lambda."""
+    settings, typical = (
+        attempt.settings,
+        np.average([one.lam for one in steps], weights=[one.width for one in steps]),
+    )
+    in_use = Comparison(settings.parameters.gain, settings.parameters.cost)
+    choices = {
+        one: estimate_growth(steps, settings.method.derivatives, settings.final_time, one)
+        for one in dict.fromkeys([in_use, evidence.comparison(float(typical))])
+    }
+    return min(choices.items(), key=lambda choice: choice[0].cost * choice[1].growth)
+
+
+def _without_bound(attempt: Attempt, parameters: BarrierParameters, error: ToleranceError) -> Verdict:
+    """What the user allows where no bound within the tolerance can be had; else the refusal with `error`."""
+    options, cause = attempt.settings.options, "No bound within the tolerance can be had"
+    may_grow = options.growth == "relative" and isinstance(error, failures.GrowthError)
+    if may_grow and attempt.settings.follows_lambda and not parameters.is_unscaled:
+        unscaled = replace(parameters, is_unscaled=True, growth=1.0, growth_ends=None)
+        return attempt.retry(
+            unscaled, f'{cause}, so the bound is left to grow, as growth = "relative" allows.'
         )
+    if options.guarantee == "estimate":
+        reason = f'{cause}, so the error is estimated instead, as guarantee = "estimate" allows.'
+        return attempt.retry(parameters.estimating(), reason)
+    return Refuse(error)
 
-    def next_settings(self, done: Attempt) -> IntegrationSettings | None:
-        """None if the pass stands. Raises if no further pass can help."""
-        if done.failure:
-            return self._after_failure(done)
-        settings = done.settings.assuming(tolerance=self.tolerances.after(done))
-        if done.has_outgrown:
-            return self._for_growth(settings, done)
-        if settings.parameters != done.settings.parameters:
-            return settings
-        if done.estimate is not None and done.estimate > settings.parameters.time_tolerance:
-            factor = _AIM * settings.parameters.time_tolerance / done.estimate
-            return self._tightened(settings, max(factor, _SHARPEST_FACTOR))
-        return None
 
-    def _for_growth(self, settings: IntegrationSettings, done: Attempt) -> IntegrationSettings:
-        """The next course after a pass whose bound has outgrown its radius."""
-        parameters, nonlinearity = settings.parameters, self._system.nonlinearity
-        narrowest = nonlinearity.narrowest if nonlinearity else math.inf
-        comparison, estimated = self._foreseen(settings, done.steps)
-        if estimated.growth > MOST_GROWTH:
-            if parameters.tolerance < done.settings.parameters.tolerance / 2:
-                return settings  # whose smaller radius may keep clear of the steep slopes
-            inside = _FEATURE_SHARE * narrowest / parameters.time_tolerance
-            if _LEAST_TIGHTENING < inside < parameters.tightening / 2 and not estimated.is_sudden:
-                return settings.assuming(tightening=inside)
-            # A loose pass can miss the growth of a small seed, and stay in an unstable state.
-            is_stuck = done.steps[-1].lam + parameters.gain < 0 and narrowest == math.inf
-            if is_stuck and parameters.growth_ends is None and not self._pilot().failure:
-                scouted = self._foreseen(settings, self._pilot().steps)
-                if parameters.growth < scouted[1].growth <= MOST_GROWTH:
-                    comparison, estimated = scouted
-        if estimated.growth > MOST_GROWTH or parameters.is_unscaled:
-            return self._out_of_reach(settings, self._growth_error(done, estimated))
-        least = parameters.growth if comparison.gain == parameters.gain else 1.0
-        growth = _GROWTH_MARGIN * max(estimated.growth, least)
-        return settings.assuming(**comparison._asdict(), growth=growth, growth_ends=estimated.ends)
+def _tighten(attempt: Attempt, factor: float, cause: str, evidence: Evidence) -> Verdict:
+    """The verdict on an estimating attempt that has to be more accurate by that factor."""
+    parameters = attempt.settings.parameters
+    # So sensitive a solution feeds on the errors of its solves, as the tail of a travelling front does.
+    if factor <= _SENSITIVE and evidence.can_solve_exactly and not parameters.is_exacting:
+        return attempt.retry(replace(parameters, is_exacting=True), f"{cause}, {_EXACTLY}")
+    if parameters.tightening <= _LEAST_TIGHTENING:
+        return Refuse(failures.no_agreement())
+    tighter = replace(parameters, tightening=max(factor * parameters.tightening, _LEAST_TIGHTENING))
+    return attempt.retry(tighter, f"{cause}, so the steps are now held to a tighter barrier.")
 
-    def _foreseen(
-        self, settings: IntegrationSettings, steps: list[Step]
-    ) -> tuple[Comparison, GrowthEstimate]:
-        """With the comparison function in use, or the one for the typical slope of g if that is better."""
-        typical = np.average([step.lam for step in steps], weights=[step.width for step in steps])
-        current = Comparison(settings.parameters.gain, settings.parameters.cost)
-        choices = dict.fromkeys([current, self._system.comparison(float(typical) - self._system.lam)])
-        options = [
-            (one, estimate_growth(steps, settings.method.derivatives, settings.final_time, one))
-            for one in choices
-        ]
-        return min(options, key=lambda option: option[0].cost * option[1].growth)
 
-    @staticmethod
-    def _growth_error(done: Attempt, estimated: GrowthEstimate) -> ToleranceError:
-        lowest = min(step.lam for step in done.steps)
-        return failures.followed_growth(
-            lowest, estimated.modest_until, estimated.is_sudden, bool(done.settings.parameters.weighing)
-        )
+def _really_blows_up(attempt: Attempt, evidence: Evidence) -> bool:
+    """Whether a tighter run fails at the same time. An error that an instability magnifies does not."""
+    tighter = evidence.tight_pilot(attempt.settings)
+    return bool(tighter.failure) and math.isclose(
+        tighter.reached_time, attempt.reached_time, rel_tol=_SAME_TIME
+    )
 
-    def _out_of_reach(self, settings: IntegrationSettings, otherwise: ToleranceError) -> IntegrationSettings:
-        """What the user allows where no bound within the tolerance can be had."""
-        may_grow = settings.options.growth == "relative" and isinstance(otherwise, failures.GrowthError)
-        if may_grow and settings.follows_lambda and not settings.parameters.is_unscaled:
-            return settings.assuming(is_unscaled=True, growth=1.0, growth_ends=None)
-        if settings.options.guarantee != "estimate":
-            raise otherwise
-        return replace(settings, parameters=settings.parameters.estimating())
 
-    def _may_solve_better(self, settings: IntegrationSettings) -> bool:
-        stages = self._system.stages
-        return stages is not None and not (stages.is_cheap or settings.parameters.is_exacting)
-
-    def _tightened(self, settings: IntegrationSettings, factor: float) -> IntegrationSettings:
-        # So sensitive a solution feeds on the errors of its solves, as the tail of a travelling front does.
-        if factor <= _SENSITIVE and self._may_solve_better(settings):
-            return settings.assuming(is_exacting=True)
-        if settings.parameters.tightening <= _LEAST_TIGHTENING:
-            raise failures.no_agreement()
-        return settings.assuming(tightening=max(factor * settings.parameters.tightening, _LEAST_TIGHTENING))
-
-    def _after_failure(self, failed: Attempt) -> IntegrationSettings:
-        settings, is_estimate = failed.settings, failed.settings.parameters.is_estimate
-        if isinstance(failed.failure, failures.BlowUpError) and not self._blows_up(failed):
-            if is_estimate and settings.is_nonlinear:
-                return self._tightened(settings, _SENSITIVE)
-            if failed.has_outgrown:
-                return self._for_growth(settings, failed)
-            # A large jump in the data lifts the solution just as suddenly.
-            failed = replace(failed, failure=failures.below_rounding(failed.reached_time, failed.size))
-        failure = failed.failure
-        has_stalled = isinstance(failure, failures.PrecisionError)
-        if has_stalled and (raised := self.tolerances.raised_after(failed)):
-            return settings.assuming(tolerance=raised)
-        has_run_away = any(is_hopeless(settings, step) for step in failed.steps)
-        if has_run_away and (has_stalled or isinstance(failure, failures.OutgrownError)):
-            return self._for_growth(settings, failed)
-        explained = self.tolerances.with_remedy(failed)
-        may_be_steep = settings.is_nonlinear and isinstance(explained, failures.PrecisionError)
-        if not is_estimate and (may_be_steep or isinstance(explained, failures.GrowthError)):
-            return self._out_of_reach(settings, explained)
-        if may_be_steep and self._may_solve_better(settings):
-            return settings.assuming(is_exacting=True)
-        raise explained
-
-    def _blows_up(self, failed: Attempt) -> bool:
-        """Whether the solution really does so. An error that an instability magnifies looks the same."""
-        tighter = pilot_run(self._system, failed.settings, self._between_steps, _CONFIRMING_TIGHTENING)
-        is_then = math.isclose(tighter.reached_time, failed.reached_time, rel_tol=_SAME_TIME)
-        return bool(tighter.failure) and is_then
+def _smaller_than_assumed(parameters: BarrierParameters) -> str:
+    return f"The solution turned out small, so the tolerance is lowered to {parameters.tolerance:.2g}."

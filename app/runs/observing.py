@@ -41,7 +41,7 @@ def _times(step: Step, theta: Array) -> Times:
 
 
 class Observer:
-    """For the steps of one pass over the time, in one basis or none. All methods are collective."""
+    """Evaluates the probes, totals and flows on the steps of one attempt. All methods are collective."""
 
     def __init__(self, discretisation: Discretisation, settings: IntegrationSettings) -> None:
         self._discretisation, self._settings = discretisation, settings
@@ -53,7 +53,7 @@ class Observer:
     def __call__(
         self, sub_problem: int, step: Step, vectors: Vectors, is_wanted: bool
     ) -> tuple[Array | None, Flows | None]:
-        """The probes and totals as polynomials on the step, if they are wanted, and its flows."""
+        """The step's probes and totals as coefficients (U(0), Y), if they are wanted, and its flows."""
         if not (is_wanted or self._discretisation.has_outflows):
             return None, None
         linear = self._linear(vectors)
@@ -82,14 +82,14 @@ class Observer:
 
     @property
     def _amount_of_tolerance(self) -> float:
-        """That of a uniform u whose norm is the tolerance."""
+        """The amount in the body of a uniform u whose norm is the tolerance."""
         is_l2, each = self._settings.options.norm == "l2", self._discretisation.operators
         return self._settings.parameters.time_tolerance * min(
             one.volume / (one.l2_norm_of_one if is_l2 else 1) for one in each
         )
 
     def _own(self, data: Callable[[Times], Array | None], sub_problem: int, times: Times) -> Array | None:
-        """The track's share of the data."""
+        """The sub-problem's part of the data at those times; all of them without `split`."""
         is_split = self._settings.options.strategy == "split"
         return Share(self._settings, sub_problem)(data, times) if is_split else data(times)
 
@@ -109,7 +109,7 @@ class Observer:
         return Flows(tuple(start for start, _ in parts), coefficients)
 
     def _data_by_part(self, sub_problem: int, step: Step) -> dict[Part, Array]:
-        """The data as polynomials. They need not be as smooth on a step as the solution is."""
+        """The data's flows as polynomials on parts of the step, since they need not be as smooth as u is."""
 
         def data(theta: Array) -> Array:
             assert self._measurements
@@ -124,7 +124,7 @@ class Observer:
 
         @cache
         def misfit(part: Part) -> float:
-            """Of the sources. A jump that is no breakpoint may lie beyond the outer nodes."""
+            """The error of the sources' polynomial. A jump may hide beyond its outer nodes."""
             found = tail(np.split(parts[part], 2, axis=1)[0])
             inset = _ULPS * math.ulp(step.breakpoint + step.end) / step.width
             if (self._settings.hides_jumps or self._settings.switches) and part[1] - part[0] > 100 * inset:

@@ -1,14 +1,17 @@
-"""A quick run at a loose relative accuracy, which shows the solution's size and lambda along it."""
+"""Pilot runs: quick integrations at a loose relative accuracy, which show the solution's size and lambda."""
 
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 from app.errors import ToleranceError
 from app.problem import limits
 from app.problem.schema import Solver
 from app.runs.attempts import Attempt
+from app.runs.evidence import Evidence
 from app.runs.planning import best_order
+from app.runs.progress import Meter, Monitor
 from app.stepping import failures
 from app.stepping.barriers.parameters import Comparison
 from app.stepping.collocation import collocation
@@ -20,64 +23,111 @@ from app.stepping.steps import Step
 
 # So large that only the relative accuracy of the estimating barrier acts.
 _NO_TOLERANCE = 1e100
-# Data such as a rough initial value overstate the solution, and the run is then repeated more tightly.
 _SIZE_ACCURACY, _MOST_RUNS = 0.03, 12
 _HARMLESS_GROWTH = 30.0
-_TIGHTENINGS = (1e-3, 1e-6, 1e-9)
+_TIGHTENINGS, _FOR_A_BLOW_UP = (1e-3, 1e-6, 1e-9), 1e-5
 # A tighter run is dropped once it takes that many times the steps of the first, plus a few.
 _MORE_STEPS, _FEW_STEPS = 4, 100
+_BLOW_UP = "The solution seemed to blow up, which a far tighter integration has to confirm."
 
 
-def pilot(system: System, settings: IntegrationSettings, between_steps: Callable[[], None]) -> Attempt:
-    """A scouting run whose size can be trusted. Where errors grow, that takes two runs that agree."""
-    found = pilot_run(system, settings, between_steps)
-    comparison = Comparison(settings.parameters.gain)
-    if (
-        estimate_growth(found.steps, settings.method.derivatives, settings.final_time, comparison).growth
-        < _HARMLESS_GROWTH
-    ):
+class PilotRuns:
+    """Makes the pilot runs of one system. Their steps are not recorded. All methods are collective."""
+
+    def __init__(
+        self,
+        system: System,
+        settings: IntegrationSettings,
+        monitor: Monitor,
+        between_steps: Callable[[], None],
+    ) -> None:
+        self._system, self._settings = system, settings
+        self._monitor, self._between_steps = monitor, between_steps
+        self._trusted: Attempt | None = None
+
+    def evidence(self, absolute_tolerance: float | None) -> Evidence:
+        """The system's facts for the judge, with these pilot runs to be made on demand."""
+        system, g = self._system, self._system.nonlinearity
+        return Evidence(
+            self._trusted_run,
+            partial(self._run, reason=_BLOW_UP, tightening=_FOR_A_BLOW_UP),
+            absolute_tolerance,
+            self._settings.options.relative_tolerance,
+            lambda lam: system.comparison(lam - system.lam),
+            lambda: g.narrowest if g else math.inf,
+            system.sharp_rounding,
+            system.stages is not None and not system.stages.is_cheap,
+        )
+
+    def _trusted_run(self, reason: str) -> Attempt:
+        """A pilot run whose size can be trusted. It is made once, for the first reason that is given."""
+        self._trusted = self._trusted or self._confirmed(self._run(self._settings, reason))
+        return self._trusted
+
+    def _confirmed(self, found: Attempt) -> Attempt:
+        """The pilot run itself if errors hardly grow along it, and else the later of two that agree."""
+        settings, comparison = self._settings, Comparison(self._settings.parameters.gain)
+        expected = estimate_growth(found.steps, settings.method.derivatives, settings.final_time, comparison)
+        if expected.growth < _HARMLESS_GROWTH:
+            return found
+        reason = "Errors can grow along the last pilot run, so a tighter one has to confirm it."
+        most_steps = _MORE_STEPS * len(found.steps) + _FEW_STEPS
+        for tightening in _TIGHTENINGS:
+            looser, found = found, self._run(settings, reason, tightening, most_steps)
+            if isinstance(found.failure, failures.StepLimitError):
+                return looser
+            has_same_end = math.isclose(looser.reached_time, found.reached_time, rel_tol=_SIZE_ACCURACY)
+            if has_same_end and (
+                found.failure or math.isclose(looser.size, found.size, rel_tol=_SIZE_ACCURACY)
+            ):
+                break
         return found
-    most_steps = _MORE_STEPS * len(found.steps) + _FEW_STEPS
-    for tightening in _TIGHTENINGS:
-        looser, found = found, pilot_run(system, settings, between_steps, tightening, most_steps)
-        if isinstance(found.failure, failures.StepLimitError):
-            return looser
-        has_same_end = math.isclose(looser.reached_time, found.reached_time, rel_tol=_SIZE_ACCURACY)
-        if has_same_end and (found.failure or math.isclose(looser.size, found.size, rel_tol=_SIZE_ACCURACY)):
-            break
-    return found
 
+    def _run(
+        self,
+        settings: IntegrationSettings,
+        reason: str,
+        tightening: float = 1.0,
+        most_steps: int = limits.STEPS,
+    ) -> Attempt:
+        """A pilot run whose error is that share of the usual one, relative to the size that it finds."""
+        # The user's choices of method do not apply, as they might fail or be slow.
+        settings = replace(
+            settings.assuming(
+                tolerance=_NO_TOLERANCE, tightening=tightening, is_estimate=True, cost=1.0, time_share=1.0
+            ),
+            method=collocation(settings.method.derivatives, best_order(self._system.space.row_length)),
+            options=Solver().model_copy(
+                update={"max_step": settings.options.max_step, "max_steps": most_steps}
+            ),
+            weights="normalized",
+            is_pilot=True,
+            hides_jumps=settings.hides_jumps or bool(settings.switches),
+        )
+        for _ in range(_MOST_RUNS):
+            found, error = self._integrate(settings, reason)
+            if found.failure or error <= _SIZE_ACCURACY * tightening * found.size:
+                break
+            wanted = max(_SIZE_ACCURACY / 3 * tightening * found.size, 1e-4 * error)
+            settings = settings.assuming(tolerance=wanted / tightening)
+            reason = "The solution is smaller than its data suggested, so its size needs a tighter pilot run."
+        return found
 
-def pilot_run(
-    system: System,
-    settings: IntegrationSettings,
-    between_steps: Callable[[], None],
-    tightening: float = 1.0,
-    most_steps: int = limits.STEPS,
-) -> Attempt:
-    """Nothing is recorded. The user's choices of method do not apply, as they might fail or be slow."""
-    settings = replace(
-        settings.assuming(
-            tolerance=_NO_TOLERANCE, tightening=tightening, is_estimate=True, cost=1.0, time_share=1.0
-        ),
-        method=collocation(settings.method.derivatives, best_order(system.space.row_length)),
-        options=Solver().model_copy(update={"max_step": settings.options.max_step, "max_steps": most_steps}),
-        weights="normalized",
-        is_pilot=True,
-        hides_jumps=settings.hides_jumps or bool(settings.switches),
-    )
-    for _ in range(_MOST_RUNS):
-        engine, steps, has_residual = Engine(system, settings), list[Step](), False
-        try:
-            for accepted in engine.run():
-                steps.append(accepted.step)
-                has_residual |= bool(accepted.residuals.norms.any())
-                between_steps()
-        except ToleranceError as failure:
-            return Attempt(settings, steps, failure)
-        found = Attempt(settings, steps, None)
-        if not has_residual or engine.level <= _SIZE_ACCURACY * tightening * found.size:
-            break
-        wanted = max(_SIZE_ACCURACY / 3 * tightening * found.size, 1e-4 * engine.level)
-        settings = settings.assuming(tolerance=wanted / tightening)
-    return found
+    def _integrate(self, settings: IntegrationSettings, reason: str) -> tuple[Attempt, float]:
+        """The integration, and the error that its barrier allowed; 0 if it had no residual at all."""
+        engine, meter, steps, has_residual = (
+            Engine(self._system, settings),
+            Meter([settings]),
+            list[Step](),
+            False,
+        )
+        with self._monitor.integration("pilot run", reason) as entry:
+            try:
+                for step, _, residuals in engine.run():
+                    steps.append(step)
+                    has_residual |= bool(residuals.norms.any())
+                    self._monitor.step(entry, meter.after(0, step))
+                    self._between_steps()
+            except ToleranceError as failure:
+                return Attempt(settings, steps, failure), math.inf
+        return Attempt(settings, steps), engine.barrier.level if has_residual else 0.0

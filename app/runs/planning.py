@@ -1,8 +1,11 @@
-"""From a discretised problem to the engine's first orders."""
+"""Chooses the order and the barrier with which a discretised problem is first tried."""
+
+from dataclasses import replace
 
 from app.problem.problem import Problem
 from app.problem.schema import DEFAULT_TOLERANCE
 from app.problem.times import first_instant
+from app.runs.attempts import MeshPlan
 from app.space.discretisation import Systems
 from app.stepping.barriers.onset import rise_time
 from app.stepping.barriers.parameters import BarrierParameters, Comparison
@@ -35,8 +38,8 @@ def initial_slope(problem: Problem, system: System) -> float:
     return system.nonlinearity.least_slope(start, u, radius)
 
 
-def plan(problem: Problem, systems: Systems) -> IntegrationSettings:
-    """A tolerance that depends on the solution's size is provisional."""
+def first_settings(problem: Problem, systems: Systems, mesh: MeshPlan | None = None) -> IntegrationSettings:
+    """The settings of the first attempt. A tolerance that depends on the solution's size is provisional."""
     system = systems.full
     order = best_order(0 if systems.reduced else system.space.row_length)
     options, slope = problem.case.solver, initial_slope(problem, system)
@@ -54,6 +57,8 @@ def plan(problem: Problem, systems: Systems) -> IntegrationSettings:
     parameters = BarrierParameters(
         tolerance, system.lam, gain, cost, growth, rise_time=rise, weighing=system.weighing
     )
+    if mesh:
+        parameters = replace(parameters, time_share=mesh.time_share, tolerance=mesh.tolerance or tolerance)
     return IntegrationSettings(
         collocation(problem.derivatives, order if options.order == "auto" else options.order),
         options,

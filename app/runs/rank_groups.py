@@ -32,16 +32,13 @@ class _Taken(NamedTuple):
     residuals: Residuals
 
 
-def is_worth_sharing(problem: Problem, discretisation: Discretisation, sub_problems: int) -> bool:
-    layout = discretisation.layout
-    groups = min(layout.comm.size, sub_problems)
+def is_worth_sharing(problem: Problem, layout: Layout, each_settings: list[IntegrationSettings]) -> bool:
+    """Whether there are several sub-problems, and ranks enough to give each group a whole mesh."""
+    groups = min(layout.comm.size, len(each_settings))
     # The user's own mesh, and an adapted one, live on the run's communicator.
     can_be_rebuilt = problem.case.mesh.domain is None and not problem.adaptation
-    return (
-        groups > 1
-        and can_be_rebuilt
-        and layout.dofs <= _MOST_UNKNOWNS_PER_RANK * (layout.comm.size // groups)
-    )
+    fits = layout.dofs <= _MOST_UNKNOWNS_PER_RANK * (layout.comm.size // groups)
+    return groups > 1 and can_be_rebuilt and fits
 
 
 def solve_on_rank_groups(
@@ -52,7 +49,7 @@ def solve_on_rank_groups(
     keep: Callable[[int, Step, Vectors, Residuals], None],
     interrupts: Interrupts,
 ) -> None:
-    """In each round every group solves one sub-problem, then hands its steps to all ranks."""
+    """Solves the sub-problems in rounds, one per group of ranks, and gives every step to `keep` on all."""
     world = layout.comm
     groups = min(world.size, len(each_settings))
     group = world.rank % groups  # so the root of group g is rank g
@@ -85,14 +82,13 @@ def _sub_problem(
     interrupts: Interrupts,
     is_reduced: bool,
 ) -> tuple[list[_Taken], BaseException | None]:
-    """Its steps, and what ended them early. A group with no sub-problem left has none."""
+    """The steps of sub-problem `index`, if there is one, and the error that ended them early."""
     steps = []
     try:
         if index < len(each_settings):
             coordinates = Coordinates(mine.systems, is_reduced)
-            for step, rows, residuals in Engine(
-                sub_system(coordinates.system, whole, index), each_settings[index]
-            ).run():
+            engine = Engine(sub_system(coordinates.system, whole, index), each_settings[index])
+            for step, rows, residuals in engine.run():
                 steps.append(_Taken(step, coordinates.vectors(rows), residuals))
                 interrupts.check(mine.layout.comm)
     except (InputError, ToleranceError, Interrupted) as error:

@@ -11,6 +11,7 @@ from app.problem.problem import Problem
 from app.results.description import Adaptation, Description, fingerprints, resolved_case, versions
 from app.results.exports import write_json
 from app.results.folder import STORE
+from app.results.record import Record
 from app.results.store import journal
 from app.results.store.store import Store
 from app.results.sub_problems import Entry, SubProblem, Vectors, all_steps
@@ -22,12 +23,12 @@ from app.space.meshes.numbering import mesh_arrays
 from app.stepping.barriers.parameters import BarrierParameters
 from app.stepping.collocation import collocation
 from app.stepping.settings import IntegrationSettings
-from app.stepping.splitting import sub_weights
+from app.stepping.splitting import sub_settings, sub_weights
 from app.stepping.steps import Residuals, Step
 
 
 class Recorder:
-    """All methods are collective."""
+    """Holds the steps of the attempt in progress, and the `settings` that they rest on. Collective."""
 
     def __init__(
         self,
@@ -37,7 +38,7 @@ class Recorder:
         folder: Path | None,
         adaptation: Adaptation | None,
     ) -> None:
-        self._problem, self._discretisation, self._folder = problem, discretisation, folder
+        self.problem, self.discretisation, self._folder = problem, discretisation, folder
         layout, elements, output = discretisation.layout, discretisation.elements, problem.case.output
         self._comm = layout.comm
         self.store = Store(folder, layout, settings.method.order) if folder else None
@@ -48,8 +49,7 @@ class Recorder:
             from app.space.meshes.whole import gathered, tag_arrays
 
             self._mesh |= tag_arrays(whole) if (whole := gathered(elements)) else {}
-        is_split = settings.options.strategy == "split"
-        self._settings = settings
+        self.settings, weights = settings, sub_weights(settings, [])
         self.description = Description(
             problem.alpha,
             problem.final_time,
@@ -59,8 +59,8 @@ class Recorder:
             settings.parameters,
             settings.options.tolerance,
             discretisation.warnings + (adaptation.warnings if adaptation else []),
-            list(settings.breakpoints) if is_split else [0.0],
-            sub_weights(settings, []) if is_split else [1.0],
+            [one.breakpoints[0] for one in sub_settings(settings, weights)],
+            weights,
             problem.output_times,
             discretisation.probe_count,
             discretisation.total_names,
@@ -81,50 +81,44 @@ class Recorder:
         self._observer = Observer(discretisation, settings)
 
     @property
-    def settings(self) -> IntegrationSettings:
-        """With the barrier that the recorded steps rest on."""
-        return replace(self._settings, parameters=self.description.barrier_parameters)
-
-    @property
     def steps(self) -> list[Step]:
         return all_steps(self.sub_problems)
 
-    def start(self, settings: IntegrationSettings) -> None:
-        """Discards any steps so far."""
-        self._assume(settings.parameters)
-        self._observer = Observer(self._discretisation, self.settings)
+    def start(self, parameters: BarrierParameters) -> None:
+        """Discards any steps so far, and begins again under those barrier parameters."""
+        self._assume(parameters)
+        self._observer = Observer(self.discretisation, self.settings)
         self.sub_problems = [SubProblem(start) for start in self.description.sub_problem_starts]
         if self.store:
             self.store.create(self.description, self._mesh)
             self._announce()
 
     def resume(self) -> None:
-        """Takes over the stored steps. Nothing is changed unless the case is the same."""
+        """Takes over the stored steps if their barrier still holds. Raises first if the case differs."""
         assert self._folder and self.store
         path = self._folder / STORE / journal.NAME
         contents = on_root(self._comm, lambda: journal.read(path) if path.exists() else None)
         if contents is None:
-            return self.start(self._settings)
+            return self.start(self.settings.parameters)
         stored = contents.description
         require_same_case(
-            stored, self.description, fingerprints(self._problem, stored.final_time) | self._mesh_print
+            stored, self.description, fingerprints(self.problem, stored.final_time) | self._mesh_print
         )
-        if not may_keep_steps(contents, self._settings):
-            return self.start(self._settings)
+        if not may_keep_steps(contents, self.settings):
+            return self.start(self.settings.parameters)
         # The order that "auto" gives may have changed since.
-        self._settings = replace(self._settings, method=collocation(self._problem.derivatives, stored.order))
-        self.store = Store(self._folder, self._discretisation.layout, stored.order)
+        self.settings = replace(self.settings, method=collocation(self.problem.derivatives, stored.order))
+        self.store = Store(self._folder, self.discretisation.layout, stored.order)
         # The stored steps rest on the stored barrier. A new one may differ, if only in its last digits.
         self._assume(stored.barrier_parameters)
         self.description = replace(
-            self.description, given_tolerance=stored.given_tolerance, order=stored.order
+            self.description,
+            given_tolerance=stored.given_tolerance,
+            order=stored.order,
+            sub_problem_weights=sub_weights(self.settings, stored.sub_problem_weights),
         )
-        if self._settings.options.strategy == "split":
-            self.description = replace(
-                self.description, sub_problem_weights=sub_weights(self._settings, stored.sub_problem_weights)
-            )
         contents.description = self.description
-        self._observer = Observer(self._discretisation, self.settings)
+        self._observer = Observer(self.discretisation, self.settings)
         self.sub_problems = self.store.reopen(contents, self._mesh, self._observed_again)
         return self._announce()
 
@@ -140,13 +134,19 @@ class Recorder:
             entry = entry._replace(read_vectors=lambda: vectors)
         self.sub_problems[sub_problem].append(entry)
 
+    def as_record(self) -> Record:
+        """The steps so far, with a summary of what they show by themselves."""
+        summary = summarise(self.description, self.sub_problems, "ok", None, self._comm.size)
+        elements = self.discretisation.elements
+        return Record(self.description, self.sub_problems, summary, elements, self._comm, self._folder)
+
     def _observed_again(self, sub_problem: int, entry: Entry, vectors: Vectors) -> Entry:
-        """The outflows need one test function for all steps, and that depends on the final time."""
+        """A stored entry with its outflows taken afresh, as their test function depends on final_time."""
         observed, flows = self._observer(sub_problem, entry.step, Vectors(vectors.whole()), True)
         return entry._replace(observed=observed, flows=flows)
 
     def _assume(self, parameters: BarrierParameters) -> None:
-        case = self.description.case
+        self.settings, case = replace(self.settings, parameters=parameters), self.description.case
         case = case | {"solver": case["solver"] | {"tolerance": parameters.tolerance}}
         self.description = replace(self.description, barrier_parameters=parameters, case=case)
 
@@ -162,7 +162,7 @@ class Recorder:
         return False
 
     def _announce(self) -> None:
-        """A run that is killed outright leaves these behind."""
+        """Writes case.json and a summary that says "interrupted", for a run that is killed outright."""
         summary = summarise(self.description, self.sub_problems, "interrupted", None, self._comm.size)
 
         def write() -> None:

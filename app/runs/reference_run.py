@@ -1,10 +1,12 @@
-"""Estimates a run's time error by a tighter run that keeps pace with it."""
+"""Estimates a run's time error by a tighter run that goes beside it, step by step."""
 
+import time
 from dataclasses import replace
 
 import numpy as np
 
 from app.problem.times import Array
+from app.runs.progress import Integration
 from app.stepping.collocation import collocation, value_weights
 from app.stepping.engine import Engine
 from app.stepping.protocols import System
@@ -12,7 +14,8 @@ from app.stepping.settings import IntegrationSettings
 from app.stepping.steps import Accepted, Step
 
 _TIGHTER = 30.0
-# For the companion's own error, and for peaks between the instants compared.
+REASON = "A tighter run of another order goes beside this one, and their difference estimates the error."
+# For the reference run's own error, and for peaks between the instants compared.
 _MARGIN = 1.3
 # The very end may be a breakpoint, where either side could be meant.
 _FRACTIONS = np.array([0.02, 0.1, 0.25, 0.45, 0.65, 0.85, 0.999])
@@ -21,23 +24,23 @@ _FIRST_FRACTIONS = np.array([0.005, 0.02, 0.05, 0.1, 0.2, 0.35, 0.5, 0.7])
 
 
 class ReferenceRun:
-    """It has another order as well, so that the two runs cannot err alike."""
+    """A run under a 30 times lower barrier, and of another order, so that the two cannot err alike."""
 
-    def __init__(self, system: System, settings: IntegrationSettings) -> None:
-        self._space, self._method = system.space, settings.method
+    def __init__(self, system: System, settings: IntegrationSettings, entry: Integration) -> None:
+        self._space, self._method, self._entry = system.space, settings.method, entry
         self._order = 7 if settings.method.order == 8 else max(settings.method.order + 1, 6)
         tighter = replace(
             settings.assuming(tightening=settings.parameters.tightening / _TIGHTER),
             method=collocation(settings.method.derivatives, self._order),
             options=settings.options.model_copy(update={"controller": "predictive"}),
         )
-        self._steps = Engine(system, tighter).run()
+        self._steps = enumerate(Engine(system, tighter).run(), 1)
         self._current: Accepted | None = None
         self.estimate = 0.0
 
     def compare(self, step: Step, vectors: Array) -> None:
-        """Takes the run's steps in order."""
-        theta = _FRACTIONS
+        """Raises `estimate` to the difference on the run's next step, which has those vectors."""
+        theta, started = _FRACTIONS, time.perf_counter()
         if step.start == 0:
             theta = np.union1d(theta, self._method.first_step_fractions(_FIRST_FRACTIONS))
         differences = value_weights(theta, self._method.order) @ vectors[:-1]
@@ -45,13 +48,15 @@ class ReferenceRun:
             row -= self._at(step.breakpoint, max(offset, 1e-305))
         largest = float(self._space.norms(differences, np.ones(len(theta))).max())
         self.estimate = max(self.estimate, _MARGIN * largest)
+        self._entry.seconds += time.perf_counter() - started
 
     def _at(self, origin: float, offset: float) -> Array:
-        current = self._current or next(self._steps)
-        while (origin - current.step.breakpoint) + offset > current.step.end:
+        """The reference solution at origin + offset, to which it is stepped if need be."""
+        while not self._current or (origin - self._current.step.breakpoint) + offset > self._current.step.end:
             if (later := next(self._steps, None)) is None:
                 break
-            current = later
-        self._current, step = current, current.step
+            self._entry.steps, self._current = later
+        assert self._current
+        step, vectors, _ = self._current
         theta = np.clip(((origin - step.breakpoint) + offset - step.start) / step.width, 0, 1)
-        return value_weights(np.array([theta]), self._order)[0] @ current.vectors[:-1]
+        return value_weights(np.array([theta]), self._order)[0] @ vectors[:-1]

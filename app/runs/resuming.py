@@ -36,7 +36,10 @@ def require_resumable(resume: bool, force: bool, folder: Path | None) -> None:
 
 
 def require_same_case(stored: Description, wanted: Description, fingerprints: dict[str, str]) -> None:
-    """`fingerprints` are those of the wanted case, up to the stored final time."""
+    """Raises unless the wanted run differs from the stored one only in what may change on resuming.
+
+    `fingerprints` are those of the wanted case, up to the stored final time.
+    """
     if not stored.case["output"]["history"]:
         raise InputError("--resume: the stored run had output.history = false; solve again with --force")
     if wanted.final_time < stored.final_time:
@@ -66,7 +69,7 @@ def require_same_case(stored: Description, wanted: Description, fingerprints: di
 
 
 def may_keep_steps(contents: Contents, wanted: IntegrationSettings) -> bool:
-    """Whether the barrier of the stored steps holds for the wanted course. If not, they are solved again."""
+    """Whether the barrier of the stored steps holds under the wanted settings, so they can be kept."""
     stored, today = contents.description.barrier_parameters, wanted.parameters
     if not contents.steps or (stored.is_estimate and wanted.options.guarantee == "bound"):
         return False

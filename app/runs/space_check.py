@@ -1,19 +1,13 @@
-"""Estimates the space error, by comparison with elements one degree higher."""
+"""The estimated error of a mesh, for one species or all, and when it is estimated."""
 
 import math
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from app.parallel import Comm, greatest, summed
 from app.problem.problem import Problem
-from app.runs.coordinates import in_best_coordinates
-from app.runs.progress import PhaseListener
-from app.space.discretisation import Discretisation
-from app.stepping.settings import IntegrationSettings
-from app.stepping.steps import Step
 
 if TYPE_CHECKING:
     from app.space.meshes.grading import Aim, Marks
@@ -25,7 +19,7 @@ _LEAST_SHARE = 0.3
 
 @dataclass(frozen=True)
 class SpaceError:
-    """The rate and the place are those at the output times, if there are any after 0."""
+    """The estimated error of a mesh. Its rate and place are those at the output times, if any is after 0."""
 
     at_any_time: float
     at_outputs: float | None
@@ -53,7 +47,7 @@ class SpaceError:
 
 
 def of_all_species(comm: Comm, each: list[SpaceError], is_for_goals: bool) -> SpaceError:
-    """The worst of each figure, and marks that refine for all. Collective."""
+    """The worst of each figure over the species, with marks that refine for all of them. Collective."""
 
     def largest(name: str) -> Any:
         return max((value for one in each if (value := getattr(one, name)) is not None), default=None)
@@ -72,7 +66,7 @@ def of_all_species(comm: Comm, each: list[SpaceError], is_for_goals: bool) -> Sp
 
 
 def _merged_marks(comm: Comm, each: list[SpaceError], worst: SpaceError, least_share: float) -> "Marks":
-    """Each cell has those of the species that is furthest from the worst one's aim there."""
+    """For each cell, the marks of the species whose error there is furthest above what is aimed at."""
 
     def aim(one: SpaceError) -> float:
         assert one.marks and one.aim
@@ -99,22 +93,3 @@ def _merged_marks(comm: Comm, each: list[SpaceError], worst: SpaceError, least_s
 def is_wanted(problem: Problem, unknowns: int) -> bool:
     choice = problem.case.solver.space_check
     return bool(unknowns <= AUTO_LIMIT if choice == "auto" else choice) and problem.case.mesh.shape != "point"
-
-
-def estimate(
-    problem: Problem,
-    discretisation: Discretisation,
-    settings: IntegrationSettings,
-    steps: list[Step],
-    goal: str | None,
-    on_phase: PhaseListener,
-) -> SpaceError:
-    """From the largest difference at any time, and at the output times after 0.
-
-    `goal` is "field" or "probes" for a mesh that adapts.
-    """
-    from app.runs.two_degrees import compare_degrees
-
-    done = partial(on_phase, "checking the error of the mesh")
-    done(None)
-    return in_best_coordinates(partial(compare_degrees, problem, discretisation, settings, steps, goal, done))

@@ -1,7 +1,6 @@
 """The tolerance in force, which may depend on the solution's size, and what to say about it."""
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 
@@ -11,6 +10,7 @@ from app.parallel import maximum
 from app.problem.schema import DEFAULT_TOLERANCE
 from app.results.record import Record
 from app.runs.attempts import Attempt
+from app.runs.evidence import Evidence
 from app.stepping import failures
 from app.stepping.collocation import value_weights
 from app.stepping.growth import USEFUL_SHARE, largest_growth
@@ -19,9 +19,9 @@ from app.stepping.growth import USEFUL_SHARE, largest_growth
 _SMALL = 0.1
 # Sizes from which 1e-4 is held to be the cause of rounding trouble, and of any other stall.
 _LARGE, _HUGE = 1e4, 1e7
-# A pass shows the solution's size if its tolerance is below this share of it.
+# An attempt shows the solution's size if its tolerance is below this share of it.
 _RESOLVING = 0.02
-# Of a size that was measured loosely, so that the next pass finds no smaller one.
+# Of a size that was measured loosely, so that the next attempt finds no smaller one.
 _SIZE_MARGIN = 0.97
 # Sizes are sampled, so a true one may be this much larger.
 _SIZE_SLACK = 2.0
@@ -34,133 +34,132 @@ _WITH_LITTLE_ESCAPE = (
 )
 
 
-class Tolerances:
-    """The user's `absolute` and `relative` tolerance. All methods are collective."""
+def first_relative(evidence: Evidence) -> float:
+    """The absolute tolerance that a relative one amounts to. Raises if the solution's size is unknown."""
+    pilot = evidence.pilot("The relative tolerance needs the solution's size.")
+    if pilot.failure:
+        raise with_remedy(pilot, evidence)
+    return _loosest(_SIZE_MARGIN * pilot.size, False, evidence)
 
-    def __init__(
-        self,
-        absolute: float | None,
-        relative: float | None,
-        pilot: Callable[[], Attempt],
-        rounding: Callable[[], float],
-    ) -> None:
-        """`survey` gives a scouting run, and `rounding` the share of u that rounding can change."""
-        self._absolute, self._relative = absolute, relative
-        self._is_default = absolute is None and relative is None
-        self._pilot, self._rounding = pilot, rounding
-        self._has_been_raised = False
 
-    def before_any_pass(self) -> float:
-        """A relative tolerance needs the solution's size first. The default is tried as it is."""
-        if self._relative is None:
-            return self._absolute or DEFAULT_TOLERANCE
-        if self._pilot().failure:
-            raise self.with_remedy(self._pilot())
-        return self._at_most(_SIZE_MARGIN * self._pilot().size, is_large=False)
+def fitting_size(finished: Attempt, evidence: Evidence) -> float:
+    """The attempt's own tolerance, or a tighter one if the solution has turned out too small for that."""
+    absolute, relative = evidence.absolute_tolerance, evidence.relative_tolerance
+    tolerance = finished.settings.parameters.tolerance
+    if absolute and not relative:
+        return tolerance
+    size, is_large = _size(finished, evidence), not relative and tolerance > DEFAULT_TOLERANCE
+    is_kept = size == 0 or tolerance <= _loosest(size, is_large, evidence)
+    return tolerance if is_kept else _loosest(_SIZE_MARGIN * size, is_large, evidence)
 
-    def after(self, done: Attempt) -> float:
-        """That of a finished pass, or a tighter one if the solution has turned out too small for it."""
-        tolerance = done.settings.parameters.tolerance
-        if self._absolute and not self._relative:
-            return tolerance
-        size, is_large = self._size(done), self._is_default and tolerance > DEFAULT_TOLERANCE
-        is_kept = size == 0 or tolerance <= self._at_most(size, is_large)
-        return tolerance if is_kept else self._at_most(_SIZE_MARGIN * size, is_large)
 
-    def raised_after(self, stalled: Attempt) -> float | None:
-        """A looser tolerance that the solution's size allows, if the steps may have stalled for want of it.
+def loosened(stalled: Attempt, evidence: Evidence) -> float | None:
+    """A looser tolerance that the solution's size allows, if the steps may have stalled for want of it.
 
-        The solution may be too large for the default, or have grown since a resumed run chose its tolerance.
-        """
-        if (self._absolute and not self._relative) or self._pilot().failure:
-            return None
-        size = self._pilot().size
-        if isinstance(stalled.failure, failures.RoundingError):
-            is_large = size > _LARGE or (size > 2 and self._least(size) > DEFAULT_TOLERANCE)
-        elif isinstance(stalled.failure, failures.TinyCellsError):
-            is_large = size > 2
-        else:
-            is_large = size > _HUGE
-        allowed = self._at_most(_SIZE_MARGIN * size, is_large)
-        # A pass that has found the solution smaller than the scouts did must not be undone.
-        is_looser = allowed > 1.9 * stalled.settings.parameters.tolerance and not self._has_been_raised
-        self._has_been_raised |= is_looser
-        return allowed if is_looser else None
+    The solution may be too large for the default, or have grown since a resumed run chose its tolerance.
+    """
+    if evidence.absolute_tolerance and not evidence.relative_tolerance:
+        return None
+    pilot = evidence.pilot("The steps stalled, perhaps since the solution is too large for the tolerance.")
+    # An attempt that has found the solution smaller than the pilot run did must not be undone.
+    if pilot.failure or stalled.plan.has_loosened:
+        return None
+    size = pilot.size
+    if isinstance(stalled.failure, failures.RoundingError):
+        is_large = size > _LARGE or (size > 2 and _above_rounding(size, evidence) > DEFAULT_TOLERANCE)
+    else:
+        is_large = size > (2 if isinstance(stalled.failure, failures.TinyCellsError) else _HUGE)
+    allowed = _loosest(_SIZE_MARGIN * size, is_large, evidence)
+    return allowed if allowed > 1.9 * stalled.settings.parameters.tolerance else None
 
-    def with_remedy(self, failed: Attempt) -> ToleranceError:
-        """Its failure, with the advice that only the size over the whole run can give."""
-        failure, settings, parameters = failed.failure, failed.settings, failed.settings.parameters
-        assert failure is not None
-        if isinstance(failure, failures.RoundingError):
-            needed = self._least(max(failed.size, 0.0 if self._pilot().failure else self._pilot().size))
-            needed /= min(parameters.time_share, 1.0)
-            linear_growth = largest_growth(settings.method.derivatives, -parameters.rate, settings.final_time)
-            growth = parameters.growth if settings.follows_lambda else linear_growth
-            if parameters.tolerance >= needed and parameters.is_estimate:
-                return failures.no_agreement()
-            if parameters.tolerance >= needed and growth / parameters.tightening > 10:
-                return failures.growth_below_rounding(growth, settings.final_time)
-            advised = failures.two_digits(
-                max(needed * parameters.cost, 10 * parameters.tolerance), upwards=True
-            )
-            remedies = [f"set solver.tolerance = {advised}"]
-            if self._least(1.0) > _CLEAR_OF_ROUNDING:
-                # The tolerance that would do is unknown if even a scouting run could not find the size.
-                remedies = [*remedies[: not self._pilot().failure], _WITH_LITTLE_ESCAPE]
-            failure = failures.RoundingError(f"{failure}; {', or '.join(remedies)}")
-        if self._relative and isinstance(failure, failures.PrecisionError) and failure.wants_tolerance:
-            return type(failure)(f"{failure} (and remove solver.relative_tolerance)")
-        return failure
 
-    def warnings(self, done: Attempt, bound: float) -> list[str]:
-        """About a pass that stands, with that largest bound."""
-        tolerance = done.settings.parameters.tolerance
-        is_clear = tolerance < (_RESOLVING if done.is_split else 1.0) * done.size
-        size = done.size if is_clear else self._size(done)
-        how_large = f"above a tenth of the solution, whose size is about {size:.2g}"
-        if tolerance > USEFUL_SHARE * size > 0:
-            return [
-                f"solver.tolerance: {tolerance:.3g} is {how_large}, so the results may be far off. "
-                "Solve again with solver.relative_tolerance = 1e-4."
-            ]
-        if bound > USEFUL_SHARE * size > 0 and done.settings.parameters.rate < 0:
-            return [
-                f"The bound has grown to {bound:.2g}, {how_large}, so it says little. Solve afresh without "
-                'solver.growth, and with solver.guarantee = "estimate".'
-            ]
-        if done.steps[0].term.horizon < done.settings.final_time and bound > 2 * done.promised_bound:
-            return [
-                f"The run was extended, and its earlier errors have grown to a bound of {bound:.2g}. "
-                "Solve afresh, with --force, to meet the tolerance."
-            ]
-        return []
+def with_remedy(failed: Attempt, evidence: Evidence) -> ToleranceError:
+    """The attempt's failure, with the advice that only the solution's size over the whole run can give."""
+    failure, settings, parameters = failed.failure, failed.settings, failed.settings.parameters
+    assert failure is not None
+    if isinstance(failure, failures.RoundingError):
+        pilot = evidence.pilot("The tolerance is below rounding error, and advice needs the solution's size.")
+        needed = _above_rounding(max(failed.size, 0.0 if pilot.failure else pilot.size), evidence)
+        needed /= min(parameters.time_share, 1.0)
+        linear_growth = largest_growth(settings.method.derivatives, -parameters.rate, settings.final_time)
+        growth = parameters.growth if settings.follows_lambda else linear_growth
+        if parameters.tolerance >= needed and parameters.is_estimate:
+            return failures.no_agreement()
+        if parameters.tolerance >= needed and growth / parameters.tightening > 10:
+            return failures.growth_below_rounding(growth, settings.final_time)
+        advised = failures.two_digits(max(needed * parameters.cost, 10 * parameters.tolerance), upwards=True)
+        remedies = [f"set solver.tolerance = {advised}"]
+        if _above_rounding(1.0, evidence) > _CLEAR_OF_ROUNDING:
+            # The tolerance that would do is unknown if even the pilot run could not find the size.
+            remedies = [_WITH_LITTLE_ESCAPE] if pilot.failure else [*remedies, _WITH_LITTLE_ESCAPE]
+        failure = failures.RoundingError(f"{failure}; {', or '.join(remedies)}")
+    if (
+        evidence.relative_tolerance
+        and isinstance(failure, failures.PrecisionError)
+        and failure.wants_tolerance
+    ):
+        return type(failure)(f"{failure} (and remove solver.relative_tolerance)")
+    return failure
 
-    def _at_most(self, size: float, is_large: bool) -> float:
-        """The loosest tolerance for a solution of that size."""
-        if size == 0:
-            return self._absolute or DEFAULT_TOLERANCE
-        if self._relative is None:
-            return DEFAULT_TOLERANCE * (size if size < _SMALL or is_large else 1.0)
-        return min(max(self._relative * size, 1e-200), self._absolute or 1e200)
 
-    def _least(self, size: float) -> float:
-        return max(_CLEAR_OF_ROUNDING, 100 * self._rounding()) * size
+def warnings(accepted: Attempt, evidence: Evidence) -> list[str]:
+    """A warning if the attempt's tolerance or bound is too large to say much about its solution."""
+    settings, tolerance, bound = (
+        accepted.settings,
+        accepted.settings.parameters.tolerance,
+        accepted.bound or 0.0,
+    )
+    is_clear = tolerance < (_RESOLVING if accepted.is_split else 1.0) * accepted.size
+    size = accepted.size if is_clear else _size(accepted, evidence)
+    how_large = f"above a tenth of the solution, whose size is about {size:.2g}"
+    if tolerance > USEFUL_SHARE * size > 0:
+        return [
+            f"solver.tolerance: {tolerance:.3g} is {how_large}, so the results may be far off. "
+            "Solve again with solver.relative_tolerance = 1e-4."
+        ]
+    if bound > USEFUL_SHARE * size > 0 and settings.parameters.rate < 0:
+        return [
+            f"The bound has grown to {bound:.2g}, {how_large}, so it says little. Solve afresh without "
+            'solver.growth, and with solver.guarantee = "estimate".'
+        ]
+    if accepted.steps[0].term.horizon < settings.final_time and bound > 2 * accepted.promised_bound:
+        return [
+            f"The run was extended, and its earlier errors have grown to a bound of {bound:.2g}. "
+            "Solve afresh, with --force, to meet the tolerance."
+        ]
+    return []
 
-    def _size(self, done: Attempt) -> float:
-        """The solution's largest size, from the pass if that has resolved it."""
-        settings, tolerance = done.settings, done.settings.parameters.time_tolerance
-        if done.is_split:
-            return done.size if self._pilot().failure else self._pilot().size
-        if tolerance <= _RESOLVING * done.size:
-            return done.size
-        # The pass has the last word: under its bound, no solution is larger than this.
-        is_bounded = done.steps[-1].is_certified and settings.options.growth != "relative"
-        most = _SIZE_SLACK * (done.size + tolerance * len(settings.breakpoints)) if is_bounded else math.inf
-        return min(self._pilot().size, most)
+
+def _loosest(size: float, is_large: bool, evidence: Evidence) -> float:
+    """The loosest tolerance for a solution of that size. The default is relative if it is small or large."""
+    if size == 0:
+        return evidence.absolute_tolerance or DEFAULT_TOLERANCE
+    if evidence.relative_tolerance is None:
+        return DEFAULT_TOLERANCE * (size if size < _SMALL or is_large else 1.0)
+    return min(max(evidence.relative_tolerance * size, 1e-200), evidence.absolute_tolerance or 1e200)
+
+
+def _above_rounding(size: float, evidence: Evidence) -> float:
+    """The least tolerance that is safely above the rounding errors of a solution of that size."""
+    return max(_CLEAR_OF_ROUNDING, 100 * evidence.rounding()) * size
+
+
+def _size(finished: Attempt, evidence: Evidence) -> float:
+    """The solution's largest norm: from the attempt if that has resolved it, and else from the pilot run."""
+    settings, tolerance = finished.settings, finished.settings.parameters.time_tolerance
+    if finished.is_split:
+        pilot = evidence.pilot("The sub-problems of split do not show the size of their sum.")
+        return finished.size if pilot.failure else pilot.size
+    if tolerance <= _RESOLVING * finished.size:
+        return finished.size
+    # The attempt has the last word: under its bound, no solution is larger than this.
+    is_bounded = finished.steps[-1].is_certified and settings.options.growth != "relative"
+    most = _SIZE_SLACK * (finished.size + tolerance * len(settings.breakpoints)) if is_bounded else math.inf
+    return min(evidence.pilot("The solution is too small for its size to show at this tolerance.").size, most)
 
 
 def small_species_warnings(record: Record) -> list[str]:
-    """The tolerance holds for each species, which says little about one that stays near it. Collective."""
+    """A warning for each species that stays so small that the tolerance says little about it. Collective."""
     names, tolerance = list(record.description.species), record.summary["tolerance"]
     readers = [
         entry.read_vectors

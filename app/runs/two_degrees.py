@@ -12,12 +12,14 @@ from app.parallel import Resources, greatest
 from app.problem.problem import Problem
 from app.problem.times import Array, Times
 from app.results.sub_problems import Vectors
-from app.runs.coordinates import Coordinates
+from app.runs.coordinates import Coordinates, in_best_coordinates
 from app.runs.following import follow
 from app.runs.goals import Goals, Values
+from app.runs.progress import Monitor
+from app.runs.recorder import Recorder
 from app.runs.space_check import SpaceError, of_all_species
 from app.space.assembly.operators import Operators
-from app.space.discretisation import Discretisation, Reuse
+from app.space.discretisation import Reuse
 from app.space.fine_data.places import in_words, worst_point
 from app.space.finite_elements import Parts
 from app.space.measures.discontinuities import DirichletDiscontinuity, largest_discontinuity
@@ -32,6 +34,8 @@ from app.stepping.engine import Engine
 from app.stepping.settings import IntegrationSettings
 from app.stepping.steps import Step
 
+_PHASE = "checking the error of the mesh"
+_REASON = "The same steps with elements one degree higher show the error of the mesh."
 _INSIDE_A_STEP = np.array([0.0, 0.5, 1.0])
 # Output times are compared in batches of this size, to keep the arrays small.
 _OUTPUTS_AT_ONCE = 8
@@ -39,7 +43,7 @@ _OUTPUTS_AT_ONCE = 8
 _LARGEST = 1e300
 # The steps' equations are solved to this share of the difference seen so far, within these of the barrier.
 _OF_THE_DIFFERENCE, _TIGHTEST, _LOOSEST = 0.2, 1e-4, 1.0
-# Times the barrier: what the higher degree's small basis is first built for.
+# Times the barrier: what the higher degree's reduced basis is first built for.
 _ROUGHLY = 5.0
 _MOST_ADJOINT_SHIFTS, _MOST_ADJOINTS = 3, 6
 # Of the largest error of a goal. Another's may be smaller only by chance.
@@ -50,16 +54,31 @@ _WORTH_A_LOOK = 0.5
 _BESIDE_A_JUMP = 3.5
 
 
-def compare_degrees(
-    problem: Problem,
-    own: Discretisation,
-    settings: IntegrationSettings,
-    steps: list[Step],
-    goal: str | None,
-    done: Callable[[float], None],
-    is_reduced: bool,
+def estimate_space_error(recorder: Recorder, goal: str | None, monitor: Monitor) -> SpaceError:
+    """The error of the recorder's mesh. With a `goal`, "field" or "probes", it has marks for refining."""
+    monitor.phase(_PHASE, None)
+
+    def compare(is_reduced: bool) -> SpaceError:
+        with monitor.integration("mesh check", _REASON) as entry:
+
+            def report(steps: int, total: int) -> None:
+                entry.steps = steps
+                monitor.phase(_PHASE, steps / total)
+
+            return _compare_degrees(recorder, goal, report, is_reduced)
+
+    return in_best_coordinates(compare)
+
+
+def _compare_degrees(
+    recorder: Recorder, goal: str | None, report: Callable[[int, int], None], is_reduced: bool
 ) -> SpaceError:
-    """`done` is told the share of the steps that have been compared."""
+    problem, own, settings, steps = (
+        recorder.problem,
+        recorder.discretisation,
+        recorder.settings,
+        recorder.steps,
+    )
     lower = Coordinates(own.systems, is_reduced)
     if settings.options.strategy == "split":  # its sub-problems have a time mesh each
         settings = replace(settings, options=settings.options.model_copy(update={"strategy": "shift"}))
@@ -70,11 +89,8 @@ def compare_degrees(
         elements, count = Elements(coarse.domain, coarse.degree + 1), len(problem.species)
         rich = Parts(problem, elements, resources, Reuse(lam=own.systems.full.lam, warns=False))
         has_goals = goal == "probes" or bool(problem.singular_point(size) or problem.jumping_species)
-        goals = (
-            [Goals(one, settings, problem.species) for one in (own, rich.discretisation())]
-            if has_goals
-            else []
-        )
+        both = (own, rich.discretisation()) if has_goals else ()
+        goals = [Goals(one, settings, problem.species) for one in both]
         allowance = least_allowance(own.operators)
         comparisons = [
             _Comparison(problem, index, own.operators[index], rich, settings, goal, has_goals, allowance)
@@ -86,13 +102,12 @@ def compare_degrees(
         def share(level: float) -> float:
             if goal:  # only the tolerance matters, and the barrier is far below it
                 return _LOOSEST
-            return min(
-                max(_OF_THE_DIFFERENCE * max(one.least for one in comparisons) / level, _TIGHTEST), _LOOSEST
-            )
+            wanted = _OF_THE_DIFFERENCE * max(one.least for one in comparisons) / level
+            return min(max(wanted, _TIGHTEST), _LOOSEST)
 
         pairs = zip(*(follow(each, settings, steps, share) for each in (lower, higher)), strict=True)
         for number, (low, high) in enumerate(pairs, 1):
-            done(number / len(steps))
+            report(number, len(steps))
             with np.errstate(all="ignore"):
                 for of_degree, followed in zip(goals, (low, high), strict=False):
                     of_degree.add(followed.step, followed.vectors)
@@ -145,7 +160,7 @@ class _Comparison:
 
     @property
     def least(self) -> float:
-        """The smallest difference that matters, so far."""
+        """The smallest difference between the degrees that would still change the result."""
         return self._at_outputs.least or self._anywhen.error
 
     def add(self, step: Step, piece: Times, is_last: bool, low: Vectors, high: Vectors) -> None:
@@ -178,7 +193,7 @@ class _Comparison:
     def _compared(
         self, step: Step, piece: Times, theta: Array, low: Vectors, high: Vectors
     ) -> tuple[Times, Array, Array, Array]:
-        """The times, the higher degree's rows and values, and the differences of the values."""
+        """The times theta of a step, the higher degree's rows and values, and the differences in value."""
         weights = value_weights(theta, self._settings.method.order)
         rows = high.combined(weights)
         values = self._meter.values(self._rich.elements, rows)
@@ -186,17 +201,15 @@ class _Comparison:
         return piece._replace(offsets=step.start + theta * step.width), rows, values, differences
 
     def conclusion(self, goals: list[Values]) -> SpaceError:
-        """With the goals of both degrees, if they were followed."""
+        """This species' space error. `goals` has both degrees' probes and outflows, if any were taken."""
         peak = self._anywhen.conclusion()
-        judged, layer = (
-            self._at_outputs.conclusion() if self._has_outputs else peak,
-            self._layers.conclusion(),
-        )
+        judged = self._at_outputs.conclusion() if self._has_outputs else peak
+        layer = self._layers.conclusion()
         at_probes = None
         if goals:
             of_u, outflows = (np.abs(high - low).max(axis=0) for low, high in zip(*goals, strict=True))
             if self._discontinuity and (own := self._rich.measured[self._species].observables.outflows):
-                outflows[own.is_fixed] = 0  # what flows between the clashing values is infinite
+                outflows[own.is_fixed] = 0  # what flows between the two values is infinite
             self._by_goal = np.nan_to_num(np.r_[of_u, outflows], nan=_LARGEST, posinf=_LARGEST)
             at_probes = float(self._by_goal.max())
             if not self._marker:  # which has an allowance of its own

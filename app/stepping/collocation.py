@@ -29,7 +29,7 @@ type Columns = slice | NDArray[np.intp]
 
 
 def value_weights(theta: Array, order: int) -> Array:
-    """Columns for U(0), then for each Y_l."""
+    """The matrix, of shape (theta, order + 1), that takes (U(0), Y) to U at fractions theta of a step."""
     p = shifted_legendre(theta, order + 1)
     higher = (p[:, 2:] - p[:, :-2]) / (4 * np.arange(1, order) + 2)
     return np.column_stack([np.ones_like(theta), theta, higher])
@@ -63,7 +63,7 @@ class StepMatrices:
         self.value = regular.value[: self.order, 1:].copy()
 
     def derivative_at(self, sampling: Sampling) -> Array:
-        """The rows of D at any samples."""
+        """The matrix that takes Y to the derivative at the samples, over the scale."""
         if len(self._shares) == 1:
             return sampling.derivatives[self._first]
         terms = sampling.derivatives[self._first : self._first + len(self._shares)]
@@ -91,11 +91,11 @@ class Grouping:
         self.columns = [self._columns(derivative) for derivative in range(max(of_species) + 1)]
 
     def by_column(self, values: Array) -> Array:
-        """From values by derivative, along the last axis. A single one is left to be broadcast."""
+        """Spreads values, one per derivative along the last axis, over the columns; one broadcasts."""
         return values if len(self.columns) == 1 else values[..., self.of_columns]
 
     def _columns(self, derivative: int) -> Columns:
-        """A slice where one will do, since that is faster."""
+        """The columns that the derivative acts on, as a slice where one will do, since that is faster."""
         species = np.flatnonzero(self.of_species == derivative)
         if len(species) == len(self.of_species):
             return slice(None)
@@ -105,7 +105,7 @@ class Grouping:
 
 
 class StepEquations:
-    """scale * D Y + V L Y. Each distinct derivative has its own scale and D."""
+    """The collocation equations' left side, scale * D Y + V L Y, with a scale and a D for each derivative."""
 
     def __init__(self, parts: list[tuple[StepMatrices, float]], grouping: Grouping) -> None:
         self.parts, self.grouping = parts, grouping
@@ -115,11 +115,14 @@ class StepEquations:
 
     @property
     def shifts(self) -> Array:
-        """By derivative: a typical eigenvalue of scale * V^-1 D."""
+        """A typical eigenvalue of scale * V^-1 D, for each distinct derivative."""
         return np.array([scale * matrices.typical_shift for matrices, scale in self.parts])
 
     def subtract_from(self, out: Array, unknowns: Array, sampling: Sampling | None = None) -> None:
-        """At the collocation points, for the rows Y and L Y; or at samples, for Y, L U(0) and L Y."""
+        """Subtracts the left side from `out`, at the collocation points or at the times of a sampling.
+
+        `unknowns` has the rows Y and L Y; with a sampling, the rows Y, L U(0) and L Y.
+        """
         value = sampling.value if sampling else self.value
         blocks = [
             scale * (one.derivative_at(sampling) if sampling else one.derivative) for one, scale in self.parts
@@ -132,7 +135,7 @@ class StepEquations:
 
 
 class Collocation:
-    """The method of one order, for the distinct derivatives of the species. The first has the least alpha."""
+    """The matrices and samples of one order, for the species' distinct derivatives, least alpha first."""
 
     def __init__(self, derivatives: tuple[Derivative, ...], order: int) -> None:
         self.derivatives, self.order, self.alpha = derivatives, order, derivatives[0].alpha
@@ -153,7 +156,7 @@ class Collocation:
         return Sampling(theta, derivatives, value_weights(theta, self.order))
 
     def first_step_fractions(self, powers: Array) -> Array:
-        """The theta for which theta^alpha has those values, for the order alpha of any term."""
+        """The fractions theta for which theta^alpha is one of `powers`, for the order alpha of any term."""
         return np.unique([powers ** (1 / alpha) for one in self.derivatives for alpha, _ in one.terms])
 
     def least_symbol(self, time: float) -> float:
@@ -171,22 +174,22 @@ class Collocation:
 
     @cached_property
     def fit(self) -> Array:
-        """From values at the regular samples to (U(0), Y), by least squares."""
+        """The matrix that takes values at the regular samples to (U(0), Y), by least squares."""
         return np.linalg.pinv(self.regular.value)
 
     @cached_property
     def inner_nodes(self) -> Array:
-        """Chebyshev nodes, which keep clear of both ends of a step."""
+        """order + 1 Chebyshev nodes on (0, 1), which keep clear of both ends of a step."""
         return (1 - np.cos(np.pi * (np.arange(self.order + 1) + 0.5) / (self.order + 1))) / 2
 
     @cached_property
     def interpolation(self) -> Array:
-        """From values at the inner nodes to (U(0), Y)."""
+        """The matrix that takes values at the inner nodes to (U(0), Y)."""
         return np.linalg.inv(value_weights(self.inner_nodes, self.order))
 
     @cached_property
     def jump_responses(self) -> list[float]:
-        """By derivative: the peak of residual / barrier(end of step) on a short step after a unit jump."""
+        """For each derivative, the peak of theta^alpha |residual| on a short step after a unit jump in f."""
         peaks = []
         for derivative, matrices in zip(self.derivatives, self._leading, strict=True):
             increments = np.linalg.solve(matrices.derivative, np.ones(self.order))

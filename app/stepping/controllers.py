@@ -11,27 +11,27 @@ from typing import Protocol
 
 from app.stepping.trial import Trial
 
-type Attempt = Callable[[float], Trial]
+type TryWidth = Callable[[float], Trial]
 
 
 class Controller(Protocol):
     """Chooses the length of each step."""
 
-    def first_step(self, attempt: Attempt, limit: float, guess: Callable[[], float]) -> Trial:
-        """The first step of a piece, at most `limit` long."""
-        ...
+    def first_step(self, attempt: TryWidth, limit: float, guess: Callable[[], float]) -> Trial:
+        """An acceptable first step of a piece, at most `limit` long. `guess` estimates its width."""
 
-    def next_step(self, attempt: Attempt, limit: float, offset: float, last_width: float) -> Trial: ...
+    def next_step(self, attempt: TryWidth, limit: float, offset: float, last_width: float) -> Trial:
+        """An acceptable step from that offset after the breakpoint, at most `limit` long."""
 
 
 class Search:
-    """The paper's Algorithm 1: scale the step by q until the outcome changes, and keep the last good one."""
+    """Algorithm 1's inner loop: scale the step by Q until the outcome changes, and keep the last good one."""
 
     def __init__(self, alpha: float, q: float) -> None:
         self._q = q
         self._first_factor = max(2 ** min(2 / alpha, 60), q)
 
-    def first_step(self, attempt: Attempt, limit: float, guess: Callable[[], float]) -> Trial:
+    def first_step(self, attempt: TryWidth, limit: float, guess: Callable[[], float]) -> Trial:
         factor = self._first_factor
         best = self._search(attempt, limit, attempt(limit), factor)
         while factor > self._q:
@@ -39,11 +39,11 @@ class Search:
             best = self._search(attempt, limit, best, factor)
         return best
 
-    def next_step(self, attempt: Attempt, limit: float, offset: float, last_width: float) -> Trial:
+    def next_step(self, attempt: TryWidth, limit: float, offset: float, last_width: float) -> Trial:
         return self._search(attempt, limit, attempt(min(last_width, limit)), self._q)
 
     @staticmethod
-    def _search(attempt: Attempt, limit: float, trial: Trial, factor: float) -> Trial:
+    def _search(attempt: TryWidth, limit: float, trial: Trial, factor: float) -> Trial:
         width = trial.width
         if not trial.is_acceptable:
             while not trial.is_acceptable:
@@ -74,18 +74,19 @@ _MOST_WIDENING = 50
 
 
 def _closeness(width: float, offset: float) -> float:
-    """Polynomials on the step converge like powers of this, given a singularity at the breakpoint."""
+    """A step's nearness to the singularity at its breakpoint: 1 / rho of the Bernstein ellipse through it."""
     growth = width / offset
     return growth / (1 + math.sqrt(1 + growth)) ** 2
 
 
 def _width(closeness: float, offset: float) -> float:
+    """The width of the step at that offset with that closeness: the inverse of `_closeness`."""
     closeness = min(closeness, _MOST_CLOSENESS)
     return offset * 4 * closeness / (1 - closeness) ** 2
 
 
 class Predictive:
-    """Models residual / barrier as K * closeness^power, and extrapolates K from the last two steps."""
+    """A controller that models residual / barrier as K closeness^power, with K from the last two steps."""
 
     def __init__(self, alpha: float, order: int) -> None:
         self._alpha, self._order = alpha, order
@@ -93,7 +94,7 @@ class Predictive:
         self._second_closeness = 0.15 + 0.06 * order
         self._seen: list[tuple[float, float]] = []  # log(offset) and log(K) on this piece
 
-    def first_step(self, attempt: Attempt, limit: float, guess: Callable[[], float]) -> Trial:
+    def first_step(self, attempt: TryWidth, limit: float, guess: Callable[[], float]) -> Trial:
         self._seen = []
         width = guess()
         # After a jump the ratio grows like width^alpha; with no jump to speak of, faster.
@@ -130,7 +131,7 @@ class Predictive:
         secant = rise / (math.log(trial.width) - math.log(previous.width))
         return min(max(secant, self._alpha / 3), self._order + 2)
 
-    def next_step(self, attempt: Attempt, limit: float, offset: float, last_width: float) -> Trial:
+    def next_step(self, attempt: TryWidth, limit: float, offset: float, last_width: float) -> Trial:
         width = self._predicted(offset, last_width)
         if limit <= _STRETCH * width:
             width = limit

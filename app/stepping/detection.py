@@ -1,4 +1,4 @@
-"""Locates a jump in data that can only be evaluated."""
+"""Locates a jump in data that can only be evaluated, which sharpens the paper's section 4."""
 
 import math
 from collections.abc import Callable

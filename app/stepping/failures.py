@@ -15,7 +15,7 @@ class GrowthError(ToleranceError):
 
 
 class OutgrownError(GrowthError):
-    """Ends a pass whose bound has run away. It never reaches the user."""
+    """Ends an attempt whose bound has run away, so that an estimate can follow. It never reaches the user."""
 
 
 class BlowUpError(ToleranceError):
@@ -151,7 +151,7 @@ def linear_growth(derivative: Derivative, rate: float, final_time: float) -> Tol
 
 
 def followed_growth(lam: float, modest_until: float, is_sudden: bool, has_species: bool) -> ToleranceError:
-    """Up to `modest_until` the growth was harmless. `is_sudden`: it then became hopeless within one step."""
+    """The error for a bound that was harmless up to `modest_until`; `is_sudden`: one step ruined it."""
     remedy = f"{ESTIMATE} to solve it with an estimated error"
     cause = "the coupling of the species gives" if has_species else "the slope of the nonlinear term falls to"
     if is_sudden:
@@ -172,7 +172,7 @@ def growth_below_rounding(growth: float, final_time: float) -> ToleranceError:
     )
 
 
-def passes_exhausted() -> ToleranceError:
+def attempts_exhausted() -> ToleranceError:
     return GrowthError(f"errors grow further on every pass; {ESTIMATE}, or shorten final_time")
 
 

@@ -48,7 +48,7 @@ def largest_growth(derivatives: Sequence[Derivative], rate: float, elapsed: floa
 
 
 def acting_order(derivative: Derivative, time: float) -> float:
-    """The mean of the orders, weighted by the terms' shares of the pace at that time."""
+    """The mean of the derivative's orders, weighted by their terms' shares of its symbol at 1 / time."""
     return sum(alpha * weight * time**-alpha for alpha, weight in derivative.terms) / derivative.symbol_at(
         time
     )
@@ -61,7 +61,7 @@ def time_of_modest_growth(derivative: Derivative, rate: float) -> float:
 
 
 def error_bound(derivative: Derivative, terms: Sequence[Term], origin: float, offset: float) -> float:
-    """E at origin + offset, from the terms that have begun by then."""
+    """The bound sum_k a_k E_alpha(rate (t - s_k)^alpha) at t = origin + offset, from those terms."""
     elapsed = np.maximum([(origin - term.time) + offset for term in terms], 0.0)
     return math.fsum(growth_factor(derivative, terms[0].rate, elapsed) * [term.amplitude for term in terms])
 

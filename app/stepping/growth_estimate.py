@@ -1,4 +1,4 @@
-"""How much the bound of a nonlinear problem will grow, from lambda along an earlier pass."""
+"""How much the bound of a nonlinear problem will grow, from lambda along an earlier integration."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -11,14 +11,14 @@ from app.stepping.steps import Step
 
 # Of T^-alpha: a lambda above minus this lets nothing grow to speak of.
 _HARMLESS = 0.01
-# The next pass has other steps, so its growth may end a little later.
+# The next attempt has other steps, so its growth may end a little later.
 _LATER = 1.2
 # Of T^-alpha: a slope this steep comes from a pole.
 _POLE = 1e6
 
 
 class GrowthEstimate(NamedTuple):
-    """The bound's growth, when the growth is over (None: never), and until when it is modest."""
+    """The factor by which the bound grows, when that ends (None: never), and until when it is modest."""
 
     growth: float
     ends: float | None
@@ -29,6 +29,7 @@ class GrowthEstimate(NamedTuple):
 def estimate_growth(
     steps: Sequence[Step], derivatives: Sequence[Derivative], final_time: float, comparison: Comparison
 ) -> GrowthEstimate:
+    """The growth of the bound over those steps, if it rested on that comparison function."""
     parameters, symbol = BarrierParameters(1.0, 0.0, comparison.gain), least_symbol(derivatives, final_time)
     barrier = FollowingBarrier(derivatives, final_time, parameters, 1.0, is_normalized=False)
     growth, modest_until, last_growing = 1.0, 0.0, 0.0

@@ -3,7 +3,7 @@
 A panel replaces U' on an interval by point masses at Chebyshev nodes, which is interpolation of the kernel.
 Merging keeps the moments exactly, so errors do not pile up. The kernel is a Stieltjes function, so at a
 distance d from a panel of width w its relative interpolation error is at most 1 / T_n(1 + 2 d / w).
-Positions are ages, counted back from the front: sums of step lengths, in which nothing cancels.
+Positions are ages, counted back from the present: sums of step lengths, in which nothing cancels.
 """
 
 import math
@@ -31,7 +31,7 @@ class _Blocks:
 
     @property
     def spans(self) -> Array:
-        """Rows: the age of each block's recent end, its width, and a bound on the variation of U in it."""
+        """Three rows: the age of each block's recent end, its width, and a bound on U's variation in it."""
         return self._spans[:, : self.count]
 
     @property
@@ -81,7 +81,7 @@ class History:
         self._panel_errors = np.empty(0)
 
     def subtract_from(self, load: Array, ahead: Array) -> Array | float:
-        """Takes the past's share of the derivative, `ahead` of the front. Returns a bound on its error."""
+        """Subtracts the past's share of D U, at times `ahead` of the present. Returns bounds on its error."""
         kernel = self._kernel
         if self._steps.count:
             ages, widths, _ = self._steps.spans
@@ -97,7 +97,7 @@ class History:
     def append(
         self, increments: Array, width: float, variation: float, allowed: Callable[[float], float]
     ) -> None:
-        """`allowed(age)` limits a panel's variation times its relative kernel error."""
+        """Adds a step, and merges old ones. `allowed(age)` limits a panel's variation times kernel error."""
         if not self._kernel.derivative.memory:
             return
         self._steps.spans[0] += width
@@ -156,7 +156,7 @@ def _hull(group: list[_Member]) -> tuple[float, float, float]:
 
 
 class Histories:
-    """One for each distinct derivative, on its columns of the rows."""
+    """A `History` for each distinct derivative, on the columns of the species that have it."""
 
     def __init__(
         self, kernels: list[Kernel], columns: Sequence[Columns], row: Array, merge_every: int
@@ -167,7 +167,7 @@ class Histories:
         ]
 
     def subtract_from(self, load: Array, ahead: Array) -> list[Array | float]:
-        """Returns a bound on the error of each."""
+        """Subtracts the past's share of D U from the load, and returns each history's bounds on its error."""
         if len(self._parts) == 1:
             return [self._parts[0][2].subtract_from(load, ahead)]
         errors = []
@@ -180,7 +180,7 @@ class Histories:
     def append(
         self, increments: Array, width: float, variation: float, allowed: Callable[[float, float], float]
     ) -> None:
-        """`allowed` takes alpha and the age."""
+        """Adds a step to each history. `allowed(alpha, age)` limits the error of a panel."""
         for alpha, columns, history in self._parts:
             history.append(
                 np.ascontiguousarray(increments[:, columns]), width, variation, partial(allowed, alpha)

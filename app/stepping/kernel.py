@@ -27,7 +27,7 @@ def panel_shares(fractions: Array) -> Array:
 
 
 def shifted_legendre(s: Array, order: int) -> Array:
-    """P_0 .. P_{order-1} on [0, 1], along a new last axis."""
+    """The Legendre polynomials P_0 .. P_{order-1} of [0, 1] at s, along a new last axis."""
     return legendre.legvander(2 * s - 1, order - 1)
 
 
@@ -44,11 +44,11 @@ class Kernel:
         self._near = np.reshape(near, (-1, 3, order, order)).swapaxes(0, 1)
 
     def within(self, theta: Array) -> Array:
-        """Of each term without its weight, on a step of unit width; the result has axes (term, theta, l)."""
+        """The weights of Y in each unweighted term, at fractions of a unit step; axes (term, theta, l)."""
         return np.array([self._within(alpha, theta) for alpha, _ in self.derivative.terms])
 
     def after(self, distances: Array, widths: Array) -> Array:
-        """At distances (time, step) after the steps' ends; the result has axes (time, step, l)."""
+        """The weights of Y at distances (time, step) past the ends of earlier steps; axes (time, step, l)."""
         reach = distances[..., None] + widths[:, None] * (1 - GAUSS_NODES)
         weights = self.derivative.kernel(reach.reshape(-1, len(GAUSS_NODES))) @ self.masses
         weights = weights.reshape(*distances.shape, self.order)
@@ -73,9 +73,10 @@ class Kernel:
         )
 
     def _near_polynomials(self, alpha: float) -> Array:
-        """Gauss-Jacobi rules over [0, 1 + d] and [1, 1 + d] are exact, and polynomials in d.
+        """The kernel's moments at a small distance d past a step, as polynomials in d.
 
-        Their difference has a rule of its own, with one more power of 1 - s in the weight.
+        They are Gauss-Jacobi rules over [0, 1 + d] and [1, 1 + d], which are exact, and their difference.
+        That has a rule of its own, with one more power of 1 - s in the weight.
         """
         whole, excess, difference = polynomials = np.empty((3, self.order, self.order))
         own_nodes, own_weights = self._rules[alpha]
@@ -92,6 +93,6 @@ class Kernel:
 
 
 def _jacobi(order: int, alpha: float, exponent: float) -> tuple[Array, Array]:
-    """Nodes and weights for the weight (1 - s)^exponent / Gamma(1 - alpha) on [0, 1]."""
+    """Gauss-Jacobi nodes and weights for the weight (1 - s)^exponent / Gamma(1 - alpha) on [0, 1]."""
     nodes, weights = roots_jacobi(order + 1, exponent, 0)
     return (nodes + 1) / 2, weights / (math.gamma(1 - alpha) * (1 + exponent) * weights.sum())

@@ -24,7 +24,7 @@ _STEEPENING, _SHORTER = 10.0, 1e-3
 
 
 class NewtonProblem(NamedTuple):
-    """scale * D Y + V L Y + g(times, held + V Y) = load."""
+    """The collocation equations scale * D Y + V L Y + g(times, held + V Y) = load, for the increments Y."""
 
     times: Times
     held: Array
@@ -33,7 +33,7 @@ class NewtonProblem(NamedTuple):
 
 
 class Newton:
-    """With a Jacobian per collocation point where the space can solve for that, and else with one for all."""
+    """Newton's method, with a Jacobian per collocation point where that is cheap, else with one for all."""
 
     def __init__(self, system: System, parameters: BarrierParameters) -> None:
         assert system.nonlinearity
@@ -43,7 +43,7 @@ class Newton:
         self.may_shift = parameters.is_estimate and self._reaction.is_nodal
 
     def solve(self, equations: NewtonProblem, targets: Array, radius: float) -> tuple[Array, Array]:
-        """Y and L Y, to within a target per row if it can."""
+        """Y and L Y whose defect is within a target per collocation point, or else the best iterate."""
         times, held, step, load = equations
         increments, L_y = np.zeros_like(load), np.zeros_like(load)
         best, stalls, is_slow, kept = math.inf, 0, False, (increments, L_y)
@@ -86,6 +86,8 @@ class Newton:
         return residual - np.clip(residual, -allowed, allowed)
 
     def is_steep(self, times: Times, u: Array, radius: float) -> bool:
+        """Whether g jumps, or is infinitely steep, within the radius of u."""
+
         def largest_quotient(step: float) -> float:
             rise = self._reaction.at_nodes(times, u + step) - self._reaction.at_nodes(times, u - step)
             return float(self._space.quick_norms(np.nan_to_num(rise))[0]) / step
@@ -106,7 +108,7 @@ class Newton:
     def _anchored_correction(
         self, stages: Stages, equations: NewtonProblem, u: Array, defect: Array
     ) -> tuple[Array, Array]:
-        """Linearises g where each node's own equation would be met, and not at u.
+        """The correction to Y and L Y, with g linearised where each node's own equation would be met.
 
         That is Newton's method in rate * u + g(u), of which both u and g are Lipschitz functions for any
         rising g. The plain method cycles where g is steep.

@@ -27,7 +27,7 @@ def tail(coefficients: Array) -> float:
 
 
 class Piecewise(NamedTuple):
-    """Each interval runs from its start to its end after its origin, as a step does.
+    """A function of time that is a polynomial on each interval from origin + start to origin + end.
 
     The coefficients are those of Legendre polynomials, with the axes (interval, degree, column).
     """
@@ -58,7 +58,7 @@ class FractionalIntegral:
         self._ends_after = lru_cache(maxsize=2)(lambda origin: (self._origins - origin) + self._ends)
 
     def __call__(self, origin: float, offsets: Array) -> Array:
-        """A row per instant origin + offset. The end of an interval belongs to it."""
+        """The values, with a row per instant origin + offset. The end of an interval belongs to it."""
         # Rounding must not put a plain time just past an end, where a rate is infinite.
         inside = offsets - 2 * np.spacing(offsets) * (origin == 0)
         intervals = np.minimum(self._ends_after(origin).searchsorted(inside), len(self._ends) - 1)
@@ -70,12 +70,12 @@ class FractionalIntegral:
         return values
 
     def _increments(self, intervals: Any) -> Array:
-        """They are made as needed, since a long run has many intervals."""
+        """The increments Y of the integrand on those intervals. They are not kept, as a run has many."""
         coefficients = self._coefficients[intervals]
         return _SLOPES @ coefficients if self._as_rate else self._widths[intervals, None, None] * coefficients
 
     def _jumps(self, intervals: Any) -> Array:
-        """At their starts; they count only for a rate."""
+        """The function's jumps at the starts of those intervals for a rate, and else zeros."""
         before = (intervals > 0)[:, None] * (AT_ENDS[1] @ self._coefficients[intervals - 1])
         return self._as_rate * (AT_ENDS[0] @ self._coefficients[intervals] - before)
 
@@ -91,12 +91,11 @@ class FractionalIntegral:
         return values + derivative.kernel(into[:, None] + ages) @ masses
 
     def _gaps(self, earlier: Any, origin: float, offset: float) -> Array:
-        """From the ends of those intervals to origin + offset."""
+        """The times from the ends of the `earlier` intervals to origin + offset."""
         return np.maximum(((origin - self._origins[earlier]) - self._ends[earlier]) + offset, 0.0)
 
     def _before(self, interval: int) -> tuple[Any, Array, Array, Array]:
-        """Seen from that interval's start: the intervals nearby with their gaps, and the ages and sizes of
-        the point masses that stand for all else."""
+        """The past of an interval: near intervals, their gaps, and ages and point masses for the rest."""
         start = self._origins[interval], self._starts[interval]
         listed: list[int] = []
         ages: list[Array] = [np.empty(0)]

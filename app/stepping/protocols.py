@@ -1,7 +1,7 @@
 """All that the stepping sees of space.
 
-Arrays hold a row per time and a column per locally owned coefficient, or per vector of a small basis.
-Species take turns along a row. It stands for a function, such as M^-1 A u, and never for a load vector.
+Arrays hold a row per time and a column per locally owned coefficient, or per vector of a reduced basis.
+Species take turns along a row. A row stands for a function, such as M^-1 A u, and never for a load vector.
 Every method is collective and returns the same scalars on all ranks.
 """
 
@@ -16,13 +16,13 @@ from app.stepping.barriers.parameters import Comparison
 from app.stepping.collocation import Collocation, Grouping, StepEquations
 
 ROUNDING = 4e-15
-# Rounding in L acts as a reaction of up to 1.2e-16 of its diagonal, as measured in 1D to 3D. The engine holds
-# rounding to a twentieth of the bound, so this keeps it to a half.
+# Rounding in L acts as a reaction of up to 1.2e-16 of its diagonal, as measured in 1D to 3D. The watchdog
+# holds rounding to a twentieth of the bound, so this keeps it to a half.
 LEAK = 1.2e-17
 
 
 class Space(Protocol):
-    """L and the norm, on rows."""
+    """The operator L and the norm, as they act on rows."""
 
     row_length: int  # over all ranks
 
@@ -30,23 +30,18 @@ class Space(Protocol):
         self, step: StepEquations, load: Array, targets: Array, slope: Array | None
     ) -> tuple[Array, Array]:
         """Y and L Y, where scale * D Y + V (L + slope) Y = load, to within a target per row if it can."""
-        ...
 
     def norms(self, rows: Array, scales: Array) -> Array:
         """The norm of each row. Only the largest norm / scale needs to be sharp. NaN counts as infinite."""
-        ...
 
     def quick_norms(self, rows: Array) -> Array:
-        """Close to the norms as a rule. No bound rests on them."""
-        ...
+        """A cheap approximation to the norm of each row. No bound rests on it."""
 
     def ceilings(self, rows: Array) -> Array:
-        """Quick upper bounds on the norms."""
-        ...
+        """A cheap upper bound on the norm of each row."""
 
     def sizes(self, rows: Array) -> Array:
         """The size of each row in the user's norm, which `norms` may overstate."""
-        ...
 
 
 class Stages(Protocol):
@@ -57,7 +52,6 @@ class Stages(Protocol):
 
     def solve(self, step: StepEquations, load: Array, slopes: Array) -> tuple[Array, Array]:
         """Y and L Y, where scale * D Y + (L + slopes) V Y = load."""
-        ...
 
 
 class Watch(Protocol):
@@ -70,23 +64,20 @@ class Watch(Protocol):
 
 
 class Forcing(Protocol):
-    """`accuracy` is the error allowed in each row."""
+    """The source and the Dirichlet data, as rows at given times."""
 
     @property
     def watches(self) -> Sequence[Watch]: ...
 
     def source(self, times: Times, accuracy: Array) -> Array:
-        """A new array, with the boundary data folded in."""
-        ...
+        """A new array of f, with the boundary data folded in: a row per time, within its `accuracy`."""
 
     def lift(self, times: Times) -> Array | None:
         """What Dirichlet data add to the solution; None if there are none."""
-        ...
 
     @property
     def without_lift(self) -> Callable[[Array], Array]:
-        """Gives new rows, less the lift of their Dirichlet values."""
-        ...
+        """A function that takes rows of u, and returns them less the lift of their Dirichlet values."""
 
 
 class Path(NamedTuple):
@@ -103,9 +94,9 @@ class Path(NamedTuple):
 
 
 class Nonlinearity(Protocol):
-    """g(t, u), on rows of finite element coefficients. It includes how far L is from its steady stand-in."""
+    """g(t, u) on rows of finite element coefficients. It includes L's change from frozen coefficients."""
 
-    # Of the features of g that the solution has met: the least width, as a norm. Infinite if there is none.
+    # The least width, as a norm, of the features of g that the solution has met. Infinite if there is none.
     @property
     def narrowest(self) -> float: ...
 
@@ -118,25 +109,20 @@ class Nonlinearity(Protocol):
 
     def slopes(self, times: Times, u: Array, radius: float) -> Array:
         """The Jacobian at each time, in the form that the space's solvers take."""
-        ...
 
     def coefficients(self, times: Times) -> Array | None:
         """Samples of the coefficients of L that change with t, over their sizes; None if there are none."""
-        ...
 
     def at_nodes(self, times: Times, u: Array) -> Array:
-        """g at each node by itself, which `values` differs from near boundaries and interfaces."""
-        ...
+        """g at each node by itself, which differs from `values` near boundaries and interfaces."""
 
     def require_finite(self, times: Times, u: Array) -> None: ...
 
     def least_slope(self, times: Times, u: Array, radius: float) -> float:
         """The least difference quotient of g between u and anything within the radius of it."""
-        ...
 
     def between_samples(self, path: Path, radius: float, barrier: float) -> tuple[Array, float]:
         """What the regular samples miss of g: fractions of the step to sample too, and a least slope."""
-        ...
 
 
 @dataclass(frozen=True)
@@ -155,7 +141,7 @@ class GatheredRounding:
 
 @dataclass(frozen=True)
 class System:
-    """D u + L u + g(t, u) = f(t), discrete in space."""
+    """D u + L u + g(t, u) = f(t), discrete in space: the paper's equation (1), with a nonlinear term."""
 
     space: Space
     forcing: Forcing
@@ -174,5 +160,5 @@ class System:
     # Jumps of the data that no formula shows, and that were found in preparing them.
     found_jumps: Sequence[float] = ()
     grouping: Grouping = field(default_factory=Grouping)
-    weighing: str = ""  # see `Premises`
+    weighing: str = ""  # see `BarrierParameters`
     gathered_rounding: GatheredRounding | None = None

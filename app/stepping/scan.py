@@ -1,7 +1,6 @@
 """Looks between a step's samples for what they would miss, such as a narrow pulse."""
 
 import math
-from collections.abc import Sequence
 from functools import lru_cache
 from itertools import pairwise
 
@@ -11,6 +10,7 @@ from numpy.polynomial.chebyshev import chebvander
 from app.problem.times import Array, Times, spread_times
 from app.stepping.collocation import Collocation
 from app.stepping.protocols import Forcing, Watch
+from app.stepping.settings import IntegrationSettings
 
 _WORTH_A_SAMPLE = 0.02  # of the barrier
 _MOST_SWITCHES = 4
@@ -24,7 +24,7 @@ def _smooth_fit(method: Collocation) -> tuple[int, Array]:
 
 
 class ScanGrid:
-    """Fractions of a step: its regular samples, then `count` equally spaced ones."""
+    """A dense grid on a step, as fractions `theta`: the regular samples, then `count` equally spaced ones."""
 
     def __init__(self, method: Collocation, count: int) -> None:
         self._method = method
@@ -52,19 +52,12 @@ class ScanGrid:
 class Scanner:
     """Finds the instants in a step at which the data call for more samples of the residual."""
 
-    def __init__(
-        self,
-        method: Collocation,
-        forcing: Forcing,
-        final_time: float,
-        switches: Sequence[float],
-        hides_jumps: bool,
-    ) -> None:
-        """`switches` are switching times of formulas that the stepping has not been told about."""
-        self._method, self._watches, self._final_time = method, forcing.watches, final_time
+    def __init__(self, settings: IntegrationSettings, forcing: Forcing) -> None:
+        method, switches = settings.method, settings.switches
+        self._method, self._watches, self._final_time = method, forcing.watches, settings.final_time
         self._switches = np.array([*switches, math.inf])
         # A kink that nobody has announced gives the residual a cusp, however short the step.
-        self._least_points = POINTS_FOR_A_CUSP if hides_jumps else 0
+        self._least_points = POINTS_FOR_A_CUSP if settings.hides_jumps else 0
         # A grid of so few points is no finer than the residual's own samples.
         self._sampled_points = 1 / float(np.diff(np.sort(method.regular.theta), prepend=0.0).max())
         self.is_idle = not (self._watches or switches)

@@ -1,4 +1,4 @@
-"""What one run of the engine is to do."""
+"""The settings of one integration over the whole time."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -19,7 +19,7 @@ _TYPICAL_TERMS = 30
 
 @dataclass(frozen=True)
 class IntegrationSettings:
-    """The method, the times to pass, and what the barrier rests on."""
+    """The collocation method, the user's options, the times to pass, and the barrier's parameters."""
 
     method: Collocation
     options: Solver
@@ -27,11 +27,16 @@ class IntegrationSettings:
     breakpoints: Sequence[float]  # the first is the start
     weights: str | Sequence[float]
     parameters: BarrierParameters
-    amplification: float
+    amplification: float  # see `System`
     is_nonlinear: bool
     switches: Sequence[float] = ()  # of formulas, if they are not among the breakpoints
-    hides_jumps: bool = False
+    hides_jumps: bool = False  # whether the data may jump at times that nobody has announced
     is_pilot: bool = False  # whether the run is only to show the solution's size
+
+    @property
+    def is_in_absolute_time(self) -> bool:
+        """Whether each step ends at one double, as without the paper's shifting, and not at an offset."""
+        return self.options.strategy in ("barrier", "classical")
 
     @property
     def follows_lambda(self) -> bool:
@@ -39,18 +44,18 @@ class IntegrationSettings:
         return self.is_nonlinear or (len(self.method.derivatives) > 1 and self.parameters.rate < 0)
 
     def assuming(self, **parameters: Any) -> "IntegrationSettings":
-        """A copy with those premises changed."""
+        """A copy in which those fields of the barrier parameters are changed."""
         return replace(self, parameters=replace(self.parameters, **parameters))
 
     def typical_level(self) -> float:
-        """About B / pace after one breakpoint, which says how accurately steps will be solved."""
+        """About B(t) / t^-alpha after one breakpoint: the accuracy in u to which steps will be solved."""
         barrier = self.barrier()
         weight = 1.0 if self.weights == "unit" else 0.9 / min(len(self.breakpoints), _TYPICAL_TERMS)
         barrier.add(barrier.term(self.breakpoints[0], weight, False))
         return float(barrier.first_step_scales().min())
 
     def barrier(self) -> Barrier:
-        """A new barrier of the kind that the premises call for, with no term yet."""
+        """A new barrier of the kind that the parameters call for, with no term yet."""
         setting = self.method.derivatives, self.final_time, self.parameters
         if self.parameters.is_estimate:
             return EstimatingBarrier(*setting)

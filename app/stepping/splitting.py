@@ -1,4 +1,4 @@
-"""The splitting strategy: the data as a sum of parts, each of which starts at one breakpoint."""
+"""The paper's splitting (section 3): the solution as a sum of runs, each driven by one part of the data."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -12,9 +12,9 @@ from app.stepping.weights import Weights
 
 
 class Share:
-    """f(t) - f(start-) up to the next breakpoint, and constant from then on. The shares add up to f.
+    """One sub-problem's part of the data: f(t) - f(start-) up to the next breakpoint, and then constant.
 
-    Holding the last value needs no continuation of a formula beyond its piece, so it works for any data.
+    The parts add up to f. Holding the last value needs no formula beyond its piece, so it works for any data.
     """
 
     def __init__(self, settings: IntegrationSettings, index: int) -> None:
@@ -67,7 +67,9 @@ class _Part:
 
 
 def sub_weights(settings: IntegrationSettings, given: list[float]) -> list[float]:
-    """w_k for each breakpoint, after those that an earlier run has given out."""
+    """Each sub-problem's share w_k of the tolerance, beginning with those that a stored run has given out."""
+    if settings.options.strategy != "split":
+        return [1.0]
     count, chosen = len(settings.breakpoints), []
     weights = Weights(settings.weights, count, hides_jumps=False)
     for index in range(count):
@@ -77,10 +79,12 @@ def sub_weights(settings: IntegrationSettings, given: list[float]) -> list[float
 
 
 def sub_settings(settings: IntegrationSettings, weights: list[float]) -> list[IntegrationSettings]:
-    """One course per breakpoint s_k, with the tolerance w_k * TOL.
+    """The settings of the ordinary runs whose sum is the solution: one, or with `split` one per breakpoint.
 
-    Holding the data makes a kink at the next.
+    That of s_k has the tolerance w_k * TOL, and a breakpoint at s_(k+1), where holding its data makes a kink.
     """
+    if settings.options.strategy != "split":
+        return [settings]
     return [
         replace(
             settings.assuming(tolerance=weight * settings.parameters.tolerance),
@@ -92,7 +96,9 @@ def sub_settings(settings: IntegrationSettings, weights: list[float]) -> list[In
 
 
 def sub_system(system: System, settings: IntegrationSettings, index: int) -> System:
-    """The sub-problem that starts at breakpoint `index` of the whole course."""
+    """The system of sub-problem `index`, under the settings of the whole. Without `split` it is the whole."""
+    if settings.options.strategy != "split":
+        return system
     forcing = _Part(system.forcing, Share(settings, index))
     if index == 0:
         return replace(system, forcing=forcing)

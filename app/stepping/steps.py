@@ -8,10 +8,7 @@ from app.problem.times import Array
 
 @dataclass(frozen=True, slots=True)
 class Term:
-    """One term of the barrier.
-
-    From `time` on it adds amplitude * E_alpha(rate (t - time)^alpha) to the bound.
-    """
+    """A term of the barrier, which adds amplitude * E_alpha(rate (t - time)^alpha) to the bound."""
 
     time: float
     weight: float
@@ -53,7 +50,7 @@ class Residuals(NamedTuple):
 
 
 class Accepted(NamedTuple):
-    """A step as the engine yields it."""
+    """An accepted step with the solution and the sampled residual on it."""
 
     step: Step
     # Rows: U at the start, the increments Y, and (to resume from) L U at the end.

@@ -1,10 +1,13 @@
-"""The weights w_k of the barrier's terms."""
+"""The weights w_k of the barrier's terms, in the paper's equation (5)."""
 
 from collections.abc import Sequence
 from itertools import pairwise
 
-from app.stepping.barriers.steady import Barrier
+from app.stepping import failures
+from app.stepping.barriers.restarting import RestartingBarrier
+from app.stepping.settings import IntegrationSettings
 
+MOST_RESTARTS = 2000
 # Normalized weights keep this share for breakpoints that are found on the way.
 _RESERVE, _RESERVE_FOR_BLACK_BOX = 0.1, 0.5
 _RESTART_SPARE = 30  # terms
@@ -21,7 +24,7 @@ class Weights:
         self.total = 0.0
 
     def next(self, known_ahead: int, is_detected: bool) -> float:
-        """`known_ahead` counts the known breakpoints after this one."""
+        """The weight for the next breakpoint, after which `known_ahead` known ones are still to come."""
         if self._choice == "normalized":
             # Known breakpoints get equal shares; the k-th detected one about 1/(k (k + 1)) of the reserve.
             slots = known_ahead + self._spare_slots + 1 + (self._detected + 1 if is_detected else 0)
@@ -36,14 +39,20 @@ class Weights:
         self.total += weight
 
 
-def equal_weights(count: int, hides_jumps: bool) -> list[float]:
-    """Normalized weights for `restart`, whose terms crowd together unless they are equal."""
-    return [(1 - _RESERVE) / (count + _RESTART_SPARE * hides_jumps)]
+def weights_for(settings: IntegrationSettings) -> Weights:
+    """The weights that the settings ask for. Restarts get equal ones, or they would crowd together."""
+    choice, known = settings.weights, len(settings.breakpoints)
+    if choice in ("normalized", "unit") and isinstance(spare := settings.barrier(), RestartingBarrier):
+        count = _count_terms(spare, [*settings.breakpoints, settings.final_time], MOST_RESTARTS + known)
+        if count == MOST_RESTARTS + known:
+            raise failures.restarts_exhausted(settings.breakpoints[0])
+        if choice == "normalized":
+            choice = [(1 - _RESERVE) / (count + _RESTART_SPARE * settings.hides_jumps)]
+    return Weights(choice, known, settings.hides_jumps)
 
 
-def count_restart_terms(spare: Barrier, times: Sequence[float], most_restarts: int) -> int:
-    """By a dry run with equal weights on a spare barrier. `times` are the breakpoints and the final time."""
-    most = most_restarts + len(times) - 1
+def _count_terms(spare: RestartingBarrier, times: Sequence[float], most: int) -> int:
+    """How many terms a dry run with equal weights needs. `times` are the breakpoints and the final time."""
     for start, end in pairwise(times):
         time: float | None = start
         while time is not None and len(spare.terms) < most:

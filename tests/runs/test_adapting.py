@@ -10,7 +10,7 @@ from dolfinx import fem, mesh
 from mpi4py import MPI
 
 import app
-from app.runs import adapting
+from app.runs import refining
 from app.space.finite_elements import domain_of
 from app.space.measures.marking import plain_marks
 from app.space.meshes.building import domain_from
@@ -253,7 +253,7 @@ def test_at_the_limit_the_best_solution_is_kept_and_the_advice_works(tmp_path, r
 
 
 def test_short_of_memory_it_ends_likewise(monkeypatch):
-    monkeypatch.setattr(adapting, "most_unknowns", lambda comm, dimension: 220)
+    monkeypatch.setattr(refining, "most_unknowns", lambda comm, dimension: 220)
     with pytest.raises(app.ToleranceError, match="would not fit in memory") as failure:
         app.solve(beside_a_sink())
     assert failure.value.solution.summary["reached_time"] == 1

@@ -290,7 +290,7 @@ def test_data_as_people_save_them(relaxing, tmp_path, kind):
     ],
 )
 def test_bad_input_is_refused_before_any_solve(relaxing, monkeypatch, overrides, words):
-    monkeypatch.setattr("app.runs.solve.march", None)
+    monkeypatch.setattr("app.runs.solve.Driver", None)
     problem = relaxing(np.r_[np.ones(39), -0.1]).replace(overrides)
     with pytest.raises(app.InputError, match=words):
         app.fit(problem)

@@ -1,6 +1,6 @@
 """The barrier for runs that claim no bound."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from app.problem.derivative import Derivative
 from app.problem.times import Array
@@ -38,16 +38,16 @@ class EstimatingBarrier(Barrier):
     def holds(self) -> bool:
         return False
 
-    def note_movement(self, movement: float, size: float) -> None:
-        """The solution, of that size, has moved or is about to move that far."""
+    def adapt_to(self, movement: Callable[[], tuple[float, float]]) -> None:
+        distance, size = movement()
         self._size = max(self._size, size)
-        self._movement = max(self._movement, movement, _LEAST_MOVEMENT * size)
+        self._movement = max(self._movement, distance, _LEAST_MOVEMENT * size)
 
     def by_derivative(self, offsets: Array, lam: float) -> list[Array]:
         return [self._share * barrier for barrier in super().by_derivative(offsets, lam)]
 
     def bound(self, offset: float) -> float:
-        """The tolerance's share, which is all that rounding errors have to stay under."""
+        """The terms' share of the tolerance, which is all that rounding errors have to stay under."""
         return self._total
 
     def first_step_scales(self) -> Array:

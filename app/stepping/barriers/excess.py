@@ -65,7 +65,7 @@ class Excess:
         return max(math.ceil(exponent / _EXPONENT_PER_SUBSTEP), _LEAST_SUBSTEPS)
 
     def _graded(self, width: float, count: int, lam: float) -> list[float]:
-        """Equal substeps, the first of them cut ever finer: W's memory can lift it briefly there."""
+        """The widths of `count` equal substeps, the first cut ever finer: W's memory can lift it there."""
         substep, (last_substep, last_lam) = width / count, self._last
         self._last = substep, lam
         if not self.peak:

@@ -25,7 +25,7 @@ class FollowingBarrier(Barrier):
 
         D W + lambda W = max(-lambda, 0) S + surplus,  W(0) = 0.
 
-    The a_k are scaled down by the growth that the premises foresee. lambda holds only within `radius` of
+    The a_k are scaled down by the growth that the parameters expect. lambda holds only within `radius` of
     the computed solution, so the steps have a bound as long as E stays within that, and stays useful.
     """
 
@@ -98,6 +98,6 @@ class FollowingBarrier(Barrier):
         return self._surplus(lam, most)
 
     def _surplus(self, lam: float, most: float) -> float:
-        """Lets B grow with W at the step's start, to stay above the rounding errors of a growing solution."""
+        """The part of B that grows with W, up to `most`, to stay above the rounding errors of a growing u."""
         rate = self._order * (_SURPLUS_OF_LAMBDA * abs(lam) + _SURPLUS_OF_TIME * self._symbol)
         return rate * min(self._excess.value, most) + max(lam, 0.0) * min(self._held or 0.0, most)

@@ -61,11 +61,11 @@ class GrowingBarrier(Barrier):
         return min(math.exp(logarithm + exponent * elapsed), self._most_surplus)
 
     def _spend_on_growth(self, first: Term) -> float:
-        """Returns the amplitude left for the decaying part.
+        """Spends half of the first term on a growing part of B if needed, and returns the amplitude left.
 
         A solution that grows like E soon has rounding errors above any decaying barrier. E is at least
-        exp(z t), where pace(1 / z) = r. So W = exp((z + 1 / T) t - 1) stays below E on [0, T], and has the
-        residual (pace(1 / (z + 1 / T)) - r) W to spare.
+        exp(z t), where symbol(z) = r. So W = exp((z + 1 / T) t - 1) stays below E on [0, T], and has the
+        residual (symbol(z + 1 / T) - r) W to spare.
         """
         derivative, span = self._derivative, self._final_time - first.time
         if float(growth_factor(derivative, self.rate, span)) < STRONG_GROWTH:

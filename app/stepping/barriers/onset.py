@@ -18,7 +18,7 @@ _MERGING_ROOM = 0.99
 
 
 def rise_time(derivatives: Sequence[Derivative], final_time: float) -> float:
-    """What suits those derivatives; 0 for a step."""
+    """The time over which a term of the bound rises: 0, for a step, unless some alpha is near 1."""
     return _RISE_TIME * final_time * any(one.alpha > _NEARLY_ORDINARY for one in derivatives)
 
 
@@ -35,14 +35,18 @@ class Onset:
     step_share: float = 0.0
 
     def height[T: (float, Array)](self, ages: T) -> T:
-        """phi."""
+        """phi at those ages, between 0 and 1."""
         return self.step_share + (1 - self.step_share) * self._rise(ages)
 
     def _rise[T: (float, Array)](self, ages: T) -> T:
         return 1 / (1 + self.rise_time**_POWER * ages**-_POWER)
 
     def residual(self, ages: Array, lam: float) -> Array:
-        """A lower bound on (D + lam) phi, for lam >= 0. A concave phi is its tangent plus older rises."""
+        """A lower bound on (D + lam) phi at those ages, for lam >= 0.
+
+        For a step it is R(t) = lambda + t^-alpha / Gamma(1 - alpha), the paper's equation (3). A rising
+        phi is concave, and so is its tangent plus older rises.
+        """
         kernel = self.derivative.kernel(ages)
         if not self.rise_time:
             return kernel + lam
@@ -53,5 +57,5 @@ class Onset:
         return self.step_share * (kernel + lam) + (1 - self.step_share) * of_rise
 
     def share_of_symbol(self, age: float) -> float:
-        """D phi / pace."""
+        """D phi at that age, over the derivative's symbol: 1 / Gamma(1 - alpha) for a step."""
         return float(self.residual(np.array([age]), 0.0)[0]) / self.derivative.symbol_at(age)

@@ -1,11 +1,11 @@
-"""What a barrier rests on."""
+"""The parameters of a barrier, and of the comparison function that may raise it."""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 
 class Comparison(NamedTuple):
-    """What a function psi >= 1 with L psi >= (lambda + gain) psi offers. The default is psi = 1."""
+    """A comparison function psi >= 1 with L psi >= (lambda + gain) psi, as two numbers; by default 1."""
 
     gain: float = 0.0
     cost: float = 1.0  # max psi, by which the barrier is lowered
@@ -13,7 +13,7 @@ class Comparison(NamedTuple):
 
 @dataclass(frozen=True)
 class BarrierParameters:
-    """They are stored with the steps, because a resumed run has to go on under the same barrier."""
+    """The numbers that define a barrier. They are stored, since a resumed run must go on under the same."""
 
     tolerance: float
     lam: float  # of L alone, without `gain`
@@ -37,7 +37,7 @@ class BarrierParameters:
     weighing: str = ""
 
     def estimating(self) -> "BarrierParameters":
-        """Those of a first pass that claims no bound."""
+        """These parameters, changed for a first attempt that estimates its error and claims no bound."""
         return replace(self, is_estimate=True, tightening=0.5, cost=1.0)
 
     @property
@@ -46,5 +46,5 @@ class BarrierParameters:
 
     @property
     def rate(self) -> float:
-        """lambda of L, with what diffusion adds."""
+        """lambda of L, plus the gain of the comparison function."""
         return self.lam + self.gain

@@ -1,4 +1,4 @@
-"""The paper's barrier for a constant lambda < 0."""
+"""The barrier for a constant lambda < 0 of the paper's section 5."""
 
 import math
 
@@ -11,11 +11,11 @@ _BISECTIONS = 48
 
 
 class RestartingBarrier(Barrier):
-    """The generalized barrier with its negative steady part, and a new term just before it reaches 0."""
+    """Equation (5) with its negative lambda, and with a new term just before B would reach 0."""
 
     @property
     def _depth(self) -> float:
-        """How far B may fall, relative to |lambda| E. Tight tolerances stop early, above rounding errors."""
+        """How low B may fall, over |lambda| E. It is higher for tight tolerances, to stay above rounding."""
         return min(max(2e-5, 2e-11 / self._tolerance), 0.1)
 
     def allowed_in_history(self, alpha: float, elapsed: float, age: float) -> float:

@@ -1,7 +1,7 @@
-"""The generalized barrier for a constant lambda >= 0, on which the other kinds build."""
+"""The generalized barrier, the paper's equation (5), for a constant lambda >= 0. Other kinds build on it."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -20,12 +20,12 @@ _SOON = 1e-6  # of the final time
 
 
 class Barrier:
-    """B = sum_k a_k (D + lambda) phi(t - s_k), which buys E <= sum_k a_k.
+    """TOL B(t) = sum_k a_k R(t - s_k), with a_k = TOL w_k: the paper's equation (5).
 
-    phi is the onset. For a step and one Caputo term, D phi = (t - s_k)^-alpha / Gamma(1 - alpha).
+    A residual under it has an error E <= sum_k a_k (Kopteva 2022, Corollary 2.3). R is `Onset.residual`.
     B is lowered by `amplification`, the factor by which the discrete problem may magnify a residual.
-    Species share E, so each distinct derivative has its own B.
-    Methods take lambda without the premises' gain, as steps report it.
+    Species share E, so each distinct derivative has its own B. Methods take lambda as steps report it,
+    without the gain of the comparison function.
     """
 
     rate = 0.0  # at which the bound of each term grows
@@ -49,7 +49,7 @@ class Barrier:
 
     @property
     def level(self) -> float:
-        """The error that the barrier allows where nothing grows."""
+        """sum_k a_k so far: the error that the barrier allows where nothing grows."""
         return self._total
 
     @property
@@ -68,7 +68,7 @@ class Barrier:
         return True
 
     def term(self, time: float, weight: float, is_detected: bool) -> Term:
-        """The term for a new breakpoint, which `add` then begins."""
+        """The term for a breakpoint at that time and with that weight w_k, to be passed to `add`."""
         amplitude = self._tolerance * weight / self._growth_after(time)
         return Term(time, weight, amplitude, self.rate, self._final_time, is_detected)
 
@@ -76,33 +76,36 @@ class Barrier:
         self._add(term, term.amplitude)
 
     def at(self, offsets: Array, lam: float) -> Array:
-        """The least B at offsets from the latest breakpoint, on a step where lambda is at least `lam`."""
+        """TOL B at offsets from the latest breakpoint, where lambda >= `lam`; the least over the species."""
         barriers = self.by_derivative(offsets, lam)
         return barriers[0] if len(barriers) == 1 else np.min(barriers, axis=0)
 
     def by_derivative(self, offsets: Array, lam: float) -> list[Array]:
-        """The same for each of them."""
+        """TOL B at offsets from the latest breakpoint, for each distinct derivative of the species."""
         lam += self.parameters.gain
         ages, extra = offsets[:, None] + self._ages, self._extra(offsets, lam)
         of_terms = (onset.residual(ages, max(lam, 0.0)) @ self._amplitudes for onset in self._onsets)
         return [(one + extra) / self._lowering for one in of_terms]
 
     def first_step_scales(self) -> Array:
-        """By derivative: B / pace, soon after the latest breakpoint."""
+        """TOL B(t) / t^-alpha soon after the latest breakpoint, for each distinct derivative."""
         shares = [onset.share_of_symbol(_SOON * self._final_time) for onset in self._onsets]
         return np.array(shares) * self._amplitudes[-1] / self._lowering
 
     def bound(self, offset: float) -> float:
-        """E at the front, which is at that offset from the latest breakpoint."""
+        """The error bound E after the latest step, which ends at that offset from its breakpoint."""
         return self.level
 
     def allowed_in_history(self, alpha: float, elapsed: float, age: float) -> float:
-        """What a panel of that age may add to the residual, over the kernel: a small share of any later B."""
+        """The error allowed in a history panel of that age, over the kernel: a small share of any later B."""
         reached = self._onsets[0].height(elapsed) * self.level / self._lowering
         return _HISTORY_SHARE * reached * (age / (elapsed + age)) ** alpha
 
+    def adapt_to(self, movement: Callable[[], tuple[float, float]]) -> None:
+        """Before each step, is offered how far the solution has moved, and its size."""
+
     def width_ratio(self, width: float, lam: float) -> float:
-        """Above 1 if a step is too long for the barrier, whatever its residual."""
+        """A number above 1 if a step of that width is too long for the barrier, whatever its residual."""
         return 0.0
 
     def advance(self, width: float, end_time: float, lam: float, size: float) -> float | None:
@@ -110,7 +113,7 @@ class Barrier:
         return None
 
     def runs_out(self, length: float) -> float | None:
-        """The offset below `length`, if any, at which a new term is needed."""
+        """The offset below `length` at which B would reach 0 and needs a new term, if there is one."""
         return None
 
     def _growth_after(self, time: float) -> float:
@@ -118,7 +121,7 @@ class Barrier:
         return 1.0
 
     def _extra(self, offsets: Array, lam: float) -> float:
-        """What B has beside its terms."""
+        """What this kind of barrier adds to the sum of its terms, at those offsets."""
         return 0.0
 
     def _add(self, term: Term, decaying_amplitude: float) -> None:

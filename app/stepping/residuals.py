@@ -1,0 +1,154 @@
+"""The equation on one trial step, at the sampled times: linear, with a nonlinear term, or for an estimate."""
+
+import math
+
+import numpy as np
+
+from app.linear_algebra import accumulate
+from app.problem.times import Array, Times
+from app.stepping.collocation import Sampling, StepEquations
+from app.stepping.newton import NewtonProblem
+from app.stepping.protocols import Path
+from app.stepping.state import IntegratorState
+from app.stepping.steps import Residuals
+
+# Of the barrier: the error allowed in evaluating the data, and in solving the collocation equations. The
+# latter is part of the residual that is measured.
+DATA_SHARE, _ALGEBRAIC_SHARE = 0.003, 0.25
+# Of the barrier's level: the error that one step of an estimate may add by itself.
+_LOCAL_SHARE = 2.0
+# Of the time: a coefficient that is singular for less than this need not be followed as closely.
+_BRIEF = 1e-2
+# Keeps the slope at a pole finite.
+_LEAST_LAMBDA = -1e100
+
+
+def solve_collocation(
+    state: IntegratorState, times: Times, lift: Array | None, step: StepEquations, load: Array, targets: Array
+) -> tuple[Array, Array]:
+    """The increments Y and L Y for which the residual is under `targets` at the collocation points.
+
+    `times` and `lift` begin with those points. `load` is f, less the history and L U at the step's start.
+    """
+    system, times = state.system, times.select(slice(step.order))
+    if state.newton:
+        held = state.held(times, None if lift is None else lift[: step.order])
+        return state.newton.solve(NewtonProblem(times, held, step, load), targets, state.barrier.radius)
+    if len(step.parts) > 1:
+        barriers = np.array(state.barrier.by_derivative(times.offsets, system.lam))
+        step.slack = np.fmax((barriers / barriers.min(axis=0)).min(axis=1), 1.0)
+    return system.space.solve(step, load, targets, None)
+
+
+class LinearStep:
+    """D u + L u = f on the step from the present state to the offset `end`, at the times of a sampling.
+
+    Call `residual` once, and before `barriers` and `width_ratio`, which may depend on the solution.
+    """
+
+    def __init__(
+        self, state: IntegratorState, piece: Times, end: float, sampling: Sampling, most_lam: float = math.inf
+    ) -> None:
+        """`most_lam` is what a closer look at g has shown of lambda on this step."""
+        self._state, self.end, self.width, self.sampling = state, end, end - state.offset, sampling
+        self.lam, self._most_lam = state.system.lam, most_lam
+        ahead = np.maximum(self.width * sampling.theta, 1e-307)
+        offsets = np.minimum(state.offset + ahead, end)
+        offsets[state.method.order - 1] = end
+        self.times = Times(piece.origin, offsets, piece.end)
+        self._expected = state.expected_barrier(offsets)
+        self._equations = state.method.on_step(self.width, state.system.grouping)
+        self._load = state.system.forcing.source(self.times, DATA_SHARE * self._expected)
+        self.lift = state.system.forcing.lift(self.times)
+        self.history_errors = state.history.subtract_from(self._load, ahead)
+
+    def solve(self) -> tuple[Array, Array]:
+        """The increments Y and L Y of the collocation polynomial, each with a row per collocation point."""
+        state, order = self._state, self._equations.order
+        load, targets = self._load[:order] - state.L_u, _ALGEBRAIC_SHARE * self._expected[:order]
+        return solve_collocation(state, self.times, self.lift, self._equations, load, targets)
+
+    def residual(self, increments: Array, L_y: Array) -> Array:
+        """f - (D + L) U, with a row per sampled time."""
+        unknowns = np.concatenate([increments, self._state.L_u[None], L_y])
+        self._equations.subtract_from(self._load, unknowns, self.sampling)
+        return self._load
+
+    def barriers(self) -> list[Array]:
+        """TOL B(t) at the sampled times, for each distinct derivative of the species."""
+        if len(self._equations.parts) == 1:
+            return [self._expected]
+        return self._state.barrier.by_derivative(self.times.offsets, self.lam)
+
+    def width_ratio(self) -> float:
+        """A number above 1 if the step is too long whatever its residual."""
+        return 0.0
+
+    def closer_look(self, increments: Array, lift: Array | None, found: Residuals) -> "LinearStep | None":
+        """This step with further samples or a lower lambda, if g has a feature between the samples."""
+        return None
+
+
+class SemilinearStep(LinearStep):
+    """D u + L u + g(t, u) = f. On each step, lambda includes the least slope of g near the solution."""
+
+    def residual(self, increments: Array, L_y: Array) -> Array:
+        """f - g(t, U) - (D + L) U, with a row per sampled time."""
+        state, times, g = self._state, self.times, self._state.system.nonlinearity
+        assert g
+        self._u = state.held(times, self.lift)
+        accumulate(self._u, self.sampling.value[:, 1:], increments)
+        lam = self.lam + g.least_slope(times, self._u, state.barrier.radius)
+        self.lam = max(min(lam, self._most_lam), _LEAST_LAMBDA)
+        self._barriers = state.barrier.by_derivative(times.offsets, self.lam)
+        self._load -= g.values(times, self._u, DATA_SHARE * np.min([self._expected, *self._barriers], axis=0))
+        return super().residual(increments, L_y)
+
+    def barriers(self) -> list[Array]:
+        return self._barriers
+
+    def width_ratio(self) -> float:
+        state, fit, g = self._state, self._state.method.fit, self._state.system.nonlinearity
+        assert g
+        ratio = state.barrier.width_ratio(self.width, self.lam)
+        if (values := g.coefficients(self.times.select(slice(fit.shape[1])))) is None:
+            return ratio
+        # The fluxes need steps that follow the coefficients, even where u stands still.
+        misfit = float(np.abs(values - self.sampling.value[: len(values)] @ (fit @ values)).max())
+        size = float(state.system.space.sizes(self._u[state.method.order - 1, None])[0])
+        share = min(self.width / (_BRIEF * self.times.end), 1.0)
+        return max(ratio, misfit * size / state.barrier.level * share)
+
+    def closer_look(self, increments: Array, lift: Array | None, found: Residuals) -> LinearStep | None:
+        state, method, g = self._state, self._state.method, self._state.system.nonlinearity
+        assert g
+        rows = np.concatenate([state.u[None], increments])
+        path = Path(method, self.times, state.offset, self.width, rows if lift is None else rows + lift)
+        suspects, slope = g.between_samples(path, state.barrier.radius, float(found.barrier.min()))
+        lam = state.system.lam + slope
+        if not (len(suspects) or lam < self.lam):
+            return None
+        sampling = self.sampling.joined(method.sampling(suspects)) if len(suspects) else self.sampling
+        return type(self)(state, self.times, self.end, sampling, min(self.lam, lam))
+
+
+class EstimatedStep(SemilinearStep):
+    """A semilinear step of a run that claims no bound, and so is held to a looser test."""
+
+    def residual(self, increments: Array, L_y: Array) -> Array:
+        """The residual, less what moving U by a share of the tolerance would remove where g is steep."""
+        residual, newton = super().residual(increments, L_y), self._state.newton
+        if newton and newton.may_shift:
+            return newton.beyond_steepness(residual, self.times, self._u, self._state.barrier.radius)
+        return residual
+
+    def barriers(self) -> list[Array]:
+        # The residual vanishes at the collocation points, so its effect is that of one step's length.
+        local, parts = _LOCAL_SHARE * self._state.barrier.level, self._equations.parts
+        return [barrier + local * scale for barrier, (_, scale) in zip(self._barriers, parts, strict=True)]
+
+
+def kind_of_step(state: IntegratorState) -> type[LinearStep]:
+    if not state.system.nonlinearity:
+        return LinearStep
+    return EstimatedStep if state.settings.parameters.is_estimate else SemilinearStep
