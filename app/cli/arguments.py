@@ -40,9 +40,7 @@ def parse(words: list[str]) -> argparse.Namespace:
 
     def command(name: str, purpose: str, takes_case: bool = False) -> argparse.ArgumentParser:
         sub = commands.add_parser(name, help=purpose, description=purpose, epilog=_STATUS, allow_abbrev=False)
-        sub.add_argument(
-            "--verbose", action="store_true", help="name each integration, its reason and its cost"
-        )
+        sub.add_argument("--verbose", action="store_true", help="name each integration, and its reason")
         if takes_case:
             sub.add_argument("case", metavar="CASE", help=_CASE)
             sub.add_argument(

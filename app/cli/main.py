@@ -103,10 +103,8 @@ def _end_all_ranks(comm: "Comm", error: BaseException) -> int:
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, signal.SIG_IGN)
     status, message = _explained(error)
-    arrival, deadline = (
-        comm.Ibarrier(),
-        time.monotonic() + _WAIT_FOR_OTHERS_SECONDS + min(0.2 * comm.rank, 10),
-    )
+    arrival = comm.Ibarrier()
+    deadline = time.monotonic() + _WAIT_FOR_OTHERS_SECONDS + min(0.2 * comm.rank, 10)
     while not arrival.Test():
         if time.monotonic() > deadline:
             complain(f"rank {comm.rank}: {message}")

@@ -116,10 +116,8 @@ class Attempt:
     @property
     def has_outgrown(self) -> bool:
         """Whether the steps lost their certificate to the bound's growth, and not to a forced step."""
-        first, parameters = (
-            next((one for one in self.steps if not one.is_certified), None),
-            self.settings.parameters,
-        )
+        first = next((one for one in self.steps if not one.is_certified), None)
+        parameters = self.settings.parameters
         if first is None or first.bound is None:
             return False
         terms = {step.term for step in self.steps if step.breakpoint <= first.breakpoint}

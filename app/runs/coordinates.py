@@ -52,10 +52,8 @@ class Coordinates:
         if stored.basis is None:
             raise NeedsFullOrder
         if id(stored.basis) not in self._transfers:
-            self._transfers[id(stored.basis)] = (
-                stored.basis,
-                self._reduced.coordinates(np.array(stored.basis)),
-            )
+            projection = self._reduced.coordinates(np.array(stored.basis))
+            self._transfers[id(stored.basis)] = stored.basis, projection
         return stored.rows @ self._transfers[id(stored.basis)][1][: stored.rows.shape[1]]
 
 

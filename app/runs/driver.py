@@ -91,14 +91,13 @@ class Driver:
         if mesh and (retry := self._refiner.judge_data(mesh, discretisation)):
             return retry
         settings = first_settings(problem, discretisation.systems, mesh)
-        recorder = Recorder(
-            problem, discretisation, settings, self._folder, mesh.adaptation if mesh else None
-        )
+        adaptation = mesh.adaptation if mesh else None
+        recorder = Recorder(problem, discretisation, settings, self._folder, adaptation)
         if self._is_resuming:
             recorder.resume()
         else:
             recorder.start(settings.parameters)
-        self._is_resuming, mesh_pass = False, len(mesh.adaptation.passes) + 1 if mesh else 0
+        self._is_resuming, mesh_pass = False, len(adaptation.passes) + 1 if adaptation else 0
         self._monitor.latest = Progress(mesh_pass=mesh_pass, unknowns=discretisation.layout.dofs)
         self._integrator = Integrator(recorder, self._monitor, self._interrupts)
         return None

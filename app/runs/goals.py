@@ -50,9 +50,8 @@ class Goals:
             rows.append(value_weights(np.array([theta]), self._order)[0] @ entry.observed)
         outflows: Array = np.empty((len(times), 0))
         if count := len(self._of_outflows):
-            outflows = SubProblemOutflows(self._sub_problem, [species[one] for one in self._of_outflows])(
-                0.0, times
-            )[:, :count]
+            derivatives = [species[one] for one in self._of_outflows]
+            outflows = SubProblemOutflows(self._sub_problem, derivatives)(0.0, times)[:, :count]
         owners = [
             species_and_quantity(name, species)[0] if is_value_of_u(name, species) else None
             for name in self._names

@@ -18,10 +18,8 @@ def inspect(problem: Problem, comm: Comm) -> tuple[dict[str, str], list[str]]:
     with Resources() as resources, one_thread_per_rank():
         discretisation = discretise(problem, comm, resources)
         system, options = discretisation.systems.full, problem.case.solver
-        settings, lam = (
-            first_settings(problem, discretisation.systems),
-            system.lam + initial_slope(problem, system),
-        )
+        settings = first_settings(problem, discretisation.systems)
+        lam = system.lam + initial_slope(problem, system)
         if options.guarantee == "bound":
             settings.barrier().term(0.0, 1.0, False)  # refuses growth that is out of reach
         gain = settings.parameters.gain

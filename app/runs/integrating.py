@@ -98,9 +98,8 @@ class Integrator:
                 reference = ReferenceRun(system, settings, listed)
             for entry in entries:
                 assert entry.read_vectors
-                engine.replay(
-                    entry.step, rows := coordinates.rows(entry.read_vectors(), entry is entries[-1])
-                )
+                rows = coordinates.rows(entry.read_vectors(), entry is entries[-1])
+                engine.replay(entry.step, rows)
                 self.entry.steps = self._meter.after(index, entry.step).steps
                 after_step(entry.step, rows)
             if index == 0:
@@ -112,10 +111,9 @@ class Integrator:
 
     def _keep(self, index: int, step: Step, vectors: Vectors, residuals: Residuals) -> None:
         """Records and reports an accepted step of that sub-problem."""
+        whole = self.recorder.settings
         self.recorder.record(index, step, vectors, residuals)
         self._monitor.step(self.entry, self._meter.after(index, step))
         # Without an estimate to turn to, a hopeless attempt goes on: it may yet show a blow-up.
-        if self.recorder.settings.options.guarantee == "estimate" and has_run_away(
-            self.recorder.settings, step
-        ):
+        if whole.options.guarantee == "estimate" and has_run_away(whole, step):
             raise failures.OutgrownError

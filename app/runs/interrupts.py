@@ -36,8 +36,5 @@ class Interrupts:
 
     def check(self, comm: Comm) -> None:
         """Raises Interrupted on all ranks if any has had a signal. Collective."""
-        number = (
-            self._received if comm.size == 1 else int(maximum(comm, np.array([float(self._received)]))[0])
-        )
-        if number:
+        if number := int(maximum(comm, np.array([float(self._received)]))[0]):
             raise Interrupted(number)

@@ -91,17 +91,13 @@ def _judge_growth(attempt: Attempt, parameters: BarrierParameters, evidence: Evi
         narrowest = evidence.narrowest_feature()
         inside = _FEATURE_SHARE * narrowest / parameters.time_tolerance
         if _LEAST_TIGHTENING < inside < parameters.tightening / 2 and not expected.is_sudden:
-            reason = (
-                "The nonlinear term has a feature narrower than the tolerance, which needs tighter steps."
-            )
+            reason = "The nonlinear term has a feature narrower than the tolerance, so the steps tighten."
             return attempt.retry(replace(parameters, tightening=inside), reason)
         is_unstable = attempt.steps[-1].lam + parameters.gain < 0 and narrowest == math.inf
         if is_unstable and parameters.growth_ends is None:
             # A loose attempt can miss the growth of a small seed, and stay in an unstable state.
-            pilot = evidence.pilot(
-                "The bound ran away in an unstable state, which the solution may yet leave."
-            )
-            if not pilot.failure:
+            reason = "The bound ran away in an unstable state, which a more accurate solution may leave."
+            if not (pilot := evidence.pilot(reason)).failure:
                 along_pilot = _least_growth(attempt, pilot.steps, evidence)
                 if parameters.growth < along_pilot[1].growth <= MOST_GROWTH:
                     comparison, expected = along_pilot
@@ -121,10 +117,8 @@ def _least_growth(
     attempt: Attempt, steps: list[Step], evidence: Evidence
 ) -> tuple[Comparison, GrowthEstimate]:
     """The better comparison function for the steps, of that in use and that for their typical lambda."""
-    settings, typical = (
-        attempt.settings,
-        np.average([one.lam for one in steps], weights=[one.width for one in steps]),
-    )
+    settings = attempt.settings
+    typical = np.average([step.lam for step in steps], weights=[step.width for step in steps])
     in_use = Comparison(settings.parameters.gain, settings.parameters.cost)
     choices = {
         one: estimate_growth(steps, settings.method.derivatives, settings.final_time, one)
@@ -139,9 +133,7 @@ def _without_bound(attempt: Attempt, parameters: BarrierParameters, error: Toler
     may_grow = options.growth == "relative" and isinstance(error, failures.GrowthError)
     if may_grow and attempt.settings.follows_lambda and not parameters.is_unscaled:
         unscaled = replace(parameters, is_unscaled=True, growth=1.0, growth_ends=None)
-        return attempt.retry(
-            unscaled, f'{cause}, so the bound is left to grow, as growth = "relative" allows.'
-        )
+        return attempt.retry(unscaled, f'{cause}, so it is left to grow, as growth = "relative" allows.')
     if options.guarantee == "estimate":
         reason = f'{cause}, so the error is estimated instead, as guarantee = "estimate" allows.'
         return attempt.retry(parameters.estimating(), reason)
@@ -163,9 +155,8 @@ def _tighten(attempt: Attempt, factor: float, cause: str, evidence: Evidence) ->
 def _really_blows_up(attempt: Attempt, evidence: Evidence) -> bool:
     """Whether a tighter run fails at the same time. An error that an instability magnifies does not."""
     tighter = evidence.tight_pilot(attempt.settings)
-    return bool(tighter.failure) and math.isclose(
-        tighter.reached_time, attempt.reached_time, rel_tol=_SAME_TIME
-    )
+    is_then = math.isclose(tighter.reached_time, attempt.reached_time, rel_tol=_SAME_TIME)
+    return bool(tighter.failure) and is_then
 
 
 def _smaller_than_assumed(parameters: BarrierParameters) -> str:

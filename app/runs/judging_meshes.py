@@ -59,11 +59,8 @@ def after_failure(mesh: MeshPlan, evidence: MeshEvidence, failure: ToleranceErro
     # Undershoots may feed a nonlinear term. Trying that is cheap only in 1D.
     may_undershoot = evidence.dimension == 1 and evidence.is_nonlinear and mesh.failures == 0
     is_suspect = evidence.is_too_coarse or (may_undershoot and isinstance(failure, BlowUpError | GrowthError))
-    if (
-        is_suspect
-        and mesh.failures < _MOST_FAILURES
-        and isinstance(finer := evidence.cut_all_cells(), MeshPlan)
-    ):
+    finer = evidence.cut_all_cells() if is_suspect and mesh.failures < _MOST_FAILURES else None
+    if isinstance(finer, MeshPlan):
         reason = "The last attempt failed on a mesh that may be too coarse, so every cell was cut."
         return Retry(Plan(replace(finer, failures=mesh.failures + 1)), reason)
     return Refuse(failure)
@@ -75,18 +72,14 @@ def judge(
     """The verdict on the last of the mesh's passes, which has that space error and solution's size."""
     tolerance, error, time_error = parameters.tolerance, found.judged, mesh.adaptation.passes[-1].time_error
     is_tight = parameters.time_share <= TIME_SHARE
-    again = Retry(
-        Plan(mesh), "The mesh stays, and the time error is now held to its final share of the tolerance."
-    )
+    again = Retry(Plan(mesh), "The mesh is kept, but the time steps were too loose for the last pass.")
     if evidence.is_blind:
         return for_data(mesh, evidence) or Refuse(ToleranceError(_TOO_NARROW))
     if error <= _ACCEPTED * tolerance:
         return Accept() if is_tight else again
     if found.rate == 0 and mesh.adaptation.goal == "field":
         cause = f"the Dirichlet values jump at {in_words(found.place)}"
-        return Retry(
-            Plan(for_probes(mesh, cause)), f"The mesh now adapts to the probes and totals, since {cause}."
-        )
+        return Retry(Plan(for_probes(mesh, cause)), f"The mesh now adapts to the probes, since {cause}.")
     assert found.marks and found.aim
     reduction = max(_AIM * tolerance / error, 1 / _MOST_REDUCTION[evidence.dimension])
     finer = evidence.refine(found.marks, found.aim._replace(reduction=reduction * found.aim.reduction))
@@ -94,10 +87,7 @@ def judge(
         if reduction * error > _ACCEPTED * tolerance:
             loose = min(_LOOSE_SHARE * reduction * error, _OF_THE_SOLUTION * size)
             finer = replace(finer, time_share=max(loose / tolerance, TIME_SHARE))
-        reason = (
-            f"The error of the mesh, {error:.2g}, was above its share of the tolerance, so it was refined."
-        )
-        return Retry(Plan(finer), reason)
+        return Retry(Plan(finer), f"The mesh was refined, since its error of {error:.2g} was too large.")
     if error + time_error <= tolerance:
         return Accept()
     if not is_tight and error < (1 - TIME_SHARE) * tolerance:

@@ -21,8 +21,8 @@ from app.stepping.protocols import System
 from app.stepping.settings import IntegrationSettings
 from app.stepping.steps import Step
 
-# So large that only the relative accuracy of the estimating barrier acts.
-_NO_TOLERANCE = 1e100
+# The tolerance is so large that only the relative accuracy of the estimating barrier acts.
+_LOOSELY = {"tolerance": 1e100, "is_estimate": True, "cost": 1.0, "time_share": 1.0}
 _SIZE_ACCURACY, _MOST_RUNS = 0.03, 12
 _HARMLESS_GROWTH = 30.0
 _TIGHTENINGS, _FOR_A_BLOW_UP = (1e-3, 1e-6, 1e-9), 1e-5
@@ -77,9 +77,8 @@ class PilotRuns:
             if isinstance(found.failure, failures.StepLimitError):
                 return looser
             has_same_end = math.isclose(looser.reached_time, found.reached_time, rel_tol=_SIZE_ACCURACY)
-            if has_same_end and (
-                found.failure or math.isclose(looser.size, found.size, rel_tol=_SIZE_ACCURACY)
-            ):
+            has_same_size = math.isclose(looser.size, found.size, rel_tol=_SIZE_ACCURACY)
+            if has_same_end and (found.failure or has_same_size):
                 break
         return found
 
@@ -92,14 +91,11 @@ class PilotRuns:
     ) -> Attempt:
         """A pilot run whose error is that share of the usual one, relative to the size that it finds."""
         # The user's choices of method do not apply, as they might fail or be slow.
+        options = Solver().model_copy(update={"max_step": settings.options.max_step, "max_steps": most_steps})
         settings = replace(
-            settings.assuming(
-                tolerance=_NO_TOLERANCE, tightening=tightening, is_estimate=True, cost=1.0, time_share=1.0
-            ),
+            settings.assuming(tightening=tightening, **_LOOSELY),
             method=collocation(settings.method.derivatives, best_order(self._system.space.row_length)),
-            options=Solver().model_copy(
-                update={"max_step": settings.options.max_step, "max_steps": most_steps}
-            ),
+            options=options,
             weights="normalized",
             is_pilot=True,
             hides_jumps=settings.hides_jumps or bool(settings.switches),
@@ -115,12 +111,8 @@ class PilotRuns:
 
     def _integrate(self, settings: IntegrationSettings, reason: str) -> tuple[Attempt, float]:
         """The integration, and the error that its barrier allowed; 0 if it had no residual at all."""
-        engine, meter, steps, has_residual = (
-            Engine(self._system, settings),
-            Meter([settings]),
-            list[Step](),
-            False,
-        )
+        engine, meter = Engine(self._system, settings), Meter([settings])
+        steps, has_residual = list[Step](), False
         with self._monitor.integration("pilot run", reason) as entry:
             try:
                 for step, _, residuals in engine.run():

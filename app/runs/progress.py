@@ -74,13 +74,11 @@ class Monitor:
 
     def step(self, entry: Integration, now: Progress) -> None:
         """Reports that the run, or a pilot run, has come that far."""
-        entry.steps = now.steps
-        if entry.kind == "run":
+        entry.steps, pilot = now.steps, None if entry.kind == "run" else now
+        if pilot is None:
             self.latest = self.latest._replace(fraction=now.fraction, time=now.time, steps=now.steps)
         if self._on_step:
-            self._on_step(
-                self.latest._replace(reason=entry.reason, pilot=None if entry.kind == "run" else now)
-            )
+            self._on_step(self.latest._replace(reason=entry.reason, pilot=pilot))
 
     def _log(self, message: str) -> None:
         if self.comm.rank == 0:

@@ -153,13 +153,11 @@ class Recorder:
     def _holds_output_time(self, step: Step) -> bool:
         times = self.description.output_times
         index = bisect_left(times, step.start, key=lambda t: t - step.breakpoint)
-        for t in times[index : index + 2]:
-            if (
-                step.start < t - step.breakpoint <= step.end + 2 * math.ulp(t)
-                or t == step.breakpoint + step.start == 0
-            ):
-                return True
-        return False
+        is_first = step.breakpoint + step.start == 0
+        return any(
+            step.start < t - step.breakpoint <= step.end + 2 * math.ulp(t) or (is_first and t == 0)
+            for t in times[index : index + 2]
+        )
 
     def _announce(self) -> None:
         """Writes case.json and a summary that says "interrupted", for a run that is killed outright."""

@@ -104,9 +104,8 @@ class Refiner:
         finished = MeshPass(summary["dofs"], found.judged, error_in_time(summary) or 0.0)
         mesh = mesh.after_pass(finished, parameters.tolerance)
         summary["mesh_passes"] = [one._asdict() for one in mesh.adaptation.passes]
-        return judging_meshes.judge(
-            mesh, parameters, found, record.size, self._evidence(mesh, discretisation)
-        )
+        evidence = self._evidence(mesh, discretisation)
+        return judging_meshes.judge(mesh, parameters, found, record.size, evidence)
 
     def _evidence(self, mesh: MeshPlan, discretisation: Discretisation | None) -> MeshEvidence:
         """What the judge needs to know of the mesh. `discretisation` is None if there could be none on it."""
@@ -159,9 +158,8 @@ class Refiner:
         spec = self._problem.case.mesh
         domain = domain_from(data, self._comm, spec.symmetry, spec.domain)
         domain.warnings = mesh.domain.warnings
-        return replace(
-            mesh, domain=domain, adaptation=replace(mesh.adaptation, is_refined=True), is_stored=False
-        )
+        adaptation = replace(mesh.adaptation, is_refined=True)
+        return replace(mesh, domain=domain, adaptation=adaptation, is_stored=False)
 
     def _resumed(self, mesh: MeshPlan, store: Path) -> MeshPlan:
         path = store / journal.NAME
@@ -179,7 +177,5 @@ class Refiner:
                 raise journal.damaged(store / "mesh.npz", "arrays are missing")
         if stored.adaptation.is_refined:
             mesh = self._moved(mesh, from_arrays(arrays) if arrays else None)
-        parameters = stored.barrier_parameters
-        return MeshPlan(
-            mesh.domain, stored.adaptation, parameters.time_share, parameters.tolerance, is_stored=True
-        )
+        share, tolerance = stored.barrier_parameters.time_share, stored.barrier_parameters.tolerance
+        return MeshPlan(mesh.domain, stored.adaptation, share, tolerance, is_stored=True)

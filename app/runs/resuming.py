@@ -55,15 +55,12 @@ def require_same_case(stored: Description, wanted: Description, fingerprints: di
     )
     if (wanted.given_tolerance or DEFAULT_TOLERANCE) not in allowed:
         changed.append("solver.tolerance")
-    if not changed and (stored.dofs, stored.total_names) != (
-        wanted.dofs,
-        wanted.total_names[: len(stored.total_names)],
-    ):
+    has_same_totals = stored.total_names == wanted.total_names[: len(stored.total_names)]
+    if not changed and not (stored.dofs == wanted.dofs and has_same_totals):
         changed = ["mesh"]
     if changed:
         raise InputError(
-            f"--resume: {', '.join(changed[:4])} changed since the stored run, "
-            "and may not; "
+            f"--resume: {', '.join(changed[:4])} changed since the stored run, and may not; "
             "undo the change, or use --force or another --out"
         )
 
@@ -82,19 +79,16 @@ def may_keep_steps(contents: Contents, wanted: IntegrationSettings) -> bool:
     if wanted.is_nonlinear or (stored.gain and today.rate < 0):
         return False
     # It also spent the share for strong growth on another barrier.
-    if (
-        largest_growth(wanted.method.derivatives, -stored.rate, contents.description.final_time)
-        >= STRONG_GROWTH
-    ):
+    growth = largest_growth(wanted.method.derivatives, -stored.rate, contents.description.final_time)
+    if growth >= STRONG_GROWTH:
         return False
     _, first, *_ = contents.steps[0]
     assert first.residuals is not None
     barrier = replace(wanted, parameters=stored).barrier()
     barrier.add(first.step.term)
     index = first.residuals.offsets.argmin(keepdims=True)
-    return bool(
-        first.residuals.barrier[index] <= 1.1 * barrier.at(first.residuals.offsets[index], stored.lam)
-    )
+    todays = barrier.at(first.residuals.offsets[index], stored.lam)
+    return bool(first.residuals.barrier[index] <= 1.1 * todays)
 
 
 def _flat(value: Any, key: str) -> dict[str, Any]:

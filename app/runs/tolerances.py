@@ -93,22 +93,16 @@ def with_remedy(failed: Attempt, evidence: Evidence) -> ToleranceError:
             # The tolerance that would do is unknown if even the pilot run could not find the size.
             remedies = [_WITH_LITTLE_ESCAPE] if pilot.failure else [*remedies, _WITH_LITTLE_ESCAPE]
         failure = failures.RoundingError(f"{failure}; {', or '.join(remedies)}")
-    if (
-        evidence.relative_tolerance
-        and isinstance(failure, failures.PrecisionError)
-        and failure.wants_tolerance
-    ):
+    wants_tolerance = isinstance(failure, failures.PrecisionError) and failure.wants_tolerance
+    if wants_tolerance and evidence.relative_tolerance:
         return type(failure)(f"{failure} (and remove solver.relative_tolerance)")
     return failure
 
 
 def warnings(accepted: Attempt, evidence: Evidence) -> list[str]:
     """A warning if the attempt's tolerance or bound is too large to say much about its solution."""
-    settings, tolerance, bound = (
-        accepted.settings,
-        accepted.settings.parameters.tolerance,
-        accepted.bound or 0.0,
-    )
+    settings, bound = accepted.settings, accepted.bound or 0.0
+    tolerance = settings.parameters.tolerance
     is_clear = tolerance < (_RESOLVING if accepted.is_split else 1.0) * accepted.size
     size = accepted.size if is_clear else _size(accepted, evidence)
     how_large = f"above a tenth of the solution, whose size is about {size:.2g}"
@@ -167,12 +161,8 @@ def small_species_warnings(record: Record) -> list[str]:
         for entry in sub_problem.entries
         if entry.read_vectors
     ]
-    if (
-        len(names) < 2
-        or not readers
-        or record.summary["norm"] != "max"
-        or tolerance > USEFUL_SHARE * record.size
-    ):
+    has_several = len(names) > 1 and record.summary["norm"] == "max"
+    if not (has_several and readers) or tolerance > USEFUL_SHARE * record.size:
         return []
     weights = value_weights(np.array([0.0, 0.5, 1.0]), record.description.order)
     rows = (read().combined(weights) for read in readers[:: -1 - len(readers) // _STEPS_LOOKED_AT])

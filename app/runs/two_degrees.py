@@ -73,12 +73,8 @@ def estimate_space_error(recorder: Recorder, goal: str | None, monitor: Monitor)
 def _compare_degrees(
     recorder: Recorder, goal: str | None, report: Callable[[int, int], None], is_reduced: bool
 ) -> SpaceError:
-    problem, own, settings, steps = (
-        recorder.problem,
-        recorder.discretisation,
-        recorder.settings,
-        recorder.steps,
-    )
+    problem, own = recorder.problem, recorder.discretisation
+    settings, steps = recorder.settings, recorder.steps
     lower = Coordinates(own.systems, is_reduced)
     if settings.options.strategy == "split":  # its sub-problems have a time mesh each
         settings = replace(settings, options=settings.options.model_copy(update={"strategy": "shift"}))
@@ -243,9 +239,8 @@ class _Comparison:
         groups = np.minimum(np.argsort(np.argsort(-shares)), _MOST_ADJOINTS - 1)
         weights = shares * (groups == np.unique(groups)[:, None])
         observables = self._rich.measured[self._species].observables
-        duals = self._rich.species[self._species].duals(
-            observables, np.geomspace(first, last, _MOST_ADJOINT_SHIFTS).tolist(), weights
-        )
+        shifts = np.geomspace(first, last, _MOST_ADJOINT_SHIFTS).tolist()
+        duals = self._rich.species[self._species].duals(observables, shifts, weights)
         places = [*sources, *self._problem.case.output.probes]
         marks, aim, allowance = marker.for_goals(duals, weights.max(axis=1), missed, places)
         error, coarse = max(allowance, self._least_allowance) * found.at_probes + misplaced, self._coarse

@@ -104,9 +104,8 @@ class Predictive:
             trial = attempt(min(width, limit))
             power = self._first_power(previous, trial) or power
             previous = trial
-            factor = math.exp(
-                min(math.log(_FIRST_TARGET / min(max(trial.ratio, 1e-300), 1e300)) / power, 200)
-            )
+            ratio = min(max(trial.ratio, 1e-300), 1e300)
+            factor = math.exp(min(math.log(_FIRST_TARGET / ratio) / power, 200))
             if trial.is_acceptable:
                 best = trial
                 if width >= limit or factor < _GOOD_FACTOR or trial.ratio > _GOOD_RATIO or trial.is_forced:
@@ -144,9 +143,8 @@ class Predictive:
             # A second rejection means that the model does not hold here.
             most = width * (_MOST_SHRINK if rejections == 1 else _MOST_LATER_SHRINK)
             width = min(_width(_closeness(trial.width, offset) * shrink, offset), most)
-        log_k = math.log(max(trial.ratio, _LEAST_RATIO)) - self._power * math.log(
-            _closeness(trial.width, offset)
-        )
+        closeness = _closeness(trial.width, offset)
+        log_k = math.log(max(trial.ratio, _LEAST_RATIO)) - self._power * math.log(closeness)
         if not self._seen and width < limit:
             self._second_closeness = math.exp((math.log(0.6 * _TARGET) - log_k) / self._power)
         self._seen = [*self._seen[-1:], (math.log(offset), log_k)]

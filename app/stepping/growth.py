@@ -49,9 +49,8 @@ def largest_growth(derivatives: Sequence[Derivative], rate: float, elapsed: floa
 
 def acting_order(derivative: Derivative, time: float) -> float:
     """The mean of the derivative's orders, weighted by their terms' shares of its symbol at 1 / time."""
-    return sum(alpha * weight * time**-alpha for alpha, weight in derivative.terms) / derivative.symbol_at(
-        time
-    )
+    weighted = sum(alpha * weight * time**-alpha for alpha, weight in derivative.terms)
+    return weighted / derivative.symbol_at(time)
 
 
 def time_of_modest_growth(derivative: Derivative, rate: float) -> float:
@@ -68,6 +67,5 @@ def error_bound(derivative: Derivative, terms: Sequence[Term], origin: float, of
 
 def usable_residual(derivative: Derivative, final_time: float, lam: float) -> float:
     """The barrier near the final time, per unit of tolerance: the figure by which two lambdas compare."""
-    return (max(lam, 0.0) + derivative.symbol_at(final_time)) / float(
-        growth_factor(derivative, -lam, final_time)
-    )
+    growth = float(growth_factor(derivative, -lam, final_time))
+    return (max(lam, 0.0) + derivative.symbol_at(final_time)) / growth

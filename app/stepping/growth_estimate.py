@@ -39,10 +39,8 @@ def estimate_growth(
         end, was_modest = step.breakpoint + step.end, growth <= MODEST_GROWTH
         growth = max(growth, barrier.advance(step.width, end, step.lam, 0.0) / barrier.level)
         if growth > MOST_GROWTH:
-            is_like_a_pole = step.lam < -_POLE * symbol
-            return GrowthEstimate(
-                growth, None, modest_until, was_modest and (end < 1e-3 * final_time or is_like_a_pole)
-            )
+            is_sudden = was_modest and (end < 1e-3 * final_time or step.lam < -_POLE * symbol)
+            return GrowthEstimate(growth, None, modest_until, is_sudden)
         modest_until = end if growth <= MODEST_GROWTH else modest_until
         last_growing = end if step.lam + comparison.gain < -_HARMLESS * symbol else last_growing
     ends = _LATER * last_growing

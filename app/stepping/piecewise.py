@@ -122,14 +122,11 @@ class FractionalIntegral:
 
     def _merged(self, first: int, stop: int) -> Array:
         """The masses at the nodes of a panel over those intervals."""
-        end, total = (
-            (self._origins[stop - 1], self._ends[stop - 1]),
-            np.zeros((len(PANEL_NODES), self._count)),
-        )
+        end = (self._origins[stop - 1], self._ends[stop - 1])
+        total = np.zeros((len(PANEL_NODES), self._count))
         for members in np.array_split(np.arange(first, stop), 1 + (stop - first) // _MERGED_AT_ONCE):
-            ages = self._gaps(members, *end)[:, None] + self._widths[members, None] * np.append(
-                1 - GAUSS_NODES, 1.0
-            )
+            into = self._widths[members, None] * np.append(1 - GAUSS_NODES, 1.0)
+            ages = self._gaps(members, *end)[:, None] + into
             masses = np.concatenate(
                 [self._kernel.masses @ self._increments(members), self._jumps(members)[:, None]], axis=1
             )

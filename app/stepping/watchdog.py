@@ -107,9 +107,8 @@ class Watchdog:
             raise failures.not_finite(state.time)
         if crawls and self._may_estimate and state.newton:
             now = piece._replace(offsets=np.array([state.offset]))
-            if state.newton.is_steep(
-                now, state.held(now, state.system.forcing.lift(now)), state.barrier.radius
-            ):
+            u = state.held(now, state.system.forcing.lift(now))
+            if state.newton.is_steep(now, u, state.barrier.radius):
                 raise failures.steep(state.time)
 
     def _check_step_rate(self, piece: Times, barrier: float) -> None:
@@ -122,11 +121,8 @@ class Watchdog:
 
     def _steps_to_go(self, piece: Times) -> float:
         """An estimate of the steps to the end of the piece, from the rate of steps since the last call."""
-        offset, method, (origin, earlier, earlier_rate) = (
-            self._state.offset,
-            self._state.method,
-            self._rate_mark,
-        )
+        offset, method = self._state.offset, self._state.method
+        (origin, earlier, earlier_rate) = self._rate_mark
         if origin != piece.origin or not 0 < earlier < offset:
             self._rate_mark = piece.origin, offset, math.inf
             return 0.0

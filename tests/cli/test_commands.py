@@ -2,10 +2,12 @@ import os
 import pty
 import re
 
+import numpy as np
 import pytest
 
 import app
 from app.examples import example_files
+from app.results.summary import error_in_time
 from tests.answers import PAPER_VALUES
 from tests.processes import QUIET, cli, finish, only_message, probes, start, summary, table
 
@@ -50,8 +52,18 @@ def test_a_printed_example_runs_from_any_folder(command, tmp_path, name):
     settings = [f"--set=mesh.cells={coarse[name]}"] if name in coarse else []
     assert command("run", "copy.toml", "--out", "out", *QUIET, *settings).returncode == 0
     found, problem = summary(tmp_path / "out"), app.read_case(name)
-    assert found["reached_time"] == problem.final_time
-    assert not problem.adaptation or found["total_error_estimate"] <= found["tolerance"]
+    assert (found["status"], found["reached_time"]) == ("ok", problem.final_time)
+    claimed = found["total_error_estimate"] if problem.adaptation else error_in_time(found)
+    assert 0 < claimed <= found["tolerance"] or problem.case.solver.weights == "unit"
+    # The claim is held against the built-in case, solved with another order and a far smaller tolerance.
+    tighter = {"solver.tolerance": found["tolerance"] / (4 if problem.adaptation else 30), "solver.order": 7}
+    tighter |= {"mesh.cells": coarse[name]} if name in coarse else {}
+    reference = app.solve(problem.replace(tighter | {"solver.space_check": False}))
+    times, values = problem.output_times, probes(tmp_path / "out")
+    assert (
+        values.size
+        and np.abs(values - reference.probes(times)).max() <= claimed + tighter["solver.tolerance"]
+    )
 
 
 def test_help_and_version_load_nothing_heavy(tmp_path):

@@ -16,9 +16,10 @@ from app.space.stability.rounding import gathered_rounding
 from tests.processes import script
 
 
-def graded(power):
+def graded(power, least_cell=0.0):
     domain = mesh.create_unit_interval(MPI.COMM_WORLD, 150)
-    domain.geometry.x[:, 0] **= power
+    x = domain.geometry.x[:, 0]
+    x[:] = np.maximum(x**power, 150 * least_cell * x)
     return app.Problem(
         equation={"alpha": 0.5, "final_time": 1, "diffusion": 1, "initial": "cos(pi * x / 2)"},
         mesh={"domain": domain},
@@ -28,19 +29,27 @@ def graded(power):
     )
 
 
+def check_as_far_as_solved(solution):
+    times = np.geomspace(1e-8, 1, 30) * solution.summary["reached_time"]
+    exact = erfcx(np.pi**2 / 4 * times**0.5)
+    assert solution.probes(times)[:, 0] == pytest.approx(exact, abs=solution.summary["tolerance"])
+
+
 def check(problem):
-    times = np.geomspace(1e-8, 1, 30)
-    assert app.solve(problem).probes(times)[:, 0] == pytest.approx(
-        erfcx(np.pi**2 / 4 * times**0.5), abs=problem.case.solver.tolerance
-    )
+    solution = app.solve(problem)
+    assert solution.summary["reached_time"] == 1
+    check_as_far_as_solved(solution)
 
 
-def check_right_or_refused(power):
-    """Which of the two it is turns on the last digits."""
+def check_right_or_after_advice(power):
+    """Whether it is refused turns on the last digits. What was solved must be right, and the advice work."""
     try:
         check(graded(power))
     except app.ToleranceError as refusal:
-        assert re.search("smallest cells|more than 70 steps", str(refusal))
+        assert re.search("make (the smallest|those) cells larger|more than 70 steps", str(refusal))
+        if refusal.solution.steps:
+            check_as_far_as_solved(refusal.solution)
+        check(graded(power, least_cell=1e-6))
 
 
 @pytest.mark.parametrize("power", [2.5, 3.0, 3.3])
@@ -49,17 +58,17 @@ def test_cells_down_to_1e_7_are_solved(power):
 
 
 @pytest.mark.parametrize("power", [3.5, 3.7, 3.8, 3.9])
-def test_smaller_ones_leave_a_right_answer_or_none(power):
-    check_right_or_refused(power)
+def test_smaller_ones_are_solved_at_once_or_when_enlarged_as_advised(power):
+    check_right_or_after_advice(power)
 
 
 def test_on_two_ranks(tmp_path):
     code = """
         import mpi4py.MPI
-        from tests.space.test_tiny_cells import check, check_right_or_refused, graded
+        from tests.space.test_tiny_cells import check, check_right_or_after_advice, graded
         check(graded(3.3))
         for power in (3.75, 3.9):
-            check_right_or_refused(power)
+            check_right_or_after_advice(power)
     """
     script(code, tmp_path, ranks=2)
 
