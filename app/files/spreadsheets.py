@@ -27,10 +27,8 @@ def read_sheet(path: Path, max_bytes: int, decimal: str) -> list[str]:
         with warnings.catch_warnings(action="ignore"):  # about styles and extensions
             sheet = openpyxl.load_workbook(content, read_only=True, data_only=True).worksheets[0]
             sheet.reset_dimensions()  # some programs write wrong ones
-            rows = [
-                [_text(cell, decimal) for cell in row[:_MOST_COLUMNS]]
-                for row in sheet.iter_rows(values_only=True)
-            ]
+            cells = sheet.iter_rows(values_only=True)
+            rows = [[_text(cell, decimal) for cell in row[:_MOST_COLUMNS]] for row in cells]
     except InputError:
         raise
     except Exception as error:  # the library raises whatever its parsers do

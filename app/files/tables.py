@@ -255,9 +255,8 @@ def _split_header(
             at -= 1
     for row in rows[:at]:
         if _is_number(row.cells[0]) and len(row.cells) == len(rows[start].cells):
-            raise row.refusal(
-                separator.join(row.cells), "may be damaged data; correct it, or put # before it"
-            )
+            problem = "may be damaged data; correct it, or put # before it"
+            raise row.refusal(separator.join(row.cells), problem)
     body = rows[at + 1 :]
     if body and _is_units(body[0], body[1:2]):
         body = body[1:]

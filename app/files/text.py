@@ -1,20 +1,12 @@
 """Reads a user's text file, whichever editor or spreadsheet saved it."""
 
-import codecs
 import re
 import stat
 from pathlib import Path
 
 from app.errors import InputError
 
-# UTF-32 comes first: its little-endian mark starts with UTF-16's.
-_BYTE_ORDER_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32-le"),
-    (codecs.BOM_UTF32_BE, "utf-32-be"),
-    (codecs.BOM_UTF16_LE, "utf-16-le"),
-    (codecs.BOM_UTF16_BE, "utf-16-be"),
-    (codecs.BOM_UTF8, "utf-8"),
-)
+# UTF-32 comes first: its little-endian byte order mark starts with UTF-16's.
 _WIDE_ENCODINGS = ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be")
 _SPREADSHEET_SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _CONTROL_CHARACTER = re.compile(r"[\x00-\x08\x0e-\x1f]")
@@ -58,8 +50,8 @@ def read_bytes(path: Path, what: str, max_bytes: int) -> bytes:
 
 
 def _decode(content: bytes) -> str | None:
-    for mark, encoding in _BYTE_ORDER_MARKS:
-        if content.startswith(mark):
+    for encoding in (*_WIDE_ENCODINGS, "utf-8"):
+        if content.startswith("\ufeff".encode(encoding)):
             return _decode_as(content, encoding)
     if b"\0" in content:
         # The wrong width or byte order often decodes too, but not to mostly ASCII.

@@ -12,7 +12,7 @@ import numpy as np
 
 from app.files.mesh_files.gmsh_writer import gmsh_text
 from app.parallel import on_root
-from app.results.folder import write_atomically, writing
+from app.results.folder import make_directory, write_atomically, writing
 from app.results.record import Record
 
 
@@ -22,9 +22,7 @@ def write_json(path: Path, content: Any) -> None:
 
 def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows(
-        [_cell(value) for value in row] for row in (header, *rows)
-    )
+    csv.writer(text, lineterminator="\n").writerows(map(_cell, row) for row in (header, *rows))
     write_atomically(path, text.getvalue())
 
 
@@ -64,12 +62,7 @@ def write_fields(record: Record, folder: Path) -> None:
     from dolfinx import fem, io
 
     elements, directory = record.elements, folder / "fields"
-
-    def make_directory() -> None:
-        with writing(directory):
-            directory.mkdir(exist_ok=True)
-
-    on_root(record.comm, make_directory)
+    on_root(record.comm, lambda: make_directory(directory))
     # VTK's cells have equispaced nodes. Ours do not, but span the same polynomials.
     element = basix.ufl.element(
         "Lagrange", elements.mesh.basix_cell(), elements.degree, basix.LagrangeVariant.equispaced

@@ -5,7 +5,7 @@ import os
 import shutil
 import time
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from app.errors import InputError
@@ -38,8 +38,9 @@ def write_atomically(path: Path, content: str | bytes) -> None:
             partial.unlink(missing_ok=True)
 
 
-def has_results(folder: Path) -> bool:
-    return any(os.path.lexists(folder / name) for name in (STORE, *EXPORTS, "fit.json"))
+def make_directory(path: Path) -> None:
+    with writing(path):
+        path.mkdir(exist_ok=True)
 
 
 def claim(folder: Path, resources: ExitStack, may_exist: bool) -> None:
@@ -55,7 +56,7 @@ def claim(folder: Path, resources: ExitStack, may_exist: bool) -> None:
         descriptor = os.open(folder, os.O_RDONLY)
         resources.callback(os.close, descriptor)
     _lock(folder, descriptor)
-    if has_results(folder) and not may_exist:
+    if not may_exist and any(os.path.lexists(folder / name) for name in (STORE, *EXPORTS, "fit.json")):
         raise InputError(
             f"{folder} already holds results; use --resume to continue, --force to overwrite, "
             "or another --out"
@@ -82,11 +83,9 @@ def _lock(folder: Path, descriptor: int) -> None:
 
 
 def _remove_if_empty(folders: list[Path]) -> None:
-    for folder in folders:
-        try:
+    with suppress(OSError):
+        for folder in folders:
             folder.rmdir()
-        except OSError:
-            return
 
 
 def remove(folder: Path, names: tuple[str, ...]) -> None:

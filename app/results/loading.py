@@ -27,15 +27,13 @@ def read_record(folder: Path, comm: Comm) -> Record:
     contents, exported = on_root(comm, lambda: _read(folder))
     description = contents.description
     elements = _elements(folder, description.case["mesh"]["degree"], comm) if description.dimension else None
-    layout = (mesh_layout(elements) if elements else point_layout(comm)).of_species(
-        len(description.species) or 1
-    )
+    layout = mesh_layout(elements) if elements else point_layout(comm)
+    layout = layout.of_species(len(description.species) or 1)
     if layout.dofs != description.dofs:
         raise journal.damaged(folder / STORE / "mesh.npz", "it does not fit the solution")
     sub_problems = Store(folder, layout, description.order).sub_problems(contents)
-    summary = contents.summary or summarise(
-        description, sub_problems, "interrupted", None, exported.get("ranks", 1)
-    )
+    ranks = exported.get("ranks", 1)
+    summary = contents.summary or summarise(description, sub_problems, "interrupted", None, ranks)
     return Record(description, sub_problems, summary, elements, comm, folder)
 
 
@@ -54,9 +52,8 @@ def _read(folder: Path) -> tuple[journal.Contents, Summary]:
     contents = journal.read(path)
     if not contents.is_intact:
         raise journal.damaged(path, f"a checksum does not match after step {len(contents.steps)}")
-    if exported and (
-        len(contents.steps) < steps or (exported.get("status") == "ok" and not contents.summary)
-    ):
+    lacks_summary = exported.get("status") == "ok" and not contents.summary
+    if exported and (len(contents.steps) < steps or lacks_summary):
         raise journal.damaged(path, "it has been cut short")
     return contents, exported
 
@@ -69,13 +66,8 @@ def _elements(folder: Path, degree: int, comm: Comm) -> Any:
     path = folder / STORE / "mesh.npz"
     with together(comm):
         arrays = load_arrays(path) if comm.rank == 0 else {}
-        if comm.rank == 0 and not {
-            "points",
-            "cells",
-            "cell_type",
-            "geometry_degree",
-            "geometry_variant",
-        } <= set(arrays):
+        needed = {"points", "cells", "cell_type", "geometry_degree", "geometry_variant"}
+        if comm.rank == 0 and not needed <= set(arrays):
             raise journal.damaged(path, "arrays are missing")
     outline = comm.bcast({name: array[:0] if array.ndim else array for name, array in arrays.items()})
     mine = arrays or outline

@@ -21,20 +21,14 @@ class SubProblemOutflows:
         held, flow, supplied = sub_problem.flows.functions()
         for derivative, group in groupby(range(self._count), derivatives.__getitem__):
             alpha, numbers = derivative.alpha, list(group)
-            of_held = Derivative(
-                1.0, tuple((1 - (alpha - order), weight) for order, weight in derivative.lower)
-            )
+            lower = tuple((1 - (alpha - order), weight) for order, weight in derivative.lower)
+            kinds = Derivative(1.0, lower), Derivative(1 - alpha), Derivative(0.0)
             columns = slice(numbers[0], numbers[-1] + 1)
-            for sign, function, kind in (
-                (-1, held, of_held),
-                (1, flow, Derivative(1 - alpha)),
-                (1, supplied, Derivative(0.0)),
-            ):
+            for sign, function, kind in zip((-1, 1, 1), (held, flow, supplied), kinds, strict=True):
                 if function and (values := function.coefficients[..., columns]).any():
                     own = function._replace(coefficients=values)
-                    self._terms.append(
-                        (columns, sign, [FractionalIntegral(own, kind, as_rate) for as_rate in (False, True)])
-                    )
+                    integrals = [FractionalIntegral(own, kind, as_rate) for as_rate in (False, True)]
+                    self._terms.append((columns, sign, integrals))
 
     def __call__(self, origin: float, offsets: Array) -> Array:
         """A row per instant: each outflow, then each rate. They are 0 up to the track's start."""

@@ -48,13 +48,7 @@ class Record:
         """That of the probes and the means, if the error is judged there; else `size`."""
         if self.summary["space_error_at_probes"] is None or not (times := self.output_times):
             return self.size
-        description = self.description
-        names = [*description.probe_names, *description.total_names]
-        return float(
-            np.abs(
-                self.observed(times)[:, [is_value_of_u(name, description.species) for name in names]]
-            ).max()
-        )
+        return float(np.abs(self.probes_and_means(times)).max())
 
     @property
     def residuals(self) -> list[Residuals]:
@@ -68,6 +62,11 @@ class Record:
 
     def probes(self, t: ArrayLike, offset: ArrayLike = 0.0) -> Array:
         return self.observed(t, offset)[..., : self.description.probe_count]
+
+    def probes_and_means(self, t: ArrayLike) -> Array:
+        """The columns of `observed` that have the units and the error of u."""
+        names = [*self.description.probe_names, *self.description.total_names]
+        return self.observed(t)[..., [is_value_of_u(name, self.description.species) for name in names]]
 
     def totals(self, t: ArrayLike, offset: ArrayLike = 0.0) -> dict[str, Array]:
         description = self.description
@@ -86,11 +85,8 @@ class Record:
 
     @cached_property
     def _outflows(self) -> list[SubProblemOutflows]:
-        return [
-            SubProblemOutflows(sub_problem, self.description.outflow_derivatives)
-            for sub_problem in self.sub_problems
-            if sub_problem.entries
-        ]
+        derivatives = self.description.outflow_derivatives
+        return [SubProblemOutflows(one, derivatives) for one in self.sub_problems if one.entries]
 
     def observed(self, t: ArrayLike, offset: ArrayLike = 0.0) -> Array:
         """The probes and then the totals, along the last axis."""
@@ -100,9 +96,7 @@ class Record:
         for instant in instants:
             self._check_range(*instant)
         for sub_problem in self.sub_problems:
-            found = {
-                row: place for row, instant in enumerate(instants) if (place := sub_problem.locate(*instant))
-            }
+            found = {row: at for row, instant in enumerate(instants) if (at := sub_problem.locate(*instant))}
             weights = value_weights(np.array([theta for _, theta in found.values()]), description.order)
             for (row, (entry, _)), own in zip(found.items(), weights, strict=True):
                 values[row] += own @ _kept(entry.observed)
@@ -127,9 +121,7 @@ class Record:
 
     def bound(self, t: float, offset: float = 0.0) -> float:
         self._check_range(t, offset)
-        return sum(
-            sub_problem.bound(self.description.derivative, t, offset) for sub_problem in self.sub_problems
-        )
+        return sum(one.bound(self.description.derivative, t, offset) for one in self.sub_problems)
 
     def _check_range(self, t: float, offset: float) -> None:
         reached = self.summary["reached_time"]

@@ -22,17 +22,20 @@ def space_verdict(summary: dict[str, Any], description: Description) -> list[str
     """In summaries of the first release, the rate, the place and the geometry's error are None."""
     estimate, at_outputs = summary["space_error_estimate"], summary["space_error_at_outputs"]
     if estimate is None:
-        is_missing = description.dimension and summary["status"] == "ok"
-        return (
-            ["The space error was not estimated; solver.space_check = true does that."] if is_missing else []
-        )
+        if description.dimension and summary["status"] == "ok":
+            return ["The space error was not estimated; solver.space_check = true does that."]
+        return []
     judged, tolerance = estimate if at_outputs is None else at_outputs, summary["tolerance"]
     is_for_probes = description.adaptation and description.adaptation.goal == "probes"
-    lines = (
-        _on_adapted_mesh(summary, bool(is_for_probes))
-        if description.adaptation
-        else _on_given_mesh(summary, description, judged)
-    )
+    if description.adaptation:
+        what = "the probes and totals" if is_for_probes else "the whole field"
+        error = summary["space_error_at_probes"] if is_for_probes else at_outputs
+        lines = [
+            f"The mesh is adapted to {what}. "
+            f"Its error at the output times is about {error:.2g} (an estimate)."
+        ]
+    else:
+        lines = _on_given_mesh(summary, description, judged)
     if judged < _TRANSIENT * estimate and not is_for_probes:
         lines.append(f"In between, as just after t = 0 or a jump, it peaks at about {estimate:.2g}.")
     if (of_geometry := summary["geometry_error_estimate"]) is not None:
@@ -55,9 +58,8 @@ def _on_given_mesh(summary: dict[str, Any], description: Description, judged: fl
         or_jumps = " or jumps where it is immobile" * bool(description.species)
         return [
             *lines,
-            f"But u is infinite at a point source{or_jumps}, "
-            "and no mesh mends that. At the probes, and in the "
-            f"means and the outflows per volume, it is about {summary['space_error_at_probes']:.2g}; "
+            f"But u is infinite at a point source{or_jumps}, and no mesh mends that. At the probes, and in "
+            f"the means and the outflows per volume, it is about {summary['space_error_at_probes']:.2g}; "
             'mesh.adapt = "probes" holds that to the tolerance.',
         ]
     if layer := summary["thin_layer"]:
@@ -65,14 +67,6 @@ def _on_given_mesh(summary: dict[str, Any], description: Description, judged: fl
     if judged > summary["tolerance"] and not (layer and summary["space_error_rate"] != 0):
         lines.append(_advice(summary, description, judged / summary["tolerance"]))
     return lines
-
-
-def _on_adapted_mesh(summary: dict[str, Any], is_for_probes: bool) -> list[str]:
-    what = "the probes and totals" if is_for_probes else "the whole field"
-    error = summary["space_error_at_probes" if is_for_probes else "space_error_at_outputs"]
-    return [
-        f"The mesh is adapted to {what}. Its error at the output times is about {error:.2g} (an estimate)."
-    ]
 
 
 def space_warnings(summary: dict[str, Any]) -> list[str]:

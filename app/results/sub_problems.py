@@ -78,9 +78,7 @@ class SubProblem:
         first = self._first_entries[piece]
         last = self._first_entries[piece + 1] if piece + 1 < len(self.terms) else len(self.entries)
         local = (t - self.terms[piece].time) + offset
-        entry = self.entries[
-            bisect_left(self.entries, local, first, last - 1, key=lambda entry: entry.step.end)
-        ]
+        entry = self.entries[bisect_left(self.entries, local, first, last - 1, key=lambda one: one.step.end)]
         return entry, min((local - entry.step.start) / entry.step.width, 1.0)
 
     def bound(self, derivative: Derivative, t: float, offset: float) -> float:

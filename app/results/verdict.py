@@ -23,26 +23,20 @@ def headline(summary: Summary, description: Description, size: float) -> Headlin
     """`size` is the solution's, or 0 if that is not known."""
     in_time, tolerance, count = error_in_time(summary), summary["tolerance"], len(summary["warnings"])
     in_space = error_in_space(summary) if description.dimension else 0.0
-    opening, heed = (
-        _opening(summary),
-        f" There {'is a warning' if count == 1 else f'are {count} warnings'}." * bool(count),
-    )
+    opening = _opening(summary)
+    heed = f" There {'is a warning' if count == 1 else f'are {count} warnings'}." * bool(count)
     if summary["status"] != "ok" or in_time is None:
         cause = f"Cause: {summary['message']}." if summary["message"] else "The results reach only that far."
         return Headline("bad", [opening, cause])
     error = in_time + (in_space or 0.0)
     if size and error > USEFUL_SHARE * size:
         share = f"{100 * error / size:,.0f} %"
-        return Headline(
-            "bad",
-            [opening, f"Do not rely on it: the error may be {error:.2g}, or {share} of the solution.{heed}"],
-        )
+        line = f"Do not rely on it: the error may be {error:.2g}, or {share} of the solution.{heed}"
+        return Headline("bad", [opening, line])
     amount = f"{error:.2g}" + (f" ({100 * error / size:.2g} % of the solution)" if size else "")
     if in_space is None:
-        return Headline(
-            "doubtful",
-            [opening, f"The error from the time steps is {amount}; that from the mesh is not known.{heed}"],
-        )
+        line = f"The error from the time steps is {amount}; that from the mesh is not known.{heed}"
+        return Headline("doubtful", [opening, line])
     is_within = error <= tolerance or (not description.adaptation and max(in_time, in_space) <= tolerance)
     where = " at the output times" * (summary["space_error_at_outputs"] is not None)
     where = where if summary["space_error_at_probes"] is None else " of the probes and means"
@@ -77,10 +71,8 @@ def remarks(summary: Summary, description: Description) -> list[str]:
     elif bound is None:
         lines = ["No bound on the time error is certified."]
     else:
-        lines = [
-            f"The time error is at most {_rounded_up(bound)}{norm} at every instant. "
-            "That covers time, not space."
-        ]
+        most = _rounded_up(bound)
+        lines = [f"The time error is at most {most}{norm} at every instant. That covers time, not space."]
         if bound > summary["tolerance"]:
             lines.append(f"The bound is above the tolerance because {_why_above(summary, description)}.")
     lines += space_verdict(summary, description)

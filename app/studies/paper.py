@@ -1,8 +1,6 @@
 """The experiments of Franz and Kopteva, arXiv:2401.01586, and their stated numbers beside ours."""
 
-from collections.abc import Callable
 from contextlib import ExitStack
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -44,9 +42,8 @@ def _error_point(example: str, order: int, tolerance: float) -> figures.ErrorPoi
         summary = _jumps(order=order, tolerance=tolerance).summary
     else:
         summary = _run("paper-growth", {"solver.order": order, "solver.tolerance": tolerance}).summary
-    return figures.ErrorPoint(
-        example, order, tolerance, summary["max_error"], summary["time_error_bound"], summary["steps"]
-    )
+    error, bound = summary["max_error"], summary["time_error_bound"]
+    return figures.ErrorPoint(example, order, tolerance, error, bound, summary["steps"])
 
 
 def reproduce(folder: Path, force: bool, comm: Comm) -> str:
@@ -59,27 +56,24 @@ def reproduce(folder: Path, force: bool, comm: Comm) -> str:
                 raise InputError(f"{folder} already holds the paper's results; use --force or another --out")
 
         on_root(comm, prepare)
-        jobs: list[Callable[[], figures.ErrorPoint]] = [
-            partial(_error_point, example, order, tolerance)
+        jobs = [
+            (example, order, tolerance)
             for example in ("jumps", "growth")
             for order, tolerances in _TOLERANCES.items()
             for tolerance in tolerances
         ]
         with together(comm):
-            mine = [job() for job in jobs[comm.rank :: comm.size]]
+            mine = [_error_point(*job) for job in jobs[comm.rank :: comm.size]]
         points = sorted(point for share in comm.allgather(mine) for point in share)
         return on_root(comm, lambda: _write(folder, points))
 
 
 def _write(folder: Path, points: list[figures.ErrorPoint]) -> str:
     jumps, powers, growth = _jumps(), _run("paper-powers", {}), _run("paper-growth", {})
-    images = {
-        "solutions": figures.solutions({"first example: jumps": jumps, "second example: powers": powers}),
-        "jumps": figures.residual_and_errors(jumps, [point for point in points if point.example == "jumps"]),
-        "growth": figures.residual_and_errors(
-            growth, [point for point in points if point.example == "growth"]
-        ),
-    }
+    by_title = {"first example: jumps": jumps, "second example: powers": powers}
+    images = {"solutions": figures.solutions(by_title)}
+    for name, solution in (("jumps", jumps), ("growth", growth)):
+        images[name] = figures.residual_and_errors(solution, [one for one in points if one.example == name])
     for name, image in images.items():
         write_atomically(folder / f"{name}.png", image)
     write_csv(folder / "errors.csv", figures.ErrorPoint._fields, points)
@@ -96,13 +90,13 @@ def _outcome(solution: Solution) -> str:
 
 def _jump_numbers(jumps: Solution) -> list[tuple[str, str, str]]:
     steps = jumps.summary["steps"]
-    first_steps = ", ".join(
-        f"{step.width:.1e}" for step in jumps.steps if step.start == 0 and step.breakpoint
-    )
+    first_steps = ", ".join(f"{one.width:.1e}" for one in jumps.steps if one.start == 0 and one.breakpoint)
     stopped = _jumps(strategy="classical").summary
     forced = _jumps(strategy="classical", min_step=_SHORTEST_CLASSICAL_STEP).summary
     detected = _jumps(breakpoints="detect")
     miss = max(min(abs(found - time) for found in detected.summary["breakpoints"]) for time in _JUMPS)
+    stop = f"stops at t = {stopped['reached_time']:.6f}, {stopped['steps']} steps"
+    detection = f"{_outcome(detected)}; jumps missed by {miss:g}"
     return [
         ("Example 1: first step", "2.4e-10", f"{jumps.summary['first_step']:.1e}"),
         ("Example 1: first steps after the other jumps", "comparable", first_steps),
@@ -117,33 +111,20 @@ def _jump_numbers(jumps: Solution) -> list[tuple[str, str, str]]:
             f"{forced['steps']} steps ({forced['steps'] / steps:.1f} times), "
             f"error {forced['max_error']:.1e}, no bound",
         ),
-        (
-            "Example 1: `classical`, no step forced",
-            "",
-            f"stops at t = {stopped['reached_time']:.6f}, {stopped['steps']} steps",
-        ),
-        (
-            "Example 1: jumps detected",
-            "virtually the same mesh",
-            f"{_outcome(detected)}; jumps missed by {miss:g}",
-        ),
+        ("Example 1: `classical`, no step forced", "", stop),
+        ("Example 1: jumps detected", "virtually the same mesh", detection),
     ]
 
 
 def _growth_numbers(growth: Solution) -> list[tuple[str, str, str]]:
     summary = growth.summary
-    long_run = _run(
-        "paper-growth",
-        {"equation.final_time": 10, "solver.growth": "mittag-leffler", "solver.weights": "normalized"},
-    )
+    keys = {"equation.final_time": 10, "solver.growth": "mittag-leffler", "solver.weights": "normalized"}
+    long_run = _run("paper-growth", keys)
+    long_outcome = f"{_outcome(long_run)}, bound {long_run.summary['time_error_bound']:.0e}"
     return [
         ("Example 3: barrier terms", "5", str(len(summary["breakpoints"]))),
         ("Example 3: s₁", "0.3695", f"{summary['breakpoints'][1]:.4f}"),
         ("Example 3: error", "0.3504e-4", f"{summary['max_error'] / 1e-4:.4f}e-4"),
         ("Example 3: bound", "5e-4", f"{summary['time_error_bound']:.0e}"),
-        (
-            "Example 3 to T = 10, Mittag-Leffler barrier",
-            "left open",
-            f"{_outcome(long_run)}, bound {long_run.summary['time_error_bound']:.0e}",
-        ),
+        ("Example 3 to T = 10, Mittag-Leffler barrier", "left open", long_outcome),
     ]

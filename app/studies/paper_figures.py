@@ -5,15 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from matplotlib.figure import Figure
 
-from app.results.report.plots import (
-    BARRIER_COLOUR,
-    RESIDUAL_COLOUR,
-    as_png,
-    draw_residuals,
-    panels,
-    residual_pieces,
-    stacked_figure,
-)
+from app.results.report import plots
+from app.results.report.plots import BARRIER_COLOUR, RESIDUAL_COLOUR, as_png, panels
 from app.results.report.rasters import sampled
 from app.results.solution import Solution
 
@@ -38,20 +31,11 @@ def solutions(by_title: dict[str, Solution]) -> bytes:
         times = [0.0, *(step.breakpoint + step.end for step in solution.steps)]
         surface: Any = figure.add_subplot(grid[0, column], projection="3d")
         values = sampled(solution.record, x[:, None], times)[0]
-        surface.plot_surface(
-            *np.meshgrid(times, x, indexing="ij"),
-            values,
-            rstride=1,
-            cstride=1,
-            cmap="viridis",
-            edgecolor="k",
-            lw=0.2,
-        )
+        nodes = np.meshgrid(times, x, indexing="ij")
+        surface.plot_surface(*nodes, values, rstride=1, cstride=1, cmap="viridis", edgecolor="k", lw=0.2)
         surface.set(xlabel="t", ylabel="x", zlabel="u", title=f"{title}, {len(times) - 1} steps")
         surface.view_init(24, -112)
-        mesh = figure.add_subplot(grid[1, column])
-        mesh.semilogy(times[1:], [step.width for step in solution.steps], ".", color=RESIDUAL_COLOUR)
-        mesh.set(xlabel="t", ylabel="step length")
+        plots.draw_steps(figure.add_subplot(grid[1, column]), solution.record)
     return as_png(figure)
 
 
@@ -60,24 +44,22 @@ def residual_and_errors(solution: Solution, points: list[ErrorPoint]) -> bytes:
 
     Below: each piece in its own time.
     """
-    figure, top, bottom = stacked_figure(4, 2.6)
+    figure, top, bottom = plots.stacked_figure(4, 2.6)
     residuals, errors = panels(top, 1, 2)[0]
-    pieces = residual_pieces(solution.record)
+    pieces = plots.residual_pieces(solution.record)
     times = np.concatenate([time + samples[0] for time, samples in pieces])
     _, norms, barrier = np.concatenate([samples for _, samples in pieces], axis=1)
-    residuals.semilogy(
-        times, np.maximum(norms, 1e-3 * barrier), color=RESIDUAL_COLOUR, lw=0.7, label="residual"
-    )
+    shown = np.maximum(norms, 1e-3 * barrier)
+    residuals.semilogy(times, shown, color=RESIDUAL_COLOUR, lw=0.7, label="residual")
     residuals.semilogy(times, barrier, color=BARRIER_COLOUR, label="barrier")
     residuals.set(xlabel="t", title="m = 4, TOL = 1e-4")
     residuals.legend()
     for order in sorted({point.order for point in points}):
         series = [(point.tolerance, point.max_error) for point in points if point.order == order]
         errors.loglog(*zip(*series, strict=True), "o-", ms=4, label=f"m = {order}")
-    errors.loglog(
-        *zip(*sorted((point.tolerance, point.bound) for point in points), strict=True), "k--", label="bound"
-    )
+    bounds = sorted((point.tolerance, point.bound) for point in points)
+    errors.loglog(*zip(*bounds, strict=True), "k--", label="bound")
     errors.set(xlabel="TOL", ylabel="maximum error")
     errors.legend()
-    draw_residuals(panels(bottom, 1, len(pieces), sharey=True)[0], pieces)
+    plots.draw_residuals(panels(bottom, 1, len(pieces), sharey=True)[0], pieces)
     return as_png(figure)

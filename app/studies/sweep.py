@@ -22,7 +22,8 @@ from app.problem.problem import Problem
 from app.results.description import resolved_case
 from app.results.exports import write_csv
 from app.results.folder import claim
-from app.results.summary import LATER_KEYS, LATER_SCALARS, SCALARS, Summary
+from app.results.store.migrations import completed_summary
+from app.results.summary import LATER_SCALARS, SCALARS, Summary
 from app.runs.solve import run
 from app.space.discretisation import Reuse
 from app.space.solvers.basis import SharedBasis
@@ -120,10 +121,8 @@ def _first_valid_run(case: str, overrides: Mapping[str, Any], combinations: list
             errors.append(error)
             continue
         # Setting a misspelt parameter would quietly give the same run many times.
-        text = json.dumps(
-            resolved_case(problem) | {"parameters": list(problem.case.parameters.values())},
-            ensure_ascii=False,
-        )
+        stated = resolved_case(problem) | {"parameters": list(problem.case.parameters.values())}
+        text = json.dumps(stated, ensure_ascii=False)
         known = read_tables(case)[0].get("parameters", {})
         for name in (key.partition(".")[2] for key in values if key.startswith("parameters.")):
             if name not in known and name not in text:
@@ -166,7 +165,7 @@ def _refusal(cause: object) -> Summary:
 def _finished(folder: Path) -> Summary | None:
     with suppress(OSError, ValueError, TypeError, KeyError):
         if (summary := json.loads((folder / "summary.json").read_bytes()))["status"] == "ok":
-            return dict.fromkeys(LATER_KEYS) | {"warnings": []} | summary  # an earlier release had fewer keys
+            return completed_summary(summary)
     return None
 
 
@@ -178,25 +177,16 @@ def _solved(problem: Problem, folder: Path, shared: SharedBasis) -> Summary:
 def _write(folder: Path, problem: Problem, keys: list[str], rows: list[Row]) -> None:
     from app.studies.sweep_report import Run, read_columns, write_sweep_report
 
-    runs = [
-        Run(
-            label(row.values),
-            row.folder,
-            row.summary,
-            read_columns(folder / row.folder) if row.folder else {},
-        )
-        for row in rows
-    ]
+    columns = [read_columns(folder / row.folder) if row.folder else {} for row in rows]
+    runs = [Run(label(r.values), r.folder, r.summary, own) for r, own in zip(rows, columns, strict=True)]
     results = list(dict.fromkeys(name for run in runs for name in run.columns if name != "t"))
 
     def cells(row: Row, run: Run) -> list[Any]:
         values = [value if type(value) in (int, float) else _text(value) for value in row.values.values()]
         first, later = ([row.summary.get(name) for name in names] for names in (SCALARS, LATER_SCALARS))
         # A run that has failed has not reached the last output time.
-        last = [
-            float(run.columns[name][-1]) if name in run.columns and not row.exit_status else None
-            for name in results
-        ]
+        reached = {} if row.exit_status else run.columns
+        last = [float(reached[name][-1]) if name in reached else None for name in results]
         return [*values, *first, row.folder, *later, " ".join(row.summary.get("warnings", ())), *last]
 
     header = [*keys, *SCALARS, "folder", *LATER_SCALARS, "warnings", *results]

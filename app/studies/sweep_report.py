@@ -50,20 +50,13 @@ def write_sweep_report(study: Path, name: str, case: dict[str, Any], runs: list[
     drawn = [run for run in runs if run.columns][:_MOST_OVERLAID]
     names = list(dict.fromkeys(column for run in drawn for column in run.columns))
     charts, species = [], case.get("species", ())
-    for title, column in (
-        (title, column) for title, some in by_kind(names, species).items() for column in some
-    ):
-        lines = [_line(run, column, species) for run in drawn if column in run.columns]
-        if any(line.values.any() for line in lines):
-            label = labels["u"] if is_value_of_u(column, species) else column
-            charts.append(
-                chart(
-                    title if column in ("mean", "amount") else f"{title}: {column}",
-                    (labels["t"], label),
-                    lines,
-                    is_crowded(lines[0].times),
-                )
-            )
+    for kind, columns in by_kind(names, species).items():
+        for column in columns:
+            lines = [_line(run, column, species) for run in drawn if column in run.columns]
+            if any(line.values.any() for line in lines):
+                title = kind if column in ("mean", "amount") else f"{kind}: {column}"
+                label = labels["u"] if is_value_of_u(column, species) else column
+                charts.append(chart(title, (labels["t"], label), lines, is_crowded(lines[0].times)))
     failed = sum(run.summary["status"] != "ok" for run in runs)
     doubted = sum(_is_doubtful(run.summary) for run in runs if run.summary["status"] == "ok")
     verdict = [
@@ -77,38 +70,25 @@ def write_sweep_report(study: Path, name: str, case: dict[str, Any], runs: list[
         for run in runs
     )
     table = Table("The runs", rows, ("", "status", "time error", "space error", "remarks"), links)
-    colour = (
-        "bad"
-        if failed or any(_is_useless(run, species) for run in drawn)
-        else "doubtful"
-        if doubted
-        else "good"
-    )
+    is_bad = failed or any(_is_useless(run, species) for run in drawn)
+    colour = "bad" if is_bad else "doubtful" if doubted else "good"
     equation = "\n".join(line.partition(",  with")[0] for line in equation_in_symbols(case).splitlines())
-    write_page(
-        Page(f"{name}: sweep", equation, colour, verdict, [], [], charts[:_MOST_CHARTS], None, [table]),
-        study,
-        {},
-    )
+    page = Page(f"{name}: sweep", equation, colour, verdict, [], [], charts[:_MOST_CHARTS], None, [table])
+    write_page(page, study, {})
     _plot(study, runs)
 
 
 def _line(run: Run, column: str, species: Collection[str]) -> Line:
     is_rate = species_and_quantity(column, species)[1].startswith("outflow_rate")
-    kept = slice(
-        int(is_rate and run.columns["t"][0] == 0 < run.columns["t"][-1]),
-        None,
-        1 + len(run.columns["t"]) // _MOST_TIMES,
-    )
+    times = run.columns["t"]
+    kept = slice(int(is_rate and times[0] == 0 < times[-1]), None, 1 + len(times) // _MOST_TIMES)
     error = error_of_curves(run.summary) * is_value_of_u(column, species)
-    return Line(run.label, run.columns["t"][kept], run.columns[column][kept], error)
+    return Line(run.label, times[kept], run.columns[column][kept], error)
 
 
 def _is_useless(run: Run, species: Collection[str]) -> bool:
     """Whether the error is too large for the probes and means to say anything."""
-    sizes = [
-        float(np.abs(values).max()) for name, values in run.columns.items() if is_value_of_u(name, species)
-    ]
+    sizes = [float(np.abs(own).max()) for name, own in run.columns.items() if is_value_of_u(name, species)]
     return error_of_curves(run.summary) > USEFUL_SHARE * max(sizes, default=0.0) > 0
 
 
@@ -123,25 +103,20 @@ def _errors(summary: Summary) -> list[float | None]:
 
 def _outcome(summary: Summary) -> list[Any]:
     remarks = " ".join(filter(None, [summary["message"], *summary.get("warnings", ())]))
-    return [
-        summary["status"],
-        *("" if error is None else f"{error:.2g}" for error in _errors(summary)),
-        remarks,
-    ]
+    errors = ["" if error is None else f"{error:.2g}" for error in _errors(summary)]
+    return [summary["status"], *errors, remarks]
 
 
 def _plot(study: Path, runs: list[Run]) -> None:
-    figure, ((curves, steps, errors),) = new_figure(
-        1, 3, 4 + 0.06 * min(len(runs), _MOST_LABELLED), width_ratios=[2, 1, 1]
-    )
+    height = 4 + 0.06 * min(len(runs), _MOST_LABELLED)
+    figure, ((curves, steps, errors),) = new_figure(1, 3, height, width_ratios=[2, 1, 1])
     figure.set_layout_engine("constrained")  # for the legend
     colours = colormaps["turbo"](np.linspace(0.05, 0.95, len(runs)))
     for number, ((label, _, summary, columns), colour) in enumerate(zip(runs, colours, strict=True), 1):
         for name in list(columns)[1:2]:
             curves.set(xlabel="t", ylabel=literal(name))
-            curves.plot(
-                columns["t"], columns[name], ".-", color=colour, label=literal(f"{number}: {label}"[:70])
-            )
+            legend = literal(f"{number}: {label}"[:70])
+            curves.plot(columns["t"], columns[name], ".-", color=colour, label=legend)
         steps.bar(number, summary.get("steps") or 0, color=colour)
     numbers = np.arange(1, len(runs) + 1)
     for key, marker in _ERRORS.items():

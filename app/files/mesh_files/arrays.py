@@ -12,9 +12,8 @@ from app.files.mesh_files.checks import damaged
 def parse_numbers(text: bytes | str, dtype: type[np.int64] | type[np.float64]) -> NDArray[Any]:
     if not text or text.isspace():
         return np.empty(0, dtype)
-    with warnings.catch_warnings():
-        # Older versions of NumPy only warn when they stop at something that is not a number.
-        warnings.simplefilter("error", DeprecationWarning)
+    # Older versions of NumPy only warn when they stop at something that is not a number.
+    with warnings.catch_warnings(action="error", category=DeprecationWarning):
         try:
             return np.fromstring(text, dtype=dtype, sep=" ")
         except (ValueError, DeprecationWarning):

@@ -8,27 +8,19 @@ from numpy.typing import NDArray
 # Not 0, which is an ordinary tag in XDMF.
 UNTAGGED = np.iinfo(np.int64).min
 
-DIMENSIONS = {
-    "point": 0,
-    "interval": 1,
-    "triangle": 2,
-    "quadrilateral": 2,
-    "tetrahedron": 3,
-    "hexahedron": 3,
-    "prism": 3,
-    "pyramid": 3,
+# By shape: its dimension, and the node counts of its complete Lagrange elements of degree 1, 2, ...
+_SHAPES = {
+    "point": (0, (1,)),
+    "interval": (1, (2, 3, 4, 5, 6)),
+    "triangle": (2, (3, 6, 10, 15, 21)),
+    "quadrilateral": (2, (4, 9, 16, 25, 36)),
+    "tetrahedron": (3, (4, 10, 20, 35, 56)),
+    "hexahedron": (3, (8, 27, 64, 125, 216)),
+    "prism": (3, (6, 18, 40)),
+    "pyramid": (3, (5, 14, 30)),
 }
-# Of the complete Lagrange elements of degree 1, 2, ...
-NODE_COUNTS = {
-    "point": (1,),
-    "interval": (2, 3, 4, 5, 6),
-    "triangle": (3, 6, 10, 15, 21),
-    "quadrilateral": (4, 9, 16, 25, 36),
-    "tetrahedron": (4, 10, 20, 35, 56),
-    "hexahedron": (8, 27, 64, 125, 216),
-    "prism": (6, 18, 40),
-    "pyramid": (5, 14, 30),
-}
+DIMENSIONS = {shape: dimension for shape, (dimension, _) in _SHAPES.items()}
+NODE_COUNTS = {shape: counts for shape, (_, counts) in _SHAPES.items()}
 
 
 @dataclass(frozen=True)
@@ -54,6 +46,11 @@ class Element:
 
     def __str__(self) -> str:
         return self.shape if self.degree == 1 else f"{self.node_count}-node {self.shape}"
+
+
+def elements_by_code(node_counts: dict[str, dict[int, int]]) -> dict[int, Element]:
+    """A format's elements by their type codes, from its table {shape: {code: number of nodes}}."""
+    return {code: Element(shape, n) for shape, counts in node_counts.items() for code, n in counts.items()}
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from app.files.mesh_files.arrays import leading_run
 from app.files.mesh_files.assembly import assemble, cell_dimension
 from app.files.mesh_files.checks import MeshError, damaged, missing_node
-from app.files.mesh_files.elements import UNTAGGED, Block, Element
+from app.files.mesh_files.elements import UNTAGGED, Block, Element, elements_by_code
 from app.files.mesh_files.gmsh_partitions import Partitions
 from app.files.mesh_files.gmsh_sections import GmshFile, Numbers, unsupported_version
 from app.files.mesh_files.mesh_data import MeshData
@@ -25,9 +25,7 @@ _NODE_COUNTS = {
     "prism": {6: 6, 18: 15, 13: 18, 90: 40},
     "pyramid": {7: 5, 19: 13, 14: 14, 118: 30},
 }
-ELEMENTS = {
-    code: Element(shape, count) for shape, counts in _NODE_COUNTS.items() for code, count in counts.items()
-}
+ELEMENTS = elements_by_code(_NODE_COUNTS)
 _LAST_ELEMENT_TYPE = 140
 
 _PHYSICAL_NAME = re.compile(rb'\s*([0-3])\s+(\d{1,18})\s+"(.*)"\s*')

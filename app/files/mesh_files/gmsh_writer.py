@@ -1,6 +1,7 @@
 """Writes a mesh as text in Gmsh's format 2.2, which lists an element once for each of its groups."""
 
 from collections.abc import Iterator
+from itertools import chain
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,10 +17,8 @@ def gmsh_text(data: MeshData) -> str:
     assert data.node_order == "gmsh"
     size, facet = data.points.shape[1], FACET_SHAPES[data.cell_type]
     codes = {element: code for code, element in ELEMENTS.items()}
-    cell_code, facet_code = (
-        codes[Element(data.cell_type, data.cells.shape[1])],
-        codes[Element(facet, NODE_COUNTS[facet][0])],
-    )
+    cell_code = codes[Element(data.cell_type, data.cells.shape[1])]
+    facet_code = codes[Element(facet, NODE_COUNTS[facet][0])]
     around = [0, 1, 3, 2] if facet == "quadrilateral" else slice(None)
     grouped = np.concatenate([np.empty(0, np.int64), *(group.members for group in data.regions)])
     blocks = [_rows(facet_code, group.number, group.members[:, around]) for group in data.boundaries]
@@ -35,9 +34,7 @@ def gmsh_text(data: MeshData) -> str:
     sections = {
         "PhysicalNames": names,
         "Nodes": [f"{number} {node}" for number, node in enumerate(nodes, 1)],
-        "Elements": [
-            f"{number} {row}" for number, row in enumerate((r for block in blocks for r in block), 1)
-        ],
+        "Elements": [f"{number} {row}" for number, row in enumerate(chain(*blocks), 1)],
     }
     lines = ["$MeshFormat", "2.2 0 8", "$EndMeshFormat"]
     for name, rows in sections.items():

@@ -12,27 +12,15 @@ from numpy.typing import NDArray
 from app.files.mesh_files.arrays import as_integers, first_equal_rows, leading_run
 from app.files.mesh_files.assembly import assemble, cell_dimension
 from app.files.mesh_files.checks import MeshError, check_references, damaged, read_content
-from app.files.mesh_files.elements import NODE_COUNTS, UNTAGGED, Block, Element
+from app.files.mesh_files.elements import NODE_COUNTS, UNTAGGED, Block, Element, elements_by_code
 from app.files.mesh_files.mesh_data import MeshData
 from app.files.mesh_files.xdmf_arrays import read_array
 from app.files.mesh_files.xdmf_tags import TagSet, choose_tags, read_tag_sets
 
 # By the TopologyType, in lower case and without the node count that may follow an underscore.
-SHAPES = {
-    "polyvertex": "point",
-    "polyline": "interval",
-    "edge": "interval",
-    "triangle": "triangle",
-    "tri": "triangle",
-    "quadrilateral": "quadrilateral",
-    "quad": "quadrilateral",
-    "tetrahedron": "tetrahedron",
-    "tet": "tetrahedron",
-    "hexahedron": "hexahedron",
-    "hex": "hexahedron",
-    "wedge": "prism",
-    "pyramid": "pyramid",
-}
+SHAPES = {shape: shape for shape in ("triangle", "quadrilateral", "tetrahedron", "hexahedron", "pyramid")}
+SHAPES |= {"tri": "triangle", "quad": "quadrilateral", "tet": "tetrahedron", "hex": "hexahedron"}
+SHAPES |= {"polyvertex": "point", "polyline": "interval", "edge": "interval", "wedge": "prism"}
 # The code before each element of a Mixed topology: its number of nodes.
 _MIXED_NODE_COUNTS = {
     "point": {1: 1},
@@ -44,11 +32,7 @@ _MIXED_NODE_COUNTS = {
     "prism": {8: 6, 40: 15, 41: 18},
     "pyramid": {7: 5, 39: 13},
 }
-MIXED_ELEMENTS = {
-    code: Element(shape, count)
-    for shape, counts in _MIXED_NODE_COUNTS.items()
-    for code, count in counts.items()
-}
+MIXED_ELEMENTS = elements_by_code(_MIXED_NODE_COUNTS)
 GEOMETRY_WIDTHS = {"X": 1, "XY": 2, "XYZ": 3}
 
 

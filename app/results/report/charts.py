@@ -64,21 +64,15 @@ def by_kind(names: list[str], species: Collection[str]) -> dict[str, list[str]]:
     """The columns of probes.csv and totals.csv that are worth a chart, by its title."""
     quantities = {name: species_and_quantity(name, species)[1] for name in names}
     kinds = _KINDS if "mean" in quantities.values() else _FIRST_KINDS
-    groups = {
-        title: [name for name in names if re.match(pattern, quantities[name])]
-        for pattern, title in kinds.items()
-    }
+    groups = {title: [n for n in names if re.match(kind, quantities[n])] for kind, title in kinds.items()}
     return {title: some for title, some in groups.items() if some}
 
 
 def is_crowded(values: Array) -> bool:
     """Whether most of the positive values lie at the low end of a wide range."""
     values = values[values > 0]
-    return bool(
-        len(values) > 2
-        and values.max() >= 0.2 * _WIDE * values.min()
-        and np.median(values) < 0.2 * values.max()
-    )
+    is_wide = len(values) > 2 and values.max() >= 0.2 * _WIDE * values.min()
+    return bool(is_wide and np.median(values) < 0.2 * values.max())
 
 
 def chart(
@@ -88,11 +82,8 @@ def chart(
     main = next((line for line in lines if line.is_dotted), max(lines, key=lambda line: np.ptp(line.values)))
     log_values, times = _log_range(lines, main), main.times
     moved = np.cumsum(np.abs(np.diff(main.values)))
-    is_early = (
-        len(moved) > 1
-        and times[1 + np.searchsorted(moved, moved[-1] / 2)] < _EARLY * times[-1]
-        and moved[-1] > main.error
-    )
+    is_moving = len(moved) > 1 and moved[-1] > main.error
+    is_early = is_moving and times[1 + np.searchsorted(moved, moved[-1] / 2)] < _EARLY * times[-1]
     is_positive = log_values and min(line.values.min() for line in lines) > -1e-3 * log_values[1]
     is_log = bool(log_values and (wants_log or (is_early and is_positive and _has_tail(main))))
     shown = times[(times > 0) & (main.values >= log_values[0] if is_log and log_values else True)]

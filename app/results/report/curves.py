@@ -64,32 +64,25 @@ def _times(record: Record) -> Array:
         return outputs
     first = min([_first_time(record), *outputs[outputs > 0]])
     steps = [step for step in record.steps if step.end > first]
-    fractions = np.linspace(
-        1, 0, min(1 + _MOST_IN_STEPS // max(len(steps), 1), _MOST_IN_A_STEP), endpoint=False
-    )
+    per_step = min(1 + _MOST_IN_STEPS // max(len(steps), 1), _MOST_IN_A_STEP)
+    fractions = np.linspace(1, 0, per_step, endpoint=False)
     inside = np.array([step.breakpoint + (step.start + step.width * fractions) for step in steps]).ravel()
     inside = inside[:: 1 + len(inside) // _MOST_IN_STEPS]
-    grids = (
-        np.linspace(0, reached, _EVEN),
-        np.geomspace(first, reached, _ON_A_LOG_SCALE),
-        outputs[:: 1 + len(outputs) // _EVEN],
-    )
-    times = np.unique(np.concatenate([*grids, inside[inside > first]]).clip(max=reached))
+    grids = [np.linspace(0, reached, _EVEN), np.geomspace(first, reached, _ON_A_LOG_SCALE)]
+    grids += [outputs[:: 1 + len(outputs) // _EVEN], inside[inside > first]]
+    times = np.unique(np.concatenate(grids).clip(max=reached))
     for _ in range(_ZOOMS):
         tops = np.abs(record.probes(times)[:, :MOST_LINES]).argmax(axis=0)
-        around = np.linspace(
-            times[np.maximum(tops - 1, 1)], times[np.minimum(tops + 1, len(times) - 1)], _POINTS_PER_ZOOM
-        )
-        times = np.union1d(times, around)
+        before, after = times[np.maximum(tops - 1, 1)], times[np.minimum(tops + 1, len(times) - 1)]
+        times = np.union1d(times, np.linspace(before, after, _POINTS_PER_ZOOM))
     return times
 
 
 def _first_time(record: Record) -> float:
     """After 0. In a run that goes on long after most has happened, it is as early as that."""
-    description, reached = record.description, record.summary["reached_time"]
-    names = [*description.probe_names, *description.total_names]
+    reached = record.summary["reached_time"]
     times = reached * np.r_[_SOONEST * 10.0 ** np.arange(-_MOST_SOONER, 0), np.geomspace(_SOONEST, 1, 20)]
-    values = record.observed(times)[:, [is_value_of_u(name, description.species) for name in names]]
+    values = record.probes_and_means(times)
     moved = np.abs(np.diff(values, axis=0, prepend=values[:1])).max(axis=1, initial=0.0).cumsum()
     if moved[_MOST_SOONER] <= max(_MISSED * moved[-1], error_of_curves(record.summary)):
         return _SOONEST * reached
@@ -100,9 +93,8 @@ def _of_rates(
     record: Record, title: str, labels: tuple[str, str], lines: list[Line], wants_log_t: bool
 ) -> Chart:
     """A rate is infinite where a boundary value jumps. That is no peak, and must not flatten the rest."""
-    lines = [
-        line._replace(times=line.times[line.times > 0], values=line.values[line.times > 0]) for line in lines
-    ]
+    is_later = lines[0].times > 0  # the lines share their times
+    lines = [line._replace(times=line.times[is_later], values=line.values[is_later]) for line in lines]
     times, breakpoints = lines[0].times, np.array(record.summary["breakpoints"])
     if not len(times):
         return Chart(title, *labels, lines)

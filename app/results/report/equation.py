@@ -20,9 +20,8 @@ def _of_species(case: dict[str, Any], name: str) -> str:
 
     alpha = equation["alpha"]
     derivatives = [f"∂{u}/∂t" if alpha == 1 else f"∂ₜᵅ{' ' * bool(name)}{u}"]
-    derivatives += [
-        f"{as_text(term['weight'])} ∂ₜ^{as_text(term['alpha'])} {u}" for term in equation.get("terms", ())
-    ]
+    for term in equation.get("terms", ()):
+        derivatives.append(f"{as_text(term['weight'])} ∂ₜ^{as_text(term['alpha'])} {u}")
     left = " + ".join(derivatives)
     if has("capacity"):
         left = f"capacity · ({left})" if len(derivatives) > 1 else f"capacity · {left}"

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from app.problem.times import Array
-from app.results.folder import write_atomically, writing
+from app.results.folder import make_directory, write_atomically
 from app.results.report.charts import Chart
 from app.results.report.landmarks import Landmarks
 from app.results.report.rasters import Frames, Raster
@@ -58,8 +58,7 @@ def write_page(page: Page, folder: Path, pictures: dict[str, bytes]) -> None:
     from jinja2 import Environment, FileSystemLoader, StrictUndefined
 
     for name, image in pictures.items():
-        with writing(folder / "plots"):
-            (folder / "plots").mkdir(exist_ok=True)
+        make_directory(folder / "plots")
         write_atomically(folder / "plots" / f"{name}.png", image)
     environment = Environment(loader=FileSystemLoader(_ASSETS), autoescape=True, undefined=StrictUndefined)
     environment.filters["base64"] = encoded
@@ -89,9 +88,8 @@ def _library() -> bytes:
     """Plotly's own bundle, found without importing its slow Python side."""
     package = find_spec("plotly")
     assert package and package.origin
-    return gzip.compress(
-        (Path(package.origin).parent / "package_data" / "plotly.min.js").read_bytes(), 1, mtime=0
-    )
+    bundle = Path(package.origin).parent / "package_data" / "plotly.min.js"
+    return gzip.compress(bundle.read_bytes(), 1, mtime=0)
 
 
 def _plain(value: Any) -> Any:

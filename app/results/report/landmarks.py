@@ -35,9 +35,7 @@ def landmarks_on(raster: Raster, case: dict[str, Any], mesh: MeshData) -> Landma
         for name, at in places.items()
         if all(abs(at[axis] - level) <= near for axis, level in raster.cut.items())
     }
-    outlines = [
-        (name, ends) for name, ends in (*_by_formula(raster, case), *_by_tag(raster, mesh)) if len(ends)
-    ]
+    outlines = [pair for pair in (*_by_formula(raster, case), *_by_tag(raster, mesh)) if len(pair[1])]
     thinned = {name: ends[:: 1 + len(ends) // _MOST_SEGMENTS] for name, ends in outlines[:_MOST_OUTLINES]}
     return Landmarks(dict(list(spots.items())[:_MOST_SPOTS]), thinned)
 
@@ -50,11 +48,8 @@ def _by_tag(raster: Raster, mesh: MeshData) -> Iterator[tuple[str, Array]]:
         facets = np.sort(mesh.cells[region.members][:, sides].reshape(-1, sides.shape[1]), axis=1)
         facets, counts = np.unique(facets, axis=0, return_counts=True)
         yield f"region {region.name or region.number}", _crossings(raster, mesh.points[facets[counts == 1]])
-    for boundary in mesh.boundaries:
-        yield (
-            f"boundary {boundary.name or boundary.number}",
-            _crossings(raster, mesh.points[boundary.members]),
-        )
+    for group in mesh.boundaries:
+        yield f"boundary {group.name or group.number}", _crossings(raster, mesh.points[group.members])
 
 
 def _crossings(raster: Raster, corners: Array) -> Array:
@@ -70,9 +65,8 @@ def _crossings(raster: Raster, corners: Array) -> Array:
     shares = heights[:, first] / np.where(crosses, heights[:, first] - heights[:, second], 1)
     points = corners[:, first] + shares[..., None] * (corners[:, second] - corners[:, first])
     # Diagonals of a quadrilateral cross too, so the ends are the two that lie furthest apart.
-    gaps = np.linalg.norm(points[:, :, None] - points[:, None], axis=3) * (
-        crosses[:, :, None] & crosses[:, None]
-    )
+    gaps = np.linalg.norm(points[:, :, None] - points[:, None], axis=3)
+    gaps *= crosses[:, :, None] & crosses[:, None]
     ends = np.column_stack(np.divmod(gaps.reshape(len(gaps), len(first) ** 2).argmax(axis=1), len(first)))
     return np.take_along_axis(points, ends[..., None], axis=1)
 
@@ -80,9 +74,7 @@ def _crossings(raster: Raster, corners: Array) -> Array:
 def _by_formula(raster: Raster, case: dict[str, Any]) -> Iterator[tuple[str, Array]]:
     grids = np.meshgrid(*raster.lines)
     places = {"xyz"[axis]: x for axis, x in (dict(zip(raster.axes, grids, strict=True)) | raster.cut).items()}
-    scope = Scope(
-        case["parameters"] | {key: value for key, value in case["equation"].items() if key == "alpha"}
-    )
+    scope = Scope(case["parameters"] | {key: x for key, x in case["equation"].items() if key == "alpha"})
     for name, region in case["regions"].items():
         with suppress(KeyError, InputError):  # it is a tag, or reads a table that is not stored
             holds = evaluate(is_true(scope.parse(region["where"], "xyz")), None, places)

@@ -25,31 +25,25 @@ def adaptation_figure(mesh: MeshData, passes: list[dict[str, float]], tolerance:
     errors = [max(one["space_error"], 1e-6 * tolerance) for one in passes]
     of_errors.loglog(unknowns, errors, "o-", color=RESIDUAL_COLOUR, label="space error (estimate)")
     of_errors.axhline(tolerance, color=BARRIER_COLOUR, label="tolerance")
-    of_errors.set(xlabel="unknowns")
-    of_errors.set_xlim(min(unknowns, default=10) / 10, 10 * max(unknowns, default=10))
+    of_errors.set(xlabel="unknowns", xlim=(min(unknowns, default=10) / 10, 10 * max(unknowns, default=10)))
     of_errors.set_ylim(min([*errors, tolerance]) / 10, 10 * max([*errors, tolerance]))
     of_errors.legend(fontsize=8)
-    plain_powers(of_errors.xaxis)
-    plain_powers(of_errors.yaxis)
+    plain_powers(of_errors.xaxis, of_errors.yaxis)
     return figure
 
 
 def _draw_intervals(plot: Any, corners: Array) -> None:
     ends = np.unique(corners)
-    plot.semilogy(
-        ends, np.append(np.diff(ends), ends[-1] - ends[-2]), drawstyle="steps-post", color=RESIDUAL_COLOUR
-    )
-    plot.set_ylabel("cell length")
-    plot.set_ylim(np.diff(ends).min() / 4, 4 * np.diff(ends).max())
+    lengths = np.diff(ends)
+    plot.semilogy(ends, np.append(lengths, lengths[-1]), drawstyle="steps-post", color=RESIDUAL_COLOUR)
+    plot.set(ylabel="cell length", ylim=(lengths.min() / 4, 4 * lengths.max()))
     plot.ticklabel_format(axis="x", scilimits=(-2, 4))
     plain_powers(plot.yaxis)
 
 
 def _draw_polygons(plot: Any, corners: Array) -> None:
-    outlines = corners[:, [0, 1, 3, 2]] if corners.shape[1] == 4 else corners
-    plot.add_collection(
-        PolyCollection(list(outlines), facecolors="none", edgecolors=RESIDUAL_COLOUR, linewidths=0.3)
-    )
+    outlines = list(corners[:, [0, 1, 3, 2]] if corners.shape[1] == 4 else corners)
+    plot.add_collection(PolyCollection(outlines, facecolors="none", edgecolors=RESIDUAL_COLOUR, lw=0.3))
     plot.autoscale(tight=True)
     plot.set_ylabel("y")
     plot.ticklabel_format(scilimits=(-2, 4))

@@ -2,7 +2,6 @@
 
 from pathlib import Path
 
-from app.files.mesh_files import MeshData
 from app.parallel import on_root
 from app.results.folder import STORE
 from app.results.record import Record
@@ -34,12 +33,6 @@ def write_report(record: Record, folder: Path) -> None:
     on_root(record.comm, lambda: _write(record, frames, folder))
 
 
-def _stored_mesh(folder: Path) -> MeshData:
-    from app.space.meshes.whole import from_arrays
-
-    return from_arrays(load_arrays(folder / STORE / "mesh.npz"))
-
-
 def _write(record: Record, frames: Frames | None, folder: Path) -> None:
     from app.results.report import plots
     from app.results.report.mesh_plots import adaptation_figure
@@ -49,10 +42,11 @@ def _write(record: Record, frames: Frames | None, folder: Path) -> None:
     if charts:
         figures["series"] = plots.charts_figure(charts)
     if frames:
-        mesh = _stored_mesh(folder)
-        fields = fields_data(
-            frames, [landmarks_on(one, description.case, mesh) for one in frames.rasters], labels
-        )
+        from app.space.meshes.whole import from_arrays
+
+        mesh = from_arrays(load_arrays(folder / STORE / "mesh.npz"))
+        landmarks = [landmarks_on(one, description.case, mesh) for one in frames.rasters]
+        fields = fields_data(frames, landmarks, labels)
         for name in description.species or [""]:
             own = frames._replace(rasters=[one for one in frames.rasters if one.species == name])
             label = f"{name}: {labels['u']}" if name and labels["u"] != "u" else name or labels["u"]
@@ -66,16 +60,8 @@ def _write(record: Record, frames: Frames | None, folder: Path) -> None:
     pictures = {name: plots.as_png(figure) for name, figure in figures.items()}
     details: list[Table | Picture] = [listed("The case", description.case), listed("Summary", summary)]
     details += [Picture(*_DETAILS[name], pictures[name]) for name in _DETAILS if name in pictures]
-    colour, verdict = headline(record.summary, description, record.judged_size)
-    page = Page(
-        description.name or folder.resolve().name,
-        equation_in_symbols(description.case),
-        colour,
-        verdict,
-        remarks(summary, description),
-        [],
-        charts,
-        fields,
-        [*details, listed("Versions", description.versions)],
-    )
+    details.append(listed("Versions", description.versions))
+    title, equation = description.name or folder.resolve().name, equation_in_symbols(description.case)
+    colour, verdict = headline(summary, description, record.judged_size)
+    page = Page(title, equation, colour, verdict, remarks(summary, description), [], charts, fields, details)
     write_page(page, folder, pictures)

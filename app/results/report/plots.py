@@ -39,12 +39,8 @@ def stacked_figure(top: float, bottom: float) -> tuple[Figure, Any, Any]:
 def panels(part: Any, rows: int, columns: int, **sharing: Any) -> Any:
     """A grid of plots with fixed room for their labels, since measuring those doubles the time to draw."""
     height, across = part.bbox.height / part.dpi, _SHARED_GAP if sharing.get("sharey") else _LEFT
-    margins = {
-        "left": _LEFT / _WIDTH,
-        "right": 1 - _RIGHT / _WIDTH,
-        "bottom": _BELOW / height,
-        "top": 1 - _ABOVE / height,
-    }
+    margins = {"left": _LEFT / _WIDTH, "right": 1 - _RIGHT / _WIDTH}
+    margins |= {"bottom": _BELOW / height, "top": 1 - _ABOVE / height}
     margins["wspace"] = columns * across / (_WIDTH - _LEFT - _RIGHT - (columns - 1) * across)
     margins["hspace"] = (_ABOVE + _BELOW) / (height / rows - _ABOVE - _BELOW)
     return part.subplots(rows, columns, squeeze=False, gridspec_kw=margins, **sharing)
@@ -56,11 +52,9 @@ def as_png(figure: Figure) -> bytes:
     for plot in figure.axes:
         if plot.title.get_position()[1] == 1 and not figure.get_layout_engine():
             plot.set_title(plot.get_title(), {"fontsize": plot.title.get_fontsize()}, y=1, pad=14)
-    buffer = io.BytesIO()
+    buffer, canvas = io.BytesIO(), FigureCanvasAgg(figure)
     with warnings.catch_warnings(action="ignore"):  # a label may have letters that the font lacks
-        FigureCanvasAgg(figure).print_png(
-            buffer, metadata={"Software": None}, pil_kwargs={"compress_level": 1}
-        )
+        canvas.print_png(buffer, metadata={"Software": None}, pil_kwargs={"compress_level": 1})
     return buffer.getvalue()
 
 
@@ -73,9 +67,8 @@ def solution_figure(frames: Frames, labels: dict[str, str]) -> Figure:
     """Profiles in 1D, snapshots in 2D, and three slices at the last time in 3D."""
     first, count = frames.rasters[0], len(frames.times)
     start = int(count > 1 and frames.times[0] == 0)
-    shown = np.unique(
-        np.linspace(count - 1, start, _SNAPSHOTS[len(first.axes) + len(first.cut)]).round().astype(int)
-    )
+    snapshots = _SNAPSHOTS[len(first.axes) + len(first.cut)]
+    shown = np.unique(np.linspace(count - 1, start, snapshots).round().astype(int))
     names = [literal(f"{labels['t']} = {t:.4g}") for t in frames.times]
     if len(first.axes) == 1:
         figure, ((plot,),) = new_figure(1, 1, 3.8)
@@ -97,14 +90,11 @@ def solution_figure(frames: Frames, labels: dict[str, str]) -> Figure:
     for plot in axes.flat[len(views) :]:
         plot.set_axis_off()
     for plot, (raster, index) in zip(axes.flat, views, strict=False):
-        (across, up), cut = (
-            raster.lines,
-            "".join(f", {'xyz'[axis]} = {at:.3g}" for axis, at in raster.cut.items()),
-        )
+        across, up = raster.lines
+        cut = "".join(f", {'xyz'[axis]} = {at:.3g}" for axis, at in raster.cut.items())
         shape = "equal" if 0.05 < np.ptp(up) / np.ptp(across) < 20 else "auto"
-        image = plot.imshow(
-            raster.values[index], extent=(*across[[0, -1]], *up[[0, -1]]), aspect=shape, **style
-        )
+        extent = *across[[0, -1]], *up[[0, -1]]
+        image = plot.imshow(raster.values[index], extent=extent, aspect=shape, **style)
         plot.set(xlabel=literal(labels["xyz"[raster.axes[0]]]), ylabel=literal(labels["xyz"[raster.axes[1]]]))
         plot.set_title(names[index] + cut, fontsize=10)
         plot.locator_params(nbins=3)
@@ -125,10 +115,8 @@ def charts_figure(charts: list[Chart], columns: int = 3) -> Figure:
 
 def _draw(plot: Any, chart: Chart) -> None:
     for name, times, values, error, is_dotted in chart.lines:
-        style, size = (
-            "o" if is_dotted else "-" if len(times) > 30 or chart.lines[0].is_dotted else "o-",
-            1.5 if len(times) > 500 else 4,
-        )
+        style = "o" if is_dotted else "-" if len(times) > 30 or chart.lines[0].is_dotted else "o-"
+        size = 1.5 if len(times) > 500 else 4
         (line,) = plot.plot(times, values, style, ms=size, label=literal(name[:40]))
         if error:
             plot.fill_between(times, values - error, values + error, color=line.get_color(), alpha=0.15, lw=0)
@@ -147,23 +135,28 @@ def _draw(plot: Any, chart: Chart) -> None:
     plot.legend(fontsize=8)
 
 
-def plain_powers(axis: Any) -> None:
-    """Labels such as 1e-5, and no minor ticks. Typeset exponents take longer than the rest of a figure."""
-    axis.set_major_formatter(
-        lambda x, _: f"{x:g}" if 1e-3 < x < 1e4 else re.sub(r"e\+?(-?)0?", r"e\1", f"{x:.0e}")
-    )
-    axis.get_major_locator().set_params(numticks=6)
-    axis.minorticks_off()
+def plain_powers(*axes: Any) -> None:
+    """Labels log axes like 1e-5, without minor ticks. Typeset exponents take longer than all the rest."""
+    for axis in axes:
+        axis.set_major_formatter(
+            lambda x, _: f"{x:g}" if 1e-3 < x < 1e4 else re.sub(r"e\+?(-?)0?", r"e\1", f"{x:.0e}")
+        )
+        axis.get_major_locator().set_params(numticks=6)
+        axis.minorticks_off()
 
 
 def steps_figure(record: Record) -> Figure:
-    steps = record.steps
-    widths = [step.width for step in steps]
     figure, ((plot,),) = new_figure(1, 1, 3.2)
-    plot.semilogy([step.breakpoint + step.end for step in steps], widths, ".", color=RESIDUAL_COLOUR)
-    plot.set(xlabel="t", ylabel="step length")
+    draw_steps(plot, record)
     plain_powers(plot.yaxis)
     return figure
+
+
+def draw_steps(plot: Any, record: Record) -> None:
+    """Plots the length of each time step against the time at its end."""
+    ends = [step.breakpoint + step.end for step in record.steps]
+    plot.semilogy(ends, [step.width for step in record.steps], ".", color=RESIDUAL_COLOUR)
+    plot.set(xlabel="t", ylabel="step length")
 
 
 def residual_pieces(record: Record) -> list[tuple[float, Array]]:
@@ -181,14 +174,12 @@ def residual_pieces(record: Record) -> list[tuple[float, Array]]:
 def draw_residuals(plots: Any, pieces: list[tuple[float, Array]]) -> None:
     lowest = min(float(np.abs(samples[2]).min()) for _, samples in pieces)
     for plot, (time, (offsets, norms, barrier)) in zip(plots, pieces, strict=True):
-        plot.loglog(
-            offsets, np.maximum(norms, lowest * 1e-4), color=RESIDUAL_COLOUR, lw=0.7, label="residual"
-        )
+        shown = np.maximum(norms, lowest * 1e-4)
+        plot.loglog(offsets, shown, color=RESIDUAL_COLOUR, lw=0.7, label="residual")
         plot.loglog(offsets, barrier, color=BARRIER_COLOUR, label="barrier")
         plot.set_xlabel(f"t − {time:.6g}" if time else "t")
-        plain_powers(plot.xaxis)
+        plain_powers(plot.xaxis, plot.yaxis)
         plot.xaxis.get_major_locator().set_params(numticks=4)
-        plain_powers(plot.yaxis)
     plots[0].set_ylim(bottom=lowest * 1e-3)
     plots[0].legend(fontsize=8, loc="upper right")
 

@@ -47,10 +47,8 @@ def _times(record: Record) -> list[float]:
         is_wide = reached > 20 * first
         more = np.geomspace(first / 10, reached, 16) if is_wide else np.linspace(0, reached, 13)
         times = sorted({*times, *(min(float(f"{t:.2g}"), reached) for t in more), reached})
-    return [
-        times[i]
-        for i in np.unique(np.linspace(0, len(times) - 1, min(len(times), _MOST_FRAMES)).round().astype(int))
-    ]
+    shown = np.linspace(0, len(times) - 1, min(len(times), _MOST_FRAMES)).round().astype(int)
+    return [times[index] for index in np.unique(shown)]
 
 
 def _rasters(record: Record, axes: tuple[int, ...], times: list[float]) -> list[Raster]:
@@ -60,17 +58,13 @@ def _rasters(record: Record, axes: tuple[int, ...], times: list[float]) -> list[
     if probes:
         middle = np.where(np.abs(probes[0] - middle) < 0.45 * sides, probes[0], middle)
     names = list(record.description.species) or [""]
-    pixels = int(
-        _PIXELS[domain.dimension] * max(len(names) / 2, 1) ** (-0.5 if domain.dimension > 1 else 0)
-    )  # keeps the page small
+    scale = max(len(names) / 2, 1) ** (-0.5 if domain.dimension > 1 else 0)  # keeps the page small
+    pixels = int(_PIXELS[domain.dimension] * scale)
     lines = [np.linspace(domain.lower[axis], domain.upper[axis], pixels) for axis in axes]
     if domain.dimension == 1:  # thin layers have small cells
         nodes = np.unique(np.concatenate(record.comm.allgather(domain.mesh.geometry.x[:, 0])))
-        lines = [
-            np.union1d(
-                lines[0], np.interp(np.linspace(0, 1, _PIXELS[1]), np.linspace(0, 1, len(nodes)), nodes)
-            )
-        ]
+        graded = np.interp(np.linspace(0, 1, _PIXELS[1]), np.linspace(0, 1, len(nodes)), nodes)
+        lines = [np.union1d(lines[0], graded)]
     grids = np.meshgrid(*lines)
     points = np.tile(middle, (grids[0].size, 1))
     points[:, axes] = np.column_stack([grid.ravel() for grid in grids])

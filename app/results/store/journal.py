@@ -63,16 +63,15 @@ def end_line(summary: Summary) -> bytes:
 
 
 def step_line(sub_problem: int, entry: Entry, address: Address | None) -> bytes:
-    return _line(
-        {
-            "track": sub_problem,
-            "step": asdict(entry.step),
-            "residuals": entry.residuals and [series.tolist() for series in entry.residuals],
-            "observed": None if entry.observed is None else entry.observed.tolist(),
-            "vectors": address,
-            "flows": entry.flows and [entry.flows.fractions, entry.flows.coefficients.tolist()],
-        }
-    )
+    record = {
+        "track": sub_problem,
+        "step": asdict(entry.step),
+        "residuals": entry.residuals and [series.tolist() for series in entry.residuals],
+        "observed": None if entry.observed is None else entry.observed.tolist(),
+        "vectors": address,
+        "flows": entry.flows and [entry.flows.fractions, entry.flows.coefficients.tolist()],
+    }
+    return _line(record)
 
 
 @dataclass

@@ -32,8 +32,7 @@ class Store:
 
         def write() -> None:
             folder.remove(self._results, (*folder.EXPORTS, f"{folder.STORE}/{journal.NAME}", folder.STORE))
-            with folder.writing(self._directory):
-                self._directory.mkdir()
+            folder.make_directory(self._directory)
             if mesh:
                 save_arrays(self._directory / "mesh.npz", mesh)
             folder.write_atomically(self._journal, journal.run_line(description))
@@ -100,8 +99,6 @@ class Store:
                         rest = memoryview(line())
                         while rest:
                             rest = rest[file.write(rest) :]
-                    except OSError:
-                        os.truncate(
-                            self._journal, start
-                        )  # a later line must not be glued to half of this one
+                    except OSError:  # a later line must not be glued to half of this one
+                        os.truncate(self._journal, start)
                         raise

@@ -68,10 +68,8 @@ class VectorFiles:
         count, checksums = len(vectors.basis), self._bases[self._segment][1]
         if count > (known := len(checksums) - 1):
             self._write_long(self._path("basis", self._segment), known * layout.dofs, vectors.basis[known:])
-            self._bases[self._segment] = (
-                vectors.basis,
-                checksums + self._checksums(vectors.basis[known:], checksums[-1]),
-            )
+            added = self._checksums(vectors.basis[known:], checksums[-1])
+            self._bases[self._segment] = vectors.basis, checksums + added
         with together(layout.comm), writing(path):
             if layout.comm.rank == 0:
                 _write(path, start, vectors.rows)

@@ -23,10 +23,8 @@ class Amounts:
         self.at_first: dict[str, float] = {}
         whole, capacities = Region(elements.cells, elements.cells[:0], None), coefficients.capacities
         volumes = elements.volumes(*coefficients.rule, elements.cells)
-        for suffix, region in {
-            "": whole,
-            **{f"_{name}": one for name, one in coefficients.named.items()},
-        }.items():
+        regions = {"": whole} | {f"_{name}": one for name, one in coefficients.named.items()}
+        for suffix, region in regions.items():
             shares, initial = self._inside(region, initial_values)
             integrands = np.array([shares, initial, capacities * initial])
             volume, integral, amount = summed(operators.comm, (integrands * volumes).sum(axis=(1, 2)))
@@ -37,14 +35,11 @@ class Amounts:
                 )
             weights = self.integrals[f"integral{suffix}"] = operators.load(elements.cells, shares)
             means[f"mean{suffix}"] = weights / (volume or 1.0)
-            is_plain = not coefficients.has_capacity
-            amounts[f"amount{suffix}"] = (
-                weights if is_plain else operators.load(elements.cells, capacities * shares)
-            )
-            self.at_first |= {
-                f"mean{suffix}": float(integral / (volume or 1.0)),
-                f"amount{suffix}": float(amount),
-            }
+            if coefficients.has_capacity:
+                weights = operators.load(elements.cells, capacities * shares)
+            amounts[f"amount{suffix}"] = weights
+            self.at_first[f"mean{suffix}"] = float(integral / (volume or 1.0))
+            self.at_first[f"amount{suffix}"] = float(amount)
         self.means_and_amounts = means | amounts
 
     def _inside(self, region: Region, initial_values: Array) -> tuple[Array, Array]:

@@ -42,11 +42,8 @@ class ChangingFluxes:
                         shares = shares - points.applied(points.values, whole_tests)[:, :, 0]
                 else:
                     vectors = coefficient * points.applied(points.values, rows[self._species])
-                outward = (
-                    vectors[:, :, 0]
-                    if one.change.kind == "robin"
-                    else (vectors * points.normals[..., None]).sum(axis=2)
-                )
+                is_scalar = one.change.kind == "robin"
+                outward = vectors[:, :, 0] if is_scalar else (vectors * points.normals[..., None]).sum(axis=2)
                 total += np.einsum("cpt,cpb->tb", outward, points.weights[..., None] * shares)
         if tests is not None:
             total -= self._variation.loads(times, states) @ tests.T

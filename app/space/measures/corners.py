@@ -76,18 +76,13 @@ def find_corners(elements: Elements, coefficients: Coefficients, boundaries: Bou
 
     def examine() -> tuple[dict[int, float], dict[int, float], dict[int, float]]:
         assert wedges is not None and kinds is not None
-        ridges = _Ridges(
-            _Wedges(*map(np.concatenate, zip(*wedges, strict=True))),
-            {facet: kind for part in kinds for facet, kind in part.items()},
-        )
+        all_wedges = _Wedges(*map(np.concatenate, zip(*wedges, strict=True)))
+        ridges = _Ridges(all_wedges, {facet: kind for part in kinds for facet, kind in part.items()})
         return ridges.exponents(), *(ridges.curves(size) if is_straight else ({}, {}))
 
     exponents, gaps, defects = on_root(comm, examine)
-    return Corners(
-        _looked_up(exponents, vertices, np.inf),
-        _looked_up(gaps, facets, 0.0).max(axis=1),
-        _looked_up(defects, facets, 0.0).max(axis=1),
-    )
+    of_facets = (_looked_up(table, facets, 0.0).max(axis=1) for table in (gaps, defects))
+    return Corners(_looked_up(exponents, vertices, np.inf), *of_facets)
 
 
 def _looked_up(table: dict[int, float], keys: Any, default: float) -> Array:
@@ -128,9 +123,8 @@ def _wedges(elements: Elements, coefficients: Coefficients, vertices: Any, facet
     pairs = np.array([[i for i, side in enumerate(sides) if set(ridge) <= set(side)] for ridge in ridges])
     middles = reference[ends].mean(axis=1)
     # Three directions at each ridge: across each of its two facets, and along it.
-    across = (reference[np.array(sides)].mean(axis=1)[pairs] - middles[:, None]) * (
-        3 if len(sides[0]) == 3 else 2
-    )
+    across = reference[np.array(sides)].mean(axis=1)[pairs] - middles[:, None]
+    across *= 3 if len(sides[0]) == 3 else 2
     directions = np.concatenate([across, np.diff(reference[ends], axis=1)], axis=1)
     geometry = elements.mesh.geometry
     nodes = geometry.x[geometry.dofmaps[0][elements.cells], :size]
@@ -182,17 +176,13 @@ class _Ridges:
         straight = np.where(flags, np.pi, 2 * np.pi)
         is_suspect = np.abs(np.add.reduceat(wedges.felt_angles, starts) / straight - 1) > _WHOLE / 2
         is_suspect |= (flags & _Kind.FIXED > 0) & (flags & _Kind.FREE > 0)
-        lowest, highest = (
-            extreme.reduceat(wedges.conductances, starts) for extreme in (np.minimum, np.maximum)
-        )
-        is_suspect |= highest > _CONTRAST * lowest
+        lowest = np.minimum.reduceat(wedges.conductances, starts)
+        is_suspect |= np.maximum.reduceat(wedges.conductances, starts) > _CONTRAST * lowest
         found: dict[int, float] = {}
         stops = np.append(starts[1:], len(wedges.angles))
         for start, stop in zip(starts[is_suspect], stops[is_suspect], strict=True):
             around, kinds = _Wedges(*(part[start:stop] for part in wedges)), self._kinds[start:stop]
-            exponent = _effective(
-                _least_exponent(around, kinds), [_Kind(k) for k in kinds[kinds > 0].tolist()]
-            )
+            exponent = _effective(_least_exponent(around, kinds), list(map(_Kind, kinds[kinds > 0].tolist())))
             for vertex in around.ends[0].tolist() if exponent < np.inf else ():
                 found[vertex] = min(found.get(vertex, np.inf), exponent)
         return found
@@ -209,9 +199,7 @@ class _Ridges:
         is_curved = ~np.isin(facets, facets[~is_bent[rows]]) & (turns[rows] > 0)
         gaps: dict[int, float] = {}
         defects: dict[int, float] = {}
-        for row, side, facet in zip(
-            rows[is_curved], sides[is_curved], facets[is_curved].tolist(), strict=True
-        ):
+        for row, side, facet in np.column_stack([rows, sides, facets])[is_curved].tolist():
             # The height of an arc over its chord. A surface may curve in two directions.
             share = (dimension - 1) * turns[row] / 8
             gaps[facet] = max(gaps.get(facet, 0.0), share * wedges.widths[row, side])

@@ -56,9 +56,8 @@ def largest_discontinuity(
     largest = greatest(comm, found)
     if not largest > max(_NEGLIGIBLE * greatest(comm, np.maximum(high, -low)[fixed]), 0.0):
         return None
-    return DirichletDiscontinuity(
-        largest, worst_point(comm, np.hstack([*places, elements.nodes[:size, fixed]]), found)
-    )
+    place = worst_point(comm, np.hstack([*places, elements.nodes[:size, fixed]]), found)
+    return DirichletDiscontinuity(largest, place)
 
 
 def _jumps_on_edges(field: TimeField, simplices: Simplices, instant: Times) -> tuple[Array, Array]:
@@ -70,9 +69,8 @@ def _jumps_on_edges(field: TimeField, simplices: Simplices, instant: Times) -> t
     for _ in range(_ZOOMS):
         x = start[:, None] + fractions * (end - start)[:, None]
         x[:, -1] = end
-        changes = finite_or_zero(
-            np.abs(np.diff(field.values(in_space(x), instant).reshape(x.shape[1:]), axis=0))
-        )
+        values = field.values(in_space(x), instant).reshape(x.shape[1:])
+        changes = finite_or_zero(np.abs(np.diff(values, axis=0)))
         steepest = changes.argmax(axis=0)
         start, end = x[:, steepest, edges], x[:, steepest + 1, edges]
     return changes.max(axis=0), start

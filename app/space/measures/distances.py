@@ -5,12 +5,17 @@ from scipy import sparse
 
 from app.errors import InputError
 from app.linear_algebra import row_maxima
-from app.parallel import maximum, summed, together
+from app.parallel import Comm, maximum, summed, together
 from app.problem.fields import UflExpression, finite_values
 from app.problem.times import Array, Times
 from app.space.assembly.operators import Operators
 from app.space.meshes.domain import Indices
 from app.space.meshes.elements import Elements, quadrature
+
+
+def root_sum_of_squares(comm: Comm, values: Array) -> float:
+    """The Euclidean norm of a vector whose entries are spread over the ranks. Collective."""
+    return float(np.sqrt(summed(comm, np.array([values @ values]))[0]))
 
 
 class DistanceMeter:
@@ -70,15 +75,11 @@ class NodalDistance:
         self._coarse, self._rich = coarse, rich
         self._nodes, places = np.unique(rich.cell_dofs, return_index=True)
         cells, within = np.divmod(places, rich.cell_dofs.shape[1])
-        weights, width = coarse.basis(rich.reference_nodes).T[within], coarse.cell_dofs.shape[1]
-        self._raising = sparse.csr_array(
-            (
-                weights.ravel() * (np.abs(weights.ravel()) > 1e-12),
-                coarse.cell_dofs[cells].ravel(),
-                width * np.arange(len(cells) + 1),
-            ),
-            shape=(len(cells), coarse.size + coarse.index_map.num_ghosts),
-        )
+        weights = coarse.basis(rich.reference_nodes).T[within].ravel()
+        weights = weights * (np.abs(weights) > 1e-12)
+        starts = coarse.cell_dofs.shape[1] * np.arange(len(cells) + 1)
+        shape = len(cells), coarse.size + coarse.index_map.num_ghosts
+        self._raising = sparse.csr_array((weights, coarse.cell_dofs[cells].ravel(), starts), shape=shape)
         self._raising.eliminate_zeros()
 
     def __call__(self, low: Array, high: Array) -> Array:

@@ -96,19 +96,11 @@ class FaceLayers:
         heights = np.where(self._is_still, heights, 0.0)
         beside_fixed = np.where(sizes > _UNRESOLVED * variations, variations, 0.0)
         heights = np.where(self._is_fixed, beside_fixed[:, None], heights)
-        cells, widths = np.nonzero(is_thin)[0].astype(np.int32), 1 / steepness[is_thin]
-        areas = self._medium.sizes[cells] ** (self._elements.domain.dimension - 1)
+        cells, sides = np.nonzero(is_thin)
+        places, heights, widths = faces.places[is_thin], heights[is_thin], 1 / steepness[is_thin]
+        volumes = self._medium.sizes[cells] ** (self._elements.domain.dimension - 1) * widths / 2
         unlimited = np.full(len(cells), np.inf)
-        return Missed(
-            cells,
-            faces.places[is_thin],
-            heights[is_thin],
-            widths,
-            areas * widths / 2,
-            widths,
-            unlimited,
-            np.nonzero(is_thin)[1],
-        )
+        return Missed(cells.astype(np.int32), places, heights, widths, volumes, widths, unlimited, sides)
 
     @cached_property
     def _traces(self) -> Array:

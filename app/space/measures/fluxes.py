@@ -47,12 +47,9 @@ class Fluxes:
         operators, warnings = self._operators, []
         for condition, facets in operators.boundaries.natural if self._carried is not None else ():
             if condition.type == "supply" and condition.coefficient is None:
-                carried, areas = (
-                    operators.surface_shares(facets, None, each) for each in (self._carried, None)
-                )
-                net, gross, area = summed(
-                    operators.comm, np.array([carried, np.abs(carried), areas]).sum(axis=1)
-                )
+                carried = operators.surface_shares(facets, None, self._carried)
+                shares = np.array([carried, np.abs(carried), operators.surface_shares(facets, None, None)])
+                net, gross, area = summed(operators.comm, shares.sum(axis=1))
                 if -net > gross / 2:
                     warnings.append(
                         f"{condition.key}: the drift enters there, and brings in u on top of the supply. For "

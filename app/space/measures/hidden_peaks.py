@@ -45,19 +45,17 @@ class HiddenPeaks:
         true, seen, better = (self._response(peaks, radii, latest) for radii in (peaks.radii, low, high))
         magnified = _LUCK * np.abs(differences[cells]).max(axis=1) * (true - seen) / (better - seen)
         # The difference may have other causes, so the data's own size sets a limit.
-        strengths = peaks.heights * np.where(
-            np.isnan(self._factors), oldest * self._medium.capacity[cells], self._factors
-        )
+        factors = np.where(np.isnan(self._factors), oldest * self._medium.capacity[cells], self._factors)
+        strengths = peaks.heights * factors
         most = strengths * (self._response(peaks, peaks.radii, oldest) - self._response(peaks, low, oldest))
         decays = self._decays(peaks, latest)
         # Under a wide layer, a sheet causes a mere kink, which the estimate allows for.
         is_hidden = (peaks.directions > 1) | (sizes > thin_ratio(degree) * decays)
         reach = np.where(decays < low, np.maximum(decays, peaks.radii), peaks.radii)
         volumes = BALL[peaks.directions] * reach**peaks.directions * sizes ** (size - peaks.directions)
-        heights = np.minimum(magnified, most)
-        return Missed(
-            cells, peaks.places, heights, 2 * reach, volumes, decays, 2 * peaks.radii, np.full(len(cells), -1)
-        ).take(is_hidden)
+        heights, no_sides = np.minimum(magnified, most), np.full(len(cells), -1)
+        missed = Missed(cells, peaks.places, heights, 2 * reach, volumes, decays, 2 * peaks.radii, no_sides)
+        return missed.take(is_hidden)
 
     def _decays(self, peaks: Peaks, symbol: float) -> Array:
         return np.sqrt(self._diffusion / self._medium.uptake(symbol)[peaks.cells])

@@ -14,7 +14,7 @@ import numpy as np
 from app.parallel import greatest, summed
 from app.problem.times import Array
 from app.space.assembly.operators import Operators
-from app.space.measures.distances import DistanceMeter
+from app.space.measures.distances import DistanceMeter, root_sum_of_squares
 from app.space.measures.medium import Medium, Missed
 from app.space.measures.space_error import Assessor
 from app.space.meshes.elements import Elements
@@ -51,7 +51,7 @@ class Marker:
     ) -> None:
         self._operators, self._rich, self._meter, self._assessor = operators, rich, meter, assessor
         self._elements = elements = operators.elements
-        self._has_jump = operators.data_checks.has_jump
+        self._has_jump, self._dimension = operators.data_checks.has_jump, elements.domain.dimension
         lower = elements.basis(meter.points)
         self._beyond = rich.basis(meter.points) @ (np.eye(len(meter.points)) - np.linalg.pinv(lower) @ lower)
         self._now, self._past, self._summed, self._ranges = np.zeros((4, len(elements.cells)))
@@ -82,9 +82,8 @@ class Marker:
         shares, cells = np.zeros(len(elements.cells)), elements.cells[self._has_jump]
         if not elements.comm.allreduce(len(cells)):
             return shares
-        sides = basix.geometry(elements.mesh.basix_cell())[sides_of(elements.mesh.topology.cell_name())].mean(
-            axis=1
-        )
+        vertices = basix.geometry(elements.mesh.basix_cell())
+        sides = vertices[sides_of(elements.mesh.topology.cell_name())].mean(axis=1)
         depths = np.geomspace(*_SLIVER_DEPTHS)
         points = sides[:, None] + depths[:, None] * (sides.mean(axis=0) - sides[:, None])
         seen, beside = (
@@ -94,9 +93,8 @@ class Marker:
         # The elements take the mean over a cut cell, and so all but overlook a slow part of it.
         mean = (seen @ coefficients.rule[1] / coefficients.rule[1].sum())[:, None]
         unseen = np.abs(mean / np.maximum(beside, 1e-12 * mean + 1e-300) - 1) * coefficients.is_mobile
-        shares[cells] = (unseen.reshape(len(cells), len(sides), len(depths)) @ np.gradient(depths)).max(
-            axis=1
-        ) / 2
+        by_side = unseen.reshape(len(cells), len(sides), len(depths)) @ np.gradient(depths)
+        shares[cells] = by_side.max(axis=1) / 2
         return shares
 
     def for_field(
@@ -106,19 +104,15 @@ class Marker:
         exponents, comm = self._assessor.exponents, self._elements.comm
         allowances = np.array([self._assessor.allowance(exponent) for exponent in exponents.tolist()])
         errors = np.maximum(allowances * self._now, self.misplaced_jumps()[0])
-        explained = (
-            math.sqrt(summed(comm, np.array([errors @ errors]))[0]) if is_l2 else greatest(comm, errors)
-        )
-        errors = np.maximum(
-            errors, self._past * (1.0 if error > _CARRIED * explained else _SHARE_OF_THE_PAST)
-        )
+        explained = root_sum_of_squares(comm, errors) if is_l2 else greatest(comm, errors)
+        share = 1.0 if error > _CARRIED * explained else _SHARE_OF_THE_PAST
+        errors = np.maximum(errors, self._past * share)
         offset = self._dimension / 2 if is_l2 else 0.0
         marks = self._marks(errors, missed, lambda exponent: exponent + offset)
         self._focus_on(sources, marks)
         smooth = self._elements.degree + 1 + offset
-        return marks._replace(rates=np.minimum(marks.rates, smooth)), Aim(
-            1.0, 2.0 if is_l2 else math.inf, smooth, 1 + offset
-        )
+        aim = Aim(1.0, 2.0 if is_l2 else math.inf, smooth, 1 + offset)
+        return marks._replace(rates=np.minimum(marks.rates, smooth)), aim
 
     def for_goals(
         self, duals: dict[float, Array], shares: Array, missed: Missed | None, places: Places
@@ -134,28 +128,20 @@ class Marker:
         steepness = (degree + 1) ** 2 / medium.sizes
         stiffness = np.trace(medium.diffusion, axis1=1, axis2=2) / size * steepness**2
         stiffness += np.linalg.norm(medium.advection, axis=1) * steepness
-        weights = [
-            (stiffness + medium.uptake(shift)) * self._roughness(rows) for shift, rows in duals.items()
-        ]
+        weights = [(stiffness + medium.uptake(s)) * self._roughness(rows) for s, rows in duals.items()]
         by_goal, comm = (self._now + self._past) * volumes * np.max(weights, axis=0), self._elements.comm
         by_goal /= np.maximum(summed(comm, by_goal.sum(axis=1)), 1e-300)[:, None]
         errors = (shares[:, None] ** 2 * by_goal).max(axis=0)
         marks = self._marks(errors, missed, lambda exponent: max(2 * exponent + size - 2, 0.3))
         has_place = self._focus_on(places, marks) | self._operators.data_checks.has_pole
-        marks = marks._replace(
-            rates=np.minimum(marks.rates, 2 * degree + size), sizes=np.full(len(errors), np.inf)
-        )
+        marks.rates[:] = np.minimum(marks.rates, 2 * degree + size)
+        marks.sizes[:] = np.inf
         marks.rates[has_place] = degree + 1
-        is_rough = (
-            (self._assessor.exponents < degree) | (self._now > _UNRESOLVED * self._ranges)
-        ) & ~has_place
+        is_rough = (self._assessor.exponents < degree) | (self._now > _UNRESOLVED * self._ranges)
+        is_rough &= ~has_place
         rough, total = summed(comm, np.array([errors[is_rough].sum(), errors.sum()]))
         allowance = _SMOOTH_ALLOWANCE + (_ROUGH_ALLOWANCE - _SMOOTH_ALLOWANCE) * rough / max(total, 1e-300)
         return marks, Aim(1 / max(total, 1.0), 1.0, 2 * degree + size, size), float(allowance)
-
-    @property
-    def _dimension(self) -> int:
-        return self._elements.domain.dimension
 
     def _roughness(self, rows: Array) -> Array:
         cell_rows = self._rich.halo.extended(rows)[:, self._rich.cell_dofs]
@@ -192,6 +178,5 @@ def plain_marks(elements: Elements, errors: Array, is_forced: Any = False) -> Ma
     count, size = len(elements.cells), elements.domain.dimension
     corners = np.zeros((count, len(basix.geometry(elements.mesh.basix_cell()))), dtype=bool)
     nowhere, unlimited = np.full((count, size), np.nan), np.full(count, np.inf)
-    return Marks(
-        errors, np.ones(count), corners, nowhere, unlimited, np.broadcast_to(is_forced, count).copy()
-    )
+    is_forced = np.broadcast_to(is_forced, count).copy()
+    return Marks(errors, np.ones(count), corners, nowhere, unlimited, is_forced)

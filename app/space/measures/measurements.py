@@ -40,10 +40,8 @@ class Measurements:
             for pair, matrix in couplings.items()
             if (outflows := each[pair[0]].observables.outflows)
         }
-        self._outflows = [
-            (one.observables.outflows, one.changing) for one in each if one.observables.outflows
-        ]
-        self.has_outflows = bool(self._outflows)
+        self._outflows = [(own.outflows, changing) for _, own, changing in each if own.outflows]
+        self.has_outflows, self.has_changes = bool(self._outflows), any(one.changing for one in each)
         self.held_at_first = np.concatenate([np.empty(0), *(one.held_at_first for one, _ in self._outflows)])
 
     def __call__(self, rows: Array) -> Array:
@@ -60,10 +58,6 @@ class Measurements:
             return None
         return self._after_probes([one.observables.prescribed(times) for one in self._each])
 
-    @property
-    def has_changes(self) -> bool:
-        return any(one.changing for one in self._each)
-
     def of_changes(self, times: Times, rows: Array) -> Array:
         """What coefficients that change add to them."""
         totals: list[Array] = [np.zeros((len(rows), len(one.observables.total_names))) for one in self._each]
@@ -75,20 +69,17 @@ class Measurements:
 
     def flows_of_data(self, times: Times) -> Array:
         """A row per time: what the data add to each flow, and then what they supply."""
-        return np.concatenate([one.of_data(times) for one, _ in self._outflows], axis=2).reshape(
-            len(times.offsets), -1
-        )
+        parts = np.concatenate([one.of_data(times) for one, _ in self._outflows], axis=2)
+        return parts.reshape(len(times.offsets), -1)
 
     def flows_of_g(self, times: Times, rows: Array) -> Array:
         """What g and coefficients that change add to each flow."""
         states = by_species(rows, len(self._each))
-        return np.hstack(
-            [
-                one.of_nonlinear_term(times, states)
-                + (changing.fluxes(times, states, one.tests) if changing else 0)
-                for one, changing in self._outflows
-            ]
-        )
+        flows = []
+        for one, changing in self._outflows:
+            of_g = one.of_nonlinear_term(times, states)
+            flows.append(of_g + (changing.fluxes(times, states, one.tests) if changing else 0))
+        return np.hstack(flows)
 
     def _after_probes(self, totals: list[Array]) -> Array:
         return np.hstack([np.zeros((len(totals[0]), self.probe_count)), *totals])

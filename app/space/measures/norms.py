@@ -44,9 +44,8 @@ class MaxNorm:
     def __init__(self, elements: Elements, covered: "L2Norm | None" = None) -> None:
         self._elements, self._covered, self.covers_l2 = elements, covered, covered is not None
         self.of_one = float(covered.sizes(np.ones((1, elements.size)))[0]) if covered else 1.0
-        intervals = (
-            _SAMPLES_PER_DEGREE[elements.domain.dimension] * elements.degree if elements.degree > 1 else 1
-        )
+        degree = elements.degree
+        intervals = _SAMPLES_PER_DEGREE[elements.domain.dimension] * degree if degree > 1 else 1
         self._inside = elements.basis(np.concatenate([elements.lattice(intervals), elements.reference_nodes]))
         self._cell_dofs = elements.cell_dofs.astype(np.intp)
         self.lebesgue_constant = float(np.abs(self._inside).sum(axis=0).max())

@@ -32,16 +32,16 @@ class Observables:
         tags = {tag.label: tag.members for tag in domain.tagged_boundaries or domain.sides}
         is_mobile = operators.coefficients.is_mobile
         tags = tags if is_mobile else {}
-        totals = amounts.integrals | {
-            f"flux_{name}": fluxes.of_gradient(facets) + fluxes.of_values(facets)
-            for name, facets in tags.items()
-        }
+        totals = dict(amounts.integrals)
+        for name, facets in tags.items():
+            totals[f"flux_{name}"] = fluxes.of_gradient(facets) + fluxes.of_values(facets)
         self.flux_columns = slice(len(amounts.integrals), len(totals))  # among the totals
         self._inflows = [
             (feed, np.array([feed.through(facets) for facets in tags.values()]).T)
             for feed in loads.feeds
             if feed.through and tags
         ]
+        self.has_inflows = bool(self._inflows)
         totals |= amounts.means_and_amounts
         self.total_names, self.initial_totals = list(totals), amounts.at_first
         self.volume = float(summed(elements.comm, totals["integral"].sum(keepdims=True))[0])
@@ -55,12 +55,9 @@ class Observables:
     def own_shares(self, rows: Array) -> list[Array]:
         """This rank's shares of the probes, the totals, and of what the outflows hold and what flows."""
         at_probes = [self._at_probes @ row for row in self._elements.halo.extended(rows)]
+        totals = [self._totals @ row for row in rows]
         of_outflows = rows @ self.outflows.functionals.T if self.outflows else rows[:, :0]
-        return [
-            np.array(at_probes),
-            np.array([self._totals @ row for row in rows]),
-            *np.split(of_outflows, 2, axis=1),
-        ]
+        return [np.array(at_probes), np.array(totals), *np.split(of_outflows, 2, axis=1)]
 
     def goal_loads(self, weights: Array) -> Array:
         """Sums of the functionals of the probes and then the means, a row for each row of weights."""
@@ -68,10 +65,6 @@ class Observables:
         of_probes, of_means = np.split(weights, [self._at_probes.shape[0]], axis=1)
         at_probes = [self._elements.owned_sum(row) for row in of_probes @ self._at_probes]
         return np.array(at_probes) + of_means @ self._totals[means]
-
-    @property
-    def has_inflows(self) -> bool:
-        return bool(self._inflows)
 
     def prescribed(self, times: Times) -> Array:
         """What Neumann and Robin data add to the totals."""

@@ -62,9 +62,7 @@ class Outflows:
         for feed in loads.feeds:
             weights = feed.tested(tests)
             if feed.through:
-                weights -= np.array([feed.through(facets) for facets in boundaries.values()]).reshape(
-                    weights.shape
-                )
+                weights -= np.reshape([feed.through(facets) for facets in boundaries.values()], weights.shape)
             self._feeds.append((feed, weights.T))
         parts = loads.nonlinear_parts(0) if loads.has_g else []
         self._sinks = [(field, load, load.tested(tests).T) for _, field, load in parts]

@@ -88,19 +88,11 @@ class Assessor:
         parts = []
         for exponent in self._classes:
             here, elsewhere = self.exponents == exponent, self.exponents > exponent + _CLEARLY_HIGHER
-            own, others, size = maximum(
-                self._comm,
-                np.array(
-                    [
-                        part.max(axis=1, initial=-1)
-                        for part in (variations[:, here], variations[:, elsewhere], sizes[:, here])
-                    ]
-                ),
-            )
+            groups = variations[:, here], variations[:, elsewhere], sizes[:, here]
+            own, others, size = maximum(self._comm, np.array([one.max(axis=1, initial=-1) for one in groups]))
             if self._is_l2:
-                size = np.minimum(
-                    _POLLUTION * np.sqrt(summed(self._comm, (sizes[:, here] ** 2).sum(axis=1))), plain
-                )
+                squares = summed(self._comm, (sizes[:, here] ** 2).sum(axis=1))
+                size = np.minimum(_POLLUTION * np.sqrt(squares), plain)
             lead = _A_LITTLE_MORE if exponent < 1 else 1 + _MORE_PER_ORDER * (self._smooth_rate - exponent)
             is_singular = np.where(others < 0, exponent < 1, own > lead * others)
             parts.append(np.where(is_singular, size * self.allowance(exponent), 0.0))
@@ -133,18 +125,14 @@ class Assessor:
         worst = elements.cells[np.argsort(sizes.max(axis=1))[-1:]]
         x = self._meter.positions(worst)[: elements.domain.dimension]
         place = worst_point(self._comm, x, sizes[worst].ravel())
-        if not self._is_l2 and greatest(
-            self._comm, sizes[self._operators.data_checks.has_pole]
-        ) > _DECISIVE * greatest(self._comm, sizes):
+        decisive = _DECISIVE * greatest(self._comm, sizes)
+        if not self._is_l2 and greatest(self._comm, sizes[self._operators.data_checks.has_pole]) > decisive:
             rate = 0.0
         discontinuity = largest_discontinuity(elements, self._operators.boundaries, instant)
-        if discontinuity and discontinuity.size > _DECISIVE * greatest(self._comm, sizes):
-            place = discontinuity.place
-            error, rate = (
-                (error * self.allowance(0.5), min(rate, 1.0))
-                if self._is_l2
-                else (max(error, discontinuity.size), 0.0)
-            )
+        if discontinuity and discontinuity.size > decisive:
+            if self._is_l2:
+                return error * self.allowance(0.5), min(rate, 1.0), discontinuity.place
+            return max(error, discontinuity.size), 0.0, discontinuity.place
         return error, rate, place
 
     def geometry_errors(self, values: Array) -> Array | None:

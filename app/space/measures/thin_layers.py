@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from app.parallel import greatest, summed
+from app.parallel import greatest
 from app.problem.derivative import Derivative
 from app.problem.times import Array, Times
 from app.space.assembly.operators import Operators
-from app.space.measures.distances import DistanceMeter
+from app.space.measures.distances import DistanceMeter, root_sum_of_squares
 from app.space.measures.face_layers import FaceLayers
 from app.space.measures.hidden_peaks import HiddenPeaks
 from app.space.measures.medium import Medium, Missed
@@ -76,7 +76,7 @@ class ThinLayers:
         errors = np.nan_to_num(missed.heights)
         if self._is_l2:
             errors = errors * np.sqrt(missed.volumes)
-            total = math.sqrt(summed(self._elements.comm, np.array([errors @ errors]))[0])
+            total = root_sum_of_squares(self._elements.comm, errors)
             errors = errors * total / (max(greatest(self._elements.comm, errors), 0.0) or 1.0)
         is_over = errors > self._tolerance
         if not is_over.any():
@@ -87,9 +87,8 @@ class ThinLayers:
         self._keep(missed._replace(largest_cells=needed))
         at = int(errors.argmax())
         if self._worst is None or errors[at] > self._worst.error:
-            self._worst = ThinLayer(
-                float(errors[at]), float(missed.widths[at]), missed.places[at].tolist(), 0.0
-            )
+            place = missed.places[at].tolist()
+            self._worst = ThinLayer(float(errors[at]), float(missed.widths[at]), place, 0.0)
 
     def _keep(self, missed: Missed) -> None:
         if self.missed is not None:

@@ -39,9 +39,8 @@ def write_fit(
     ]
     write_csv(folder / "residuals.csv", ["table", "t", "value", "model", "residual"], rows)
     try:
-        write_atomically(
-            folder / "best.toml", tomli_w.dumps(_portable(problem.tables, problem.folder, folder))
-        )
+        case = _portable(problem.tables, problem.folder, folder)
+        write_atomically(folder / "best.toml", tomli_w.dumps(case))
     except TypeError:
         summary["warnings"].append("There is no best.toml, since the case holds Python objects.")
     pairs = [_charts(table, model, problem) for table, model in tables]
@@ -53,11 +52,8 @@ def write_fit(
 def _portable(value: Any, old: Path, new: Path, key: str = "") -> Any:
     """The tables without empty keys, and with paths that start from the new folder."""
     if isinstance(value, dict):
-        return {
-            str(name): _portable(item, old, new, str(name))
-            for name, item in value.items()
-            if item is not None
-        }
+        given = {str(name): item for name, item in value.items() if item is not None}
+        return {name: _portable(item, old, new, name) for name, item in given.items()}
     if isinstance(value, list):
         return [_portable(item, old, new) for item in value]
     if key.rpartition(".")[2] == "file" and isinstance(value, str | Path):
@@ -71,51 +67,31 @@ def _charts(table: Measurements, model: Array, problem: Problem) -> list[Chart]:
     t_label, later = labels.get("t", spec.time or "t"), table.times[table.times > 0]
     is_log_t = is_crowded(table.times) or bool(table.is_log and len(later) and later[-1] > _WIDE * later[0])
     is_log = table.values.min() > 0 and (table.is_log or is_crowded(table.values))
-    lines = [
-        Line("data", table.times, table.values, is_dotted=True),
-        Line(f"model: {spec.model}", table.times, model),
-    ]
+    data = Line("data", table.times, table.values, is_dotted=True)
+    lines = [data, Line(f"model: {spec.model}", table.times, model)]
+    of_data = chart(spec.file.name, (t_label, spec.value or "value"), lines, is_log_t, bool(is_log))
     name = ("log(data / model)" if table.is_log else "data − model") + ", in sigmas" * bool(spec.sigma)
-    residuals = [
-        Line("residuals", table.times, table.residuals(model), is_dotted=True),
-        Line("0", table.times, 0 * model),
-    ]
-    return [
-        chart(spec.file.name, (t_label, spec.value or "value"), lines, is_log_t, bool(is_log)),
-        replace(
-            chart("Residuals, which should look like noise", (t_label, name), residuals, is_log_t),
-            is_log=False,
-        ),
-    ]
+    residuals = Line("residuals", table.times, table.residuals(model), is_dotted=True)
+    lines = [residuals, Line("0", table.times, 0 * model)]
+    of_residuals = chart("Residuals, which should look like noise", (t_label, name), lines, is_log_t)
+    return [of_data, replace(of_residuals, is_log=False)]
 
 
 def _page(problem: Problem, summary: Summary, charts: list[Chart]) -> Page:
     names, count = tuple(summary["parameters"]), len(summary["warnings"])
     values = [[name, *rounded(parameter)] for name, parameter in summary["parameters"].items()]
-    correlations = [
-        [name, *(f"{r:.2f}" for r in row)] for name, row in zip(names, summary["correlation"], strict=True)
-    ]
-    second = (
-        f"Cause: {summary['message']}."
-        if summary["message"]
-        else "Heed the warnings below."
-        if count
-        else "There is no warning."
-    )
+    rows = zip(names, summary["correlation"], strict=True)
+    correlations = [[name, *(f"{r:.2f}" for r in row)] for name, row in rows]
+    colour, second = ("doubtful", "Heed the warnings below.") if count else ("good", "There is no warning.")
+    if summary["message"]:
+        colour, second = "bad", f"Cause: {summary['message']}."
     case = resolved_case(problem)
     details: list[Table | Picture] = [
         Table("Correlations", correlations, ("", *names)),
         listed("The best case", case),
         listed("Cost", {key: summary[key] for key in ("solves", "points", "seconds")}),
     ]
-    return Page(
-        f"{problem.name or 'subdiffx'}: fit",
-        equation_in_symbols(case),
-        "bad" if summary["message"] else "doubtful" if count else "good",
-        [fit_verdict(summary)[0], second],
-        [f"Warning: {warning}" for warning in summary["warnings"]],
-        [Table("Parameters", values, ("", "value", "standard error", "95 % interval"))],
-        charts,
-        None,
-        details,
-    )
+    title, verdict = f"{problem.name or 'subdiffx'}: fit", [fit_verdict(summary)[0], second]
+    remarks = [f"Warning: {warning}" for warning in summary["warnings"]]
+    tables = [Table("Parameters", values, ("", "value", "standard error", "95 % interval"))]
+    return Page(title, equation_in_symbols(case), colour, verdict, remarks, tables, charts, None, details)

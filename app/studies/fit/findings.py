@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -34,9 +35,8 @@ def summarise_fit(statement: Statement, noise: Noise, outcome: Outcome, solves: 
     assert best.jacobian is not None
     levels, warnings = _levels(statement, noise, best.residuals)
     known = uncertainty(best.jacobian / levels[:, None])
-    freedom = (
-        len(levels) - len(unknowns) if any(not table.spec.sigma for table in statement.tables) else np.inf
-    )
+    has_sigmas = all(table.spec.sigma for table in statement.tables)
+    freedom = np.inf if has_sigmas else len(levels) - len(unknowns)
     reach, parameters = special.stdtrit(freedom, (1 + _CONFIDENCE) / 2), dict[str, Any]()
     for one, z, error in zip(unknowns.each, best.point.tolist(), known.errors.tolist(), strict=True):
         parameters[one.name] = {"value": one.value(z), "standard_error": None, "interval": None}
@@ -68,12 +68,9 @@ def _levels(statement: Statement, noise: Noise, residuals: Array) -> tuple[Array
     """The noise of each residual. Sigmas that the residuals contradict are raised, and get a warning."""
     levels, warnings = noise.levels.copy(), []
     for index, (table, scatter) in enumerate(zip(statement.tables, noise.scatter(residuals), strict=True)):
-        rows, freedom = (
-            noise.table_of == index,
-            len(table.times) * (1 - len(statement.unknowns) / len(residuals)),
-        )
+        freedom = len(table.times) * (1 - len(statement.unknowns) / len(residuals))
         if table.spec.sigma and freedom and special.chdtrc(freedom, freedom * scatter**2) < _UNLIKELY:
-            levels[rows] = scatter
+            levels[noise.table_of == index] = scatter
             warnings.append(
                 f"{table.key}: the residuals are {scatter:.2g} times its sigma, so that is too small or the "
                 "model is wrong. The standard errors allow for the larger noise."
@@ -83,17 +80,14 @@ def _levels(statement: Statement, noise: Noise, residuals: Array) -> tuple[Array
 
 def _on_parameters(statement: Statement, known: Uncertainty) -> Iterator[str]:
     def names(chosen: Flags) -> str:
-        return " and ".join(
-            one.name for one, is_in in zip(statement.unknowns.each, chosen, strict=True) if is_in
-        )
+        return " and ".join(one.name for one in compress(statement.unknowns.each, chosen))
 
     if known.is_idle.any():
         yield f"The data say nothing about {names(known.is_idle)}: the model hardly depends on it there."
-    is_entangled = (np.abs(known.correlation) > _ENTANGLED).sum(axis=1) > 1
+    is_correlated = np.abs(known.correlation) > _ENTANGLED
+    is_entangled = is_correlated.sum(axis=1) > 1
     if known.is_confounded.any():
-        together = known.is_confounded | (np.abs(known.correlation[known.is_confounded]) > _ENTANGLED).any(
-            axis=0
-        )
+        together = known.is_confounded | is_correlated[known.is_confounded].any(axis=0)
         others = " from the other parameters" * (int(together.sum()) == 1)
         yield f"The data cannot tell {names(together)} apart{others}. Fix one, or add other measurements."
     elif is_entangled.any():
@@ -140,12 +134,10 @@ def rounded(parameter: dict[str, Any]) -> tuple[str, str, str]:
 
 def fit_verdict(summary: Summary) -> list[str]:
     opening = "The fit has converged" if summary["status"] == "ok" else "The fit has failed"
-    lines = [
-        f"{opening}, with residuals of {summary['rms']:.3g} (root mean square) on {summary['points']:,} rows."
-    ]
+    rms, rows = summary["rms"], summary["points"]
+    lines = [f"{opening}, with residuals of {rms:.3g} (root mean square) on {rows:,} rows."]
     for name, parameter in summary["parameters"].items():
         value, error, interval = rounded(parameter)
-        lines.append(
-            f"  {name} = {value} ± {error} (95 %: {interval})" if interval else f"  {name} = {value}, {error}"
-        )
+        spread = f" ± {error} (95 %: {interval})" if interval else f", {error}"
+        lines.append(f"  {name} = {value}{spread}")
     return lines + [f"Warning: {warning}" for warning in summary["warnings"]]

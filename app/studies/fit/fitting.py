@@ -71,11 +71,8 @@ def fit(
 
     The arguments are those of `solve`. Raises InputError, or ToleranceError with the best point as its `fit`.
     """
-    folder, comm, started = (
-        None if out is None else Path(out),
-        communicator(problem, comm),
-        time.perf_counter(),
-    )
+    started = time.perf_counter()
+    folder, comm = None if out is None else Path(out), communicator(problem, comm)
     require_resumable(resume, force, folder)
     # A user's own mesh is spread over the ranks already, so they take each solve together.
     workers, solvers = (comm, MPI.COMM_SELF) if problem.case.mesh.domain is None else (MPI.COMM_SELF, comm)
@@ -91,11 +88,8 @@ def fit(
 
             def announce(best: Evaluation) -> None:
                 if folder:
-                    state = {
-                        "digest": statement.digest,
-                        "point": best.point.tolist(),
-                        "solves": misfit.solves,
-                    }
+                    point = best.point.tolist()
+                    state = {"digest": statement.digest, "point": point, "solves": misfit.solves}
                     on_root(comm, lambda: write_json(folder / _CHECKPOINT, state))
                 if progress:
                     rms = float(np.sqrt(np.mean(best.residuals**2)))
@@ -106,9 +100,8 @@ def fit(
                 outcome = search.run(start)
             except (InputError, ToleranceError, Interrupted) as error:
                 if folder:
-                    status, message = (
-                        ("interrupted", None) if isinstance(error, Interrupted) else ("failed", str(error))
-                    )
+                    message = None if isinstance(error, Interrupted) else str(error)
+                    status = "interrupted" if message is None else "failed"
                     summary = unfinished(status, message, len(noise.levels), misfit.solves)
                     on_root(comm, lambda: write_json(folder / "fit.json", summary))
                 raise
@@ -138,11 +131,8 @@ def _begin(
     start, solves, stored = statement.unknowns.start, 0, None
     with suppress(OSError, ValueError, KeyError, TypeError):
         state = json.loads((folder / _CHECKPOINT).read_bytes())
-        stored = (
-            state["digest"],
-            np.array(state["point"], dtype=float).reshape(start.shape),
-            int(state["solves"]),
-        )
+        point = np.array(state["point"], dtype=float).reshape(start.shape)
+        stored = state["digest"], point, int(state["solves"])
     if resume and stored:
         if stored[0] != statement.digest:
             raise InputError(
@@ -152,10 +142,8 @@ def _begin(
     if (folder / "summary.json").exists():
         raise InputError(f"{folder} holds the results of a run, not of a fit; choose another --out")
     remove(folder, FIT_EXPORTS if resume else (*FIT_EXPORTS, _CHECKPOINT))
-    write_json(
-        folder / "fit.json",
-        unfinished("interrupted", None, sum(len(one.times) for one in statement.tables), solves),
-    )
+    rows = sum(len(table.times) for table in statement.tables)
+    write_json(folder / "fit.json", unfinished("interrupted", None, rows, solves))
     return start, solves
 
 
@@ -167,9 +155,8 @@ def _mesh_warnings(misfit: Misfit, search: Search, noise: Noise, outcome: Outcom
         return []
     try:
         other = {"mesh.degree": spec.degree + 1 if spec.degree < 4 else 3}
-        moved = search.step(
-            best, misfit.evaluate(best.point, noise.tolerances(best), best, None, other).residuals
-        )[1]
+        residuals = misfit.evaluate(best.point, noise.tolerances(best), best, None, other).residuals
+        moved = search.step(best, residuals)[1]
     except (InputError, ToleranceError) as error:
         return [f"The effect of the mesh on the fit could not be checked: {error}."]
     if moved <= _BY_THE_MESH + outcome.left:

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import cycle, islice
+from itertools import batched, cycle, islice
 from typing import Any
 
 import numpy as np
@@ -66,13 +66,8 @@ class Misfit:
     ) -> Evaluation:
         """Raises if the solver refuses. Spare ranks take derivatives `ahead`, on the steps of `like`."""
         tasks = self._solves(point, tolerances, like, overrides or {})
-        is_ahead = (
-            like
-            and ahead
-            and self._workers.size > len(tasks)
-            and self._is_near(point, like.point, _NEAR_FOR_DERIVATIVES)
-        )
-        stencil = self._stencil(point, ahead) if is_ahead and ahead else []
+        is_near = like and self._is_near(point, like.point, _NEAR_FOR_DERIVATIVES)
+        stencil = self._stencil(point, ahead) if ahead and is_near and self._workers.size > len(tasks) else []
         # At first, spare ranks solve too. That builds the mesh and the basis that they will need.
         spare = list(islice(cycle(tasks), len(tasks), self._workers.size))
         outcomes = self._shared_out(tasks + (self._follows(stencil, like) if like else spare))
@@ -89,9 +84,7 @@ class Misfit:
     def scan(self, points: Array, like: Evaluation | None) -> list[Evaluation]:
         """Loosely, at those of the points at which the solver does not refuse."""
         count, found = len(self._simulators), []
-        outcomes = self._shared_out(
-            [task for point in points for task in self._solves(point, None, like, {})]
-        )
+        outcomes = self._shared_out([task for at in points for task in self._solves(at, None, like, {})])
         for index, point in enumerate(points):
             with suppress(InputError, ToleranceError):
                 found.append(self._evaluation(point, outcomes[index * count : (index + 1) * count]))
@@ -100,19 +93,15 @@ class Misfit:
     def differentiated(self, evaluation: Evaluation, differences: Differences) -> Evaluation:
         """With its Jacobian, on its own steps. Increments that are refused are tried the other way."""
         refusal = None
-        for increments in (differences.increments, -differences.increments):
-            stencil = self._stencil(
-                evaluation.point, Differences(increments, False) if refusal else differences
-            )
+        for attempt in (differences, Differences(-differences.increments, False)):
+            stencil = self._stencil(evaluation.point, attempt)
             try:
-                return self._with_jacobian(
-                    evaluation, stencil, self._shared_out(self._follows(stencil, evaluation))
-                )
+                outcomes = self._shared_out(self._follows(stencil, evaluation))
+                return self._with_jacobian(evaluation, stencil, outcomes)
             except (InputError, ToleranceError) as error:
                 refusal = error
-        raise ToleranceError(
-            f"the model has no derivatives at {self.statement.unknowns.by_name(evaluation.point)}: {refusal}"
-        )
+        values = self.statement.unknowns.by_name(evaluation.point)
+        raise ToleranceError(f"the model has no derivatives at {values}: {refusal}")
 
     def _is_near(self, point: Array, other: Array, most: float = _NEAR) -> bool:
         return bool(np.abs(point - other)[self.statement.needs_solve].max(initial=0) <= most)
@@ -126,32 +115,21 @@ class Misfit:
     ) -> list[Callable[[], Any]]:
         def solve(index: int) -> Solved:
             problem = self.statement.at(point, self.statement.experiments[index]).replace(overrides)
-            tolerance, earlier = (
-                tolerances[index] if tolerances else None,
-                like.solved[index] if like else None,
-            )
+            tolerance = tolerances[index] if tolerances else None
+            earlier = like.solved[index] if like else None
             mesh = earlier.mesh if earlier else None
-            fits = (
-                mesh
-                and self._is_near(point, mesh.point)
-                and mesh.tolerance < _MUCH_TIGHTER * (tolerance or np.inf)
-            )
+            is_fine = mesh and mesh.tolerance < _MUCH_TIGHTER * (tolerance or np.inf)
+            fits = mesh and is_fine and self._is_near(point, mesh.point)
             return self._simulators[index].solve(problem, point, tolerance, earlier, adapts=not fits)
 
         return [partial(solve, index) for index in range(len(self._simulators))]
 
     def _stencil(self, point: Array, differences: Differences) -> list[tuple[Array, Array]]:
         """For each unknown, the two points between which its derivative is taken. They stay in the ranges."""
-        unknowns, pairs = self.statement.unknowns, []
-        for step in np.diag(
-            np.sign(differences.increments)
-            * np.minimum(np.abs(differences.increments), (unknowns.high - unknowns.low) / 4)
-        ):
-            sides = [
-                end
-                for end in (point + step, point - step)
-                if ((unknowns.low <= end) & (end <= unknowns.high)).all()
-            ]
+        low, high, pairs = self.statement.unknowns.low, self.statement.unknowns.high, []
+        most = (high - low) / 4
+        for step in np.diag(np.sign(differences.increments) * np.minimum(abs(differences.increments), most)):
+            sides = [end for end in (point + step, point - step) if ((low <= end) & (end <= high)).all()]
             pairs.append((sides[0], sides[-1] if differences.is_central and len(sides) == 2 else point))
         return pairs
 
@@ -171,19 +149,17 @@ class Misfit:
         self, evaluation: Evaluation, stencil: list[tuple[Array, Array]], outcomes: list[Any]
     ) -> Evaluation:
         count, own = len(self._simulators), [one.columns for one in evaluation.solved]
-        followed = {
-            key: _unless_refused(outcomes[i * count : (i + 1) * count])
-            for i, key in enumerate(self._distinct(stencil))
-        }
-        columns = []
-        for (first, second), is_due in zip(stencil, self.statement.needs_solve, strict=True):
-            ends = [
-                self._residuals(
-                    self._modelled(self._formulas(end), followed[end.tobytes()] if is_due else own)
-                )
-                for end in (first, second)
-            ]
-            columns.append((ends[0] - ends[1]) / (first - second).sum())
+        batches = map(_unless_refused, batched(outcomes, count))
+        followed = dict(zip(self._distinct(stencil), batches, strict=True))
+
+        def residuals(point: Array, is_due: bool) -> Array:
+            results = followed[point.tobytes()] if is_due else own
+            return self._residuals(self._modelled(self._formulas(point), results))
+
+        columns = [
+            (residuals(first, is_due) - residuals(second, is_due)) / (first - second).sum()
+            for (first, second), is_due in zip(stencil, self.statement.needs_solve, strict=True)
+        ]
         return replace(evaluation, jacobian=np.column_stack(columns))
 
     def _evaluation(self, point: Array, outcomes: list[Any]) -> Evaluation:
@@ -196,26 +172,17 @@ class Misfit:
         for index, one in enumerate(solved):
             for name, values in one.columns.items():
                 # Probes and means share the error of u, and other totals share its relative error.
-                nudge = 1e-9 * (one.size or 1.0)
-                factor = (
-                    1.0
-                    if is_value_of_u(name, self.statement.problem.names)
-                    else np.abs(values).max() / (one.size or 1.0)
-                )
-                nudged = [
-                    *columns[:index],
-                    one.columns | {name: values + factor * nudge},
-                    *columns[index + 1 :],
-                ]
+                size, nudged = one.size or 1.0, list(columns)
+                nudge, is_of_u = 1e-9 * size, is_value_of_u(name, self.statement.problem.names)
+                factor = 1.0 if is_of_u else np.abs(values).max() / size
+                nudged[index] = one.columns | {name: values + factor * nudge}
                 gains[index] += np.abs(self._residuals(self._modelled(formulas, nudged)) - residuals) / nudge
         return Evaluation(point, solved, modelled, residuals, gains)
 
     def _formulas(self, point: Array) -> dict[str, Node]:
         """The model of each table, by its key."""
         problems = [(one, self.statement.at(point, one)) for one in self.statement.experiments]
-        return {
-            table.key: table.formula(problem, one.names) for one, problem in problems for table in one.tables
-        }
+        return {table.key: table.formula(own, one.names) for one, own in problems for table in one.tables}
 
     def _modelled(self, formulas: dict[str, Node], columns: Sequence[Columns]) -> list[Array]:
         by_key = {}
@@ -223,9 +190,8 @@ class Misfit:
             for table in experiment.tables:
                 rows = np.searchsorted(experiment.times, table.times)
                 formula = formulas[table.key]
-                by_key[table.key] = table.modelled(
-                    formula, {name: own[name][rows] for name in results_in(formula)}
-                )
+                results = {name: own[name][rows] for name in results_in(formula)}
+                by_key[table.key] = table.modelled(formula, results)
                 for time in table.times[~np.isfinite(by_key[table.key])][:1]:
                     raise ToleranceError(f"{table.key}.model is undefined at t = {time:g}")
         return [by_key[table.key] for table in self.statement.tables]
@@ -258,8 +224,8 @@ class Misfit:
         return [outcomes[index] for index in range(len(tasks))]
 
 
-def _unless_refused(outcomes: list[Any]) -> list[Any]:
+def _unless_refused(outcomes: Sequence[Any]) -> list[Any]:
     for outcome in outcomes:
         if isinstance(outcome, Exception):
             raise outcome
-    return outcomes
+    return list(outcomes)

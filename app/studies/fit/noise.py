@@ -45,9 +45,8 @@ class Noise:
     def unit(self, residuals: Array) -> float:
         """The present size of a weighted residual. Far from the fit it is much more than the noise."""
         floor = np.where(self._is_given, 1.0, self._least)[self.table_of]
-        squares = np.mean((residuals / self.levels) ** 2) / (
-            1.0 if self._is_given.all() else self._free_share
-        )
+        free_share = 1.0 if self._is_given.all() else self._free_share
+        squares = np.mean((residuals / self.levels) ** 2) / free_share
         return float(np.sqrt(max(squares, np.mean((floor / self.levels) ** 2))))
 
     def tolerances(self, evaluation: Evaluation, tightening: float = 1.0) -> list[float]:
@@ -56,7 +55,6 @@ class Noise:
         tolerances = []
         for solved, gains in zip(evaluation.solved, evaluation.gains, strict=True):
             size, gain = solved.size or 1.0, float(np.linalg.norm(gains / self.levels))
-            tolerances.append(
-                min(max(allowed / gain if gain else np.inf, _TIGHTEST * size), _LOOSEST * size / tightening)
-            )
+            wanted = allowed / gain if gain else np.inf
+            tolerances.append(min(max(wanted, _TIGHTEST * size), _LOOSEST * size / tightening))
         return tolerances

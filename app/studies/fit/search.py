@@ -123,20 +123,16 @@ class Search:
             return current.jacobian / noise.levels[:, None]
 
         with suppress(_Arrived):
-            bounds, most = (
-                (unknowns.low - origin, unknowns.high - origin),
-                _TRIALS_PER_UNKNOWN * len(unknowns),
-            )
-            start = np.clip(1.0, *bounds)
+            bounds = unknowns.low - origin, unknowns.high - origin
+            start, most = np.clip(1.0, *bounds), _TRIALS_PER_UNKNOWN * len(unknowns)
             least_squares(residuals, start, jacobian, bounds, ftol=1e-6, xtol=1e-7, gtol=None, max_nfev=most)
         return current
 
     def _is_straight(self, evaluation: Evaluation) -> bool:
         """Whether the next step is short enough to trust. With few or poorly fitted data, it need not be."""
         step, length = self.step(evaluation)
-        return length < _CONVERGED or (
-            np.abs(step).max() < 0.1 and length**2 < 0.1 * len(evaluation.residuals)
-        )
+        is_short = np.abs(step).max() < 0.1 and length**2 < 0.1 * len(evaluation.residuals)
+        return length < _CONVERGED or is_short
 
     def _is_doubtful(self, found: Evaluation) -> bool:
         if np.isinf(uncertainty(self._weighted_jacobian(found)).errors).any():
@@ -152,11 +148,8 @@ class Search:
         """The best of that, and of descents from the best of some points across the ranges."""
         from scipy.stats import qmc  # which takes most of a second
 
-        count, (low, high) = (
-            _SCANNED_PER_UNKNOWN * len(self._unknowns),
-            (self._unknowns.low, self._unknowns.high),
-        )
-        points = low + (high - low) * qmc.Halton(len(low), seed=0).random(count)
+        low, high = self._unknowns.low, self._unknowns.high
+        points = low + (high - low) * qmc.Halton(len(low), seed=0).random(_SCANNED_PER_UNKNOWN * len(low))
         for start in sorted(self._misfit.scan(points, best), key=self._cost)[:_RESTARTS]:
             with suppress(ToleranceError):
                 found = self._descended(start)
@@ -189,12 +182,11 @@ class Search:
                 tight = replace(tight, jacobian=current.jacobian)
             current = self._differentiated(tight, is_central)
             self._noise.learn(current.residuals)
-            if outcome and self.step(current)[1] >= outcome.left:
+            left = self.step(current)[1]
+            if outcome and left >= outcome.left:
                 break
-            outcome = Outcome(current, self.step(current)[1])
-            if outcome.left <= (_POLISHED if is_small else _CONVERGED) or outcome.left > 2 * max(
-                length, _NEARLY_THERE
-            ):
+            outcome = Outcome(current, left)
+            if left <= (_POLISHED if is_small else _CONVERGED) or left > 2 * max(length, _NEARLY_THERE):
                 break
         assert outcome
         self._noise.learn(outcome.best.residuals)

@@ -68,26 +68,23 @@ class Simulator:
         times = self._experiment.times
         keys = _lean(problem) | {"solver.tolerance": tolerance}
         keys["solver.relative_tolerance"] = None if tolerance else _FIRST_TOLERANCE
-        keys["output.times"] = times[
-            np.unique(np.geomspace(1, len(times), _ADAPTED_TIMES).round()).astype(int) - 1
-        ]
+        chosen = np.unique(np.geomspace(1, len(times), _ADAPTED_TIMES).round()).astype(int)
+        keys["output.times"] = times[chosen - 1]
         if like:
             most_steps = max(_MOST_GROWTH * len(like.steps.steps), _FEW_STEPS)
             keys["solver.max_steps"] = min(most_steps, problem.case.solver.max_steps)
         mesh = like.mesh if like else None
         if problem.adaptation and (adapts or not mesh):
             most = max(_MOST_GROWTH * like.unknowns, _FEW_UNKNOWNS) if like else problem.max_unknowns
-            problem = problem.replace(
-                keys | {"mesh.adapt": "probes", "mesh.max_unknowns": min(most, problem.max_unknowns)}
-            )
+            keys |= {"mesh.adapt": "probes", "mesh.max_unknowns": min(most, problem.max_unknowns)}
+            problem = problem.replace(keys)
             record = self._run(problem, Reuse())
             mesh = _adapted(problem, record, point)
         else:
             problem = problem.replace(keys)
             record = self._run(problem, self._reuse(problem, mesh))
-        return Solved(
-            self._columns(record), record.size, FrozenSteps.of(problem, record), mesh, record.summary["dofs"]
-        )
+        columns, steps = self._columns(record), FrozenSteps.of(problem, record)
+        return Solved(columns, record.size, steps, mesh, record.summary["dofs"])
 
     def follow(self, problem: Problem, like: Solved) -> dict[str, Array]:
         """The columns on those steps and that mesh, which are smooth functions of the problem's numbers."""
@@ -137,10 +134,9 @@ def _label(problem: Problem, mesh: AdaptedMesh | None) -> str:
 
 def _lines(problem: Problem) -> Lines:
     """For each axis of a built-in shape, its ends and the planes between them."""
-    spec = problem.case.mesh
     return [
         sorted({low, high, *(x for x in problem.planes(axis, low, high) if low < x < high)})
-        for axis, (low, high) in enumerate(spec.sides)
+        for axis, (low, high) in enumerate(problem.case.mesh.sides)
     ]
 
 

@@ -53,10 +53,8 @@ class Statement:
                 groups[label] = overrides, self._with(key, overrides), []
             self.tables.append(Measurements.read(key, data, problem.folder, groups[label][1].final_time))
             groups[label][2].append(self.tables[-1])
-        rows, levels = (
-            sum(len(table.times) for table in self.tables),
-            any(not data.sigma for data in spec.data),
-        )
+        rows = sum(len(table.times) for table in self.tables)
+        levels = any(not data.sigma for data in spec.data)
         if rows < len(unknowns) + levels:
             raise InputError(
                 f"fit: {rows} row(s) cannot determine {len(unknowns)} parameter(s)"
@@ -87,9 +85,8 @@ class Statement:
 
     def at(self, point: Array, experiment: Experiment | None = None) -> Problem:
         """The case with those values, and with what that experiment sets."""
-        return self.problem.replace(
-            self.unknowns.overrides(point) | (experiment.overrides if experiment else {})
-        )
+        keys = self.unknowns.overrides(point) | (experiment.overrides if experiment else {})
+        return self.problem.replace(keys)
 
     @property
     def digest(self) -> str:

@@ -42,9 +42,8 @@ def uncertainty(jacobian: Array) -> Uncertainty:
     whole = (directions.T / np.maximum(singular, 1e-3 * _SINGULAR) ** 2) @ directions
     correlation = whole / np.sqrt(np.outer(whole.diagonal(), whole.diagonal()))
     condition = float(singular[0] / max(singular[-1], 1e-300))
-    return Uncertainty(
-        np.where(is_lost, np.inf, errors), correlation.clip(-1, 1), is_idle, is_lost & ~is_idle, condition
-    )
+    errors[is_lost] = np.inf
+    return Uncertainty(errors, correlation.clip(-1, 1), is_idle, is_lost & ~is_idle, condition)
 
 
 def newton_step(jacobian: Array, residuals: Array, low: Array, high: Array) -> tuple[Array, float]:

@@ -55,9 +55,8 @@ class Unknowns:
         self.each = [_unknown(problem, name, *ends) for name, ends in ranges.items()]
         if len({one.key for one in self.each}) < len(self.each):
             raise InputError("fit.vary: two names stand for the same number; remove one")
-        self.low, self.high, self.start = np.array(
-            [[one.on_scale(value) for value in (one.low, one.high, one.start)] for one in self.each]
-        ).T
+        scaled = [[one.on_scale(value) for value in (one.low, one.high, one.start)] for one in self.each]
+        self.low, self.high, self.start = np.array(scaled).T
 
     def __len__(self) -> int:
         return len(self.each)
