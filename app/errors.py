@@ -1,4 +1,4 @@
-"""The ways a run can end early. Each message is one line: the cause, then the remedy."""
+"""The exceptions that end a run early. Each message is one line: the cause, then the remedy."""
 
 from collections.abc import Iterable
 from difflib import get_close_matches
@@ -10,16 +10,19 @@ class InputError(ValueError):
 
 
 class ToleranceError(RuntimeError):
-    """The tolerance cannot be met. The command line exits with status 3."""
+    """The tolerance cannot be met, or a fit fails. The command line exits with status 3.
 
-    # From `solve`: the Solution as far as it was computed.
+    Attributes:
+        solution: From `solve`, the `Solution` as far as it got; None if the stepping was never set up.
+        fit: From `fit`, the result at the best point; None if the search ended without one.
+    """
+
     solution: Any = None
-    # From `fit`: the Fit at the best point, if it got that far.
     fit: Any = None
 
 
 class Interrupted(KeyboardInterrupt):
-    """A signal stopped the run, and the steps so far were kept."""
+    """SIGINT or SIGTERM stopped the run. The steps so far are stored, and the run can be resumed."""
 
     def __init__(self, signal_number: int) -> None:
         super().__init__(signal_number)
@@ -27,7 +30,7 @@ class Interrupted(KeyboardInterrupt):
 
 
 def suggestion(word: str, choices: Iterable[str]) -> str:
-    """The end of a message about an unknown word: the nearest choice, or all of them."""
+    """The advice for an unknown word: "did you mean" the nearest choice, or else a list of all choices."""
     known = list(choices)
     by_lower_case = {choice.lower(): choice for choice in known}
     close = get_close_matches(word.lower(), by_lower_case, n=1)

@@ -1,4 +1,4 @@
-"""Case files that ship with the package. The first line of each says what it is."""
+"""The example case files that ship with the package. The first line of each describes its problem."""
 
 import json
 import re
@@ -10,7 +10,7 @@ def example_files() -> dict[str, Path]:
 
 
 def portable_text(path: Path) -> str:
-    """The case with the full paths of its mesh and tables, so that a copy runs from any folder."""
+    """The text of a case file with absolute paths to its mesh and tables, so that a copy runs anywhere."""
 
     def absolute(found: re.Match[str]) -> str:
         return "file = " + json.dumps(str(path.parent / found[1]), ensure_ascii=False)

@@ -15,7 +15,7 @@ _MOST_COLUMNS = 1000
 
 
 def read_sheet(path: Path, max_bytes: int, decimal: str) -> list[str]:
-    """A line per row, with tabs between the cells. Formulas give the values that were saved with them."""
+    """The first sheet as a line per row, with tabs between cells. Formulas give their saved values."""
     import openpyxl
 
     content = BytesIO(read_bytes(path, "table", max_bytes))

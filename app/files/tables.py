@@ -1,4 +1,4 @@
-"""Reads a measured series from a table as people save them, and refuses what it would have to guess."""
+"""Reads columns of numbers from CSV, text and .xlsx tables. It detects the layout, and refuses to guess."""
 
 import csv
 import math
@@ -61,7 +61,7 @@ class Series:
 
 
 class _Row(NamedTuple):
-    """A line of a table, split into cells."""
+    """A line of a table split into cells, with its 1-based line number."""
 
     line: int
     cells: list[str]  # without the empty ones at the end
@@ -76,7 +76,7 @@ class _Row(NamedTuple):
 
 
 class _Table(NamedTuple):
-    """The rows of numbers, the columns that are wanted, and the decimal mark."""
+    """A parsed table: its data rows, the indices of the wanted columns, and its decimal mark."""
 
     body: list[_Row]
     columns: list[int]
@@ -87,13 +87,13 @@ type Names = Mapping[str, str | None]
 
 
 def read_series(path: Path, time: str | None, value: str | None, decimal: str | None = None) -> Series:
-    """The columns named `time` and `value` (by default the first and the second) of a table."""
+    """Reads the columns named `time` and `value` (by default the first two) of a table as a time series."""
     with _opened(path, {"time": time, "value": value}, decimal, has_gaps=False) as table:
         return _series(*table)
 
 
 def read_measurements(path: Path, names: Names, decimal: str | None) -> tuple[list[int], NDArray[np.float64]]:
-    """The lines that have a number in each named column, in any order; and those columns."""
+    """Reads the named columns, skipping rows with a gap. Returns line numbers and an array (column, row)."""
     with _opened(path, names, decimal, has_gaps=True) as (body, columns, mark):
         whole = [row for row in body if not any(_MISSING.fullmatch(row.cell(column)) for column in columns)]
         numbers = [[_number(row, column, mark) for column in columns] for row in whole]
@@ -102,7 +102,7 @@ def read_measurements(path: Path, names: Names, decimal: str | None) -> tuple[li
 
 @contextmanager
 def _opened(path: Path, names: Names, decimal: str | None, has_gaps: bool) -> Iterator[_Table]:
-    """Errors in the block get the file's name."""
+    """Yields the parsed table. An InputError from parsing or from the `with` block gets the file's name."""
     if is_sheet := path.suffix.lower() == ".xlsx":
         decimal = decimal or "."
         text = "\n".join(read_sheet(path, MAX_TABLE_BYTES, decimal))
@@ -163,7 +163,7 @@ def _take_declared_separator(lines: list[str]) -> str | None:
 
 
 def _detect_separator(lines: list[str]) -> str:
-    """Judged on the last lines with digits, since titles follow no rules."""
+    """The separator that splits most numbers apart in the last lines with digits. Titles follow no rules."""
     sample = [line for line in lines if re.search(r"\d", line) and not _COMMENT.match(line)]
     sample = [re.sub(r'"[^"]*"', "0", line).strip(" ") for line in sample[-_SAMPLED_LINES:]]
 
@@ -233,7 +233,7 @@ def _could_be_data(row: _Row) -> bool:
 def _split_header(
     rows: list[_Row], names: tuple[str | None, ...], separator: str
 ) -> tuple[_Row | None, list[_Row]]:
-    """The header and the data. A doubtful row counts as data, so it is refused rather than skipped."""
+    """The header row (or None) and the data rows. A doubtful row counts as data, and so is never skipped."""
     counts = (sum(map(_is_number, row.cells)) for row in rows)
     start = next((index for index, count in enumerate(counts) if count > 1), None)
     if start is None:
@@ -281,7 +281,7 @@ def _is_units(row: _Row, below: list[_Row]) -> bool:
 
 
 def _commented_header(lines: list[str], body: list[_Row], separator: str) -> _Row | None:
-    """NumPy and gnuplot write the column names as a comment just above the data."""
+    """The column names from a comment just above the data, as NumPy and gnuplot write them; or None."""
     number = body[0].line - 1
     if number and _COMMENT.match(lines[number - 1]):
         row = _split(number, lines[number - 1].lstrip("#%/ \t"), separator)
@@ -343,7 +343,7 @@ def _check_time_is_first(header: _Row) -> None:
 
 
 def _decimal_mark(body: list[_Row], columns: list[int], separator: str) -> str:
-    """The mark that the numbers themselves show: 0,5 and 1.234,5 do, and 1,234 does not."""
+    """The decimal mark that the cells imply. 0,5 and 1.234,5 settle it; 1,234 alone raises InputError."""
     settled: dict[str, tuple[_Row, str]] = {}
     doubtful: dict[str, tuple[_Row, str]] = {}
     grouped = False

@@ -14,7 +14,7 @@ _DOS_END_OF_FILE = "\x1a"
 
 
 def read_text(path: Path, what: str, max_bytes: int) -> str:
-    """The file's text with \\n newlines. `what` names the file in messages, e.g. "case file"."""
+    """The file's text in any common encoding, with \\n newlines. `what` names the file in an InputError."""
     content = read_bytes(path, what, max_bytes)
     if content.startswith(_SPREADSHEET_SIGNATURES):
         raise InputError(f"{what} {path} is a spreadsheet or an archive, not text; save it as text or CSV")

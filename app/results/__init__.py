@@ -1,1 +1,1 @@
-"""The solution, its store, exports, plots and the report."""
+"""The results of a run: the solution, its store on disk, the exported files and the report."""

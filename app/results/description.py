@@ -1,4 +1,4 @@
-"""What a run was, as far as reading its results needs to know."""
+"""The metadata of a run that are stored with its steps: case, sizes, column names, digests and versions."""
 
 import platform
 import sys
@@ -18,7 +18,7 @@ FORMAT = 2
 
 
 class MeshPass(NamedTuple):
-    """A finished pass of a mesh that adapts."""
+    """The size and the errors of one finished pass of adaptive mesh refinement."""
 
     unknowns: int
     space_error: float
@@ -27,7 +27,7 @@ class MeshPass(NamedTuple):
 
 @dataclass(frozen=True)
 class Adaptation:
-    """How far adapting the mesh has come."""
+    """The state of adaptive mesh refinement: its goal and the passes so far, stored so that it can resume."""
 
     goal: str  # "field" or "probes"
     start: str  # a digest of the first mesh
@@ -38,7 +38,7 @@ class Adaptation:
 
 @dataclass(frozen=True)
 class Description:
-    """The head of a stored run."""
+    """The header record of a stored run: all that is needed to interpret its steps without the `Problem`."""
 
     alpha: float
     final_time: float
@@ -49,7 +49,7 @@ class Description:
     given_tolerance: float | None
     warnings: list[str]  # about the mesh and the data
     sub_problem_starts: list[float]
-    sub_problem_weights: list[float]  # each track's share of the tolerance
+    sub_problem_weights: list[float]  # each one's share of the tolerance
     output_times: list[float]
     probe_count: int
     total_names: list[str]
@@ -71,17 +71,17 @@ class Description:
 
     @property
     def columns(self) -> list[str]:
-        """Of the totals, with the outflows."""
+        """The names of the columns of totals.csv after t: the totals, the outflows, and their rates."""
         return [*self.total_names, *outflow_columns(self.outflow_names, self.species)]
 
     @property
     def derivative(self) -> Derivative:
-        """That of the least order."""
+        """The time derivative with all its terms; with species, that of the species of least order."""
         return Derivative(self.alpha, tuple((order, weight) for order, weight in self.lower_terms))
 
     @property
     def outflow_derivatives(self) -> list[Derivative]:
-        """That of each outflow's species."""
+        """For each of `outflow_names`, the time derivative of the species that flows out."""
         derivatives = {"": self.derivative} | {
             name: Derivative(alpha, tuple((order, weight) for order, weight in lower))
             for name, ((alpha, _), *lower) in self.species.items()
@@ -89,7 +89,7 @@ class Description:
         return [derivatives[species_and_quantity(name, self.species)[0]] for name in self.outflow_names]
 
     def number_of(self, species: str | None) -> int:
-        """Its place among the species. If there is only one, it need not be named."""
+        """The index of the named species; None will do if there is only one. Raises InputError otherwise."""
         names = list(self.species)
         if species in names or (species is None and len(names) < 2):
             return 0 if species is None else names.index(species)
@@ -100,7 +100,7 @@ class Description:
 
 
 def resolved_case(problem: Problem) -> dict[str, Any]:
-    """The case with its defaults and numbers filled in. Python objects appear by their type only."""
+    """The case as JSON data, with defaults and numbers filled in. Python objects appear only by type."""
 
     def plain(value: Any) -> Any:
         if isinstance(value, dict):
@@ -115,6 +115,7 @@ def resolved_case(problem: Problem) -> dict[str, Any]:
 
 
 def fingerprints(problem: Problem, until: float) -> dict[str, str]:
+    """A digest of each of the problem's fields up to the time `until`, by its key in the case."""
     digests: dict[str, str] = {}
     for data in problem.fields:
         digests[data.key] = digests.get(data.key, "") + data.fingerprint(until)[:40]
@@ -122,9 +123,9 @@ def fingerprints(problem: Problem, until: float) -> dict[str, str]:
 
 
 @cache
-def _installed(name: str) -> str:
+def _own_version() -> str:
     try:
-        return metadata.version(name)
+        return metadata.version("subdiffx")
     except metadata.PackageNotFoundError:
         return "unknown"
 
@@ -132,4 +133,4 @@ def _installed(name: str) -> str:
 def versions() -> dict[str, str]:
     loaded = {name: sys.modules.get(name) for name in ("dolfinx", "petsc4py", "mpi4py", "numpy", "scipy")}
     found = {name: str(module.__version__) for name, module in loaded.items() if module}
-    return {"subdiffx": _installed("subdiffx"), "python": platform.python_version()} | found
+    return {"subdiffx": _own_version(), "python": platform.python_version()} | found

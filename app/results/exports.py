@@ -1,4 +1,4 @@
-"""The files that people and their scripts read: JSON, CSV and ParaView."""
+"""Writes the exported files of a run: JSON, the CSV series, the adapted mesh and the ParaView fields."""
 
 import csv
 import io
@@ -27,7 +27,7 @@ def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) 
 
 
 def _cell(value: Any) -> Any:
-    """A spreadsheet would evaluate text that starts like a formula; after an apostrophe it stays text."""
+    """A value made safe for CSV: text that a spreadsheet would run as a formula gets a leading apostrophe."""
     if not isinstance(value, str):
         return value
     text = " ".join(value.split())
@@ -35,6 +35,7 @@ def _cell(value: Any) -> Any:
 
 
 def write_series(record: Record, folder: Path) -> None:
+    """Writes probes.csv and, if there are totals, totals.csv, with a row per output time reached."""
     times, description = record.output_times, record.description
     header = ["t", *description.probe_names]
     write_csv(folder / "probes.csv", header, np.column_stack([times, record.probes(times)]).tolist())
@@ -43,7 +44,7 @@ def write_series(record: Record, folder: Path) -> None:
 
 
 def write_mesh(record: Record, folder: Path) -> None:
-    """adapted.msh, which can be given as mesh.file."""
+    """Writes the run's mesh with its tags to adapted.msh, which can be given as mesh.file. Collective."""
     from app.space.meshes.whole import gathered, in_gmsh_order
 
     whole = gathered(record.elements)
@@ -57,7 +58,7 @@ def write_mesh(record: Record, folder: Path) -> None:
 
 
 def write_fields(record: Record, folder: Path) -> None:
-    """fields/u.pvd, with VTK's Lagrange cells of the solution's own degree, and a field per species."""
+    """Writes fields/u.pvd: each species at the output times, on VTK cells of u's degree. Collective."""
     import basix.ufl
     from dolfinx import fem, io
 
@@ -79,7 +80,7 @@ def write_fields(record: Record, folder: Path) -> None:
 
 
 def _require_complete(directory: Path) -> None:
-    """DOLFINx does not notice when the disk fills up."""
+    """Raises InputError if a VTK file was cut short, since DOLFINx does not notice a full disk."""
     with writing(directory):
         for path in {directory / "u.pvd", *directory.glob("u*.*vtu")}:
             with path.open("rb") as file:

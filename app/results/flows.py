@@ -1,4 +1,4 @@
-"""What the outflows need of the steps."""
+"""Holds the piecewise polynomials in time (held, flow, supplied) from which outflows are integrated."""
 
 from array import array
 from itertools import pairwise
@@ -12,10 +12,10 @@ from app.stepping.steps import Step
 
 
 class Flows(NamedTuple):
-    """Polynomials on the parts of one step, which start at those fractions of it.
+    """The terms of the outflows on one step, as polynomials on parts that start at `fractions` of the step.
 
-    The axes are (part, Legendre degree, column). The columns are what each boundary's test function holds
-    beyond its initial amount, then the flows, then the supplies.
+    `coefficients` has the axes (part, Legendre degree, column). The columns are, for all boundaries in turn:
+    what the test function holds beyond its initial amount, then the flow, then the supply.
     """
 
     fractions: tuple[float, ...]
@@ -23,7 +23,7 @@ class Flows(NamedTuple):
 
 
 class FlowHistory:
-    """Those of consecutive steps, packed: a long run keeps little else. Zeros at the end take no room."""
+    """The `Flows` of consecutive steps, packed into flat buffers in which trailing zeros take no memory."""
 
     def __init__(self) -> None:
         self._intervals, self._kinds = array("d"), [array("d") for _ in range(3)]
@@ -40,7 +40,7 @@ class FlowHistory:
         self._length += flows.coefficients.size // 3
 
     def functions(self) -> list[Piecewise | None]:
-        """What is held, what flows and what is supplied; None for 0. No step can be added while they last."""
+        """Held, flow and supplied as functions of time; None for 0. `append` fails while these views live."""
         origins, starts, ends = np.frombuffer(self._intervals).reshape(-1, 3).T
         for packed in filter(None, self._kinds):
             self._pad(packed)

@@ -1,4 +1,4 @@
-"""The results folder: which names are ours, and how they are claimed and written."""
+"""The results folder: the names that we write in it, locking it for a run, and writing files atomically."""
 
 import fcntl
 import os
@@ -18,6 +18,7 @@ _LOCK_WAIT_SECONDS = 5.0
 
 @contextmanager
 def writing(path: Path) -> Iterator[None]:
+    """Turns an OSError in the `with` block into an InputError that names `path` and gives the remedy."""
     try:
         yield
     except OSError as error:
@@ -28,7 +29,7 @@ def writing(path: Path) -> Iterator[None]:
 
 
 def write_atomically(path: Path, content: str | bytes) -> None:
-    """A reader, or a run that is killed, sees the old file or the new one."""
+    """Writes a file through a rename, so that a reader or a killed run sees the old content or the new."""
     partial = path.with_name(f".{path.name}.partial")
     with writing(path):
         try:
@@ -44,7 +45,10 @@ def make_directory(path: Path) -> None:
 
 
 def claim(folder: Path, resources: ExitStack, may_exist: bool) -> None:
-    """Makes sure that the folder can be written and that no other run uses it, until `resources` closes."""
+    """Creates the folder and locks it against other runs until `resources` closes.
+
+    Raises InputError if it is not writable, is in use, or holds results although not `may_exist`.
+    """
     if folder.is_file():
         raise InputError(
             f"cannot write to {folder}: it is a file, and results need a folder; choose another --out"

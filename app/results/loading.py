@@ -19,7 +19,18 @@ from app.space.meshes.numbering import mesh_layout, point_layout
 
 
 def load(folder: str | Path, comm: Comm | None = None) -> Solution:
-    """The solution stored in the folder, on any number of ranks."""
+    """Reopens the results that `solve` or the command line has stored. Collective.
+
+    Args:
+        folder: The results folder. The run may have failed or been interrupted.
+        comm: The MPI communicator to spread the solution over, of any size; by default `MPI.COMM_WORLD`.
+
+    Returns:
+        The `Solution`, as far as its steps were stored. It reads from the folder when it is evaluated.
+
+    Raises:
+        InputError: On all ranks, if the folder holds no results, damaged ones, or those of a newer format.
+    """
     return Solution(read_record(Path(folder), MPI.COMM_WORLD if comm is None else comm))
 
 

@@ -1,4 +1,4 @@
-"""The amounts that have left through the boundaries, and their rates, from the flows of the steps."""
+"""Integrates the steps' flows in time, for the amount that has left through each boundary and its rate."""
 
 from collections.abc import Sequence
 from itertools import groupby
@@ -12,10 +12,13 @@ from app.stepping.piecewise import FractionalIntegral
 
 
 class SubProblemOutflows:
-    """outflow = J^alpha flow + J^1 supplied - held - sum_i weight_i J^(alpha - alpha_i) held."""
+    """The outflows of one sub-problem at any time, from its flows. With the Riemann-Liouville integral J,
+
+    outflow = J^alpha flow + J^1 supplied - held - sum_i weight_i J^(alpha - alpha_i) held.
+    """
 
     def __init__(self, sub_problem: SubProblem, derivatives: Sequence[Derivative]) -> None:
-        """With the derivative of each outflow."""
+        """`derivatives` has, for each outflow, the time derivative of its species."""
         self._sub_problem, self._count = sub_problem, len(derivatives)
         self._terms: list[tuple[slice, float, list[FractionalIntegral]]] = []
         held, flow, supplied = sub_problem.flows.functions()
@@ -31,7 +34,7 @@ class SubProblemOutflows:
                     self._terms.append((columns, sign, integrals))
 
     def __call__(self, origin: float, offsets: Array) -> Array:
-        """A row per instant: each outflow, then each rate. They are 0 up to the track's start."""
+        """A row per instant origin + offset: each outflow, then each rate. All are 0 until the start."""
         values = np.zeros((len(offsets), 2, self._count))
         has_begun = (origin - self._sub_problem.start) + offsets > 0
         for columns, sign, integrals in self._terms:

@@ -1,4 +1,4 @@
-"""All that is known of a run, for the code that evaluates, exports and reports it."""
+"""`Record`, the internal form of a run's results, which `Solution`, the exports and the report evaluate."""
 
 import math
 from dataclasses import dataclass, field
@@ -24,7 +24,10 @@ from app.stepping.steps import Residuals, Step
 
 @dataclass(frozen=True)
 class Record:
-    """The steps of a run, with its description, its summary and its elements (None without a mesh)."""
+    """The steps of a run with its description, summary and elements (None without a mesh).
+
+    Its methods evaluate the solution at the instants t + offset, and raise InputError outside its time span.
+    """
 
     description: Description
     sub_problems: list[SubProblem]
@@ -40,12 +43,12 @@ class Record:
 
     @property
     def size(self) -> float:
-        """The solution's largest norm; 0 where the stored steps do not say."""
+        """The largest norm of the solution over all steps; 0 for stores of format 1, which lack it."""
         return max((step.size for step in self.steps), default=0.0)
 
     @property
     def judged_size(self) -> float:
-        """That of the probes and the means, if the error is judged there; else `size`."""
+        """The scale for the error: the largest probe or mean if the error is judged at those, else `size`."""
         if self.summary["space_error_at_probes"] is None or not (times := self.output_times):
             return self.size
         return float(np.abs(self.probes_and_means(times)).max())
@@ -56,7 +59,7 @@ class Record:
 
     @property
     def output_times(self) -> list[float]:
-        """Those that the run has reached."""
+        """The case's output times up to the time that the run has reached."""
         reached = self.summary["reached_time"]
         return [t for t in self.description.output_times if t <= reached] if self.summary["steps"] else []
 
@@ -64,7 +67,7 @@ class Record:
         return self.observed(t, offset)[..., : self.description.probe_count]
 
     def probes_and_means(self, t: ArrayLike) -> Array:
-        """The columns of `observed` that have the units and the error of u."""
+        """The probes and means at the times t, along the last axis. They have the units and error of u."""
         names = [*self.description.probe_names, *self.description.total_names]
         return self.observed(t)[..., [is_value_of_u(name, self.description.species) for name in names]]
 
@@ -89,7 +92,7 @@ class Record:
         return [SubProblemOutflows(one, derivatives) for one in self.sub_problems if one.entries]
 
     def observed(self, t: ArrayLike, offset: ArrayLike = 0.0) -> Array:
-        """The probes and then the totals, along the last axis."""
+        """The probes and then the totals (without outflows) at t + offset, along the last axis."""
         pairs = np.broadcast(np.asarray(t, dtype=float), np.asarray(offset, dtype=float))
         instants, description = [(float(one), float(after)) for one, after in pairs], self.description
         values = np.zeros((len(instants), description.probe_count + len(description.total_names)))
@@ -103,11 +106,11 @@ class Record:
         return values.reshape(*pairs.shape, values.shape[1])
 
     def vectors(self, t: float, offset: float = 0.0) -> Array:
-        """This rank's finite element coefficients, with a row per species. Collective."""
+        """This rank's finite element coefficients at t + offset, with a row per species. Collective."""
         return by_species(self.row(t, offset)[None], len(self.description.species) or 1)[:, 0]
 
     def row(self, t: float, offset: float = 0.0) -> Array:
-        """The same as one row."""
+        """This rank's coefficients of u at t + offset in one row, with species interleaved. Collective."""
         self._check_range(t, offset)
         parts = []
         for index, sub_problem in enumerate(self.sub_problems):

@@ -1,4 +1,4 @@
-"""The space error in words, with advice on the mesh."""
+"""Puts the estimate of the space error into sentences, with advice on how to refine the mesh."""
 
 import math
 from typing import Any
@@ -19,7 +19,7 @@ _TRANSIENT = 0.5
 
 
 def space_verdict(summary: dict[str, Any], description: Description) -> list[str]:
-    """In summaries of the first release, the rate, the place and the geometry's error are None."""
+    """Sentences on the space error, with advice. Old summaries have None for rate, place and geometry."""
     estimate, at_outputs = summary["space_error_estimate"], summary["space_error_at_outputs"]
     if estimate is None:
         if description.dimension and summary["status"] == "ok":
@@ -70,7 +70,7 @@ def _on_given_mesh(summary: dict[str, Any], description: Description, judged: fl
 
 
 def space_warnings(summary: dict[str, Any]) -> list[str]:
-    """The warning of a layer or peak that the estimate misses, if there is one."""
+    """A list with the warning about a layer or peak too thin for the space estimate; or an empty list."""
     if not (layer := summary["thin_layer"]):
         return []
     return [
@@ -106,7 +106,7 @@ def _grading(unknowns: float, factor: int) -> str:
 
 
 def _factor(excess: float, rate: float) -> int:
-    """A whole number, so that what lies on cell faces stays there."""
+    """The refinement that cuts an error ~ h^rate by `excess`. It is whole, to keep the cells' faces."""
     return math.ceil(10 ** min(math.log10(excess / _AIM) / rate, _MOST_DIGITS))
 
 

@@ -1,4 +1,4 @@
-"""The accepted steps of one run of the engine. A solution is one track, or with `split` a sum of several."""
+"""The accepted steps of a sub-problem. A solution is one sub-problem, or with `split` the sum of several."""
 
 import math
 from bisect import bisect_left
@@ -14,9 +14,9 @@ from app.stepping.steps import Residuals, Step, Term
 
 
 class Vectors(NamedTuple):
-    """A step's rows: U at its start, the increments, and (to resume from) L U at its end.
+    """The vectors of one step, as rows: U at its start, the increments Y, and (for resuming) L U at its end.
 
-    With a `basis` they are coordinates in its first vectors, and else this rank's coefficients.
+    With a reduced `basis` the rows are coordinates in its first vectors, and else this rank's coefficients.
     """
 
     rows: Array
@@ -29,7 +29,7 @@ class Vectors(NamedTuple):
         return self._expanded(self.rows)
 
     def combined(self, weights: Array) -> Array:
-        """The coefficients of weights @ (U at the start, the increments)."""
+        """This rank's finite element coefficients of weights @ (U at the step's start, the increments)."""
         return self._expanded(weights @ self.rows[:-1])
 
     def _expanded(self, rows: Array) -> Array:
@@ -37,17 +37,17 @@ class Vectors(NamedTuple):
 
 
 class Entry(NamedTuple):
-    """A step, and as much of it as is kept."""
+    """An accepted step and what is kept of it: residuals, probes and totals, and a reader of its vectors."""
 
     step: Step
     residuals: Residuals | None
     observed: Array | None
     read_vectors: Callable[[], Vectors] | None
-    flows: Flows | None = None  # until a track takes them over
+    flows: Flows | None = None  # until `SubProblem.append` packs them
 
 
 class SubProblem:
-    """Steps in order of time from `start` on, with the terms of their barrier."""
+    """The accepted steps of one pass of the integrator from the time `start`, with their barrier terms."""
 
     def __init__(self, start: float) -> None:
         self.start = start
@@ -71,7 +71,10 @@ class SubProblem:
         return final_time if last.end == final_time - last.breakpoint else last.breakpoint + last.end
 
     def locate(self, t: float, offset: float) -> tuple[Entry, float] | None:
-        """The step that holds t + offset, and the fraction of it. At a breakpoint that is the step before."""
+        """The entry whose step holds t + offset, and the fraction of the step; None before the start.
+
+        A breakpoint belongs to the step that ends there.
+        """
         piece = self._piece(t, offset)
         if piece < 0:
             return (self.entries[0], 0.0) if self.start == 0 and self.entries else None
@@ -82,7 +85,7 @@ class SubProblem:
         return entry, min((local - entry.step.start) / entry.step.width, 1.0)
 
     def bound(self, derivative: Derivative, t: float, offset: float) -> float:
-        """Infinite where the steps are not certified."""
+        """The bound on the time error at t + offset: 0 before the start, and infinite if not certified."""
         if (found := self.locate(t, offset)) is None:
             return 0.0
         if not found[0].step.is_certified:
@@ -96,5 +99,5 @@ class SubProblem:
 
 
 def all_steps(sub_problems: list[SubProblem]) -> list[Step]:
-    """Track by track."""
+    """The steps of all sub-problems in one list, one sub-problem after the other."""
     return [entry.step for sub_problem in sub_problems for entry in sub_problem.entries]

@@ -1,4 +1,4 @@
-"""The contents of summary.json."""
+"""Builds the contents of summary.json, and picks from it the errors that a verdict rests on."""
 
 import math
 from typing import Any
@@ -35,7 +35,7 @@ LATER_KEYS = (*LATER_SCALARS, "space_error_place", "thin_layer", "mesh_passes", 
 def summarise(
     description: Description, sub_problems: list[SubProblem], status: str, message: str | None, ranks: int
 ) -> Summary:
-    """From the steps alone; the error measurements and the time taken are filled in later."""
+    """The summary as far as the steps determine it. The caller fills in measured errors and the seconds."""
     steps = all_steps(sub_problems)
     reached = min(sub_problem.reach(description.final_time) for sub_problem in sub_problems)
     options = description.case["solver"]
@@ -69,7 +69,7 @@ def summarise(
 
 
 def largest_bound(description: Description, sub_problems: list[SubProblem]) -> float | None:
-    """Over the time that all tracks have reached; None if that is not certified."""
+    """The largest bound on the time error up to the time that all sub-problems reach; None if uncertified."""
     if not any(sub_problem.entries for sub_problem in sub_problems):
         return None
     reached, steps = (
@@ -93,7 +93,7 @@ def error_in_time(summary: Summary) -> float | None:
 
 
 def error_in_space(summary: Summary) -> float | None:
-    """Where it matters: at the probes if that is known, and else at the output times if there are any."""
+    """The space error at the probes, else at the output times, else at any time; at least a thin layer's."""
     keys = ("space_error_at_probes", "space_error_at_outputs", "space_error_estimate")
     found = next((summary[key] for key in keys if summary[key] is not None), None)
     return max(found or 0.0, summary["thin_layer"]["error"]) if summary["thin_layer"] else found

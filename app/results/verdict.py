@@ -1,4 +1,4 @@
-"""A run's outcome in words."""
+"""Puts the outcome of a run into sentences for the terminal and the report, and gives it a colour."""
 
 import math
 from typing import NamedTuple
@@ -15,12 +15,12 @@ class Headline(NamedTuple):
 
 
 def error_of_curves(summary: Summary) -> float:
-    """Of the probes and means, as far as it is known; 0 if the norm says nothing about them."""
+    """The time plus space error of the probes and means, as far as known; 0 unless in the maximum norm."""
     return ((error_in_time(summary) or 0.0) + (error_in_space(summary) or 0.0)) * (summary["norm"] == "max")
 
 
 def headline(summary: Summary, description: Description, size: float) -> Headline:
-    """`size` is the solution's, or 0 if that is not known."""
+    """The verdict's colour, and two lines on outcome and error. `size` is that of u, or 0 if unknown."""
     in_time, tolerance, count = error_in_time(summary), summary["tolerance"], len(summary["warnings"])
     in_space = error_in_space(summary) if description.dimension else 0.0
     opening = _opening(summary)
@@ -62,7 +62,7 @@ def _opening(summary: Summary) -> str:
 
 
 def remarks(summary: Summary, description: Description) -> list[str]:
-    """On the error in time and in space, with any advice and warnings."""
+    """Sentences on the time error, the space error and the error against `exact`, and then the warnings."""
     bound, norm = summary["time_error_bound"], " in the L2 norm" * (summary["norm"] != "max")
     if (estimate := summary["time_error_estimate"]) is not None:
         lines = [f"The time error is about {estimate:.2g}{norm}. That is an estimate, from a second run."]
@@ -82,7 +82,7 @@ def remarks(summary: Summary, description: Description) -> list[str]:
 
 
 def verdict(summary: Summary, description: Description, size: float) -> list[str]:
-    """For the terminal, where the cause of a failure has a line of its own."""
+    """The lines that the terminal shows: headline and remarks, without a failure's cause (printed apart)."""
     lines = headline(summary, description, size).lines
     return [*lines[: 1 + (summary["status"] == "ok")], *remarks(summary, description)]
 

@@ -1,1 +1,1 @@
-"""Parameter sweeps and the paper's experiments."""
+"""Studies that take many runs: parameter sweeps, fits to measurements, and the paper's experiments."""

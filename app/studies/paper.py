@@ -1,4 +1,4 @@
-"""The experiments of Franz and Kopteva, arXiv:2401.01586, and their stated numbers beside ours."""
+"""Repeats the experiments of Franz and Kopteva, arXiv:2401.01586, and sets their numbers beside ours."""
 
 from contextlib import ExitStack
 from pathlib import Path
@@ -47,7 +47,7 @@ def _error_point(example: str, order: int, tolerance: float) -> figures.ErrorPoi
 
 
 def reproduce(folder: Path, force: bool, comm: Comm) -> str:
-    """Writes the figures and tables, and returns the table of numbers. Runs are shared out over the ranks."""
+    """Runs the paper's experiments over the ranks, writes figures and tables, and returns numbers.md."""
     with ExitStack() as resources:
 
         def prepare() -> None:

@@ -1,4 +1,4 @@
-"""The paper's three figures."""
+"""Draws the three figures of Franz and Kopteva's paper from our runs, as PNG bytes."""
 
 from typing import Any, NamedTuple
 
@@ -12,7 +12,7 @@ from app.results.solution import Solution
 
 
 class ErrorPoint(NamedTuple):
-    """One run in a plot of the error against the tolerance."""
+    """The true error, bound and step count of one run, for the plot of error against tolerance."""
 
     example: str
     order: int
@@ -23,7 +23,7 @@ class ErrorPoint(NamedTuple):
 
 
 def solutions(by_title: dict[str, Solution]) -> bytes:
-    """Each solution over its time mesh, with the step lengths below."""
+    """A PNG with each 1D solution as a surface over (t, x), and the lengths of its time steps below."""
     figure = Figure(figsize=(10, 6.4), layout="constrained")
     grid = figure.add_gridspec(2, len(by_title), height_ratios=[3, 1])
     x = np.linspace(0, np.pi, 31)
@@ -40,9 +40,9 @@ def solutions(by_title: dict[str, Solution]) -> bytes:
 
 
 def residual_and_errors(solution: Solution, points: list[ErrorPoint]) -> bytes:
-    """Above, as in the paper: residual and barrier, and error against TOL.
+    """A PNG of residual and barrier against t and of error against TOL, as in the paper.
 
-    Below: each piece in its own time.
+    A second row shows the residual against the time since each breakpoint, on log axes.
     """
     figure, top, bottom = plots.stacked_figure(4, 2.6)
     residuals, errors = panels(top, 1, 2)[0]

@@ -1,4 +1,4 @@
-"""A parameter study: one run per combination of values, each on one rank."""
+"""A parameter sweep: one run for each combination of values, each on one rank."""
 
 import json
 import math
@@ -31,7 +31,7 @@ from app.space.solvers.basis import SharedBasis
 
 @dataclass(frozen=True)
 class Row:
-    """One run of a sweep."""
+    """The outcome of one run of a sweep: its varied values, results folder, summary and exit status."""
 
     values: dict[str, Any]
     folder: str  # within the study's; empty if the case was refused
@@ -47,7 +47,10 @@ def run_sweep(
     comm: Comm,
     announce: Callable[[str], None],
 ) -> list[Row]:
-    """Runs whatever the folder lacks, and writes sweep.csv, sweep.png and report.html."""
+    """Runs each combination of `varied` (KEY=V1,V2,...) that the folder lacks. Collective.
+
+    Writes sweep.csv, sweep.png and report.html, and returns a row per run. A failed run does not raise.
+    """
     combinations = _combinations(varied)
     with together(comm):
         problem = _first_valid_run(case, overrides, combinations)
@@ -100,7 +103,7 @@ def _combinations(varied: list[str]) -> list[dict[str, Any]]:
 
 
 def _split_at_commas(text: str) -> list[str]:
-    """Commas inside brackets or quotes belong to a value."""
+    """Splits a list of values at its commas, except at those inside brackets or quotes."""
     parts, depth = [""], 0
     for token in re.findall(r"""".*?"|'.*?'|.""", text, re.DOTALL):
         depth += (token in ("(", "[", "{")) - (token in (")", "]", "}"))
@@ -112,7 +115,7 @@ def _split_at_commas(text: str) -> list[str]:
 
 
 def _first_valid_run(case: str, overrides: Mapping[str, Any], combinations: list[dict[str, Any]]) -> Problem:
-    """A fault that all runs share, such as a misspelt key, is a fault of the command."""
+    """The first combination's problem that is valid. Raises InputError if none is, as with a misspelt key."""
     errors = []
     for values in combinations:
         try:
@@ -132,7 +135,7 @@ def _first_valid_run(case: str, overrides: Mapping[str, Any], combinations: list
 
 
 def _folder_name(problem: Problem, values: Mapping[str, Any]) -> str:
-    """Readable, and different for any other case or input file, so that stale results are never reused."""
+    """A run's folder name: its values, and a digest of its case and files, to never reuse stale results."""
     digest = sha256(json.dumps(resolved_case(problem), sort_keys=True).encode())
     for file in (problem.case.mesh.file, *(signal.file for signal in problem.case.signals.values())):
         if file and (problem.folder / file).is_file():

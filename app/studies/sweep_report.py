@@ -1,4 +1,4 @@
-"""A sweep's curves laid over each other, as a page and as a picture."""
+"""Writes the report of a sweep, with the runs' curves laid over each other: report.html and sweep.png."""
 
 import csv
 from collections.abc import Collection
@@ -35,7 +35,7 @@ class Run(NamedTuple):
 
 
 def read_columns(folder: Path) -> dict[str, Array]:
-    """Those of probes.csv and totals.csv, with t; none if the run has reached no output time."""
+    """The columns of a run's probes.csv and totals.csv by name, with t; empty if it has no output."""
     columns: dict[str, Array] = {}
     for name in ("probes.csv", "totals.csv"):
         with suppress(OSError, ValueError), (folder / name).open(newline="", encoding="utf-8") as file:
@@ -45,7 +45,7 @@ def read_columns(folder: Path) -> dict[str, Array]:
 
 
 def write_sweep_report(study: Path, name: str, case: dict[str, Any], runs: list[Run]) -> None:
-    """`case` is that of any run."""
+    """Writes report.html and sweep.png into `study`. Any run's `case` gives the equation and labels."""
     labels = {"t": "t", "u": "u"} | case["output"].get("labels", {})
     drawn = [run for run in runs if run.columns][:_MOST_OVERLAID]
     names = list(dict.fromkeys(column for run in drawn for column in run.columns))
@@ -87,7 +87,7 @@ def _line(run: Run, column: str, species: Collection[str]) -> Line:
 
 
 def _is_useless(run: Run, species: Collection[str]) -> bool:
-    """Whether the error is too large for the probes and means to say anything."""
+    """Whether the run's error is so large a share of its probes and means that they say nothing."""
     sizes = [float(np.abs(own).max()) for name, own in run.columns.items() if is_value_of_u(name, species)]
     return error_of_curves(run.summary) > USEFUL_SHARE * max(sizes, default=0.0) > 0
 
@@ -97,7 +97,7 @@ def _is_doubtful(summary: Summary) -> bool:
 
 
 def _errors(summary: Summary) -> list[float | None]:
-    """In time and in space; none for a case that was refused."""
+    """A run's [time error, space error], each None if it is not known or the case was refused."""
     return [error_in_time(summary), error_in_space(summary)] if "steps" in summary else [None, None]
 
 

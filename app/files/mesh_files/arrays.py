@@ -1,4 +1,4 @@
-"""Array work that the formats share, without a Python loop over elements."""
+"""Vectorised helpers for the Gmsh and XDMF readers: parsing numbers, and finding runs and equal rows."""
 
 import warnings
 from typing import Any
@@ -52,7 +52,7 @@ def leading_run(values: NDArray[Any], width: int, header: slice, most: int) -> N
 
 
 def first_equal_rows(rows: NDArray[Any]) -> NDArray[np.int64]:
-    """For each row, the index of the first row that equals it."""
+    """For each row of a 2D array, the index of the first row with equal entries (its own, if it is first)."""
     order = np.lexsort(rows.T)  # stable, so the first of equal rows stays first
     in_order = rows[order]
     is_new = np.ones(len(rows), dtype=bool)

@@ -1,4 +1,4 @@
-"""From the elements that a file lists to one checked, compactly numbered mesh."""
+"""Builds one checked, compactly numbered `MeshData` from the blocks of elements that a mesh file lists."""
 
 from collections.abc import Iterator, Mapping
 
@@ -26,7 +26,7 @@ def cell_dimension(blocks: list[Block]) -> int:
 
 
 def assemble(points: NDArray[np.float64], blocks: list[Block], names: Names, node_order: str) -> MeshData:
-    """The elements of the highest dimension are the cells, and those one lower mark facets."""
+    """The checked mesh, without unused points. Elements of the top dimension are cells; one lower, facets."""
     blocks = [block for block in blocks if len(block.nodes)]
     dimension = cell_dimension(blocks)
     if dimension == 0:
@@ -63,7 +63,7 @@ def _empty_groups(names: Names, dimension: int, filled: tuple[Group, ...]) -> tu
 def _distinct_cells(
     defining: list[Block], marking: list[Block], names: Names
 ) -> tuple[NDArray[np.int64], tuple[Group, ...]]:
-    """Each cell once, in the order of the file, and the regions that the cells make up."""
+    """The nodes of each cell, in the file's order and without repeats; and the cells' groups (regions)."""
     listed = np.concatenate([block.nodes for block in defining])
     blocks = defining + marking
     first = first_equal_rows(np.sort(np.concatenate([block.corners for block in blocks]), axis=1))

@@ -1,4 +1,4 @@
-"""What is refused in a mesh file of any format."""
+"""Checks that apply to mesh files of every format, and `MeshError`, with which they refuse a file."""
 
 import codecs
 import stat
@@ -20,7 +20,7 @@ _BOX_CORNERS = np.array([(x, y, z) for z in (0, 1) for x, y in ((0, 0), (1, 0), 
 
 
 class MeshError(Exception):
-    """A cause and its remedy, to which `read_mesh` adds the name of the file."""
+    """A fault in a mesh file, as a cause and a remedy. `read_mesh` adds the file's name for the user."""
 
     def __init__(self, cause: str, remedy: str) -> None:
         super().__init__(f"{cause}; {remedy}")
@@ -28,7 +28,7 @@ class MeshError(Exception):
         self.remedy = remedy
 
     def within(self, companion: Path) -> "MeshError":
-        """The same error, found in a file that comes with the mesh."""
+        """A copy of this error that names the companion file (HDF5 data, facet tags) that has the fault."""
         return MeshError(f"in {companion.name}, {self.cause}", self.remedy)
 
 
@@ -59,7 +59,7 @@ def check_file(path: Path) -> None:
 
 
 def read_content(path: Path) -> bytes:
-    """The bytes of a file, without a byte order mark or leading blanks."""
+    """A file's bytes, without a byte order mark or leading blanks. Raises MeshError if there are none."""
     check_file(path)
     try:
         content = path.read_bytes().removeprefix(codecs.BOM_UTF8).lstrip()
@@ -85,7 +85,7 @@ def missing_node(number: int) -> MeshError:
 
 
 def only_cell_type(elements: set[Element]) -> Element:
-    """The one kind of cell in a mesh, provided that the solver can use it."""
+    """The only element of the set. Raises MeshError if cell types are mixed, or the type is not supported."""
     if len(elements) > 1:
         raise MeshError(
             "it mixes cell types: " + " and ".join(sorted(map(str, elements))),
@@ -109,7 +109,7 @@ def only_cell_type(elements: set[Element]) -> Element:
 
 
 def flattened(points: NDArray[np.float64], dimension: int) -> NDArray[np.float64]:
-    """The first `dimension` coordinates, provided that all are finite and the rest are constant."""
+    """The first `dimension` coordinates of points. Raises MeshError if not finite, or if the others vary."""
     if not np.isfinite(points).all():
         raise MeshError("some coordinates are not finite (NaN or infinity)", "repair the mesh")
     if points.shape[1] < dimension:
@@ -130,7 +130,7 @@ def flattened(points: NDArray[np.float64], dimension: int) -> NDArray[np.float64
 
 
 def check_cell_sizes(points: NDArray[np.float64], cells: NDArray[np.int64], element: Element) -> None:
-    """Refuse cells with a repeated corner, or whose corners span no length, area or volume."""
+    """Raises MeshError for cells with a repeated corner, or whose corners span no length, area or volume."""
     corners = cells[:, : element.corner_count]
     dimension = element.dimension
     # In units of the largest coordinate, nothing below overflows.

@@ -1,4 +1,4 @@
-"""Kinds of element, and elements as a file lists them."""
+"""The types of mesh element (shape and node count), and blocks of elements as a mesh file lists them."""
 
 from dataclasses import dataclass
 
@@ -25,7 +25,7 @@ NODE_COUNTS = {shape: counts for shape, (_, counts) in _SHAPES.items()}
 
 @dataclass(frozen=True)
 class Element:
-    """A shape and its number of nodes. In every format the corners come first."""
+    """A type of mesh element: its shape and its number of nodes. In every format the corners come first."""
 
     shape: str
     node_count: int
@@ -40,7 +40,7 @@ class Element:
 
     @property
     def degree(self) -> int | None:
-        """None for an incomplete (serendipity) element."""
+        """The Lagrange degree that has this node count; None for an incomplete (serendipity) element."""
         counts = NODE_COUNTS[self.shape]
         return counts.index(self.node_count) + 1 if self.node_count in counts else None
 
@@ -55,7 +55,7 @@ def elements_by_code(node_counts: dict[str, dict[int, int]]) -> dict[int, Elemen
 
 @dataclass(frozen=True)
 class Block:
-    """Elements of one kind, each with one tag. An element in several groups is listed once for each."""
+    """Elements of one type, as a row of `nodes` and a tag each. One in several groups is listed for each."""
 
     element: Element
     nodes: NDArray[np.int64]

@@ -1,4 +1,4 @@
-"""Gmsh's mesh format, versions 2.2 and 4.1, as text or binary."""
+"""Reads Gmsh's .msh format, versions 2.2 and 4.1, as text or binary."""
 
 import re
 from dataclasses import dataclass, field, replace
@@ -33,7 +33,7 @@ _PHYSICAL_NAME = re.compile(rb'\s*([0-3])\s+(\d{1,18})\s+"(.*)"\s*')
 
 @dataclass
 class _Contents:
-    """What the sections have given so far. Elements still refer to nodes by Gmsh's tags."""
+    """The nodes, elements and groups read so far from a Gmsh file. Elements refer to nodes by Gmsh's tags."""
 
     node_tags: list[NDArray[np.int64]] = field(default_factory=list)
     points: list[NDArray[np.float64]] = field(default_factory=list)
@@ -57,6 +57,7 @@ def read_gmsh(content: bytes) -> MeshData:
 
 
 def _positions(nodes: NDArray[np.int64], sorted_tags: NDArray[np.int64]) -> NDArray[np.int64]:
+    """The index in `sorted_tags` of each node tag in `nodes`. Raises MeshError for an undefined node."""
     if not len(sorted_tags):
         raise damaged("it has elements but no nodes")
     is_contiguous = int(sorted_tags[-1]) - int(sorted_tags[0]) + 1 == len(sorted_tags)

@@ -1,4 +1,4 @@
-"""Tells a whole partitioned Gmsh mesh from one of the files that it was split into."""
+"""Detects a Gmsh file that holds only some partitions of a mesh that was split over several files."""
 
 from collections import defaultdict
 
@@ -11,7 +11,7 @@ _SAVE_WHOLE = "save the whole mesh in one file (in Gmsh, Mesh.PartitionSplitMesh
 
 
 class Partitions:
-    """The partitions that a file mentions, and those that it has elements of, by dimension."""
+    """Records, by dimension, which partitions a Gmsh file mentions and which it holds elements of."""
 
     def __init__(self) -> None:
         self.count = 0  # which only version 4 states
@@ -30,12 +30,12 @@ class Partitions:
         self._held[dimension].update(self._of_entity.get((dimension, tag), ()))
 
     def add_elements(self, dimension: int, partitions: NDArray[np.int64]) -> None:
-        """Of version 2: a row per element, with its owner first."""
+        """Records the partitions of elements in format 2.2: a row per element, its owner and then ghosts."""
         self._held[dimension].update(np.unique(partitions[partitions[:, 0] > 0, 0]).tolist())
         self._mentioned[dimension].update(np.unique(np.abs(partitions[partitions != 0])).tolist())
 
     def check_whole(self, dimension: int) -> tuple[str, ...]:
-        """Refuses a file that lacks the cells of other partitions. Returns a warning if it cannot tell."""
+        """Raises MeshError if partitions of the cells are missing. Returns a warning if that is unclear."""
         held, mentioned = self._held[dimension], self._mentioned[dimension]
         if not held:
             return ()

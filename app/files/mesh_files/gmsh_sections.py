@@ -1,4 +1,4 @@
-"""Walk through the sections of a Gmsh file, and read their numbers alike from text and binary."""
+"""Walks through the sections of a Gmsh file, and reads their numbers alike from text and binary."""
 
 import re
 from abc import ABC, abstractmethod
@@ -25,7 +25,7 @@ def unsupported_version(version: str) -> MeshError:
 
 
 class Numbers(ABC):
-    """The numbers of one section. Every read is a view of what is there, so no count can allocate."""
+    """A cursor over the numbers of one section. Counts are checked against the content before allocating."""
 
     is_binary: bool
 
@@ -40,26 +40,26 @@ class Numbers(ABC):
 
     @abstractmethod
     def text_count(self) -> int:
-        """The count that opens a section of version 2, which is text even in a binary file."""
+        """Reads the count that opens a section in format 2.2, which is text even in a binary file."""
 
     @abstractmethod
     def tagged_points(self, count: int) -> tuple[NDArray[np.int64], NDArray[np.float64]]:
-        """Records of an integer and three coordinates."""
+        """Reads `count` node records of format 2.2. Returns the tags (count,) and coordinates (count, 3)."""
 
     @abstractmethod
     def integers_ahead(self) -> NDArray[Any]:
-        """All that follows, as integers, without moving on."""
+        """All unread content as integers, without moving the cursor."""
 
     @abstractmethod
     def finish(self) -> None:
-        """Check that the section ends here."""
+        """Raises MeshError if the section has numbers left unread."""
 
     def size(self) -> int:
         return int(self.sizes(1)[0])
 
 
 class GmshFile:
-    """A position in the content of a file, and the encoding that its header declares."""
+    """A cursor over the sections of a Gmsh file, with the version and encoding that its header declares."""
 
     def __init__(self, content: bytes) -> None:
         self.content = content
@@ -114,7 +114,7 @@ class GmshFile:
 
 
 class _TextNumbers(Numbers):
-    """Reads the numbers of a text section in turn."""
+    """The cursor over a text section, all of whose numbers are parsed at once."""
 
     is_binary = False
 
@@ -152,7 +152,7 @@ class _TextNumbers(Numbers):
 
 
 class _BinaryNumbers(Numbers):
-    """Reads the numbers of a binary section in turn."""
+    """The cursor over a binary section, which reads in the file's byte order and size of integers."""
 
     is_binary = True
 

@@ -13,7 +13,7 @@ from app.files.mesh_files.mesh_data import MeshData
 
 
 def gmsh_text(data: MeshData) -> str:
-    """The cells have to be in Gmsh's order of nodes. A quadrilateral facet's corners are in DOLFINx's."""
+    """The .msh text of a mesh. Cells must have Gmsh's node order, and quadrilateral facets DOLFINx's."""
     assert data.node_order == "gmsh"
     size, facet = data.points.shape[1], FACET_SHAPES[data.cell_type]
     codes = {element: code for code, element in ELEMENTS.items()}

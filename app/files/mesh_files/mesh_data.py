@@ -1,4 +1,4 @@
-"""A mesh as plain arrays, whichever file it came from."""
+"""A mesh with its tagged groups as plain arrays, independent of the file format and of DOLFINx."""
 
 from dataclasses import dataclass
 
@@ -17,7 +17,7 @@ class Group:
 
 @dataclass(frozen=True)
 class MeshData:
-    """Cells of one type, with as many coordinates as the cells have dimensions."""
+    """A whole mesh of one cell type: `points` (points, dimension), `cells` (cells, nodes), and its groups."""
 
     cell_type: str  # interval, triangle, quadrilateral, tetrahedron or hexahedron
     degree: int  # of the geometry; nodes are equispaced

@@ -1,4 +1,4 @@
-"""Tell the format of a mesh file from its content, and name the file in every refusal."""
+"""Detects the format of a mesh file from its content, reads it, and names the file in every error."""
 
 from pathlib import Path
 

@@ -1,4 +1,4 @@
-"""XDMF meshes and their tags, as DOLFINx and meshio write them."""
+"""Reads XDMF meshes and their tags, as DOLFINx and meshio write them."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -54,7 +54,7 @@ def read_xdmf(content: bytes, path: Path, cell_tags: str | None, facet_tags: str
 
 
 def _read_grids(content: bytes, folder: Path) -> tuple[NDArray[np.float64] | None, list[Block], list[TagSet]]:
-    """The points, the mesh's elements without tags, and whatever may be a set of tags."""
+    """Parses XDMF into the points (None without a Geometry), untagged elements, and candidate tag sets."""
     try:
         root = ElementTree.fromstring(content)
     except (ElementTree.ParseError, ValueError, LookupError) as error:
@@ -160,7 +160,7 @@ def _read_facet_file(path: Path, mesh_points: NDArray[np.float64], dimension: in
 
 
 def _match_points(points: NDArray[np.float64], mesh_points: NDArray[np.float64]) -> NDArray[np.int64]:
-    """The index of each point among those of the mesh, or one past them all if it is not there."""
+    """The index of each point in `mesh_points`, or an index >= len(mesh_points) if it is not there."""
     width = min(points.shape[1], mesh_points.shape[1])
     points, mesh_points = points[:, :width], mesh_points[:, :width]
     if np.array_equal(points, mesh_points, equal_nan=True):

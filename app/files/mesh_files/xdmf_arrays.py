@@ -1,4 +1,4 @@
-"""The array behind an XDMF data item, whether inline or in an HDF5 file."""
+"""Reads the array of an XDMF DataItem, which is either inline text or a dataset in an HDF5 file."""
 
 import math
 from pathlib import Path
@@ -16,7 +16,7 @@ MAX_COMPRESSION = 2000
 
 
 def read_array(parent: XmlNode, folder: Path) -> NDArray[Any]:
-    """The values of the data item in `parent`, flat."""
+    """The values of the DataItem under `parent`, as a flat array. HDF5 paths are relative to `folder`."""
     item = parent.find("DataItem")
     if item is None:
         raise damaged(f"a {parent.tag} has no DataItem")

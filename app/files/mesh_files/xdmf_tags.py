@@ -1,4 +1,4 @@
-"""Which cell attributes of an XDMF file are its tags. The format does not tell them from other fields."""
+"""Decides which cell attributes of an XDMF file are tags, since the format stores them like any field."""
 
 import re
 from collections import Counter
@@ -30,7 +30,7 @@ _FEW_ELEMENTS = 16
 
 @dataclass(frozen=True)
 class TagSet:
-    """A cell attribute of whole numbers, with the elements that it marks."""
+    """An XDMF cell attribute of whole numbers that may be tags, as blocks of the elements that it marks."""
 
     name: str
     blocks: list[Block]
@@ -50,7 +50,7 @@ class TagSet:
 
 
 def read_tag_sets(grid: XmlNode, folder: Path, elements: list[Block]) -> list[TagSet]:
-    """The grid's scalar cell attributes of whole numbers."""
+    """The grid's scalar cell attributes of whole numbers, each as a candidate set of tags on `elements`."""
     attributes = [
         attribute
         for attribute in grid.iterfind("Attribute")
@@ -85,7 +85,7 @@ def read_tag_sets(grid: XmlNode, folder: Path, elements: list[Block]) -> list[Ta
 
 
 def _is_untyped_text(attribute: XmlNode) -> bool:
-    """DOLFINx gives inline tags no type."""
+    """Whether the values are inline integers with no declared type, which is how DOLFINx writes tags."""
     return any(
         item.get("Format", "XML") == "XML"
         and not {"NumberType", "DataType"} & item.attrib.keys()
@@ -104,7 +104,10 @@ def _is_doubtful(name: str, tags: NDArray[np.int64], is_stored_whole: bool) -> b
 def choose_tags(
     sets: list[TagSet], dimension: int, kind: str, chosen: str | None
 ) -> tuple[list[Block], tuple[str, ...]]:
-    """The tagged cells or facets, and warnings. Sets combine as long as no number gets two meanings."""
+    """The tagged cells or facets, with warnings: of the set named `chosen`, or else of all plausible sets.
+
+    Raises MeshError if `chosen` does not exist, or if two sets give one number to different elements.
+    """
     key = f"mesh.{kind}_tags"
     sets = _named_apart([found for tags in sets if (found := tags.of_dimension(dimension)).blocks])
     if chosen is not None:
@@ -133,7 +136,7 @@ def choose_tags(
 
 
 def _named_apart(sets: list[TagSet]) -> list[TagSet]:
-    """DOLFINx calls every set mesh_tags unless told otherwise. The second becomes mesh_tags#2."""
+    """The sets with repeated names numbered, as in mesh_tags#2. By default DOLFINx names them all alike."""
     seen: Counter[str] = Counter()
     named = []
     for tags in sets:

@@ -1,1 +1,1 @@
-"""report.html and its plots."""
+"""Builds report.html and the PNG plots, for runs, sweeps and fits."""

@@ -1,4 +1,4 @@
-"""Curves against time, on the axes that suit them. The page and the PNG files draw the same charts."""
+"""Describes charts of curves against time, and chooses their axes. Plotly and Matplotlib both draw them."""
 
 import re
 from collections.abc import Collection
@@ -30,7 +30,7 @@ _FIRST_KINDS = {r"p\d+$": "At the probes", "integral": "Integral", "flux": "Outw
 
 
 class Line(NamedTuple):
-    """A curve, or measured points if it `is_dotted`. The true curve is within about `error` of it."""
+    """A curve against time, or measured points if `is_dotted`. The true curve is within about `error`."""
 
     name: str
     times: Array
@@ -46,7 +46,7 @@ class Peak(NamedTuple):
 
 @dataclass(frozen=True)
 class Chart:
-    """One kind of quantity. The ranges are those to show on a log axis and on a linear one, if not all."""
+    """Lines of one quantity against time. The optional pairs are the limits of log or linear axes."""
 
     title: str
     t_label: str
@@ -61,7 +61,7 @@ class Chart:
 
 
 def by_kind(names: list[str], species: Collection[str]) -> dict[str, list[str]]:
-    """The columns of probes.csv and totals.csv that are worth a chart, by its title."""
+    """Groups the names of columns of probes.csv and totals.csv by the title of the chart that shows them."""
     quantities = {name: species_and_quantity(name, species)[1] for name in names}
     kinds = _KINDS if "mean" in quantities.values() else _FIRST_KINDS
     groups = {title: [n for n in names if re.match(kind, quantities[n])] for kind, title in kinds.items()}
@@ -69,7 +69,7 @@ def by_kind(names: list[str], species: Collection[str]) -> dict[str, list[str]]:
 
 
 def is_crowded(values: Array) -> bool:
-    """Whether most of the positive values lie at the low end of a wide range."""
+    """Whether most of the positive values lie at the low end of a wide range, which calls for a log axis."""
     values = values[values > 0]
     is_wide = len(values) > 2 and values.max() >= 0.2 * _WIDE * values.min()
     return bool(is_wide and np.median(values) < 0.2 * values.max())
@@ -78,7 +78,7 @@ def is_crowded(values: Array) -> bool:
 def chart(
     title: str, labels: tuple[str, str], lines: list[Line], wants_log_t: bool = False, wants_log: bool = False
 ) -> Chart:
-    """With log axes if they are wanted, or if the main line has a long tail or is over early."""
+    """A chart with peaks marked, on log axes if wanted or if the main line is over early or has a tail."""
     main = next((line for line in lines if line.is_dotted), max(lines, key=lambda line: np.ptp(line.values)))
     log_values, times = _log_range(lines, main), main.times
     moved = np.cumsum(np.abs(np.diff(main.values)))
@@ -101,7 +101,7 @@ def _has_tail(line: Line) -> bool:
 
 
 def _log_range(lines: list[Line], main: Line) -> tuple[float, float] | None:
-    """From the peak down to the ends of the lines, or to where their errors drown them."""
+    """Limits for a log axis, from the peak down to the lines' ends or errors; None if nothing is positive."""
     if (top := max(float(line.values.max()) for line in lines)) <= 0:
         return None
     if main.is_dotted:

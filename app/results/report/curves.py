@@ -25,7 +25,7 @@ def labels_of(record: Record) -> dict[str, str]:
 
 
 def has_all_times(record: Record) -> bool:
-    """Whether the probes and totals are kept between the output times."""
+    """Whether the run has kept its probes and totals for every step, and not only at the output times."""
     output = record.description.case["output"]
     return bool(output["history"] or output["report"])
 
@@ -58,7 +58,7 @@ def charts_of(record: Record) -> list[Chart]:
 
 
 def _times(record: Record) -> Array:
-    """Even, on a log scale, inside the steps, and at the probes' true peaks."""
+    """The sample times of the curves: evenly spaced, log-spaced, inside steps, and at the probes' peaks."""
     outputs, reached = np.array(record.output_times), record.summary["reached_time"]
     if not has_all_times(record):
         return outputs
@@ -79,7 +79,7 @@ def _times(record: Record) -> Array:
 
 
 def _first_time(record: Record) -> float:
-    """After 0. In a run that goes on long after most has happened, it is as early as that."""
+    """The first positive time to plot: 1e-4 of the time reached, or earlier if much happens before that."""
     reached = record.summary["reached_time"]
     times = reached * np.r_[_SOONEST * 10.0 ** np.arange(-_MOST_SOONER, 0), np.geomspace(_SOONEST, 1, 20)]
     values = record.probes_and_means(times)
@@ -92,7 +92,7 @@ def _first_time(record: Record) -> float:
 def _of_rates(
     record: Record, title: str, labels: tuple[str, str], lines: list[Line], wants_log_t: bool
 ) -> Chart:
-    """A rate is infinite where a boundary value jumps. That is no peak, and must not flatten the rest."""
+    """A chart of rates or fluxes, whose range and peaks ignore the infinite spikes where the data jump."""
     is_later = lines[0].times > 0  # the lines share their times
     lines = [line._replace(times=line.times[is_later], values=line.values[is_later]) for line in lines]
     times, breakpoints = lines[0].times, np.array(record.summary["breakpoints"])

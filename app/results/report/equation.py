@@ -1,4 +1,4 @@
-"""The equation of a stored case, with only the terms that it has."""
+"""Writes the equation of a stored case in symbols for the report, with only the terms that it has."""
 
 from typing import Any
 
@@ -6,7 +6,7 @@ from app.results.report.html import as_text
 
 
 def equation_in_symbols(case: dict[str, Any]) -> str:
-    """A line for each species."""
+    """The case's differential equation as Unicode text, with a line for each species."""
     return "\n".join(_of_species(case, name) for name in case.get("species") or [""])
 
 

@@ -1,4 +1,4 @@
-"""A page that is one file: its verdict, its charts and fields, and the plotting library, packed inside."""
+"""Renders a report as one self-contained HTML file, with its data and the Plotly library packed inside."""
 
 import base64
 import gzip
@@ -25,7 +25,7 @@ _MOST_LISTED = 50
 
 
 class Table(NamedTuple):
-    """Each row starts with its name."""
+    """A table on a report page. The first cell of each row is the row's name."""
 
     title: str
     rows: list[list[str]]
@@ -40,7 +40,7 @@ class Picture(NamedTuple):
 
 
 class Page(NamedTuple):
-    """Its parts, in order. The `details` are folded away."""
+    """The content of a report page, in order from the top. The `details` are folded away."""
 
     title: str
     equation: str
@@ -54,7 +54,7 @@ class Page(NamedTuple):
 
 
 def write_page(page: Page, folder: Path, pictures: dict[str, bytes]) -> None:
-    """report.html, and those pictures in plots/."""
+    """Writes the page to report.html in the folder, and each of the PNG `pictures` to plots/NAME.png."""
     from jinja2 import Environment, FileSystemLoader, StrictUndefined
 
     for name, image in pictures.items():
@@ -68,7 +68,7 @@ def write_page(page: Page, folder: Path, pictures: dict[str, bytes]) -> None:
 
 
 def notebook_view(colour: str, sentences: list[str], charts: list[Chart]) -> str:
-    """Without scripts, which notebooks may not run."""
+    """HTML for a notebook: the verdict, and the charts as a PNG, since notebooks may not run scripts."""
     from app.results.report.plots import as_png, charts_figure
 
     border = {"good": "#2e8540", "doubtful": "#c98a00", "bad": "#c8372d"}[colour]
@@ -85,7 +85,7 @@ def encoded(content: bytes) -> str:
 
 @cache
 def _library() -> bytes:
-    """Plotly's own bundle, found without importing its slow Python side."""
+    """Plotly's JavaScript bundle, gzipped. It is found without importing the slow Python package."""
     package = find_spec("plotly")
     assert package and package.origin
     bundle = Path(package.origin).parent / "package_data" / "plotly.min.js"
@@ -93,7 +93,7 @@ def _library() -> bytes:
 
 
 def _plain(value: Any) -> Any:
-    """For JSON, with the digits that a plot can use."""
+    """Nested data in JSON's types. Arrays become flat lists with 9 digits, and None where not finite."""
     if isinstance(value, np.ndarray):
         return [float(f"{x:.9g}") if math.isfinite(x) else None for x in value.ravel().tolist()]
     if hasattr(value, "_asdict"):
@@ -132,7 +132,7 @@ def _packed(frame: Array) -> dict[str, Any]:
 
 
 def listed(title: str, content: dict[str, Any]) -> Table:
-    """Nested tables as rows of dotted keys."""
+    """A two-column table of nested dictionaries, with a row for each dotted key and its value."""
     return Table(title, _rows(content, ""))
 
 
@@ -145,7 +145,7 @@ def _rows(value: Any, key: str) -> list[list[str]]:
 
 
 def as_text(value: Any) -> str:
-    """Numbers have six digits."""
+    """A value as text for a table: floats with six digits, booleans as in TOML, and long lists cut short."""
     if isinstance(value, list):
         more = f" and {len(value) - _MOST_LISTED} more" * (len(value) > _MOST_LISTED)
         return f"[{', '.join(map(as_text, value[:_MOST_LISTED]))}]{more}"

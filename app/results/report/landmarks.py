@@ -1,4 +1,4 @@
-"""Where a raster meets the probes, the point sources, the regions' edges and the tagged boundaries."""
+"""Finds what to mark on a plot of the field: probes, point sources, edges of regions, tagged boundaries."""
 
 from collections.abc import Iterator
 from contextlib import suppress
@@ -20,7 +20,7 @@ _NEAR_THE_PLANE = 0.03
 
 
 class Landmarks(NamedTuple):
-    """By name, in the raster's coordinates. An outline has the axes (segment, end, coordinate)."""
+    """Named points and outlines in a raster's coordinates. Outlines have axes (segment, end, coordinate)."""
 
     spots: dict[str, list[float]]
     outlines: dict[str, Array]
@@ -53,7 +53,7 @@ def _by_tag(raster: Raster, mesh: MeshData) -> Iterator[tuple[str, Array]]:
 
 
 def _crossings(raster: Raster, corners: Array) -> Array:
-    """Of facets with the raster. In 1D they are points, and in 3D the plane cuts a segment from each."""
+    """Where facets with these `corners` meet the raster: the facets themselves, or in 3D the cut segments."""
     if not raster.cut:
         return corners
     ((axis, level),) = raster.cut.items()

@@ -1,4 +1,4 @@
-"""The adapted mesh, and how the error fell on the way to it."""
+"""The figure of an adapted mesh, beside the space error of each pass against its number of unknowns."""
 
 from typing import Any
 
@@ -53,7 +53,7 @@ def _draw_polygons(plot: Any, corners: Array) -> None:
 
 
 def _draw_solids(plot: Any, corners: Array) -> None:
-    """Seen along z, with the smallest cells in front."""
+    """Draws a 3D mesh as its cells' centres seen along z, coloured by size, with the smallest in front."""
     sizes = np.ptp(corners, axis=1).max(axis=1)
     shown = np.argsort(-sizes)[:: 1 + len(sizes) // _MOST_DOTS]
     dots = plot.scatter(*corners[shown].mean(axis=1).T[:2], c=np.log10(sizes[shown]), s=6)

@@ -1,4 +1,4 @@
-"""The report of one run: its page, and its plots as files."""
+"""Puts together the report of one run: report.html, and the PNG files in plots/."""
 
 from pathlib import Path
 
@@ -28,7 +28,7 @@ _DETAILS = {
 
 
 def write_report(record: Record, folder: Path) -> None:
-    """Collective."""
+    """Writes the run's report.html and plots/ into the folder. Collective: all ranks sample, rank 0 draws."""
     frames = frames_of(record)
     on_root(record.comm, lambda: _write(record, frames, folder))
 

@@ -1,4 +1,4 @@
-"""Matplotlib figures of a solution. They need no display."""
+"""Matplotlib figures of a run: field, curves, time steps and residuals. They need no display."""
 
 import io
 import math
@@ -30,14 +30,14 @@ def new_figure(rows: int, columns: int, height: float, **sharing: Any) -> tuple[
 
 
 def stacked_figure(top: float, bottom: float) -> tuple[Figure, Any, Any]:
-    """A figure, and its upper and lower parts of those heights."""
+    """A new figure with its upper and lower subfigures, which are `top` and `bottom` inches high."""
     figure = Figure(figsize=(_WIDTH, top + bottom), dpi=100)
     grid = figure.add_gridspec(2, 1, height_ratios=[top, bottom])
     return figure, figure.add_subfigure(grid[0]), figure.add_subfigure(grid[1])
 
 
 def panels(part: Any, rows: int, columns: int, **sharing: Any) -> Any:
-    """A grid of plots with fixed room for their labels, since measuring those doubles the time to draw."""
+    """A (rows, columns) array of axes in a (sub)figure. Margins are fixed: fitting them doubles the time."""
     height, across = part.bbox.height / part.dpi, _SHARED_GAP if sharing.get("sharey") else _LEFT
     margins = {"left": _LEFT / _WIDTH, "right": 1 - _RIGHT / _WIDTH}
     margins |= {"bottom": _BELOW / height, "top": 1 - _ABOVE / height}
@@ -47,7 +47,7 @@ def panels(part: Any, rows: int, columns: int, **sharing: Any) -> Any:
 
 
 def as_png(figure: Figure) -> bytes:
-    """Straight from the canvas, since `savefig` would lay the figure out in a pass of its own."""
+    """The figure as PNG bytes, printed straight from the canvas, since `savefig` would lay it out again."""
     # Titles at a given height spare Matplotlib a search for the room that ticks take.
     for plot in figure.axes:
         if plot.title.get_position()[1] == 1 and not figure.get_layout_engine():
@@ -59,12 +59,12 @@ def as_png(figure: Figure) -> bytes:
 
 
 def literal(text: str) -> str:
-    """Users' names stay text: Matplotlib would read $...$ as mathematics."""
+    """Text with its dollar signs escaped, so that Matplotlib does not read a user's label as mathematics."""
     return text.replace("$", r"\$")
 
 
 def solution_figure(frames: Frames, labels: dict[str, str]) -> Figure:
-    """Profiles in 1D, snapshots in 2D, and three slices at the last time in 3D."""
+    """A figure of the field: profiles in 1D, snapshots in 2D, and three slices at the last time in 3D."""
     first, count = frames.rasters[0], len(frames.times)
     start = int(count > 1 and frames.times[0] == 0)
     snapshots = _SNAPSHOTS[len(first.axes) + len(first.cut)]
@@ -160,7 +160,7 @@ def draw_steps(plot: Any, record: Record) -> None:
 
 
 def residual_pieces(record: Record) -> list[tuple[float, Array]]:
-    """Per piece: its breakpoint, and the rows offset, residual, barrier, sorted by offset."""
+    """For each barrier term: its start time, and its samples as the rows (offset, residual, barrier)."""
     pieces = []
     for _, group in groupby(zip(record.steps, record.residuals, strict=True), key=lambda pair: pair[0].term):
         steps, residuals = zip(*group, strict=True)

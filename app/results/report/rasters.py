@@ -1,4 +1,4 @@
-"""Samples the solution on rasters for the report. Collective; every rank gets the small result."""
+"""Samples the solution on lines and planes for the report. Collective; every rank gets the small result."""
 
 from itertools import combinations
 from typing import NamedTuple
@@ -14,7 +14,7 @@ _FEWEST_FRAMES, _MOST_FRAMES = 8, 25
 
 
 class Raster(NamedTuple):
-    """u along a line or on a plane. `values` has the axes (time, up, across), and is NaN outside the mesh."""
+    """Samples of u on a line or plane. `values` has the axes (time, up, across), and NaN off the mesh."""
 
     axes: tuple[int, ...]  # of space: across, and up
     cut: dict[int, float]  # in 3D: the other axis, and where the plane lies on it
@@ -24,7 +24,7 @@ class Raster(NamedTuple):
 
 
 class Frames(NamedTuple):
-    """The field at some times: for each species one raster, or in 3D three."""
+    """The field sampled at several times: for each species one raster, or in 3D three planes."""
 
     times: list[float]
     rasters: list[Raster]
@@ -40,7 +40,7 @@ def frames_of(record: Record) -> Frames | None:
 
 
 def _times(record: Record) -> list[float]:
-    """The output times, and more between them if they are few and the whole solution is kept."""
+    """Up to 25 times for the frames: the output times, and more if they are few and the history is kept."""
     times, reached = record.output_times, record.summary["reached_time"]
     if len(times) < _FEWEST_FRAMES and record.description.case["output"]["history"]:
         first = min([reached, *(t for t in times if t > 0)])
@@ -52,7 +52,7 @@ def _times(record: Record) -> list[float]:
 
 
 def _rasters(record: Record, axes: tuple[int, ...], times: list[float]) -> list[Raster]:
-    """One for each species. A plane goes through the first probe, unless that lies at the edge."""
+    """A raster along `axes` for each species. In 3D it cuts through the first probe, if well inside."""
     domain, probes = record.elements.domain, record.description.case["output"]["probes"]
     sides, middle = domain.upper - domain.lower, (domain.lower + domain.upper) / 2
     if probes:
@@ -74,7 +74,7 @@ def _rasters(record: Record, axes: tuple[int, ...], times: list[float]) -> list[
 
 
 def sampled(record: Record, points: Array, times: list[float]) -> Array:
-    """With the axes (species, time, point)."""
+    """u at `points` (n, dimension), with axes (species, time, point); NaN outside the mesh. Collective."""
     from app.space.meshes.locating import point_values
 
     elements = record.elements

@@ -1,1 +1,1 @@
-"""The store: a journal of steps, and their vectors."""
+"""The store/ folder of a run: a journal of its steps, and binary files of their vectors."""

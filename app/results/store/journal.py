@@ -28,7 +28,7 @@ _STORED_KEYS = {
 
 
 class Address(NamedTuple):
-    """Where a step's vectors are. `start` counts doubles, and a `basis_count` of 0 means long rows."""
+    """Where a step's vectors are stored. `start` counts doubles; `basis_count` is 0 if they are full-order."""
 
     segment: int
     start: int
@@ -76,10 +76,10 @@ def step_line(sub_problem: int, entry: Entry, address: Address | None) -> bytes:
 
 @dataclass
 class Contents:
-    """What a journal holds, as far as it is whole."""
+    """The records of a journal up to its first damaged line: the description, the steps and the summary."""
 
     description: Description
-    # Track, entry without its vectors, and where those are.
+    # The index of the sub-problem, the entry without its vectors, and their address.
     steps: list[tuple[int, Entry, Address | None]] = field(default_factory=list)
     summary: Summary | None = None  # None if the last run did not get to write one
     format: int = FORMAT  # of the latest start or resumption
@@ -87,7 +87,7 @@ class Contents:
 
 
 def read(path: Path) -> Contents:
-    """Everything up to the first damaged line. A last line that a kill has cut short is no damage."""
+    """Reads a journal up to its first damaged line. A last line that a kill has cut short is not damage."""
     contents = None
     try:
         for record in _records(path):

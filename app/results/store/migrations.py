@@ -1,4 +1,4 @@
-"""Reads the records of earlier store formats as today's."""
+"""Converts the records of earlier store formats to the current format as they are read."""
 
 from dataclasses import asdict
 from typing import Any
@@ -8,7 +8,9 @@ from app.stepping.barriers.parameters import BarrierParameters
 
 
 def run_of_format_1(run: dict[str, Any]) -> dict[str, Any]:
-    """Its barrier for stiff problems spent half of E on the steady residual, which is a gain at a cost."""
+    """The run record of format 1, converted. Its stiff barrier spent half of E on the steady residual,
+    which becomes a gain and a cost in the barrier parameters.
+    """
     run = dict(run)
     lam, stiffness, tolerance = run.pop("lam"), run.pop("stiffness"), run["case"]["solver"]["tolerance"]
     cost = 2 * (1 + max(-lam, 0.0) / stiffness) if stiffness else 1.0
@@ -18,6 +20,6 @@ def run_of_format_1(run: dict[str, Any]) -> dict[str, Any]:
 
 
 def completed_summary(summary: dict[str, Any]) -> dict[str, Any]:
-    """With the keys that were added since it was written."""
+    """A stored summary with defaults (None, or no warnings) for the keys added since it was written."""
     added: dict[str, Any] = dict.fromkeys(LATER_KEYS) | {"warnings": []}
     return summary | {key: value for key, value in added.items() if key not in summary}

@@ -19,7 +19,7 @@ from app.space.meshes.numbering import Layout
 
 
 class Store:
-    """All methods are collective."""
+    """Writes and reads the store/ folder of a run: its journal, mesh and vectors. Methods are collective."""
 
     def __init__(self, results: Path, layout: Layout, order: int) -> None:
         self._results, self._comm = results, layout.comm
@@ -28,7 +28,7 @@ class Store:
         self._vectors = VectorFiles(self._directory, layout, order + 2)
 
     def create(self, description: Description, mesh: dict[str, Any]) -> None:
-        """Replaces any results in the folder."""
+        """Starts an empty store with the header and the mesh's arrays, after removing any earlier results."""
 
         def write() -> None:
             folder.remove(self._results, (*folder.EXPORTS, f"{folder.STORE}/{journal.NAME}", folder.STORE))
@@ -41,7 +41,7 @@ class Store:
         self._vectors.begin_segment(0)
 
     def sub_problems(self, contents: journal.Contents) -> list[SubProblem]:
-        """The stored steps, checked."""
+        """The journal's steps by sub-problem. Each step's vectors are read once to verify their checksum."""
         sub_problems = [SubProblem(start) for start in contents.description.sub_problem_starts]
         for index, entry, address in contents.steps:
             if read := self._reader(address):
@@ -55,7 +55,10 @@ class Store:
         mesh: dict[str, Any],
         renewed: Callable[[int, Entry, Vectors], Entry],
     ) -> list[SubProblem]:
-        """Goes on in a new segment, after the steps before any damaged one. Each entry is renewed."""
+        """Prepares to resume: returns the steps before the first damaged one, and starts a new segment.
+
+        The journal is rewritten with `renewed(sub-problem index, entry, vectors)` in place of each entry.
+        """
         sub_problems = [SubProblem(start) for start in contents.description.sub_problem_starts]
         lines, segment = [journal.run_line(contents.description)], 0
         for index, entry, address in contents.steps:
@@ -80,6 +83,7 @@ class Store:
         return sub_problems
 
     def append(self, sub_problem: int, entry: Entry, vectors: Vectors | None) -> Entry:
+        """Stores one step, with its vectors if given. Returns the entry with a reader of those vectors."""
         address = None if vectors is None else self._vectors.append(vectors)
         self._write(lambda: journal.step_line(sub_problem, entry, address))
         return entry._replace(read_vectors=self._reader(address))

@@ -34,7 +34,7 @@ def load_arrays(path: Path) -> dict[str, Any]:
 
 
 class VectorFiles:
-    """Writes to one segment at a time, and reads from any. All methods are collective."""
+    """The files of the steps' vectors: appends to one segment, reads from any. Methods are collective."""
 
     def __init__(self, store: Path, layout: Layout, rows: int) -> None:
         self._store, self._layout, self._rows = store.absolute(), layout, rows
@@ -59,7 +59,7 @@ class VectorFiles:
         on_root(layout.comm, create)
 
     def append(self, vectors: Vectors) -> Address:
-        """All the steps of a segment that have a basis have the same one, as far as it has grown."""
+        """Writes a step's vectors and returns their address. A segment has one, growing, reduced basis."""
         layout, path, start = self._layout, self._path("vectors", self._segment), self._length
         if vectors.basis is None:
             self._write_long(path, start, vectors.rows)
@@ -92,7 +92,7 @@ class VectorFiles:
         return Vectors(rows, basis)
 
     def _basis(self, address: Address) -> Array:
-        """All of the segment's basis that is whole. What the step uses of it is checked."""
+        """The reduced basis of the address's segment, after verifying the vectors that this step uses."""
         path, layout = self._path("basis", address.segment), self._layout
         if address.segment not in self._bases:
             length = on_root(layout.comm, lambda: path.stat().st_size if path.exists() else 0)
@@ -136,7 +136,7 @@ class VectorFiles:
         return self._positions[segment]
 
     def _checksums(self, rows: Array, before: int = 0) -> list[int]:
-        """Running sums of the bits of long rows, which are the same for any partition."""
+        """`before` plus the running sums mod 2^64 of the bits of full-order rows, alike for any partition."""
         own = rows.view(np.uint64).sum(axis=1, dtype=np.uint64) * np.uint64(self._layout.is_writer)
         return (np.cumsum(self._layout.comm.allreduce(own), dtype=np.uint64) + np.uint64(before)).tolist()
 
@@ -146,7 +146,7 @@ def _bit_sum(rows: Array) -> int:
 
 
 def _write(path: Path, start: int, values: Array) -> None:
-    """At that position, counted in doubles. Several ranks may write to one file."""
+    """Writes doubles into the file, `start` doubles from its beginning. Several ranks may share the file."""
     with open(os.open(path, os.O_WRONLY | os.O_CREAT, 0o666), "wb") as file:
         file.seek(_DOUBLE.itemsize * start)
         file.write(np.ascontiguousarray(values, _DOUBLE))

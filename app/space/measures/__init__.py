@@ -1,1 +1,1 @@
-"""Norms, probes, totals, and estimates of the space error."""
+"""What is measured of a finite element solution: norms, probes, totals, outflows and the space error."""

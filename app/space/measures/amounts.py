@@ -13,10 +13,13 @@ from app.space.assembly.regions import Region
 
 
 class Amounts:
-    """Each by its column's name: as weights of the owned coefficients, and for the true initial value."""
+    """The functionals integral, mean and amount, by column name, as weights of the owned coefficients.
+
+    `at_first` has the means and amounts of the true initial value, before its projection on the elements.
+    """
 
     def __init__(self, operators: Operators, initial_values: Array) -> None:
-        """The initial values are those at the quadrature points."""
+        """`initial_values` are those of u at the quadrature points, with axes (cell, point). Collective."""
         self._operators, elements, coefficients = operators, operators.elements, operators.coefficients
         self.integrals: dict[str, Array] = {}
         means, amounts = {}, {}
@@ -43,7 +46,7 @@ class Amounts:
         self.means_and_amounts = means | amounts
 
     def _inside(self, region: Region, initial_values: Array) -> tuple[Array, Array]:
-        """At the quadrature points: the region's indicator function, and that times the initial value."""
+        """The region's indicator, and its product with the initial value, at the quadrature points."""
         operators, shares = self._operators, np.zeros(initial_values.shape)
         shares[region.whole] = 1
         if not (region.condition and operators.comm.allreduce(len(region.cut))):

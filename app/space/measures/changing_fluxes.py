@@ -1,4 +1,4 @@
-"""What coefficients that change add to the fluxes and outflows, beyond their steady stand-ins."""
+"""Corrects the boundary fluxes for coefficients that depend on t or u, and so differ from the frozen ones."""
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from app.space.meshes.domain import Indices
 
 
 class ChangingFluxes:
-    """Results have a row per time and a column per boundary. States are those of `Variation`. Collective."""
+    """The part of one species' boundary fluxes that comes from (coefficient - frozen coefficient)."""
 
     def __init__(
         self, operators: Operators, variation: Variation, species: int, boundaries: list[Indices]
@@ -30,7 +30,10 @@ class ChangingFluxes:
             self._parts.append((SampledChange(change, points, domain.dimension), is_member[:, None]))
 
     def fluxes(self, times: Times, states: Array, tests: Array | None = None) -> Array:
-        """With the `tests` of the outflows, the flows instead; see `Outflows`."""
+        """The correction to each flux, (time, boundary), for states (species, time, node). Collective.
+
+        Given the test functions of `Outflows` as `tests`, it is the correction to their flows instead.
+        """
         rows, total = self._variation.extended(states), np.zeros((len(times.offsets), self._count))
         whole_tests = None if tests is None else self._elements.halo.extended(tests)
         with together(self._elements.comm):

@@ -34,7 +34,7 @@ _LEAST_TURN, _GREATEST_TURN, _CURVED_FACETS = 1e-4, np.radians(42), 2
 
 
 class _Kind(IntFlag):
-    """What holds on a facet. Interior facets have no flag."""
+    """Flags for the boundary condition on a facet and for its data. Interior facets have no flag."""
 
     FIXED = 1
     FREE = 2
@@ -44,7 +44,7 @@ class _Kind(IntFlag):
 
 
 class Corners(NamedTuple):
-    """For each owned cell."""
+    """For each owned cell: the singular exponents at its vertices, and its misfit to a curved boundary."""
 
     exponents: Array  # at each of its vertices; infinite where solutions are smooth
     gaps: Array  # between its straight facet and the curve that this seems to stand for; else 0
@@ -52,7 +52,7 @@ class Corners(NamedTuple):
 
 
 class _Wedges(NamedTuple):
-    """A row per cell and ridge. Vertices and facets have their global numbers."""
+    """The wedge that each cell fills at each of its ridges, a row each. Vertices and facets are global."""
 
     ends: Any  # of the ridge; in 2D its vertex twice
     facets: Any
@@ -63,7 +63,7 @@ class _Wedges(NamedTuple):
 
 
 def find_corners(elements: Elements, coefficients: Coefficients, boundaries: Boundaries) -> Corners:
-    """Collective."""
+    """Finds corner singularities, and straight facets that stand for a curved boundary. Collective."""
     size, comm, count = elements.domain.dimension, elements.comm, len(elements.cells)
     if size == 1:
         return Corners(np.full((count, 2), np.inf), np.zeros(count), np.zeros(count))
@@ -93,7 +93,7 @@ def _looked_up(table: dict[int, float], keys: Any, default: float) -> Array:
 
 
 def _global_entities(elements: Elements, dimension: int) -> Any:
-    """Those of each owned cell, in the reference cell's order."""
+    """The global numbers of each owned cell's entities of that dimension, in the reference cell's order."""
     topology, each = elements.mesh.topology, len(basix.topology(elements.mesh.basix_cell())[dimension])
     local = topology.connectivity(topology.dim, dimension).array[: each * len(elements.cells)]
     return topology.index_map(dimension).local_to_global(np.array(local)).reshape(-1, each)
@@ -150,7 +150,7 @@ def _wedges(elements: Elements, coefficients: Coefficients, vertices: Any, facet
 
 
 def _opening(vectors: Array) -> tuple[Array, Array]:
-    """The angle between the first two of three vectors as seen along the third, and their lengths."""
+    """The angle between the first two of three vectors seen along the third, and their projected lengths."""
     across, along = vectors[:, :, :2], vectors[:, :, 2:]
     if vectors.shape[3] == 3:
         across = across - along * (np.vecdot(across, along) / np.vecdot(along, along))[..., None]
@@ -160,7 +160,7 @@ def _opening(vectors: Array) -> tuple[Array, Array]:
 
 
 class _Ridges:
-    """Those of the whole mesh."""
+    """The wedges of the whole mesh grouped by ridge, with the boundary kinds of their facets. On rank 0."""
 
     def __init__(self, wedges: _Wedges, kinds: dict[int, int]) -> None:
         keys = wedges.ends[:, 0] * (wedges.ends.max() + 1) + wedges.ends[:, 1]
@@ -171,7 +171,7 @@ class _Ridges:
         self._flags = np.bitwise_or.reduceat(self._kinds[:, 0] | self._kinds[:, 1], self._starts)
 
     def exponents(self) -> dict[int, float]:
-        """By vertex, where they are finite."""
+        """The least exponent of r in the solution at each singular vertex, by the vertex's global number."""
         wedges, starts, flags = self._wedges, self._starts, self._flags
         straight = np.where(flags, np.pi, 2 * np.pi)
         is_suspect = np.abs(np.add.reduceat(wedges.felt_angles, starts) / straight - 1) > _WHOLE / 2
@@ -188,7 +188,7 @@ class _Ridges:
         return found
 
     def curves(self, dimension: int) -> tuple[dict[int, float], dict[int, float]]:
-        """By boundary facet that seems to stand for a curve: the gap, and the defect of a flux."""
+        """By boundary facet that seems to stand for a curve: the gap, and the flux's relative error."""
         wedges = self._wedges
         turns = np.abs(np.add.reduceat(wedges.angles, self._starts) - np.pi)
         is_gentle = (self._flags > 0) & (turns > _LEAST_TURN) & (turns < _GREATEST_TURN)
@@ -210,7 +210,7 @@ class _Ridges:
 
 
 def _least_exponent(wedges: _Wedges, kinds: Any) -> float:
-    """From -(k v')' = exponent^2 k v around the ridge, with v = 0 on Dirichlet facets."""
+    """The least exponent > 0 with -(k v')' = exponent^2 k v around a ridge, and v = 0 on Dirichlet facets."""
     facets, ends = np.unique(wedges.facets.ravel(), return_inverse=True)
     ends, count = ends.reshape(-1, 2), len(wedges.angles)
     inner = len(facets) + np.arange(count * (_PARTS - 1)).reshape(count, -1)
@@ -232,7 +232,7 @@ def _least_exponent(wedges: _Wedges, kinds: Any) -> float:
 
 
 def _effective(exponent: float, kinds: list[_Kind]) -> float:
-    """A whole exponent gives a polynomial, which takes a logarithm only from data that do not fit it."""
+    """The exponent that limits convergence. A whole one is smooth (inf), unless data cause a logarithm."""
     whole = round(exponent)
     if not whole or abs(exponent - whole) > _WHOLE:
         return exponent

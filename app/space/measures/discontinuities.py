@@ -21,7 +21,7 @@ _NEGLIGIBLE = 1e-4
 
 
 class DirichletDiscontinuity(NamedTuple):
-    """A jump of the Dirichlet values: its size and its place."""
+    """A jump of the Dirichlet values along the boundary: its height and its coordinates."""
 
     size: float
     place: list[float]
@@ -30,7 +30,7 @@ class DirichletDiscontinuity(NamedTuple):
 def largest_discontinuity(
     elements: Elements, boundaries: Boundaries, instant: Times
 ) -> DirichletDiscontinuity | None:
-    """Between two entries, or within one. Collective."""
+    """The largest jump of the Dirichlet values, between conditions or within one; or None. Collective."""
     size, comm = elements.domain.dimension, elements.comm
     if size == 1:
         return None
@@ -61,7 +61,7 @@ def largest_discontinuity(
 
 
 def _jumps_on_edges(field: TimeField, simplices: Simplices, instant: Times) -> tuple[Array, Array]:
-    """The change that is left after zooming in on the steepest part of each edge, and where."""
+    """The field's jump on each edge of the simplices, and its place, by zooming in on the steepest part."""
     corners = simplices.hulls(simplices.whole())
     first, second = np.array(list(combinations(range(simplices.dimension + 1), 2))).T
     start, end = (corners[:, which].reshape(len(corners), -1) for which in (first, second))

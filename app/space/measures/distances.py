@@ -19,7 +19,7 @@ def root_sum_of_squares(comm: Comm, values: Array) -> float:
 
 
 class DistanceMeter:
-    """Values have the axes (time, cell, point)."""
+    """Samples functions at `points` in each cell, as arrays (time, cell, point), and takes their norms."""
 
     def __init__(self, operators: Operators, norm: str) -> None:
         self._elements = elements = operators.elements
@@ -42,16 +42,17 @@ class DistanceMeter:
         return np.sqrt(summed(comm, (values**2 * self._volumes).sum(axis=(1, 2))))
 
     def cell_norms(self, values: Array) -> Array:
-        """With the axes (time, cell)."""
+        """The maximum or L2 norm in each cell, (time, cell), of sampled values (time, cell, point)."""
         if self._volumes is None:
             return np.abs(values).max(axis=2)
         return np.sqrt((values**2 * self._volumes).sum(axis=2))
 
     def positions(self, cells: Indices) -> Array:
-        """Of the points in those cells, with shape (3, n)."""
+        """The coordinates of the sample points in the given cells, with shape (3, cells * points)."""
         return self._elements.positions(self.points, cells)
 
     def errors(self, rows: Array, times: Times) -> Array:
+        """The norm of (row - exact solution) for each row of coefficients and its time. Collective."""
         elements = self._elements
         self._positions = self._positions or [self.positions(cells) for _, cells in self._regions]
         errors = self.values(elements, rows)
@@ -69,7 +70,7 @@ class DistanceMeter:
 
 
 class NodalDistance:
-    """The largest difference between functions of two degrees, at the nodes of the higher. It is quick."""
+    """A quick distance between functions of two degrees on one mesh: the maximum at the higher's nodes."""
 
     def __init__(self, coarse: Elements, rich: Elements) -> None:
         self._coarse, self._rich = coarse, rich
@@ -83,6 +84,6 @@ class NodalDistance:
         self._raising.eliminate_zeros()
 
     def __call__(self, low: Array, high: Array) -> Array:
-        """For each pair of rows. Collective."""
+        """The largest nodal |high - low| for each pair of rows of the lower and higher degree. Collective."""
         raised = np.array([self._raising @ row for row in self._coarse.halo.extended(low)])
         return maximum(self._rich.comm, row_maxima(self._rich.halo.extended(high)[:, self._nodes] - raised))

@@ -1,4 +1,4 @@
-"""Thin layers on the boundary and between cells, as at a contrast.
+"""Estimates unresolved layers on the boundary and between cells, as at a contrast of materials.
 
 The elements leave a flux unbalanced on such a face. A layer that falls like exp(-k x) carries the flux
 diffusion * k per height, which gives the height that they miss.
@@ -27,7 +27,7 @@ _UNRESOLVED = 0.1
 
 
 class _Faces(NamedTuple):
-    """With the axes (cell, side)."""
+    """Geometry and normal coefficients at the middle of each cell's faces, with the axes (cell, side)."""
 
     places: Array
     depths: Array  # of the cell, across the face
@@ -37,7 +37,7 @@ class _Faces(NamedTuple):
 
 
 class FaceLayers:
-    """`points` are the reference points at which the solution is given. Every method is collective."""
+    """Finds layers at faces that their cells cannot resolve, from u at the reference `points`. Collective."""
 
     def __init__(
         self,
@@ -72,7 +72,7 @@ class FaceLayers:
         self._least_thin_symbol = least(elements.comm, symbols / medium.capacity[:, None])
 
     def missed(self, instant: Times, symbol: float, values: Array, differences: Array) -> Missed | None:
-        """Of layers whose age has that pace. None on all ranks if none can be thin."""
+        """The unresolved layers, for the derivative's `symbol` at 1/age; None on all ranks if none is thin."""
         if symbol <= self._least_thin_symbol:
             return None
         faces, outflow = self._faces, self._outflow
@@ -104,7 +104,7 @@ class FaceLayers:
 
     @cached_property
     def _traces(self) -> Array:
-        """From values at the points to the value and the slopes on each side: (point, derivative, side)."""
+        """Maps a cell's samples to u and its gradient at the faces' middles: (point, derivative, side)."""
         tables = self._rich.space.ufl_element().basix_element.tabulate(1, self._middles)[..., 0]
         return np.einsum("pb,jsb->pjs", np.linalg.pinv(self._rich.basis(self._points)), tables)
 

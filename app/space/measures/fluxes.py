@@ -19,19 +19,19 @@ from app.space.meshes.domain import Indices
 
 
 class Fluxes:
-    """Linear functionals of u, as weights of the owned coefficients. Every method is collective."""
+    """Boundary fluxes as linear functionals: weights of the owned coefficients. Methods are collective."""
 
     def __init__(self, operators: Operators) -> None:
         self._operators = operators
         self._diffused, self._carried = _densities(operators)
 
     def of_gradient(self, facets: Indices, weight: Array | None = None) -> Array:
-        """The diffusive part on the Dirichlet facets among those, times a function with that weight."""
+        """The functional of -weight n . diffusion grad u, integrated over the Dirichlet part of `facets`."""
         fixed = np.intersect1d(facets, self._operators.boundaries.fixed_facets)
         return self._operators.surface_shares(fixed, weight, self._diffused)
 
     def of_values(self, facets: Indices) -> Array:
-        """What the drift carries, and what Robin conditions let out."""
+        """The functional for the flux through `facets` that has no gradient: advection and Robin terms."""
         operators, elements = self._operators, self._operators.elements
         row = np.zeros(elements.size)
         if self._carried is not None:
@@ -43,7 +43,7 @@ class Fluxes:
         return row
 
     def inlet_warnings(self) -> list[str]:
-        """About supplies through a wall at which the drift brings in more than that."""
+        """A warning for each supply boundary at which advection also brings in u, on top of the supply."""
         operators, warnings = self._operators, []
         for condition, facets in operators.boundaries.natural if self._carried is not None else ():
             if condition.type == "supply" and condition.coefficient is None:
@@ -60,7 +60,7 @@ class Fluxes:
 
 
 def _densities(operators: Operators) -> tuple[Any, Any]:
-    """-n . diffusion grad u and n . advection u (or None), with coefficients from inside each cell."""
+    """The UFL integrands -n . diffusion grad u and n . advection u (or None), with cellwise coefficients."""
     elements, coefficients = operators.elements, operators.coefficients
     mesh, size = elements.mesh, elements.domain.dimension
     is_simplex = mesh.topology.cell_name() in ("triangle", "tetrahedron")

@@ -1,4 +1,4 @@
-"""The peaks that a concentrated source or initial value causes inside a cell."""
+"""Estimates peaks of u that a source or initial value narrower than a cell causes, and the mesh misses."""
 
 import numpy as np
 from scipy import special
@@ -17,7 +17,7 @@ _TINY_BALL = 1e-4
 
 
 class HiddenPeaks:
-    """Construction is collective."""
+    """Finds peaks of the data in cells, and estimates what u misses of them. Construction is collective."""
 
     def __init__(self, operators: Operators, medium: Medium, alpha: float, final_time: float) -> None:
         self._elements, self._medium = operators.elements, medium
@@ -33,9 +33,9 @@ class HiddenPeaks:
             self._diffusion = np.linalg.eigvalsh(medium.diffusion[self._peaks.cells])[:, 0]
 
     def missed(self, oldest: float, latest: float, differences: Array) -> Missed | None:
-        """The paces are those of the times since the start and since the latest breakpoint.
+        """The unresolved peaks of u, from the `differences` of two degrees; None on all ranks without peaks.
 
-        None on all ranks if there are no peaks.
+        `oldest` and `latest` are the derivative's symbol at 1/t, for t since 0 and since the last breakpoint.
         """
         if (peaks := self._peaks) is None:
             return None
@@ -61,7 +61,7 @@ class HiddenPeaks:
         return np.sqrt(self._diffusion / self._medium.uptake(symbol)[peaks.cells])
 
     def _response(self, peaks: Peaks, radii: Array, symbol: float) -> Array:
-        """The solution amid a source of height 1 in each peak, once that is spread over the radii."""
+        """u at the centre of each peak, for a source of height 1 whose total is spread out to `radii`."""
         z = radii / self._decays(peaks, symbol)
         in_a_disc = np.where(z < _TINY_BALL, z**2 / 2 * (special.k0(z) + 0.5), 1 - z * special.k1(z))
         shares = np.choose(peaks.directions - 1, [-np.expm1(-z), in_a_disc, special.gammainc(2, z)])
@@ -70,7 +70,7 @@ class HiddenPeaks:
 
 
 def _source_factor(operators: Operators, field: Field, alpha: float, final_time: float) -> float:
-    """The largest factor in time of the source or supply with that shape; NaN for an initial value."""
+    """The largest time factor of a source or supply with the shape `field` in x; NaN for an initial value."""
     factors = [
         gain * largest_factor(factor, final_time)
         for material, _ in operators.coefficients.regions

@@ -1,4 +1,4 @@
-"""Says in which cells the space error arises, which need not be where it shows.
+"""Error indicators for adaptive refinement: in which cells the space error arises, and not where it shows.
 
 A cell's *roughness* is how far the solution of the higher degree is from any polynomial of the lower there.
 """
@@ -44,7 +44,10 @@ type Places = list[list[float]]
 
 
 class Marker:
-    """Gathers the roughness along a run. `operators` have the lower degree. Every method is collective."""
+    """Accumulates each cell's roughness along a run, and turns it into marks for refinement. Collective.
+
+    `operators` have the lower degree, and `rich` are the elements of the higher.
+    """
 
     def __init__(
         self, operators: Operators, rich: Elements, meter: DistanceMeter, assessor: Assessor
@@ -57,18 +60,18 @@ class Marker:
         self._now, self._past, self._summed, self._ranges = np.zeros((4, len(elements.cells)))
 
     def add_step(self, width: float, rows: Array) -> None:
-        """With the higher degree's solution at an instant of it."""
+        """Adds a step to the roughness's time integral. `rows` is the higher degree's u at one instant."""
         self._summed += width * self._roughness(rows)[0]
 
     def add_outputs(self, times: Array, rows: Array, values: Array) -> None:
-        """With that solution at some output times, and its values at the meter's points."""
+        """Records the higher degree's u at output times, as `rows` of dofs and at the meter's points."""
         self._now = np.maximum(self._now, self._roughness(rows).max(axis=0))
         self._past = np.maximum(self._past, self._summed / max(float(times.min()), 1e-300))
         variations = values - values.mean(axis=2, keepdims=True)
         self._ranges = np.maximum(self._ranges, 2 * self._meter.cell_norms(variations).max(axis=0))
 
     def misplaced_jumps(self) -> tuple[Array, float]:
-        """For each cell, and for the body as a whole: an error that the two degrees may share."""
+        """The error from coefficient jumps inside cells, which both degrees share: by cell, and in total."""
         errors = self._ranges * (self._slivers + _MISPLACED_JUMP * self._has_jump * (self._dimension == 1))
         domain = self._elements.domain
         narrowest = np.sort(domain.upper - domain.lower)[:-1]
@@ -77,7 +80,7 @@ class Marker:
 
     @cached_property
     def _slivers(self) -> Array:
-        """The share of each cell's resistance to diffusion that is overlooked beside one of its sides."""
+        """For each cell, the share of its diffusive resistance that the quadrature misses next to a face."""
         elements, coefficients = self._elements, self._operators.coefficients
         shares, cells = np.zeros(len(elements.cells)), elements.cells[self._has_jump]
         if not elements.comm.allreduce(len(cells)):
@@ -100,7 +103,7 @@ class Marker:
     def for_field(
         self, error: float, missed: Missed | None, sources: Places, is_l2: bool
     ) -> tuple[Marks, Aim]:
-        """The aim's reduction is that for keeping the error as it is."""
+        """Marks for reducing the `error` of the whole field, and an aim with the reduction set to 1."""
         exponents, comm = self._assessor.exponents, self._elements.comm
         allowances = np.array([self._assessor.allowance(exponent) for exponent in exponents.tolist()])
         errors = np.maximum(allowances * self._now, self.misplaced_jumps()[0])
@@ -117,11 +120,11 @@ class Marker:
     def for_goals(
         self, duals: dict[float, Array], shares: Array, missed: Missed | None, places: Places
     ) -> tuple[Marks, Aim, float]:
-        """From solutions of the adjoint problem, by their shifts. The last result is the error's allowance.
+        """Marks and aim for probes and totals, and the factor from the degrees' difference to their error.
 
-        A cell adds about the product of the two roughnesses, in the operator's energy, to the goals' error.
-        Each row of the solutions is for some goals, which have those `shares` of the largest error.
-        `places` are the probes and the point sources.
+        As with dual-weighted residuals, a cell adds about the product of the roughnesses of u and of the
+        adjoint solution, in the operator's energy. `duals` are those solutions by shift, with a row per group
+        of goals. The groups have `shares` of the largest error. `places` are the probes and point sources.
         """
         medium, size, degree = Medium.of(self._operators), self._dimension, self._elements.degree
         volumes = self._elements.volumes(*self._operators.coefficients.rule, self._elements.cells).sum(axis=1)
@@ -148,7 +151,7 @@ class Marker:
         return np.nan_to_num(self._meter.cell_norms(cell_rows @ self._beyond), posinf=0)
 
     def _focus_on(self, places: Places, marks: Marks) -> Any:
-        """Returns which cells hold one of them."""
+        """Makes each of the `places` the focus of its cell in `marks`. Returns a mask of those cells."""
         elements, points = self._elements, np.reshape(places, (-1, self._dimension))
         cells, reference, outside = nearest_cells(elements, points)
         is_mine = outside < _ON_THE_CELL
@@ -174,7 +177,7 @@ class Marker:
 
 
 def plain_marks(elements: Elements, errors: Array, is_forced: Any = False) -> Marks:
-    """For cells with no focus."""
+    """Marks with these errors by cell, the rate 1, and no corner or place to grade the refinement towards."""
     count, size = len(elements.cells), elements.domain.dimension
     corners = np.zeros((count, len(basix.geometry(elements.mesh.basix_cell()))), dtype=bool)
     nowhere, unlimited = np.full((count, size), np.nan), np.full(count, np.inf)

@@ -1,4 +1,4 @@
-"""The probes, totals and outflows of all species, side by side."""
+"""Joins the probes, totals and outflows of all species into the columns that a run records."""
 
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -16,7 +16,7 @@ from app.space.measures.observables import Observables
 
 
 class Measured(NamedTuple):
-    """One species."""
+    """What is measured of one species: its observables, and a flux correction if coefficients change."""
 
     name: str
     observables: Observables
@@ -24,7 +24,7 @@ class Measured(NamedTuple):
 
 
 class Measurements:
-    """Every method is collective."""
+    """Evaluates the probes, totals and outflow terms of all species. Every method is collective."""
 
     def __init__(
         self, comm: Comm, each: list[Measured], couplings: Mapping[Pair, Matrix], probes: int
@@ -45,7 +45,7 @@ class Measurements:
         self.held_at_first = np.concatenate([np.empty(0), *(one.held_at_first for one, _ in self._outflows)])
 
     def __call__(self, rows: Array) -> Array:
-        """The probes, the totals, what each outflow's test function holds, and what flows by A."""
+        """For each row of coefficients: probes, totals, and the outflows' held and linear flow terms."""
         parts = [np.ascontiguousarray(part) for part in by_species(rows, len(self._each))]
         shares = [one.observables.own_shares(part) for one, part in zip(self._each, parts, strict=True)]
         for (species, other), functionals in self._couplings.items():
@@ -53,13 +53,13 @@ class Measurements:
         return summed(self._comm, np.hstack([block for kind in zip(*shares, strict=True) for block in kind]))
 
     def prescribed(self, times: Times) -> Array | None:
-        """What Neumann and Robin data add to the probes and totals; None if nothing."""
+        """What Neumann and Robin data add to the probes and totals, a row per time; None if nothing."""
         if not any(one.observables.has_inflows for one in self._each):
             return None
         return self._after_probes([one.observables.prescribed(times) for one in self._each])
 
     def of_changes(self, times: Times, rows: Array) -> Array:
-        """What coefficients that change add to them."""
+        """What coefficients that depend on t or u add to the probes and totals (fluxes), a row per time."""
         totals: list[Array] = [np.zeros((len(rows), len(one.observables.total_names))) for one in self._each]
         for own, (_, observables, changing) in zip(totals, self._each, strict=True):
             if changing:
@@ -68,12 +68,12 @@ class Measurements:
         return self._after_probes(totals)
 
     def flows_of_data(self, times: Times) -> Array:
-        """A row per time: what the data add to each flow, and then what they supply."""
+        """A row per time: what sources and boundary data add to each outflow's flow, then to each supply."""
         parts = np.concatenate([one.of_data(times) for one, _ in self._outflows], axis=2)
         return parts.reshape(len(times.offsets), -1)
 
     def flows_of_g(self, times: Times, rows: Array) -> Array:
-        """What g and coefficients that change add to each flow."""
+        """What the nonlinear term g and changing coefficients add to each outflow's flow, a row per time."""
         states = by_species(rows, len(self._each))
         flows = []
         for one, changing in self._outflows:

@@ -1,4 +1,4 @@
-"""What sets the width of a layer in each cell, and what a mesh misses of such layers."""
+"""The cellwise coefficients that set the width of a layer, and the record of layers that a mesh misses."""
 
 from typing import Any, NamedTuple
 
@@ -10,7 +10,7 @@ from app.space.meshes.domain import Indices
 
 
 class Medium(NamedTuple):
-    """The coefficients' means, with a row per cell."""
+    """Each owned cell's size and the means of the coefficients over it, with a row per cell."""
 
     sizes: Array
     diffusion: Array  # as tensors
@@ -19,12 +19,12 @@ class Medium(NamedTuple):
     capacity: Array
 
     def uptake(self, symbol: float) -> Array:
-        """The reaction, together with the derivative of a layer that has that pace."""
+        """reaction + capacity * symbol in each cell: the equation's zero-order term in the Laplace domain."""
         return self.reaction + self.capacity * symbol
 
     @classmethod
     def of(cls, operators: Operators) -> "Medium":
-        """Collective."""
+        """Averages the operators' coefficients over the quadrature points of each cell. Collective."""
         coefficients, elements = operators.coefficients, operators.elements
         size, cells = elements.domain.dimension, elements.cells
         diffusion = coefficients.diffusion(coefficients.points, cells).mean(axis=2).T
@@ -40,7 +40,7 @@ class Medium(NamedTuple):
 
 
 class Missed(NamedTuple):
-    """A row per layer or peak that its cell cannot show."""
+    """Layers and peaks of u that are too thin for their cells to show, with a row for each."""
 
     cells: Indices
     places: Array
@@ -56,5 +56,5 @@ class Missed(NamedTuple):
 
 
 def thin_ratio(degree: int) -> int:
-    """A cell that is so many times as wide as a layer cannot show it."""
+    """The ratio of cell size to a layer's decay length above which elements of this degree miss the layer."""
     return (degree + 1) ** 2

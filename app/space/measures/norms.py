@@ -23,7 +23,7 @@ _VALUES_AT_ONCE = 100_000
 
 
 class Norm(Protocol):
-    """See `Space` for what each method has to give."""
+    """A norm of rows of coefficients, with the contracts of `Space`'s norms, quick_norms, ceilings, sizes."""
 
     shares: Array | float  # by column: how large its species may be at a norm of 1, against the largest
 
@@ -37,7 +37,7 @@ class Norm(Protocol):
 
 
 class MaxNorm:
-    """The largest magnitude. To stand in for an L2 norm, it is multiplied by that norm of 1."""
+    """The maximum norm. Given an L2 norm as `covered`, it is scaled by that norm of 1, and so bounds it."""
 
     shares: Array | float = 1.0
 
@@ -54,7 +54,7 @@ class MaxNorm:
         return self.of_one * maximum(self._elements.comm, row_maxima(rows))
 
     def of_samples(self, rows: Array, is_weighed: bool = True) -> Array:
-        """Of values at some nodes, on this rank alone."""
+        """The norm of each row of values at a sample of the nodes, without communication between ranks."""
         return self.of_one * row_maxima(rows)
 
     def with_ghosts(self, rows: Array) -> Array:
@@ -70,7 +70,7 @@ class MaxNorm:
         return self.of_one * self.peaks(rows, scales)
 
     def peak_functionals(self, rows: Array) -> Array:
-        """For each row, the weights that give a function's value where that row's magnitude is largest."""
+        """For each row, the weights that evaluate a function where that row's magnitude peaks."""
         elements = self._elements
         functionals = np.empty_like(rows)
         for functional, row in zip(functionals, elements.halo.extended(rows), strict=True):
@@ -84,14 +84,14 @@ class MaxNorm:
         return functionals
 
     def peaks(self, rows: Array, scales: Array) -> Array:
-        """The largest magnitudes, at nodes and inside cells."""
+        """max |u| of each row, at nodes and in cells. Only the largest peak / scale is sure to be sharp."""
         return self.peaks_with_ghosts(self.with_ghosts(rows), scales)
 
     def peaks_with_ghosts(self, rows: Array, scales: Array) -> Array:
         return maximum(self._elements.comm, self._own_peaks(rows, scales))
 
     def _own_peaks(self, rows: Array, scales: Array) -> Array:
-        """On this rank, from rows with ghosts. Cells that cannot beat the worst ratio are passed over."""
+        """`peaks` on this rank, of rows with ghosts. Skips cells that cannot raise the top peak / scale."""
         inside = self._inside.astype(rows.dtype, copy=False)
         if len(rows) * len(self._cell_dofs) * inside.shape[1] < _FEW_VALUES:
             return row_maxima((rows[:, self._cell_dofs] @ inside).reshape(len(rows), -1)).astype(float)
@@ -106,7 +106,7 @@ class MaxNorm:
         return norms
 
     def _inner_peaks(self, rows: Array, inside: Array, thresholds: Array) -> Array:
-        """Exact for each row whose peak is above its threshold."""
+        """max |u| in the cells for each row; exact if above the row's threshold, and else maybe too low."""
         thresholds = thresholds.astype(rows.dtype)
         is_high = np.abs(rows) > (thresholds / self.lebesgue_constant)[:, None]
         cells = self._cells_at(np.flatnonzero(is_high.any(axis=0)))
@@ -120,7 +120,7 @@ class MaxNorm:
         return peaks
 
     def _cells_at(self, nodes: Any) -> Any:
-        """None if they are so many that a pass over all cells is faster."""
+        """The cells that touch any of the nodes; None if they are so many that a pass over all is faster."""
         starts, cells = self._incidence
         if len(nodes) * _FEW_HIGH_NODES > len(starts):
             return None
@@ -136,14 +136,14 @@ class MaxNorm:
 
     @cached_property
     def _incidence(self) -> tuple[Any, Any]:
-        """The cells at each node, as a compressed list."""
+        """The cells at each node in CSR form: the start of each node's list, and the concatenated lists."""
         nodes, elements = self._cell_dofs.ravel(), self._elements
         counts = np.bincount(nodes, minlength=elements.size + elements.index_map.num_ghosts)
         return np.r_[0, np.cumsum(counts)], np.argsort(nodes) // self._cell_dofs.shape[1]
 
 
 class SpeciesNorm(MaxNorm):
-    """The maximum norms of several species, weighed. The size is that of the largest."""
+    """The weighted norm of several species' maximum norms. `sizes` gives the largest of them, unweighted."""
 
     def __init__(self, elements: Elements, weighing: WeightedNorm, covered: "list[L2Norm]") -> None:
         super().__init__(elements)
@@ -164,7 +164,7 @@ class SpeciesNorm(MaxNorm):
         return np.array([norm.sizes(part) for norm, part in parts]).max(axis=0)
 
     def with_ghosts(self, rows: Array) -> Array:
-        """One species after the other."""
+        """The rows with their ghost values, reordered so that each species is one contiguous block."""
         return np.hstack([self._elements.halo.extended(part) for part in by_species(rows, self._count)])
 
     def peaks_with_ghosts(self, rows: Array, scales: Array) -> Array:
@@ -176,7 +176,7 @@ class SpeciesNorm(MaxNorm):
 
 
 class L2Norm:
-    """The root of the integral of the square, weighted by the capacity over its least value."""
+    """The L2 norm with the capacity as weight: sqrt(integral of capacity * u^2 / least capacity)."""
 
     shares: Array | float = 1.0
 

@@ -1,4 +1,4 @@
-"""What experiments measure: values at probes, amounts of u, and what passes the boundary."""
+"""The functionals that experiments measure: values at probes, amounts of u, and what passes the boundary."""
 
 from collections.abc import Callable
 
@@ -16,7 +16,7 @@ from app.space.meshes.locating import required_point_values
 
 
 class Observables:
-    """Of one species: the probes, the totals, and the `outflows` if it is mobile and there is an adjoint."""
+    """One species' probes and totals; and its `outflows`, if it is mobile and has an `adjoint` solver."""
 
     def __init__(
         self,
@@ -53,21 +53,21 @@ class Observables:
         self._totals = sparse.vstack([sparse.csr_array(row[None]) for row in totals.values()], "csr")
 
     def own_shares(self, rows: Array) -> list[Array]:
-        """This rank's shares of the probes, the totals, and of what the outflows hold and what flows."""
+        """This rank's addends of [probes, totals, held, flow] for rows of coefficients, as 2D arrays."""
         at_probes = [self._at_probes @ row for row in self._elements.halo.extended(rows)]
         totals = [self._totals @ row for row in rows]
         of_outflows = rows @ self.outflows.functionals.T if self.outflows else rows[:, :0]
         return [np.array(at_probes), np.array(totals), *np.split(of_outflows, 2, axis=1)]
 
     def goal_loads(self, weights: Array) -> Array:
-        """Sums of the functionals of the probes and then the means, a row for each row of weights."""
+        """Loads for adjoint problems: per row of weights, that sum of the probes' and means' functionals."""
         means = [index for index, name in enumerate(self.total_names) if name.startswith("mean")]
         of_probes, of_means = np.split(weights, [self._at_probes.shape[0]], axis=1)
         at_probes = [self._elements.owned_sum(row) for row in of_probes @ self._at_probes]
         return np.array(at_probes) + of_means @ self._totals[means]
 
     def prescribed(self, times: Times) -> Array:
-        """What Neumann and Robin data add to the totals."""
+        """What Neumann and Robin data add to the totals (to the fluxes), as (time, total). Collective."""
         values = np.zeros((len(times.offsets), len(self.total_names)))
         with together(self._elements.comm):
             for feed, weights in self._inflows:

@@ -25,7 +25,7 @@ from app.space.meshes.elements import Elements
 
 
 class Outflows:
-    """For each boundary: w M U is *held*, the other terms *flow*, and a supply's own rate is *supplied*.
+    """The terms of each boundary's outflow: w M U is *held*, a supply is *supplied*, and the rest *flows*.
 
     `adjoint` solves with the transpose of A plus a small multiple of M. Every method is collective.
     """
@@ -68,7 +68,7 @@ class Outflows:
         self._sinks = [(field, load, load.tested(tests).T) for _, field, load in parts]
 
     def of_data(self, times: Times) -> Array:
-        """With the axes (time, kind, boundary): what the data add to each flow, and what they supply."""
+        """What the problem's data add to the flow (kind 0) and supply (1), as (time, kind, boundary)."""
         parts: Array = np.zeros((len(times.offsets), 2, len(self.names)))
         if self._feeds:
             with together(self._comm):
@@ -79,7 +79,7 @@ class Outflows:
         return parts
 
     def of_nonlinear_term(self, times: Times, states: Array) -> Array:
-        """What g adds to each flow. The states have the axes (species, time, node)."""
+        """The nonlinear term's part of the flows, as (time, boundary), for states (species, time, node)."""
         flows = np.zeros((len(times.offsets), len(self.names)))
         with together(self._comm):
             for field, load, weights in self._sinks:
@@ -88,7 +88,7 @@ class Outflows:
 
 
 def _facets_at_nodes(elements: Elements, facets: Indices) -> Array:
-    """How many of those boundary facets each owned node lies on."""
+    """For each owned node, the number of the given boundary facets that it lies on. Collective."""
     pairs = elements.domain.sides_of_cells(facets)
     element = elements.space.ufl_element().basix_element
     on_sides = np.array(element.entity_closure_dofs[elements.domain.dimension - 1])

@@ -40,7 +40,7 @@ _MARGIN_AT_NODES = 1.2
 
 
 def least_allowance(species: Sequence[Operators]) -> float:
-    """The error over the difference, wherever it shows and in whichever species. Collective.
+    """The least factor from the two degrees' difference to the error: 1, unless nodal data jump. Collective.
 
     A node on a jump misplaces its share of the cell, 1 / (p (p + 1)), of which the next degree keeps most.
     """
@@ -50,7 +50,7 @@ def least_allowance(species: Sequence[Operators]) -> float:
 
 
 class Conclusion(NamedTuple):
-    """The largest space error, with its rate and its place."""
+    """The largest space error of a run, its convergence rate and place, and the error of the geometry."""
 
     error: float
     rate: float  # 0 if refining does not help
@@ -59,9 +59,9 @@ class Conclusion(NamedTuple):
 
 
 class Assessor:
-    """`operators` are those of the lower degree. Every method is collective.
+    """Estimates the space error from the difference between two degrees. Every method is collective.
 
-    Values and differences are at the meter's points, with the axes (time, cell, point).
+    `operators` have the lower degree. Values and differences are the meter's samples (time, cell, point).
     """
 
     def __init__(self, operators: Operators, meter: DistanceMeter, norm: str, least_allowance: float) -> None:
@@ -77,7 +77,7 @@ class Assessor:
         self._classes = sorted(set().union(*self._comm.allgather(mine)))
 
     def errors(self, values: Array, differences: Array) -> tuple[Array, Array]:
-        """The error and its rate at each time, from the solution and the differences."""
+        """The space error and its convergence rate in h at each time, from samples of u and differences."""
         plain = self._meter.norms(differences)
         peaks = maximum(self._comm, np.abs(differences).max(axis=(1, 2), initial=0))
         early_rate = max(_EARLY_RATE * self._smooth_rate, 2.0)
@@ -111,7 +111,7 @@ class Assessor:
         return min(2 * exponent, exponent + self._elements.domain.dimension / 2, self._smooth_rate)
 
     def allowance(self, exponent: float) -> float:
-        """The error over the difference."""
+        """The ratio of the error to the two degrees' difference, at a singularity like r^exponent."""
         if exponent >= _MILD:
             return 1.0
         degree = self._elements.degree
@@ -120,7 +120,7 @@ class Assessor:
     def located(
         self, error: float, rate: float, instant: Times, differences: Array
     ) -> tuple[float, float, list[float]]:
-        """The error, rate and place at one instant, with any jump of the Dirichlet values counted in."""
+        """The error, rate and place at one instant, corrected for poles and Dirichlet discontinuities."""
         elements, sizes = self._elements, np.nan_to_num(np.abs(differences))
         worst = elements.cells[np.argsort(sizes.max(axis=1))[-1:]]
         x = self._meter.positions(worst)[: elements.domain.dimension]
@@ -136,7 +136,7 @@ class Assessor:
         return error, rate, place
 
     def geometry_errors(self, values: Array) -> Array | None:
-        """Roughly what it does to the solution that the boundary is moved by the gaps; None without gaps."""
+        """A rough error at each time from straight facets on a curved boundary; None if there are none."""
         comm, elements, corners = self._comm, self._elements, self._corners
         cells = np.flatnonzero(corners.gaps)
         if not comm.allreduce(len(cells)):
@@ -151,7 +151,7 @@ class Assessor:
 
 
 class Worst:
-    """The largest error among the instants that it has been shown."""
+    """Tracks the largest and the least space error over the instants that are passed to `add`."""
 
     def __init__(self, assessor: Assessor) -> None:
         self._assessor = assessor
@@ -161,7 +161,7 @@ class Worst:
         self._then: tuple[float, Times, Array] | None = None
 
     def add(self, times: Times, values: Array, differences: Array) -> None:
-        """The solution and the differences have the axes (time, cell, point)."""
+        """Records more instants, from samples of u and of the two degrees' difference (time, cell, point)."""
         errors, rates = self._assessor.errors(values, differences)
         errors = np.nan_to_num(errors, nan=np.inf)
         self.least = min(float(errors.min()), np.inf if self.least is None else self.least)

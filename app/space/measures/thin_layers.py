@@ -1,4 +1,4 @@
-"""Layers and peaks that are so much thinner than a cell that both degrees miss them alike."""
+"""Estimates the error of layers and peaks so much thinner than a cell that both degrees miss them."""
 
 import math
 from typing import NamedTuple
@@ -21,7 +21,7 @@ _MARGIN = 3.0
 
 
 class ThinLayer(NamedTuple):
-    """A layer or peak that is thinner than its cell."""
+    """A layer or peak of u that is thinner than its cell, with its error and the refinement that it needs."""
 
     error: float  # roughly, in the run's norm
     width: float
@@ -30,9 +30,9 @@ class ThinLayer(NamedTuple):
 
 
 class ThinLayers:
-    """The worst among the instants that it has been shown. Every method is collective.
+    """Tracks the unresolved layers and peaks over the instants passed to `add`. Every method is collective.
 
-    `operators` are those of the lower degree, and `rich` the elements of the higher.
+    `operators` have the lower degree, and `rich` are the elements of the higher.
     """
 
     def __init__(
@@ -51,11 +51,11 @@ class ThinLayers:
         self._peaks = HiddenPeaks(operators, medium, *span)
         self._worst: ThinLayer | None = None
         self._refinement = 0.0
-        # This rank's, that matter, each with the size of cell that it needs.
+        # This rank's layers and peaks above the tolerance, each with the size of cell that it needs.
         self.missed: Missed | None = None
 
     def add(self, times: Times, values: Array, differences: Array) -> None:
-        """The solution and the differences have the axes (time, cell, point)."""
+        """Records more instants, from samples of u and of the two degrees' difference (time, cell, point)."""
         for index in np.flatnonzero(times.offsets > 0) if self._is_mobile else ():
             instant = times.select(slice(index, index + 1))
             # Layers form at the start and at each breakpoint. The oldest are highest, the latest thinnest.
@@ -65,7 +65,7 @@ class ThinLayers:
             self._note(self._peaks.missed(oldest, latest, differences[index]))
 
     def conclusion(self) -> ThinLayer | None:
-        """None if what is missed stays within the tolerance."""
+        """The layer or peak with the largest error on any rank; None if all are within the tolerance."""
         found = self._elements.comm.allgather((self._worst, self._refinement))
         worst = max((layer for layer, _ in found if layer), default=None)
         return worst and worst._replace(refinement=max(refinement for _, refinement in found))
@@ -97,7 +97,7 @@ class ThinLayers:
         self.missed = missed.take(np.unique([missed.cells, missed.sides], axis=1, return_index=True)[1])
 
     def _cell_per_decay(self, errors: Array) -> Array:
-        """The cell size at which exp(-x) of those sizes is interpolated within the tolerance."""
+        """Cell size / decay length at which layers of heights `errors` are interpolated within the tolerance."""
         degree = self._elements.degree
         constant = _MARGIN / (4**degree * math.factorial(degree + 1))
         return np.minimum((self._tolerance / (constant * errors)) ** (1 / (degree + 1)), degree)

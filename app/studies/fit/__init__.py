@@ -1,1 +1,1 @@
-"""Fits a case's numbers to measurements."""
+"""Fits the parameters of a case to measurements by nonlinear least squares, with standard errors."""

@@ -1,4 +1,4 @@
-"""What a fit writes: its numbers, its residuals, the best case, and its page."""
+"""Writes the files of a fit: fit.json, residuals.csv, best.toml, report.html and its plots."""
 
 import os
 from dataclasses import replace
@@ -28,7 +28,7 @@ _WIDE = 20.0
 def write_fit(
     statement: Statement, best: Evaluation, problem: Problem, summary: Summary, folder: Path
 ) -> None:
-    """fit.json comes last, so that its status vouches for the other files."""
+    """Writes all files of a finished fit. fit.json comes last, so that its status vouches for the others."""
     from app.results.report.plots import as_png, charts_figure
 
     tables = list(zip(statement.tables, best.modelled, strict=True))
@@ -50,7 +50,7 @@ def write_fit(
 
 
 def _portable(value: Any, old: Path, new: Path, key: str = "") -> Any:
-    """The tables without empty keys, and with paths that start from the new folder."""
+    """A case's tables without None values, and with file paths relative to `new` instead of `old`."""
     if isinstance(value, dict):
         given = {str(name): item for name, item in value.items() if item is not None}
         return {name: _portable(item, old, new, name) for name, item in given.items()}
@@ -62,7 +62,7 @@ def _portable(value: Any, old: Path, new: Path, key: str = "") -> Any:
 
 
 def _charts(table: Measurements, model: Array, problem: Problem) -> list[Chart]:
-    """The data beside the model, and the residuals."""
+    """Two charts for one table of measurements: the data beside the model, and the residuals."""
     spec, labels = table.spec, problem.case.output.labels or {}
     t_label, later = labels.get("t", spec.time or "t"), table.times[table.times > 0]
     is_log_t = is_crowded(table.times) or bool(table.is_log and len(later) and later[-1] > _WIDE * later[0])

@@ -1,4 +1,4 @@
-"""The outcome of a fit as numbers, warnings and words."""
+"""Turns the outcome of a fit into the contents of fit.json, with its warnings, and into sentences."""
 
 import math
 from collections.abc import Iterator
@@ -25,12 +25,13 @@ type Summary = dict[str, Any]
 
 
 def unfinished(status: str, message: str | None, points: int, solves: int) -> Summary:
-    """The keys of fit.json, without a result."""
+    """The contents of fit.json for a fit without a result: every key, but no parameters."""
     summary = {"format": FORMAT, "status": status, "message": message, "warnings": [], "parameters": {}}
     return summary | {"correlation": None, "rms": None, "points": points, "solves": solves, "seconds": 0.0}
 
 
 def summarise_fit(statement: Statement, noise: Noise, outcome: Outcome, solves: int) -> Summary:
+    """The contents of fit.json: values, standard errors, Student's t intervals, status and warnings."""
     best, unknowns = outcome.best, statement.unknowns
     assert best.jacobian is not None
     levels, warnings = _levels(statement, noise, best.residuals)
@@ -65,7 +66,7 @@ def summarise_fit(statement: Statement, noise: Noise, outcome: Outcome, solves: 
 
 
 def _levels(statement: Statement, noise: Noise, residuals: Array) -> tuple[Array, list[str]]:
-    """The noise of each residual. Sigmas that the residuals contradict are raised, and get a warning."""
+    """The noise level of each residual, and warnings. A sigma that fails a chi-squared test is raised."""
     levels, warnings = noise.levels.copy(), []
     for index, (table, scatter) in enumerate(zip(statement.tables, noise.scatter(residuals), strict=True)):
         freedom = len(table.times) * (1 - len(statement.unknowns) / len(residuals))
@@ -120,7 +121,7 @@ def _on_residuals(statement: Statement, noise: Noise, residuals: Array) -> Itera
 
 
 def rounded(parameter: dict[str, Any]) -> tuple[str, str, str]:
-    """Its value, standard error and interval as text, with the digits that the error warrants."""
+    """A fitted parameter's value, standard error and interval as text, with the digits its error warrants."""
     value, error = parameter["value"], parameter["standard_error"]
     if error is None:
         return f"{value:.3g}", "undetermined", ""

@@ -1,4 +1,4 @@
-"""The entry point: from a case with a [fit] table to the best values, and to their files."""
+"""The public `fit`: from a case with a [fit] table to the best values, their errors and their files."""
 
 import json
 import time
@@ -34,7 +34,7 @@ _BY_THE_MESH = 0.5
 
 
 class FitProgress(NamedTuple):
-    """The best point so far."""
+    """What the `progress` of `fit` gets: the solves so far, and the best point's RMS residual and values."""
 
     solves: int
     rms: float
@@ -43,7 +43,13 @@ class FitProgress(NamedTuple):
 
 @dataclass(frozen=True)
 class Fit:
-    """Made by `fit`: the contents of fit.json, the case with the best values, and the results folder."""
+    """The result of `fit`. `print` gives the parameters with their errors, and any warnings.
+
+    Attributes:
+        summary: The contents of fit.json as a dictionary, such as `status`, `rms` and `correlation`.
+        problem: The `Problem` with the best values, ready for `solve`.
+        folder: The `Path` of the results folder, or None if nothing was written.
+    """
 
     summary: Summary
     problem: Problem
@@ -51,7 +57,10 @@ class Fit:
 
     @property
     def parameters(self) -> dict[str, dict[str, Any]]:
-        """By name: the `value`, `standard_error` and `interval`."""
+        """For each name in `fit.vary`: its `value`, `standard_error`, and 95 % `interval` as [low, high].
+
+        The last two are None if the data do not determine the parameter.
+        """
         return dict(self.summary["parameters"])
 
     def __str__(self) -> str:
@@ -67,9 +76,24 @@ def fit(
     comm: Comm | None = None,
     progress: Callable[[FitProgress], None] | None = None,
 ) -> Fit:
-    """Varies the numbers that the problem's `fit` table names, until its models match the data best.
+    """Fits the parameters in the problem's `fit.vary` to its `fit.data` by least squares. Collective.
 
-    The arguments are those of `solve`. Raises InputError, or ToleranceError with the best point as its `fit`.
+    Args:
+        problem: A problem with a `fit` table. Its own values are where the search starts.
+        out: The results folder. Without it nothing is written.
+        resume: Go on from the best point that an earlier fit of the same case and data left in `out`.
+        force: Overwrite the results of an earlier fit in `out`.
+        comm: The MPI communicator; by default that of the problem's own mesh, or else `MPI.COMM_WORLD`.
+        progress: Called on every rank at each new best point, with an object that has `solves` (so far),
+            `rms` (of the residuals) and `values` (by the names in `fit.vary`).
+
+    Returns:
+        The converged fit, with its `parameters`, `summary`, best `problem` and `folder`.
+
+    Raises:
+        InputError: On all ranks, if the case, its data or the folder cannot be used.
+        ToleranceError: On all ranks, if the fit fails. Its `fit` holds the best point, if there is one.
+        KeyboardInterrupt: On SIGINT or SIGTERM. With `out`, the best point so far is kept for `resume`.
     """
     started = time.perf_counter()
     folder, comm = None if out is None else Path(out), communicator(problem, comm)
@@ -126,7 +150,7 @@ def fit(
 def _begin(
     statement: Statement, folder: Path, lock: ExitStack, resume: bool, force: bool
 ) -> tuple[Array, int]:
-    """Claims the folder. Returns the point to start from, and the solves so far."""
+    """Claims and clears the folder. Returns the start and the solves so far, resumed if asked for."""
     claim(folder, lock, may_exist=resume or force)
     start, solves, stored = statement.unknowns.start, 0, None
     with suppress(OSError, ValueError, KeyError, TypeError):
@@ -148,7 +172,7 @@ def _begin(
 
 
 def _mesh_warnings(misfit: Misfit, search: Search, noise: Noise, outcome: Outcome) -> list[str]:
-    """If elements of a higher degree would move the fit. A mesh that adapts has been tightened already."""
+    """A warning if another element degree moves the fit by over half a standard error. Fixed meshes only."""
     problem, best = misfit.statement.problem, outcome.best
     spec, unknowns = problem.case.mesh, max(solved.unknowns for solved in best.solved)
     if problem.adaptation or not space_check.is_wanted(problem, unknowns):
@@ -168,7 +192,7 @@ def _mesh_warnings(misfit: Misfit, search: Search, noise: Noise, outcome: Outcom
 
 
 def _best_problem(statement: Statement, noise: Noise, best: Evaluation) -> Problem:
-    """With the fit's own accuracy, unless the case states one."""
+    """The problem with the best values, and the fit's own tolerance unless the case states an accuracy."""
     problem, solver = statement.at(best.point), statement.problem.case.solver
     if solver.tolerance or solver.relative_tolerance or solver.norm != "max":
         return problem
@@ -177,7 +201,7 @@ def _best_problem(statement: Statement, noise: Noise, best: Evaluation) -> Probl
 
 
 def _run_warnings(best: Problem, folder: Path, comm: Comm) -> list[str]:
-    """Runs the best case into the folder. The fit stands even if that fails."""
+    """Solves the best problem into the folder, and returns its warnings. A failure becomes a warning."""
     try:
         return list(solve(best, folder, force=True, comm=comm).summary["warnings"])
     except ToleranceError as error:

@@ -1,4 +1,4 @@
-"""One table of measurements, and its residuals against a model."""
+"""Reads one [[fit.data]] table of measurements, and gives its residuals against a model."""
 
 import re
 from collections.abc import Mapping
@@ -24,7 +24,7 @@ type Columns = Mapping[str, Array]
 
 @dataclass(frozen=True)
 class Measurements:
-    """The rows in use, in order of time. `sigmas` are in the residuals' units, and 1 where none are given."""
+    """A measured series, sorted by time. `sigmas` are in the residuals' units, and 1 if none are given."""
 
     key: str
     spec: FitData
@@ -64,13 +64,13 @@ class Measurements:
 
     @property
     def variation(self) -> float:
-        """Of the data, in the residuals' units. A baseline does not count, unless there is nothing else."""
+        """The data's standard deviation in the residuals' units; for constant data, their magnitude."""
         values = np.log(self.values) if self.is_log else self.values
         spread = float(np.std(values)) or (1.0 if self.is_log else float(np.abs(values).max())) or 1.0
         return spread * float(np.mean(self.sigmas**-2.0) ** 0.5)
 
     def formula(self, problem: Problem, names: list[str]) -> Node:
-        """The model, in t and the columns of those names."""
+        """Parses the table's `model`, a formula in t, parameters, and the probes and totals in `names`."""
         for name in self.mentioned(names) & problem.case.parameters.keys():
             raise InputError(
                 f"{self.key}.model: {name} is both a parameter and a result; rename the parameter"
@@ -84,14 +84,14 @@ class Measurements:
         return tree
 
     def mentioned(self, names: list[str]) -> set[str]:
-        """Those of the names that the model mentions, even with a factor that is 0 for now."""
+        """The `names` that occur in the text of the model, even with a factor that is 0 at present."""
         return set(re.findall(r"[^\W\d²³][^\W²³]*(?:\.[^\W²³]+)?", self.spec.model)) & set(names)
 
     def modelled(self, formula: Node, columns: Columns) -> Array:
         return np.broadcast_to(evaluate(formula, Times(0.0, self.times), columns), self.times.shape)
 
     def residuals(self, modelled: Array) -> Array:
-        """The data less the model, over the sigmas."""
+        """(data - model) / sigma for each row, or log(data / model) / sigma for logarithmic residuals."""
         if not self.is_log:
             return (self.values - modelled) / self.sigmas
         ratios = modelled / self.values

@@ -1,4 +1,4 @@
-"""The residuals and their derivatives at a point. The solves are shared out over the ranks."""
+"""Evaluates a fit's residuals and their finite-difference Jacobian, with the solves spread over the ranks."""
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -27,7 +27,7 @@ _MUCH_TIGHTER = 8.0
 
 @dataclass(frozen=True)
 class Evaluation:
-    """The model at one point. Residuals are those of all tables, one after the other."""
+    """The solves, model values and residuals (of all tables, concatenated) at one point of the unknowns."""
 
     point: Array
     solved: list[Solved]  # by experiment
@@ -40,14 +40,17 @@ class Evaluation:
 
 @dataclass(frozen=True)
 class Differences:
-    """How to take derivatives: the increment of each unknown, to one side or to both."""
+    """A finite-difference scheme: the increment of each unknown, and whether the differences are central."""
 
     increments: Array
     is_central: bool
 
 
 class Misfit:
-    """Each rank of `workers` solves on its own `comm`. Every method is collective."""
+    """The residuals as a function of the unknowns. Every method is collective.
+
+    The solves are dealt out to the ranks of `workers`, and each is done on the communicator `comm`.
+    """
 
     def __init__(self, statement: Statement, workers: Comm, comm: Comm, interrupts: Interrupts) -> None:
         self.statement, self._workers, self._interrupts = statement, workers, interrupts
@@ -64,7 +67,10 @@ class Misfit:
         ahead: Differences | None = None,
         overrides: dict[str, Any] | None = None,
     ) -> Evaluation:
-        """Raises if the solver refuses. Spare ranks take derivatives `ahead`, on the steps of `like`."""
+        """Solves each experiment at `point` to its tolerance, on the mesh of `like` if that still suits.
+
+        Spare ranks take the Jacobian by the scheme `ahead`, on the steps of `like`. A failed solve raises.
+        """
         tasks = self._solves(point, tolerances, like, overrides or {})
         is_near = like and self._is_near(point, like.point, _NEAR_FOR_DERIVATIVES)
         stencil = self._stencil(point, ahead) if ahead and is_near and self._workers.size > len(tasks) else []
@@ -82,16 +88,16 @@ class Misfit:
             return evaluation
 
     def scan(self, points: Array, like: Evaluation | None) -> list[Evaluation]:
-        """Loosely, at those of the points at which the solver does not refuse."""
-        count, found = len(self._simulators), []
+        """Evaluates many points (rows) at a loose tolerance, leaving out those where the solver fails."""
+        found = []
         outcomes = self._shared_out([task for at in points for task in self._solves(at, None, like, {})])
-        for index, point in enumerate(points):
+        for point, own in zip(points, batched(outcomes, len(self._simulators)), strict=True):
             with suppress(InputError, ToleranceError):
-                found.append(self._evaluation(point, outcomes[index * count : (index + 1) * count]))
+                found.append(self._evaluation(point, own))
         return found
 
     def differentiated(self, evaluation: Evaluation, differences: Differences) -> Evaluation:
-        """With its Jacobian, on its own steps. Increments that are refused are tried the other way."""
+        """The evaluation with its Jacobian, on frozen steps. If a solve fails, increments are reversed."""
         refusal = None
         for attempt in (differences, Differences(-differences.increments, False)):
             stencil = self._stencil(evaluation.point, attempt)
@@ -125,7 +131,7 @@ class Misfit:
         return [partial(solve, index) for index in range(len(self._simulators))]
 
     def _stencil(self, point: Array, differences: Differences) -> list[tuple[Array, Array]]:
-        """For each unknown, the two points between which its derivative is taken. They stay in the ranges."""
+        """For each unknown, the two points of its difference quotient. Both lie within the ranges."""
         low, high, pairs = self.statement.unknowns.low, self.statement.unknowns.high, []
         most = (high - low) / 4
         for step in np.diag(np.sign(differences.increments) * np.minimum(abs(differences.increments), most)):
@@ -162,7 +168,7 @@ class Misfit:
         ]
         return replace(evaluation, jacobian=np.column_stack(columns))
 
-    def _evaluation(self, point: Array, outcomes: list[Any]) -> Evaluation:
+    def _evaluation(self, point: Array, outcomes: Sequence[Any]) -> Evaluation:
         solved: list[Solved] = _unless_refused(outcomes)
         columns = [one.columns for one in solved]
         formulas = self._formulas(point)
@@ -180,7 +186,7 @@ class Misfit:
         return Evaluation(point, solved, modelled, residuals, gains)
 
     def _formulas(self, point: Array) -> dict[str, Node]:
-        """The model of each table, by its key."""
+        """The parsed model of each table, by the table's key, with the parameter values of `point`."""
         problems = [(one, self.statement.at(point, one)) for one in self.statement.experiments]
         return {table.key: table.formula(own, one.names) for one, own in problems for table in one.tables}
 
@@ -201,7 +207,7 @@ class Misfit:
         return np.concatenate([table.residuals(values) for table, values in tables])
 
     def _shared_out(self, tasks: list[Callable[[], Any]]) -> list[Any]:
-        """The result of each task, or its refusal."""
+        """Runs the tasks, dealt out over the ranks. All ranks get each task's result or error."""
         workers, mine = self._workers, dict[int, Any]()
         for index in range(workers.rank, len(tasks), workers.size):
             try:

@@ -1,4 +1,4 @@
-"""The level of the noise in each table, and the accuracy that it asks of the solver."""
+"""Estimates the noise in each table of measurements, and derives the solver's tolerance from it."""
 
 from typing import Any
 
@@ -18,7 +18,7 @@ _LEAST_NOISE, _LEAST_WITH_ADAPTING = 1e-5, 1e-4
 
 
 class Noise:
-    """`levels` has an entry per residual, and turns it into one of variance 1 where the model is right."""
+    """The noise of the data: `levels` has each residual's standard deviation, given (1) or estimated."""
 
     def __init__(self, statement: Statement) -> None:
         tables = statement.tables
@@ -30,27 +30,27 @@ class Noise:
         self.levels: Array = np.where(self._is_given, 1.0, sizes)[self.table_of]
 
     def scatter(self, residuals: Array) -> Array:
-        """In each table: the root mean square, allowing for what the fit has taken up."""
+        """The root mean square residual of each table, corrected for the degrees of freedom of the fit."""
         return np.sqrt(np.bincount(self.table_of, residuals**2) / (self._counts * self._free_share))
 
     def is_below_resolution(self, residuals: Array) -> Any:
-        """For each table: whether its level is not its own, but the least that counts."""
+        """For each table, whether its estimated noise is below the least that the solver can resolve."""
         return ~self._is_given & (self.scatter(residuals) < self._least)
 
     def learn(self, residuals: Array) -> None:
-        """The levels that are not given."""
+        """Updates `levels` from the residuals' scatter, for the tables that give no sigma."""
         estimated = np.maximum(self.scatter(residuals), self._least)
         self.levels = np.where(self._is_given, 1.0, estimated)[self.table_of]
 
     def unit(self, residuals: Array) -> float:
-        """The present size of a weighted residual. Far from the fit it is much more than the noise."""
+        """The root mean square of residuals / levels, with a floor. Near 1 at a good fit, else larger."""
         floor = np.where(self._is_given, 1.0, self._least)[self.table_of]
         free_share = 1.0 if self._is_given.all() else self._free_share
         squares = np.mean((residuals / self.levels) ** 2) / free_share
         return float(np.sqrt(max(squares, np.mean((floor / self.levels) ** 2))))
 
     def tolerances(self, evaluation: Evaluation, tightening: float = 1.0) -> list[float]:
-        """For each experiment, near that point."""
+        """For each experiment, a tolerance whose error moves the fit by 0.3 / tightening standard errors."""
         allowed = _OF_A_STANDARD_ERROR * self.unit(evaluation.residuals) / tightening
         tolerances = []
         for solved, gains in zip(evaluation.solved, evaluation.gains, strict=True):

@@ -1,4 +1,4 @@
-"""Finds the least misfit, and confirms it."""
+"""Minimises the misfit: trust-region descents from one or more starts, then tighter Gauss-Newton steps."""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -32,7 +32,7 @@ _POOR = 0.15
 
 
 class Outcome(NamedTuple):
-    """The best point with its Jacobian, and the step that is still left, in standard errors."""
+    """The best evaluation with its Jacobian, and the length of its Gauss-Newton step in standard errors."""
 
     best: Evaluation
     left: float
@@ -43,11 +43,11 @@ class Outcome(NamedTuple):
 
 
 class _Arrived(Exception):
-    """Ends SciPy's loop, whose own tests cannot tell the solver's error from progress."""
+    """Raised to end SciPy's least_squares, whose own tests cannot tell the solver's error from progress."""
 
 
 class Search:
-    """`announce` gets each point that is the best so far. Every method is collective."""
+    """The least-squares minimiser. It calls `announce` with each new best point. Methods are collective."""
 
     def __init__(self, misfit: Misfit, noise: Noise, announce: Callable[[Evaluation], None]) -> None:
         self._misfit, self._noise, self._announce = misfit, noise, announce
@@ -56,6 +56,7 @@ class Search:
         self._best: Evaluation | None = None
 
     def run(self, start: Array) -> Outcome:
+        """Finds and confirms the minimum from `start`, with other starts too if the first result is doubtful."""
         best = None
         try:
             best = self._descended(self._misfit.evaluate(start, None, None))
@@ -72,7 +73,10 @@ class Search:
         return outcome
 
     def step(self, evaluation: Evaluation, residuals: Array | None = None) -> tuple[Array, float]:
-        """To the least misfit of the linearised model, for its own residuals or others; and its length."""
+        """The Gauss-Newton step from an evaluation, and its length in standard errors.
+
+        `residuals` replace the evaluation's own, if given.
+        """
         assert evaluation.jacobian is not None
         weights = 1 / (self._noise.levels * self._noise.unit(evaluation.residuals))
         residuals = evaluation.residuals if residuals is None else residuals
@@ -94,7 +98,7 @@ class Search:
         return evaluation
 
     def _descended(self, first: Evaluation) -> Evaluation:
-        """Within a few standard errors of a minimum, unless the trials run out."""
+        """Runs SciPy's least_squares to within a few standard errors of a minimum, if the trials last."""
         unknowns, noise, current, latest = self._unknowns, self._noise, first, first
         # SciPy's first trust region is as large as its start.
         origin, started = first.point - 1, False
@@ -129,7 +133,7 @@ class Search:
         return current
 
     def _is_straight(self, evaluation: Evaluation) -> bool:
-        """Whether the next step is short enough to trust. With few or poorly fitted data, it need not be."""
+        """Whether the next Gauss-Newton step is short enough for the linearised model to be trusted."""
         step, length = self.step(evaluation)
         is_short = np.abs(step).max() < 0.1 and length**2 < 0.1 * len(evaluation.residuals)
         return length < _CONVERGED or is_short
@@ -145,7 +149,7 @@ class Search:
         return False
 
     def _from_elsewhere(self, best: Evaluation | None) -> Evaluation | None:
-        """The best of that, and of descents from the best of some points across the ranges."""
+        """Descends from the best Halton points in the ranges. Returns the best result, `best` included."""
         from scipy.stats import qmc  # which takes most of a second
 
         low, high = self._unknowns.low, self._unknowns.high
@@ -159,7 +163,7 @@ class Search:
         return best
 
     def _confirmed(self, current: Evaluation) -> Outcome:
-        """Gauss-Newton steps with tighter solves, for as long as they shrink and are not yet negligible."""
+        """Takes Gauss-Newton steps with tighter solves, for as long as they shrink and are not negligible."""
         is_small = max(solved.unknowns for solved in current.solved) <= _FEW_UNKNOWNS
         is_central = is_small or uncertainty(self._weighted_jacobian(current)).condition > _WELL_CONDITIONED
         outcome = None

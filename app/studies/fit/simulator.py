@@ -1,4 +1,4 @@
-"""Solves one experiment for the columns that its models need, and keeps what later solves can use again."""
+"""Solves one experiment of a fit for its probes and totals, and reuses meshes and bases between solves."""
 
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -35,7 +35,7 @@ type Lines = list[list[float]]
 
 
 class AdaptedMesh(NamedTuple):
-    """A whole mesh; where a built-in shape has its ends and planes; and what it was adapted to."""
+    """An adapted mesh, with its ends and planes by axis, and the point and tolerance it was made for."""
 
     data: MeshData | None  # on the first rank of a solve
     lines: Lines
@@ -44,7 +44,7 @@ class AdaptedMesh(NamedTuple):
 
 
 class Solved(NamedTuple):
-    """The columns at the experiment's times, and the discretisation that gave them."""
+    """One solve of an experiment: probes and totals at the data's times, with its steps and mesh."""
 
     columns: dict[str, Array]
     size: float  # of u
@@ -54,7 +54,7 @@ class Solved(NamedTuple):
 
 
 class Simulator:
-    """`comm` is that of one solve, and every method is collective on it."""
+    """Solves one experiment at any values of the unknowns. Every method is collective on `comm`."""
 
     def __init__(self, experiment: Experiment, comm: Comm) -> None:
         self._experiment, self._comm = experiment, comm
@@ -64,7 +64,7 @@ class Simulator:
     def solve(
         self, problem: Problem, point: Array, tolerance: float | None, like: Solved | None, adapts: bool
     ) -> Solved:
-        """With steps of its own. Unless it `adapts` a mesh of its own too, it takes that of `like`."""
+        """Solves with adaptive time steps. Reuses the adapted mesh of `like`, unless it `adapts` anew."""
         times = self._experiment.times
         keys = _lean(problem) | {"solver.tolerance": tolerance}
         keys["solver.relative_tolerance"] = None if tolerance else _FIRST_TOLERANCE
@@ -87,7 +87,7 @@ class Simulator:
         return Solved(columns, record.size, steps, mesh, record.summary["dofs"])
 
     def follow(self, problem: Problem, like: Solved) -> dict[str, Array]:
-        """The columns on those steps and that mesh, which are smooth functions of the problem's numbers."""
+        """The probes and totals on the frozen steps and mesh of `like`, and so smooth in the parameters."""
         problem = problem.replace(_lean(problem) | {"output.times": 1})
         return self._columns(solve_frozen(problem, like.steps, self._comm, self._reuse(problem, like.mesh)))
 
@@ -128,12 +128,12 @@ def _lean(problem: Problem) -> dict[str, Any]:
 
 
 def _label(problem: Problem, mesh: AdaptedMesh | None) -> str:
-    """The same for all solves that can share their elements."""
+    """A cache key that is equal for all solves that can share their mesh and finite elements."""
     return repr([problem.case.mesh.degree, _lines(problem), mesh and (mesh.point.tolist(), mesh.tolerance)])
 
 
 def _lines(problem: Problem) -> Lines:
-    """For each axis of a built-in shape, its ends and the planes between them."""
+    """For each axis of a built-in shape, the sorted positions of its ends and the planes that cells follow."""
     return [
         sorted({low, high, *(x for x in problem.planes(axis, low, high) if low < x < high)})
         for axis, (low, high) in enumerate(problem.case.mesh.sides)
@@ -147,7 +147,7 @@ def _adapted(problem: Problem, record: Record, point: Array) -> AdaptedMesh:
 
 
 def _stretched(mesh: AdaptedMesh, lines: Lines) -> MeshData | None:
-    """The mesh moves with the edges that depend on a parameter."""
+    """The adapted mesh, stretched piecewise linearly so that its ends and planes move to `lines`."""
     if list(map(len, lines)) != list(map(len, mesh.lines)):
         raise ToleranceError("a region's edge meets another edge, so the mesh cannot follow it")
     if mesh.data is None or lines == mesh.lines:

@@ -1,4 +1,4 @@
-"""A case's [fit] table, checked against the case and its data before anything is solved."""
+"""The inverse problem that a case's [fit] table states, checked against its data before any solve."""
 
 import json
 from hashlib import sha256
@@ -21,7 +21,7 @@ from app.studies.fit.unknowns import Unknowns
 
 
 class Experiment:
-    """The tables that share one solution, since they set the same keys."""
+    """The tables of measurements that set the same keys of the case, and so are modelled by one solve."""
 
     def __init__(
         self, overrides: dict[str, Any], tables: list[Measurements], problem: Problem, comm: Comm
@@ -40,7 +40,7 @@ class Experiment:
 
 
 class Statement:
-    """What is varied, and what it has to match. `comm` is that of one solve."""
+    """The unknowns of a fit and its tables of data, grouped into experiments. `comm` is that of one solve."""
 
     def __init__(self, problem: Problem, comm: Comm) -> None:
         spec, self.problem = validated_fit(problem.tables.get("fit"), problem.scope), problem
@@ -84,13 +84,13 @@ class Statement:
             raise InputError(f"{key}.set: {error}") from None
 
     def at(self, point: Array, experiment: Experiment | None = None) -> Problem:
-        """The case with those values, and with what that experiment sets."""
+        """The problem with the unknowns set to `point`, and the keys that `experiment` sets, if given."""
         keys = self.unknowns.overrides(point) | (experiment.overrides if experiment else {})
         return self.problem.replace(keys)
 
     @property
     def digest(self) -> str:
-        """Of the case and the data, to tell on resuming whether they have changed."""
+        """A SHA-256 of the case and the measurements, to tell on resuming whether they have changed."""
         problem = self.problem
         stated = [resolved_case(problem), fingerprints(problem, problem.final_time), repr(self.unknowns.each)]
         digest = sha256(json.dumps(stated, sort_keys=True).encode())

@@ -1,4 +1,4 @@
-"""What the data determine of the unknowns, from the weighted Jacobian."""
+"""The statistics of a fit: standard errors, correlations, Gauss-Newton steps and tests of the residuals."""
 
 from typing import NamedTuple
 
@@ -18,7 +18,7 @@ _VAST = 3.0
 
 
 class Uncertainty(NamedTuple):
-    """On the unknowns' scales."""
+    """The standard errors and correlations of the unknowns, in their scaled coordinates (see `Unknown`)."""
 
     errors: Array  # infinite where undetermined
     correlation: Array
@@ -28,6 +28,7 @@ class Uncertainty(NamedTuple):
 
 
 def uncertainty(jacobian: Array) -> Uncertainty:
+    """The uncertainty from the covariance (J^T J)^-1, for a Jacobian J of residuals with variance 1."""
     lengths = np.linalg.norm(jacobian, axis=0)
     is_idle = lengths < 1 / _VAST
     # An idle unknown's column is mostly the error of the derivatives, and would blur the others.
@@ -47,7 +48,7 @@ def uncertainty(jacobian: Array) -> Uncertainty:
 
 
 def newton_step(jacobian: Array, residuals: Array, low: Array, high: Array) -> tuple[Array, float]:
-    """The Gauss-Newton step within those limits, and its length in standard errors.
+    """The Gauss-Newton step with low <= step <= high, and its length |J step| in standard errors.
 
     It is damped in the directions that the data do not determine.
     """
@@ -60,7 +61,7 @@ def newton_step(jacobian: Array, residuals: Array, low: Array, high: Array) -> t
 
 
 def serial_correlation(times: Array, residuals: Array) -> float:
-    """Of neighbours in time, with replicates averaged; 0 unless it is clearly more than chance."""
+    """The lag-1 autocorrelation of the residuals, with replicates pooled; 0 unless clearly above chance."""
     _, groups, counts = np.unique(times, return_inverse=True, return_counts=True)
     means = np.bincount(groups, residuals) / np.sqrt(counts)
     found = float(means[1:] @ means[:-1]) / max(float(means @ means), 1e-300)
@@ -68,7 +69,7 @@ def serial_correlation(times: Array, residuals: Array) -> float:
 
 
 def unevenness(values: Array, residuals: Array) -> float:
-    """Between the residuals at the lowest and the highest third of the values; 1 unless beyond chance."""
+    """The ratio (>= 1) of the noise in the outer thirds of the values; 1 unless an F-test finds it clear."""
     low, _, high = np.array_split(residuals[np.argsort(values)], 3)
     if len(high) < 3:
         return 1.0

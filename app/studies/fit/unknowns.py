@@ -1,4 +1,4 @@
-"""The numbers that a fit varies."""
+"""The parameters that a fit varies, and the scaled coordinates in which the search moves them."""
 
 import math
 import re
@@ -23,7 +23,7 @@ type Flags = NDArray[np.bool_]  # one for each unknown
 
 @dataclass(frozen=True)
 class Unknown:
-    """It is varied on a *scale*: its logarithm if it is positive, and else one that is linear around 0."""
+    """A fitted parameter. Its scaled coordinate z is log(value) for a positive range, else a scaled asinh."""
 
     name: str
     key: str  # dotted
@@ -39,7 +39,7 @@ class Unknown:
         return math.log(value) if self.low > 0 else math.asinh(value / self._unit)
 
     def value(self, z: float) -> float:
-        """The ends of the range come out exactly."""
+        """The parameter's value at the scaled coordinate z, clipped to its range with exact ends."""
         if not self.on_scale(self.low) < z < self.on_scale(self.high):
             return self.low if z <= self.on_scale(self.low) else self.high
         return min(max(math.exp(z) if self.low > 0 else self._unit * math.sinh(z), self.low), self.high)
@@ -49,7 +49,7 @@ class Unknown:
 
 
 class Unknowns:
-    """Points are arrays of their values on their scales."""
+    """All the fitted parameters. A *point*, like `low`, `high` and `start`, is an array of their scaled z."""
 
     def __init__(self, problem: Problem, ranges: Mapping[str, list[float]]) -> None:
         self.each = [_unknown(problem, name, *ends) for name, ends in ranges.items()]
@@ -68,7 +68,7 @@ class Unknowns:
         return {one.name: one.value(z) for one, z in zip(self.each, point.tolist(), strict=True)}
 
     def used_in(self, content: Any, parameters: Mapping[str, Any]) -> Flags:
-        """Which of them are keys of the case, or parameters that those tables or formulas use."""
+        """For each unknown, whether it is a key of the case or a parameter that formulas in `content` use."""
         words, used = set(_words(content)), set[str]()
         while new := (words & parameters.keys()) - used:
             used |= new
@@ -78,7 +78,7 @@ class Unknowns:
 
 
 def _words(content: Any) -> Iterator[str]:
-    """All that could be a name in a formula, also where a pasted superscript follows it."""
+    """Every word in the strings of nested tables that could be a name in a formula, without any ² or ³."""
     if isinstance(content, str):
         yield from re.findall(r"[^\W\d²³][^\W²³]*", content)
     elif isinstance(content, dict | list):
