@@ -109,7 +109,7 @@ def choose_tags(
     Raises MeshError if `chosen` does not exist, or if two sets give one number to different elements.
     """
     key = f"mesh.{kind}_tags"
-    sets = _named_apart([found for tags in sets if (found := tags.of_dimension(dimension)).blocks])
+    sets = _uniquely_named([found for tags in sets if (found := tags.of_dimension(dimension)).blocks])
     if chosen is not None:
         for tags in sets:
             if tags.name == chosen:
@@ -135,7 +135,7 @@ def choose_tags(
     return [block for tags in sets for block in tags.blocks], warnings
 
 
-def _named_apart(sets: list[TagSet]) -> list[TagSet]:
+def _uniquely_named(sets: list[TagSet]) -> list[TagSet]:
     """The sets with repeated names numbered, as in mesh_tags#2. By default DOLFINx names them all alike."""
     seen: Counter[str] = Counter()
     named = []

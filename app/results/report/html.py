@@ -131,7 +131,7 @@ def _packed(frame: Array) -> dict[str, Any]:
     return {"low": low, "high": high, "levels": encoded(levels.astype("<u2").tobytes())}
 
 
-def listed(title: str, content: dict[str, Any]) -> Table:
+def key_table(title: str, content: dict[str, Any]) -> Table:
     """A two-column table of nested dictionaries, with a row for each dotted key and its value."""
     return Table(title, _rows(content, ""))
 

@@ -7,7 +7,7 @@ from app.results.folder import STORE
 from app.results.record import Record
 from app.results.report.curves import charts_of, has_all_times, labels_of
 from app.results.report.equation import equation_in_symbols
-from app.results.report.html import Page, Picture, Table, fields_data, listed, write_page
+from app.results.report.html import Page, Picture, Table, fields_data, key_table, write_page
 from app.results.report.landmarks import landmarks_on
 from app.results.report.rasters import Frames, frames_of
 from app.results.store.vector_files import load_arrays
@@ -58,9 +58,9 @@ def _write(record: Record, frames: Frames | None, folder: Path) -> None:
         if has_all_times(record):
             figures["residual"] = plots.residual_figure(record)
     pictures = {name: plots.as_png(figure) for name, figure in figures.items()}
-    details: list[Table | Picture] = [listed("The case", description.case), listed("Summary", summary)]
+    details: list[Table | Picture] = [key_table("The case", description.case), key_table("Summary", summary)]
     details += [Picture(*_DETAILS[name], pictures[name]) for name in _DETAILS if name in pictures]
-    details.append(listed("Versions", description.versions))
+    details.append(key_table("Versions", description.versions))
     title, equation = description.name or folder.resolve().name, equation_in_symbols(description.case)
     colour, verdict = headline(summary, description, record.judged_size)
     page = Page(title, equation, colour, verdict, remarks(summary, description), [], charts, fields, details)

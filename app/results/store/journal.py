@@ -28,7 +28,7 @@ _STORED_KEYS = {
 
 
 class Address(NamedTuple):
-    """Where a step's vectors are stored. `start` counts doubles; `basis_count` is 0 if they are full-order."""
+    """Where a step's vectors are stored. `start` counts doubles; `basis_count` is 0 if full-order."""
 
     segment: int
     start: int

@@ -62,12 +62,13 @@ class VectorFiles:
         """Writes a step's vectors and returns their address. A segment has one, growing, reduced basis."""
         layout, path, start = self._layout, self._path("vectors", self._segment), self._length
         if vectors.basis is None:
-            self._write_long(path, start, vectors.rows)
+            self._write_full_order(path, start, vectors.rows)
             self._length += len(vectors.rows) * layout.dofs
             return Address(self._segment, start, self._checksums(vectors.rows)[-1])
         count, checksums = len(vectors.basis), self._bases[self._segment][1]
         if count > (known := len(checksums) - 1):
-            self._write_long(self._path("basis", self._segment), known * layout.dofs, vectors.basis[known:])
+            basis_path = self._path("basis", self._segment)
+            self._write_full_order(basis_path, known * layout.dofs, vectors.basis[known:])
             added = self._checksums(vectors.basis[known:], checksums[-1])
             self._bases[self._segment] = vectors.basis, checksums + added
         with together(layout.comm), writing(path):
@@ -80,7 +81,7 @@ class VectorFiles:
     def read(self, address: Address) -> Vectors:
         path = self._path("vectors", address.segment)
         if not address.basis_count:
-            rows = self._read_long(path, address.segment, address.start, self._rows)
+            rows = self._read_full_order(path, address.segment, address.start, self._rows)
             checksum, basis = self._checksums(rows)[-1], None
         else:
             basis, rows = self._basis(address), np.empty((self._rows, address.basis_count), _DOUBLE)
@@ -96,7 +97,8 @@ class VectorFiles:
         path, layout = self._path("basis", address.segment), self._layout
         if address.segment not in self._bases:
             length = on_root(layout.comm, lambda: path.stat().st_size if path.exists() else 0)
-            basis = self._read_long(path, address.segment, 0, length // (_DOUBLE.itemsize * layout.dofs))
+            count = length // (_DOUBLE.itemsize * layout.dofs)
+            basis = self._read_full_order(path, address.segment, 0, count)
             self._bases[address.segment] = basis, [0, *self._checksums(basis)]
         basis, checksums = self._bases[address.segment]
         if address.basis_count > len(basis):
@@ -105,13 +107,13 @@ class VectorFiles:
             raise damaged(path, "a checksum does not match")
         return basis
 
-    def _write_long(self, path: Path, start: int, rows: Array) -> None:
+    def _write_full_order(self, path: Path, start: int, rows: Array) -> None:
         layout = self._layout
         with together(layout.comm), writing(path):
             for index, row in enumerate(rows if layout.is_writer else ()):
                 _write(path, start + index * layout.dofs + layout.first, row)
 
-    def _read_long(self, path: Path, segment: int, start: int, count: int) -> Array:
+    def _read_full_order(self, path: Path, segment: int, start: int, count: int) -> Array:
         layout = self._layout
         rows = np.empty((count, layout.size))
         with together(layout.comm):

@@ -15,7 +15,7 @@ from app.space.assembly.regions import Region
 class Amounts:
     """The functionals integral, mean and amount, by column name, as weights of the owned coefficients.
 
-    `at_first` has the means and amounts of the true initial value, before its projection on the elements.
+    `initial_totals` has the means and amounts of the true initial value, not of its projection.
     """
 
     def __init__(self, operators: Operators, initial_values: Array) -> None:
@@ -23,7 +23,7 @@ class Amounts:
         self._operators, elements, coefficients = operators, operators.elements, operators.coefficients
         self.integrals: dict[str, Array] = {}
         means, amounts = {}, {}
-        self.at_first: dict[str, float] = {}
+        self.initial_totals: dict[str, float] = {}
         whole, capacities = Region(elements.cells, elements.cells[:0], None), coefficients.capacities
         volumes = elements.volumes(*coefficients.rule, elements.cells)
         regions = {"": whole} | {f"_{name}": one for name, one in coefficients.named.items()}
@@ -41,8 +41,8 @@ class Amounts:
             if coefficients.has_capacity:
                 weights = operators.load(elements.cells, capacities * shares)
             amounts[f"amount{suffix}"] = weights
-            self.at_first[f"mean{suffix}"] = float(integral / (volume or 1.0))
-            self.at_first[f"amount{suffix}"] = float(amount)
+            self.initial_totals[f"mean{suffix}"] = float(integral / (volume or 1.0))
+            self.initial_totals[f"amount{suffix}"] = float(amount)
         self.means_and_amounts = means | amounts
 
     def _inside(self, region: Region, initial_values: Array) -> tuple[Array, Array]:

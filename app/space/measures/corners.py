@@ -58,7 +58,7 @@ class _Wedges(NamedTuple):
     facets: Any
     widths: Array  # of those two facets, across the ridge
     angles: Array
-    felt_angles: Array  # in the coordinates that make the diffusion isotropic
+    isotropic_angles: Array  # in the coordinates that make the diffusion isotropic
     conductances: Array
 
 
@@ -132,19 +132,19 @@ def _wedges(elements: Elements, coefficients: Coefficients, vertices: Any, facet
     vectors = np.einsum("cni,jrn,rvj->crvi", nodes, slopes, directions, optimize=True)
     angles, widths = _opening(vectors)
     diffusion = coefficients.diffusion(middles + _BESIDE * (reference.mean(axis=0) - middles), elements.cells)
-    felt_angles, conductances = angles, diffusion[0]
+    isotropic_angles, conductances = angles, diffusion[0]
     if len(diffusion) > 1:
         tensors = np.moveaxis(diffusion, 0, 2).reshape(*angles.shape, size, size)
         values, axes = np.linalg.eigh((tensors + tensors.swapaxes(2, 3)) / 2)
         values = np.maximum(values, np.finfo(float).tiny)
-        felt_angles = _opening(vectors @ axes / np.sqrt(values)[:, :, None])[0]
+        isotropic_angles = _opening(vectors @ axes / np.sqrt(values)[:, :, None])[0]
         conductances = np.exp(np.log(values).mean(axis=2))
     return _Wedges(
         np.sort(vertices[:, ends].reshape(-1, 2)),
         facets[:, pairs].reshape(-1, 2),
         widths.reshape(-1, 2),
         angles.ravel(),
-        felt_angles.ravel(),
+        isotropic_angles.ravel(),
         np.maximum(conductances.ravel(), np.finfo(float).tiny),
     )
 
@@ -174,7 +174,7 @@ class _Ridges:
         """The least exponent of r in the solution at each singular vertex, by the vertex's global number."""
         wedges, starts, flags = self._wedges, self._starts, self._flags
         straight = np.where(flags, np.pi, 2 * np.pi)
-        is_suspect = np.abs(np.add.reduceat(wedges.felt_angles, starts) / straight - 1) > _WHOLE / 2
+        is_suspect = np.abs(np.add.reduceat(wedges.isotropic_angles, starts) / straight - 1) > _WHOLE / 2
         is_suspect |= (flags & _Kind.FIXED > 0) & (flags & _Kind.FREE > 0)
         lowest = np.minimum.reduceat(wedges.conductances, starts)
         is_suspect |= np.maximum.reduceat(wedges.conductances, starts) > _CONTRAST * lowest
@@ -216,7 +216,7 @@ def _least_exponent(wedges: _Wedges, kinds: Any) -> float:
     inner = len(facets) + np.arange(count * (_PARTS - 1)).reshape(count, -1)
     chains = np.column_stack([ends[:, 0], inner, ends[:, 1]])
     pairs = np.stack([chains[:, :-1], chains[:, 1:]], axis=2)
-    steps = wedges.felt_angles / _PARTS
+    steps = wedges.isotropic_angles / _PARTS
     # Greater contrasts change nothing but the rounding.
     weights = np.maximum(wedges.conductances / wedges.conductances.max(), 1e-8)
     stiffness, mass = np.zeros((2, inner.max() + 1, inner.max() + 1))

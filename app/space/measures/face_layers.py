@@ -72,12 +72,12 @@ class FaceLayers:
         self._least_thin_symbol = least(elements.comm, symbols / medium.capacity[:, None])
 
     def missed(self, instant: Times, symbol: float, values: Array, differences: Array) -> Missed | None:
-        """The unresolved layers, for the derivative's `symbol` at 1/age; None on all ranks if none is thin."""
+        """The unresolved layers, for the `symbol` at 1 / their age. None on all ranks if none can be thin."""
         if symbol <= self._least_thin_symbol:
             return None
         faces, outflow = self._faces, self._outflow
-        uptake = 4 * faces.diffusion * self._medium.uptake(symbol)[:, None]
-        steepness = (outflow + np.sqrt(outflow**2 + uptake)) / (2 * faces.diffusion)
+        absorption = 4 * faces.diffusion * self._medium.absorption(symbol)[:, None]
+        steepness = (outflow + np.sqrt(outflow**2 + absorption)) / (2 * faces.diffusion)
         is_thin = steepness * faces.depths > self._ratio
         traces = np.tensordot(values, self._traces, 1)
         fluxes = np.einsum("cjs,csj->cs", traces[:, 1:], faces.conormals)

@@ -11,7 +11,7 @@ from app.space.fine_data.peaks import BALL, Peaks, find_peaks, least_radii
 from app.space.measures.medium import Medium, Missed, thin_ratio
 
 # Depending on where the peak lies in its cell, the degrees differ by up to this much less than expected.
-_LUCK = 2.0
+_ALLOWANCE = 2.0
 # Below this ratio of radius to decay, the formulas for a ball lose their digits.
 _TINY_BALL = 1e-4
 
@@ -43,7 +43,7 @@ class HiddenPeaks:
         sizes = self._medium.sizes[cells]
         low, high = (least_radii(self._elements, each)[cells] for each in (degree, degree + 1))
         true, seen, better = (self._response(peaks, radii, latest) for radii in (peaks.radii, low, high))
-        magnified = _LUCK * np.abs(differences[cells]).max(axis=1) * (true - seen) / (better - seen)
+        magnified = _ALLOWANCE * np.abs(differences[cells]).max(axis=1) * (true - seen) / (better - seen)
         # The difference may have other causes, so the data's own size sets a limit.
         factors = np.where(np.isnan(self._factors), oldest * self._medium.capacity[cells], self._factors)
         strengths = peaks.heights * factors
@@ -58,7 +58,7 @@ class HiddenPeaks:
         return missed.take(is_hidden)
 
     def _decays(self, peaks: Peaks, symbol: float) -> Array:
-        return np.sqrt(self._diffusion / self._medium.uptake(symbol)[peaks.cells])
+        return np.sqrt(self._diffusion / self._medium.absorption(symbol)[peaks.cells])
 
     def _response(self, peaks: Peaks, radii: Array, symbol: float) -> Array:
         """u at the centre of each peak, for a source of height 1 whose total is spread out to `radii`."""
@@ -66,7 +66,7 @@ class HiddenPeaks:
         in_a_disc = np.where(z < _TINY_BALL, z**2 / 2 * (special.k0(z) + 0.5), 1 - z * special.k1(z))
         shares = np.choose(peaks.directions - 1, [-np.expm1(-z), in_a_disc, special.gammainc(2, z)])
         dilution = (peaks.radii / radii) ** peaks.directions
-        return dilution * shares / self._medium.uptake(symbol)[peaks.cells]
+        return dilution * shares / self._medium.absorption(symbol)[peaks.cells]
 
 
 def _source_factor(operators: Operators, field: Field, alpha: float, final_time: float) -> float:

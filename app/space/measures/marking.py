@@ -131,7 +131,7 @@ class Marker:
         steepness = (degree + 1) ** 2 / medium.sizes
         stiffness = np.trace(medium.diffusion, axis1=1, axis2=2) / size * steepness**2
         stiffness += np.linalg.norm(medium.advection, axis=1) * steepness
-        weights = [(stiffness + medium.uptake(s)) * self._roughness(rows) for s, rows in duals.items()]
+        weights = [(stiffness + medium.absorption(s)) * self._roughness(rows) for s, rows in duals.items()]
         by_goal, comm = (self._now + self._past) * volumes * np.max(weights, axis=0), self._elements.comm
         by_goal /= np.maximum(summed(comm, by_goal.sum(axis=1)), 1e-300)[:, None]
         errors = (shares[:, None] ** 2 * by_goal).max(axis=0)

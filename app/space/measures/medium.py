@@ -18,7 +18,7 @@ class Medium(NamedTuple):
     reaction: Array  # 0 where it is negative
     capacity: Array
 
-    def uptake(self, symbol: float) -> Array:
+    def absorption(self, symbol: float) -> Array:
         """reaction + capacity * symbol in each cell: the equation's zero-order term in the Laplace domain."""
         return self.reaction + self.capacity * symbol
 

@@ -43,7 +43,7 @@ class Observables:
         ]
         self.has_inflows = bool(self._inflows)
         totals |= amounts.means_and_amounts
-        self.total_names, self.initial_totals = list(totals), amounts.at_first
+        self.total_names, self.initial_totals = list(totals), amounts.initial_totals
         self.volume = float(summed(elements.comm, totals["integral"].sum(keepdims=True))[0])
         untagged = np.setdiff1d(domain.exterior, np.concatenate([elements.cells[:0], *tags.values()]))
         if is_mobile and elements.comm.allreduce(len(untagged)):

@@ -97,7 +97,7 @@ class ThinLayers:
         self.missed = missed.take(np.unique([missed.cells, missed.sides], axis=1, return_index=True)[1])
 
     def _cell_per_decay(self, errors: Array) -> Array:
-        """Cell size / decay length at which layers of heights `errors` are interpolated within the tolerance."""
+        """Cell size / decay length at which layers as high as `errors` are interpolated to the tolerance."""
         degree = self._elements.degree
         constant = _MARGIN / (4**degree * math.factorial(degree + 1))
         return np.minimum((self._tolerance / (constant * errors)) ** (1 / (degree + 1)), degree)

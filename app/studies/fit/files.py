@@ -15,23 +15,23 @@ from app.results.exports import write_csv, write_json
 from app.results.folder import write_atomically
 from app.results.report.charts import Chart, Line, chart, is_crowded
 from app.results.report.equation import equation_in_symbols
-from app.results.report.html import Page, Picture, Table, listed, write_page
+from app.results.report.html import Page, Picture, Table, key_table, write_page
 from app.studies.fit.findings import Summary, fit_verdict, rounded
+from app.studies.fit.inverse import InverseProblem
 from app.studies.fit.measurements import Measurements
 from app.studies.fit.misfit import Evaluation
-from app.studies.fit.statement import Statement
 
 # Times that span this factor get a log axis if the residuals are logarithms.
 _WIDE = 20.0
 
 
 def write_fit(
-    statement: Statement, best: Evaluation, problem: Problem, summary: Summary, folder: Path
+    inverse: InverseProblem, best: Evaluation, problem: Problem, summary: Summary, folder: Path
 ) -> None:
     """Writes all files of a finished fit. fit.json comes last, so that its status vouches for the others."""
     from app.results.report.plots import as_png, charts_figure
 
-    tables = list(zip(statement.tables, best.modelled, strict=True))
+    tables = list(zip(inverse.tables, best.modelled, strict=True))
     rows = [
         [number, *row]
         for number, (table, model) in enumerate(tables, 1)
@@ -88,8 +88,8 @@ def _page(problem: Problem, summary: Summary, charts: list[Chart]) -> Page:
     case = resolved_case(problem)
     details: list[Table | Picture] = [
         Table("Correlations", correlations, ("", *names)),
-        listed("The best case", case),
-        listed("Cost", {key: summary[key] for key in ("solves", "points", "seconds")}),
+        key_table("The best case", case),
+        key_table("Cost", {key: summary[key] for key in ("solves", "points", "seconds")}),
     ]
     title, verdict = f"{problem.name or 'subdiffx'}: fit", [fit_verdict(summary)[0], second]
     remarks = [f"Warning: {warning}" for warning in summary["warnings"]]

@@ -9,10 +9,10 @@ import numpy as np
 from scipy import special
 
 from app.problem.times import Array
+from app.studies.fit.inverse import InverseProblem
 from app.studies.fit.noise import Noise
 from app.studies.fit.search import Outcome
-from app.studies.fit.statement import Statement
-from app.studies.fit.uncertainty import Uncertainty, serial_correlation, uncertainty, unevenness
+from app.studies.fit.uncertainty import Uncertainty, heteroscedasticity, serial_correlation, uncertainty
 from app.studies.fit.unknowns import Flags
 
 FORMAT = 1
@@ -30,13 +30,13 @@ def unfinished(status: str, message: str | None, points: int, solves: int) -> Su
     return summary | {"correlation": None, "rms": None, "points": points, "solves": solves, "seconds": 0.0}
 
 
-def summarise_fit(statement: Statement, noise: Noise, outcome: Outcome, solves: int) -> Summary:
+def summarise_fit(inverse: InverseProblem, noise: Noise, outcome: Outcome, solves: int) -> Summary:
     """The contents of fit.json: values, standard errors, Student's t intervals, status and warnings."""
-    best, unknowns = outcome.best, statement.unknowns
+    best, unknowns = outcome.best, inverse.unknowns
     assert best.jacobian is not None
-    levels, warnings = _levels(statement, noise, best.residuals)
+    levels, warnings = _levels(inverse, noise, best.residuals)
     known = uncertainty(best.jacobian / levels[:, None])
-    has_sigmas = all(table.spec.sigma for table in statement.tables)
+    has_sigmas = all(table.spec.sigma for table in inverse.tables)
     freedom = np.inf if has_sigmas else len(levels) - len(unknowns)
     reach, parameters = special.stdtrit(freedom, (1 + _CONFIDENCE) / 2), dict[str, Any]()
     for one, z, error in zip(unknowns.each, best.point.tolist(), known.errors.tolist(), strict=True):
@@ -54,9 +54,9 @@ def summarise_fit(statement: Statement, noise: Noise, outcome: Outcome, solves: 
             f"the fit has not converged, and may be {outcome.left:.2g} standard errors from the best; "
             "start nearer to it, narrow the ranges, or vary fewer parameters"
         )
-    elif known.is_idle.all():
+    elif known.is_insensitive.all():
         message = "the model depends on no parameter near the best point found; check it with a plain run"
-    warnings += [*_on_parameters(statement, known), *_on_residuals(statement, noise, best.residuals)]
+    warnings += [*_on_parameters(inverse, known), *_on_residuals(inverse, noise, best.residuals)]
     return unfinished("failed" if message else "ok", message, len(levels), solves) | {
         "warnings": warnings,
         "parameters": parameters,
@@ -65,11 +65,11 @@ def summarise_fit(statement: Statement, noise: Noise, outcome: Outcome, solves: 
     }
 
 
-def _levels(statement: Statement, noise: Noise, residuals: Array) -> tuple[Array, list[str]]:
+def _levels(inverse: InverseProblem, noise: Noise, residuals: Array) -> tuple[Array, list[str]]:
     """The noise level of each residual, and warnings. A sigma that fails a chi-squared test is raised."""
     levels, warnings = noise.levels.copy(), []
-    for index, (table, scatter) in enumerate(zip(statement.tables, noise.scatter(residuals), strict=True)):
-        freedom = len(table.times) * (1 - len(statement.unknowns) / len(residuals))
+    for index, (table, scatter) in enumerate(zip(inverse.tables, noise.scatter(residuals), strict=True)):
+        freedom = len(table.times) * (1 - len(inverse.unknowns) / len(residuals))
         if table.spec.sigma and freedom and special.chdtrc(freedom, freedom * scatter**2) < _UNLIKELY:
             levels[noise.table_of == index] = scatter
             warnings.append(
@@ -79,12 +79,13 @@ def _levels(statement: Statement, noise: Noise, residuals: Array) -> tuple[Array
     return levels, warnings
 
 
-def _on_parameters(statement: Statement, known: Uncertainty) -> Iterator[str]:
+def _on_parameters(inverse: InverseProblem, known: Uncertainty) -> Iterator[str]:
     def names(chosen: Flags) -> str:
-        return " and ".join(one.name for one in compress(statement.unknowns.each, chosen))
+        return " and ".join(one.name for one in compress(inverse.unknowns.each, chosen))
 
-    if known.is_idle.any():
-        yield f"The data say nothing about {names(known.is_idle)}: the model hardly depends on it there."
+    if known.is_insensitive.any():
+        which = names(known.is_insensitive)
+        yield f"The data say nothing about {which}: the model hardly depends on it there."
     is_correlated = np.abs(known.correlation) > _ENTANGLED
     is_entangled = is_correlated.sum(axis=1) > 1
     if known.is_confounded.any():
@@ -98,8 +99,8 @@ def _on_parameters(statement: Statement, known: Uncertainty) -> Iterator[str]:
         )
 
 
-def _on_residuals(statement: Statement, noise: Noise, residuals: Array) -> Iterator[str]:
-    for index, table in enumerate(statement.tables):
+def _on_residuals(inverse: InverseProblem, noise: Noise, residuals: Array) -> Iterator[str]:
+    for index, table in enumerate(inverse.tables):
         rows = noise.table_of == index
         own = residuals[rows]
         if noise.is_below_resolution(residuals)[index]:
@@ -113,7 +114,7 @@ def _on_residuals(statement: Statement, noise: Noise, residuals: Array) -> Itera
                 "model misses something or the noise drifts. The standard errors assume neither, and may be "
                 f"{math.sqrt((1 + found) / (1 - found)):.2g} times too small, or more."
             )
-        elif (ratio := unevenness(table.values, own)) > 1:
+        elif (ratio := heteroscedasticity(table.values, own)) > 1:
             yield (
                 f"{table.key}: the noise is {ratio:.2g} times larger at one end of the values, "
                 "which the standard errors do not allow for. Give a sigma column, or change residual."

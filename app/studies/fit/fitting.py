@@ -23,10 +23,10 @@ from app.runs.resuming import require_resumable
 from app.runs.solve import communicator, solve
 from app.studies.fit import files
 from app.studies.fit.findings import Summary, fit_verdict, summarise_fit, unfinished
+from app.studies.fit.inverse import InverseProblem
 from app.studies.fit.misfit import Evaluation, Misfit
 from app.studies.fit.noise import Noise
 from app.studies.fit.search import Outcome, Search
-from app.studies.fit.statement import Statement
 
 _CHECKPOINT = "checkpoint.json"
 # In standard errors: what a fixed mesh may move the fit by, without a warning.
@@ -102,22 +102,22 @@ def fit(
     workers, solvers = (comm, MPI.COMM_SELF) if problem.case.mesh.domain is None else (MPI.COMM_SELF, comm)
     with ExitStack() as lock, one_thread_per_rank():
         with together(workers):
-            statement = Statement(problem, solvers)
-        start, solves = statement.unknowns.start, 0
+            inverse = InverseProblem(problem, solvers)
+        start, solves = inverse.unknowns.start, 0
         if folder:
-            start, solves = on_root(comm, lambda: _begin(statement, folder, lock, resume, force))
+            start, solves = on_root(comm, lambda: _begin(inverse, folder, lock, resume, force))
         with Interrupts() as interrupts:
-            misfit, noise = Misfit(statement, workers, solvers, interrupts), Noise(statement)
+            misfit, noise = Misfit(inverse, workers, solvers, interrupts), Noise(inverse)
             misfit.solves = solves
 
             def announce(best: Evaluation) -> None:
                 if folder:
                     point = best.point.tolist()
-                    state = {"digest": statement.digest, "point": point, "solves": misfit.solves}
+                    state = {"digest": inverse.digest, "point": point, "solves": misfit.solves}
                     on_root(comm, lambda: write_json(folder / _CHECKPOINT, state))
                 if progress:
                     rms = float(np.sqrt(np.mean(best.residuals**2)))
-                    progress(FitProgress(misfit.solves, rms, statement.unknowns.by_name(best.point)))
+                    progress(FitProgress(misfit.solves, rms, inverse.unknowns.by_name(best.point)))
 
             search = Search(misfit, noise, announce)
             try:
@@ -130,16 +130,16 @@ def fit(
                     on_root(comm, lambda: write_json(folder / "fit.json", summary))
                 raise
             of_mesh = _mesh_warnings(misfit, search, noise, outcome)
-        summary = summarise_fit(statement, noise, outcome, misfit.solves)
+        summary = summarise_fit(inverse, noise, outcome, misfit.solves)
         summary["warnings"] += of_mesh
         if summary["message"] and misfit.latest_refusal:
             summary["message"] += f" (some trials were refused: {misfit.latest_refusal})"
-        best = _best_problem(statement, noise, outcome.best)
+        best = _best_problem(inverse, noise, outcome.best)
         if folder:
             summary["warnings"] += _run_warnings(best, folder / "best", comm)
         summary["seconds"] = comm.bcast(time.perf_counter() - started)
         if folder:
-            on_root(comm, lambda: files.write_fit(statement, outcome.best, best, summary, folder))
+            on_root(comm, lambda: files.write_fit(inverse, outcome.best, best, summary, folder))
     if summary["status"] != "ok":
         failure = ToleranceError(summary["message"])
         failure.fit = Fit(summary, best, folder)
@@ -148,17 +148,17 @@ def fit(
 
 
 def _begin(
-    statement: Statement, folder: Path, lock: ExitStack, resume: bool, force: bool
+    inverse: InverseProblem, folder: Path, lock: ExitStack, resume: bool, force: bool
 ) -> tuple[Array, int]:
     """Claims and clears the folder. Returns the start and the solves so far, resumed if asked for."""
     claim(folder, lock, may_exist=resume or force)
-    start, solves, stored = statement.unknowns.start, 0, None
+    start, solves, stored = inverse.unknowns.start, 0, None
     with suppress(OSError, ValueError, KeyError, TypeError):
         state = json.loads((folder / _CHECKPOINT).read_bytes())
         point = np.array(state["point"], dtype=float).reshape(start.shape)
         stored = state["digest"], point, int(state["solves"])
     if resume and stored:
-        if stored[0] != statement.digest:
+        if stored[0] != inverse.digest:
             raise InputError(
                 "--resume: the case or its data changed since the stored fit; use --force or another --out"
             )
@@ -166,14 +166,14 @@ def _begin(
     if (folder / "summary.json").exists():
         raise InputError(f"{folder} holds the results of a run, not of a fit; choose another --out")
     remove(folder, FIT_EXPORTS if resume else (*FIT_EXPORTS, _CHECKPOINT))
-    rows = sum(len(table.times) for table in statement.tables)
+    rows = sum(len(table.times) for table in inverse.tables)
     write_json(folder / "fit.json", unfinished("interrupted", None, rows, solves))
     return start, solves
 
 
 def _mesh_warnings(misfit: Misfit, search: Search, noise: Noise, outcome: Outcome) -> list[str]:
     """A warning if another element degree moves the fit by over half a standard error. Fixed meshes only."""
-    problem, best = misfit.statement.problem, outcome.best
+    problem, best = misfit.inverse.problem, outcome.best
     spec, unknowns = problem.case.mesh, max(solved.unknowns for solved in best.solved)
     if problem.adaptation or not space_check.is_wanted(problem, unknowns):
         return []
@@ -191,9 +191,9 @@ def _mesh_warnings(misfit: Misfit, search: Search, noise: Noise, outcome: Outcom
     ]
 
 
-def _best_problem(statement: Statement, noise: Noise, best: Evaluation) -> Problem:
+def _best_problem(inverse: InverseProblem, noise: Noise, best: Evaluation) -> Problem:
     """The problem with the best values, and the fit's own tolerance unless the case states an accuracy."""
-    problem, solver = statement.at(best.point), statement.problem.case.solver
+    problem, solver = inverse.at(best.point), inverse.problem.case.solver
     if solver.tolerance or solver.relative_tolerance or solver.norm != "max":
         return problem
     keys = {"solver.tolerance": float(f"{min(noise.tolerances(best)):.2g}")}

@@ -15,9 +15,9 @@ from app.problem.columns import is_value_of_u
 from app.problem.formula.tree import Node
 from app.problem.times import Array
 from app.runs.interrupts import Interrupts
+from app.studies.fit.inverse import InverseProblem
 from app.studies.fit.measurements import Columns, results_in
 from app.studies.fit.simulator import Simulator, Solved
-from app.studies.fit.statement import Statement
 
 # On the unknowns' scales: within this distance, the steps and the mesh of one point serve another.
 _NEAR, _NEAR_FOR_DERIVATIVES = 0.7, 1.5
@@ -52,10 +52,10 @@ class Misfit:
     The solves are dealt out to the ranks of `workers`, and each is done on the communicator `comm`.
     """
 
-    def __init__(self, statement: Statement, workers: Comm, comm: Comm, interrupts: Interrupts) -> None:
-        self.statement, self._workers, self._interrupts = statement, workers, interrupts
+    def __init__(self, inverse: InverseProblem, workers: Comm, comm: Comm, interrupts: Interrupts) -> None:
+        self.inverse, self._workers, self._interrupts = inverse, workers, interrupts
         self._everyone = comm if comm.size > 1 else workers
-        self._simulators = [Simulator(experiment, comm) for experiment in statement.experiments]
+        self._simulators = [Simulator(experiment, comm) for experiment in inverse.experiments]
         self.solves = 0
         self.latest_refusal = ""
 
@@ -63,20 +63,20 @@ class Misfit:
         self,
         point: Array,
         tolerances: Sequence[float] | None,
-        like: Evaluation | None,
+        base: Evaluation | None,
         ahead: Differences | None = None,
         overrides: dict[str, Any] | None = None,
     ) -> Evaluation:
-        """Solves each experiment at `point` to its tolerance, on the mesh of `like` if that still suits.
+        """Solves each experiment at `point` to its tolerance, on the mesh of `base` if that still suits.
 
-        Spare ranks take the Jacobian by the scheme `ahead`, on the steps of `like`. A failed solve raises.
+        Spare ranks take the Jacobian by the scheme `ahead`, on the steps of `base`. A failed solve raises.
         """
-        tasks = self._solves(point, tolerances, like, overrides or {})
-        is_near = like and self._is_near(point, like.point, _NEAR_FOR_DERIVATIVES)
+        tasks = self._solve_tasks(point, tolerances, base, overrides or {})
+        is_near = base and self._is_near(point, base.point, _NEAR_FOR_DERIVATIVES)
         stencil = self._stencil(point, ahead) if ahead and is_near and self._workers.size > len(tasks) else []
         # At first, spare ranks solve too. That builds the mesh and the basis that they will need.
         spare = list(islice(cycle(tasks), len(tasks), self._workers.size))
-        outcomes = self._shared_out(tasks + (self._follows(stencil, like) if like else spare))
+        outcomes = self._run_tasks(tasks + (self._frozen_tasks(stencil, base) if base else spare))
         try:
             evaluation = self._evaluation(point, outcomes[: len(tasks)])
         except (InputError, ToleranceError) as refusal:
@@ -87,10 +87,10 @@ class Misfit:
         except (InputError, ToleranceError):
             return evaluation
 
-    def scan(self, points: Array, like: Evaluation | None) -> list[Evaluation]:
+    def scan(self, points: Array, base: Evaluation | None) -> list[Evaluation]:
         """Evaluates many points (rows) at a loose tolerance, leaving out those where the solver fails."""
         found = []
-        outcomes = self._shared_out([task for at in points for task in self._solves(at, None, like, {})])
+        outcomes = self._run_tasks([task for at in points for task in self._solve_tasks(at, None, base, {})])
         for point, own in zip(points, batched(outcomes, len(self._simulators)), strict=True):
             with suppress(InputError, ToleranceError):
                 found.append(self._evaluation(point, own))
@@ -102,27 +102,27 @@ class Misfit:
         for attempt in (differences, Differences(-differences.increments, False)):
             stencil = self._stencil(evaluation.point, attempt)
             try:
-                outcomes = self._shared_out(self._follows(stencil, evaluation))
+                outcomes = self._run_tasks(self._frozen_tasks(stencil, evaluation))
                 return self._with_jacobian(evaluation, stencil, outcomes)
             except (InputError, ToleranceError) as error:
                 refusal = error
-        values = self.statement.unknowns.by_name(evaluation.point)
+        values = self.inverse.unknowns.by_name(evaluation.point)
         raise ToleranceError(f"the model has no derivatives at {values}: {refusal}")
 
     def _is_near(self, point: Array, other: Array, most: float = _NEAR) -> bool:
-        return bool(np.abs(point - other)[self.statement.needs_solve].max(initial=0) <= most)
+        return bool(np.abs(point - other)[self.inverse.needs_solve].max(initial=0) <= most)
 
-    def _solves(
+    def _solve_tasks(
         self,
         point: Array,
         tolerances: Sequence[float] | None,
-        like: Evaluation | None,
+        base: Evaluation | None,
         overrides: dict[str, Any],
     ) -> list[Callable[[], Any]]:
         def solve(index: int) -> Solved:
-            problem = self.statement.at(point, self.statement.experiments[index]).replace(overrides)
+            problem = self.inverse.at(point, self.inverse.experiments[index]).replace(overrides)
             tolerance = tolerances[index] if tolerances else None
-            earlier = like.solved[index] if like else None
+            earlier = base.solved[index] if base else None
             mesh = earlier.mesh if earlier else None
             is_fine = mesh and mesh.tolerance < _MUCH_TIGHTER * (tolerance or np.inf)
             fits = mesh and is_fine and self._is_near(point, mesh.point)
@@ -132,31 +132,31 @@ class Misfit:
 
     def _stencil(self, point: Array, differences: Differences) -> list[tuple[Array, Array]]:
         """For each unknown, the two points of its difference quotient. Both lie within the ranges."""
-        low, high, pairs = self.statement.unknowns.low, self.statement.unknowns.high, []
+        low, high, pairs = self.inverse.unknowns.low, self.inverse.unknowns.high, []
         most = (high - low) / 4
         for step in np.diag(np.sign(differences.increments) * np.minimum(abs(differences.increments), most)):
             sides = [end for end in (point + step, point - step) if ((low <= end) & (end <= high)).all()]
             pairs.append((sides[0], sides[-1] if differences.is_central and len(sides) == 2 else point))
         return pairs
 
-    def _distinct(self, stencil: list[tuple[Array, Array]]) -> list[bytes]:
-        pairs = [pair for pair, is_due in zip(stencil, self.statement.needs_solve, strict=False) if is_due]
+    def _points_to_solve(self, stencil: list[tuple[Array, Array]]) -> list[bytes]:
+        pairs = [pair for pair, is_due in zip(stencil, self.inverse.needs_solve, strict=False) if is_due]
         return list(dict.fromkeys(point.tobytes() for pair in pairs for point in pair[::-1]))
 
-    def _follows(self, stencil: list[tuple[Array, Array]], like: Evaluation) -> list[Callable[[], Any]]:
-        def follow(point: Array, index: int) -> Columns:
-            problem = self.statement.at(point, self.statement.experiments[index])
-            return self._simulators[index].follow(problem, like.solved[index])
+    def _frozen_tasks(self, stencil: list[tuple[Array, Array]], base: Evaluation) -> list[Callable[[], Any]]:
+        def solve(point: Array, index: int) -> Columns:
+            problem = self.inverse.at(point, self.inverse.experiments[index])
+            return self._simulators[index].solve_frozen(problem, base.solved[index])
 
-        points = map(np.frombuffer, self._distinct(stencil))
-        return [partial(follow, point, index) for point in points for index in range(len(self._simulators))]
+        points = map(np.frombuffer, self._points_to_solve(stencil))
+        return [partial(solve, point, index) for point in points for index in range(len(self._simulators))]
 
     def _with_jacobian(
         self, evaluation: Evaluation, stencil: list[tuple[Array, Array]], outcomes: list[Any]
     ) -> Evaluation:
         count, own = len(self._simulators), [one.columns for one in evaluation.solved]
-        batches = map(_unless_refused, batched(outcomes, count))
-        followed = dict(zip(self._distinct(stencil), batches, strict=True))
+        batches = map(_raise_if_failed, batched(outcomes, count))
+        followed = dict(zip(self._points_to_solve(stencil), batches, strict=True))
 
         def residuals(point: Array, is_due: bool) -> Array:
             results = followed[point.tobytes()] if is_due else own
@@ -164,12 +164,12 @@ class Misfit:
 
         columns = [
             (residuals(first, is_due) - residuals(second, is_due)) / (first - second).sum()
-            for (first, second), is_due in zip(stencil, self.statement.needs_solve, strict=True)
+            for (first, second), is_due in zip(stencil, self.inverse.needs_solve, strict=True)
         ]
         return replace(evaluation, jacobian=np.column_stack(columns))
 
     def _evaluation(self, point: Array, outcomes: Sequence[Any]) -> Evaluation:
-        solved: list[Solved] = _unless_refused(outcomes)
+        solved: list[Solved] = _raise_if_failed(outcomes)
         columns = [one.columns for one in solved]
         formulas = self._formulas(point)
         modelled = self._modelled(formulas, columns)
@@ -179,7 +179,7 @@ class Misfit:
             for name, values in one.columns.items():
                 # Probes and means share the error of u, and other totals share its relative error.
                 size, nudged = one.size or 1.0, list(columns)
-                nudge, is_of_u = 1e-9 * size, is_value_of_u(name, self.statement.problem.names)
+                nudge, is_of_u = 1e-9 * size, is_value_of_u(name, self.inverse.problem.names)
                 factor = 1.0 if is_of_u else np.abs(values).max() / size
                 nudged[index] = one.columns | {name: values + factor * nudge}
                 gains[index] += np.abs(self._residuals(self._modelled(formulas, nudged)) - residuals) / nudge
@@ -187,12 +187,12 @@ class Misfit:
 
     def _formulas(self, point: Array) -> dict[str, Node]:
         """The parsed model of each table, by the table's key, with the parameter values of `point`."""
-        problems = [(one, self.statement.at(point, one)) for one in self.statement.experiments]
+        problems = [(one, self.inverse.at(point, one)) for one in self.inverse.experiments]
         return {table.key: table.formula(own, one.names) for one, own in problems for table in one.tables}
 
     def _modelled(self, formulas: dict[str, Node], columns: Sequence[Columns]) -> list[Array]:
         by_key = {}
-        for experiment, own in zip(self.statement.experiments, columns, strict=True):
+        for experiment, own in zip(self.inverse.experiments, columns, strict=True):
             for table in experiment.tables:
                 rows = np.searchsorted(experiment.times, table.times)
                 formula = formulas[table.key]
@@ -200,13 +200,13 @@ class Misfit:
                 by_key[table.key] = table.modelled(formula, results)
                 for time in table.times[~np.isfinite(by_key[table.key])][:1]:
                     raise ToleranceError(f"{table.key}.model is undefined at t = {time:g}")
-        return [by_key[table.key] for table in self.statement.tables]
+        return [by_key[table.key] for table in self.inverse.tables]
 
     def _residuals(self, modelled: list[Array]) -> Array:
-        tables = zip(self.statement.tables, modelled, strict=True)
+        tables = zip(self.inverse.tables, modelled, strict=True)
         return np.concatenate([table.residuals(values) for table, values in tables])
 
-    def _shared_out(self, tasks: list[Callable[[], Any]]) -> list[Any]:
+    def _run_tasks(self, tasks: list[Callable[[], Any]]) -> list[Any]:
         """Runs the tasks, dealt out over the ranks. All ranks get each task's result or error."""
         workers, mine = self._workers, dict[int, Any]()
         for index in range(workers.rank, len(tasks), workers.size):
@@ -230,7 +230,7 @@ class Misfit:
         return [outcomes[index] for index in range(len(tasks))]
 
 
-def _unless_refused(outcomes: Sequence[Any]) -> list[Any]:
+def _raise_if_failed(outcomes: Sequence[Any]) -> list[Any]:
     for outcome in outcomes:
         if isinstance(outcome, Exception):
             raise outcome

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from app.problem.times import Array
+from app.studies.fit.inverse import InverseProblem
 from app.studies.fit.misfit import Evaluation
-from app.studies.fit.statement import Statement
 
 # The solver's error may move the fit by this share of a standard error, if it is as large as its bound and
 # has the worst shape there is.
@@ -20,13 +20,13 @@ _LEAST_NOISE, _LEAST_WITH_ADAPTING = 1e-5, 1e-4
 class Noise:
     """The noise of the data: `levels` has each residual's standard deviation, given (1) or estimated."""
 
-    def __init__(self, statement: Statement) -> None:
-        tables = statement.tables
+    def __init__(self, inverse: InverseProblem) -> None:
+        tables = inverse.tables
         self.table_of = np.repeat(np.arange(len(tables)), [len(table.times) for table in tables])
         self._is_given = np.array([bool(table.spec.sigma) for table in tables])
         self._counts, sizes = np.bincount(self.table_of), np.array([table.variation for table in tables])
-        self._free_share = max(1 - len(statement.unknowns) / len(self.table_of), 1e-9)
-        self._least = sizes * (_LEAST_WITH_ADAPTING if statement.problem.adaptation else _LEAST_NOISE)
+        self._free_share = max(1 - len(inverse.unknowns) / len(self.table_of), 1e-9)
+        self._least = sizes * (_LEAST_WITH_ADAPTING if inverse.problem.adaptation else _LEAST_NOISE)
         self.levels: Array = np.where(self._is_given, 1.0, sizes)[self.table_of]
 
     def scatter(self, residuals: Array) -> Array:
@@ -37,7 +37,7 @@ class Noise:
         """For each table, whether its estimated noise is below the least that the solver can resolve."""
         return ~self._is_given & (self.scatter(residuals) < self._least)
 
-    def learn(self, residuals: Array) -> None:
+    def update(self, residuals: Array) -> None:
         """Updates `levels` from the residuals' scatter, for the tables that give no sigma."""
         estimated = np.maximum(self.scatter(residuals), self._least)
         self.levels = np.where(self._is_given, 1.0, estimated)[self.table_of]

@@ -42,7 +42,7 @@ class Outcome(NamedTuple):
         return self.left <= _CONVERGED
 
 
-class _Arrived(Exception):
+class _StopDescent(Exception):
     """Raised to end SciPy's least_squares, whose own tests cannot tell the solver's error from progress."""
 
 
@@ -51,20 +51,20 @@ class Search:
 
     def __init__(self, misfit: Misfit, noise: Noise, announce: Callable[[Evaluation], None]) -> None:
         self._misfit, self._noise, self._announce = misfit, noise, announce
-        self._unknowns, self._tables = misfit.statement.unknowns, misfit.statement.tables
+        self._unknowns, self._tables = misfit.inverse.unknowns, misfit.inverse.tables
         self._increments = np.full(len(self._unknowns), _FIRST_INCREMENT)
         self._best: Evaluation | None = None
 
     def run(self, start: Array) -> Outcome:
-        """Finds and confirms the minimum from `start`, with other starts too if the first result is doubtful."""
+        """Finds and confirms the minimum from `start`, with more starts if the first result is doubtful."""
         best = None
         try:
             best = self._descended(self._misfit.evaluate(start, None, None))
         except ToleranceError as refusal:
-            if not (best := self._from_elsewhere(None)):
+            if not (best := self._multistart(None)):
                 raise ToleranceError(f"the solver refuses the start and other points: {refusal}") from None
         else:
-            best = self._from_elsewhere(best) if self._is_doubtful(best) else best
+            best = self._multistart(best) if self._is_doubtful(best) else best
         assert best
         for _ in range(_MOST_ROUNDS):
             if (outcome := self._confirmed(best)).has_converged:
@@ -121,18 +121,18 @@ class Search:
             if self._best is None or self._cost(current) < self._cost(self._best):
                 self._best = current
                 self._announce(current)
-            if self.step(current)[1] < _NEARLY_THERE and self._is_straight(current):
-                raise _Arrived
+            if self.step(current)[1] < _NEARLY_THERE and self._is_nearly_linear(current):
+                raise _StopDescent
             assert current.jacobian is not None
             return current.jacobian / noise.levels[:, None]
 
-        with suppress(_Arrived):
+        with suppress(_StopDescent):
             bounds = unknowns.low - origin, unknowns.high - origin
             start, most = np.clip(1.0, *bounds), _TRIALS_PER_UNKNOWN * len(unknowns)
             least_squares(residuals, start, jacobian, bounds, ftol=1e-6, xtol=1e-7, gtol=None, max_nfev=most)
         return current
 
-    def _is_straight(self, evaluation: Evaluation) -> bool:
+    def _is_nearly_linear(self, evaluation: Evaluation) -> bool:
         """Whether the next Gauss-Newton step is short enough for the linearised model to be trusted."""
         step, length = self.step(evaluation)
         is_short = np.abs(step).max() < 0.1 and length**2 < 0.1 * len(evaluation.residuals)
@@ -148,7 +148,7 @@ class Search:
                 return True
         return False
 
-    def _from_elsewhere(self, best: Evaluation | None) -> Evaluation | None:
+    def _multistart(self, best: Evaluation | None) -> Evaluation | None:
         """Descends from the best Halton points in the ranges. Returns the best result, `best` included."""
         from scipy.stats import qmc  # which takes most of a second
 
@@ -168,7 +168,7 @@ class Search:
         is_central = is_small or uncertainty(self._weighted_jacobian(current)).condition > _WELL_CONDITIONED
         outcome = None
         for _ in range(_MOST_CONFIRMATIONS):
-            self._noise.learn(current.residuals)
+            self._noise.update(current.residuals)
             step, length = self.step(current)
             tolerances = self._noise.tolerances(current, _TIGHTER_IF_SMALL if is_small else _TIGHTER)
             self._increments = np.minimum(self._increments, _FIRST_INCREMENT if is_small else np.inf)
@@ -185,7 +185,7 @@ class Search:
             if keeps_jacobian:
                 tight = replace(tight, jacobian=current.jacobian)
             current = self._differentiated(tight, is_central)
-            self._noise.learn(current.residuals)
+            self._noise.update(current.residuals)
             left = self.step(current)[1]
             if outcome and left >= outcome.left:
                 break
@@ -193,6 +193,6 @@ class Search:
             if left <= (_POLISHED if is_small else _CONVERGED) or left > 2 * max(length, _NEARLY_THERE):
                 break
         assert outcome
-        self._noise.learn(outcome.best.residuals)
+        self._noise.update(outcome.best.residuals)
         self._announce(outcome.best)
         return outcome

@@ -15,7 +15,7 @@ from app.runs.frozen import FrozenSteps, solve_frozen
 from app.runs.solve import run
 from app.space.discretisation import Reuse
 from app.space.solvers.basis import SharedBasis
-from app.studies.fit.statement import Experiment
+from app.studies.fit.inverse import Experiment
 
 # Of the solution, while the noise is not yet known.
 _FIRST_TOLERANCE = 1e-3
@@ -62,20 +62,20 @@ class Simulator:
         self._basis, self._kept = SharedBasis(), {_label(problem, None): elements}
 
     def solve(
-        self, problem: Problem, point: Array, tolerance: float | None, like: Solved | None, adapts: bool
+        self, problem: Problem, point: Array, tolerance: float | None, base: Solved | None, adapts: bool
     ) -> Solved:
-        """Solves with adaptive time steps. Reuses the adapted mesh of `like`, unless it `adapts` anew."""
+        """Solves with adaptive time steps. Reuses the adapted mesh of `base`, unless it `adapts` anew."""
         times = self._experiment.times
         keys = _lean(problem) | {"solver.tolerance": tolerance}
         keys["solver.relative_tolerance"] = None if tolerance else _FIRST_TOLERANCE
         chosen = np.unique(np.geomspace(1, len(times), _ADAPTED_TIMES).round()).astype(int)
         keys["output.times"] = times[chosen - 1]
-        if like:
-            most_steps = max(_MOST_GROWTH * len(like.steps.steps), _FEW_STEPS)
+        if base:
+            most_steps = max(_MOST_GROWTH * len(base.steps.steps), _FEW_STEPS)
             keys["solver.max_steps"] = min(most_steps, problem.case.solver.max_steps)
-        mesh = like.mesh if like else None
+        mesh = base.mesh if base else None
         if problem.adaptation and (adapts or not mesh):
-            most = max(_MOST_GROWTH * like.unknowns, _FEW_UNKNOWNS) if like else problem.max_unknowns
+            most = max(_MOST_GROWTH * base.unknowns, _FEW_UNKNOWNS) if base else problem.max_unknowns
             keys |= {"mesh.adapt": "probes", "mesh.max_unknowns": min(most, problem.max_unknowns)}
             problem = problem.replace(keys)
             record = self._run(problem, Reuse())
@@ -86,10 +86,10 @@ class Simulator:
         columns, steps = self._columns(record), FrozenSteps.of(problem, record)
         return Solved(columns, record.size, steps, mesh, record.summary["dofs"])
 
-    def follow(self, problem: Problem, like: Solved) -> dict[str, Array]:
-        """The probes and totals on the frozen steps and mesh of `like`, and so smooth in the parameters."""
+    def solve_frozen(self, problem: Problem, base: Solved) -> dict[str, Array]:
+        """The probes and totals on the frozen steps and mesh of `base`, and so smooth in the parameters."""
         problem = problem.replace(_lean(problem) | {"output.times": 1})
-        return self._columns(solve_frozen(problem, like.steps, self._comm, self._reuse(problem, like.mesh)))
+        return self._columns(solve_frozen(problem, base.steps, self._comm, self._reuse(problem, base.mesh)))
 
     def _run(self, problem: Problem, reuse: Reuse) -> Record:
         return run(problem, None, self._comm, False, False, None, reuse).record
@@ -133,7 +133,7 @@ def _label(problem: Problem, mesh: AdaptedMesh | None) -> str:
 
 
 def _lines(problem: Problem) -> Lines:
-    """For each axis of a built-in shape, the sorted positions of its ends and the planes that cells follow."""
+    """For each axis of a built-in shape, the positions of its ends and the planes that cells follow."""
     return [
         sorted({low, high, *(x for x in problem.planes(axis, low, high) if low < x < high)})
         for axis, (low, high) in enumerate(problem.case.mesh.sides)

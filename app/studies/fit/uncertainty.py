@@ -22,7 +22,7 @@ class Uncertainty(NamedTuple):
 
     errors: Array  # infinite where undetermined
     correlation: Array
-    is_idle: Flags  # the model hardly depends on it
+    is_insensitive: Flags  # the model hardly depends on it
     is_confounded: Flags  # only a combination with others is determined
     condition: float
 
@@ -30,21 +30,21 @@ class Uncertainty(NamedTuple):
 def uncertainty(jacobian: Array) -> Uncertainty:
     """The uncertainty from the covariance (J^T J)^-1, for a Jacobian J of residuals with variance 1."""
     lengths = np.linalg.norm(jacobian, axis=0)
-    is_idle = lengths < 1 / _VAST
-    # An idle unknown's column is mostly the error of the derivatives, and would blur the others.
-    scaled = np.where(is_idle, 0.0, jacobian / np.maximum(lengths, 1e-300))
+    is_insensitive = lengths < 1 / _VAST
+    # An insensitive unknown's column is mostly the error of the derivatives, and would blur the others.
+    scaled = np.where(is_insensitive, 0.0, jacobian / np.maximum(lengths, 1e-300))
     _, singular, directions = np.linalg.svd(scaled, full_matrices=False)
     is_kept = singular > _SINGULAR
     covariance = (directions[is_kept].T / singular[is_kept] ** 2) @ directions[is_kept]
     spreads = np.sqrt(np.maximum(covariance.diagonal(), 1e-300))
     errors = spreads / np.maximum(lengths, 1e-300)
-    is_lost = (np.linalg.norm(directions[~is_kept], axis=0) > _INVOLVED) | (errors > _VAST) | is_idle
+    is_lost = (np.linalg.norm(directions[~is_kept], axis=0) > _INVOLVED) | (errors > _VAST) | is_insensitive
     # With the lost combinations at the limit of what can be seen, their members show as fully correlated.
     whole = (directions.T / np.maximum(singular, 1e-3 * _SINGULAR) ** 2) @ directions
     correlation = whole / np.sqrt(np.outer(whole.diagonal(), whole.diagonal()))
     condition = float(singular[0] / max(singular[-1], 1e-300))
     errors[is_lost] = np.inf
-    return Uncertainty(errors, correlation.clip(-1, 1), is_idle, is_lost & ~is_idle, condition)
+    return Uncertainty(errors, correlation.clip(-1, 1), is_insensitive, is_lost & ~is_insensitive, condition)
 
 
 def newton_step(jacobian: Array, residuals: Array, low: Array, high: Array) -> tuple[Array, float]:
@@ -68,7 +68,7 @@ def serial_correlation(times: Array, residuals: Array) -> float:
     return found if found > max(3 / np.sqrt(len(means)), 0.2) else 0.0
 
 
-def unevenness(values: Array, residuals: Array) -> float:
+def heteroscedasticity(values: Array, residuals: Array) -> float:
     """The ratio (>= 1) of the noise in the outer thirds of the values; 1 unless an F-test finds it clear."""
     low, _, high = np.array_split(residuals[np.argsort(values)], 3)
     if len(high) < 3:

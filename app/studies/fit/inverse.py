@@ -39,7 +39,7 @@ class Experiment:
         self.has_outflows = not self.needed.isdisjoint(outflow_columns(space.boundary_names, problem.names))
 
 
-class Statement:
+class InverseProblem:
     """The unknowns of a fit and its tables of data, grouped into experiments. `comm` is that of one solve."""
 
     def __init__(self, problem: Problem, comm: Comm) -> None:
