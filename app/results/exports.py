@@ -65,9 +65,8 @@ def write_fields(record: Record, folder: Path) -> None:
     elements, directory = record.elements, folder / "fields"
     on_root(record.comm, lambda: make_directory(directory))
     # VTK's cells have equispaced nodes. Ours do not, but span the same polynomials.
-    element = basix.ufl.element(
-        "Lagrange", elements.mesh.basix_cell(), elements.degree, basix.LagrangeVariant.equispaced
-    )
+    variant = basix.LagrangeVariant.equispaced
+    element = basix.ufl.element("Lagrange", elements.mesh.basix_cell(), elements.degree, variant)
     space = fem.functionspace(elements.mesh, element)
     fields = [fem.Function(space, name=name) for name in record.description.species or ["u"]]
     with io.VTKFile(record.comm, directory / "u.pvd", "w") as file:

@@ -61,10 +61,8 @@ def run_sweep(
         try:
             for index in range(comm.rank, len(combinations), comm.size):
                 mine[index] = row = _run(case, overrides, combinations[index], folder, shared)
-                announce(
-                    f"run {index + 1} of {len(combinations)}: {label(row.values)}: {row.summary['status']}"
-                    + "".join(f"\n  Warning: {warning}" for warning in row.summary.get("warnings", ()))
-                )
+                line = f"run {index + 1} of {len(combinations)}: {label(row.values)}: {row.summary['status']}"
+                announce("\n  Warning: ".join([line, *row.summary.get("warnings", ())]))
         except Interrupted as interruption:
             stop = interruption
         shares = comm.allgather((mine, stop))
@@ -78,10 +76,9 @@ def run_sweep(
 
 
 def label(values: Mapping[str, Any]) -> str:
-    return ", ".join(
-        f"{key.split('.', 1 if key.startswith('species.') else -1)[-1]} = {_text(value)}"
-        for key, value in values.items()
-    )
+    """A run's label, as in "order = 2, alpha = 0.5", from its varied values by their dotted keys."""
+    names = {key: key.split(".", 1 if key.startswith("species.") else -1)[-1] for key in values}
+    return ", ".join(f"{names[key]} = {_text(value)}" for key, value in values.items())
 
 
 def _text(value: Any) -> str:

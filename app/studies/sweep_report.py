@@ -65,10 +65,8 @@ def write_sweep_report(study: Path, name: str, case: dict[str, Any], runs: list[
         + f" The curves are those of the first {_MOST_OVERLAID}." * (len(runs) > _MOST_OVERLAID),
     ]
     rows = [[run.label, *map(as_text, _outcome(run.summary))] for run in runs]
-    links = tuple(
-        f"{run.folder}/report.html" * (study / run.folder / "report.html").exists() * bool(run.folder)
-        for run in runs
-    )
+    has_report = [bool(run.folder) and (study / run.folder / "report.html").exists() for run in runs]
+    links = tuple(f"{run.folder}/report.html" * has for run, has in zip(runs, has_report, strict=True))
     table = Table("The runs", rows, ("", "status", "time error", "space error", "remarks"), links)
     is_bad = failed or any(_is_useless(run, species) for run in drawn)
     colour = "bad" if is_bad else "doubtful" if doubted else "good"

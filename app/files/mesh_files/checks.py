@@ -117,11 +117,8 @@ def flattened(points: NDArray[np.float64], dimension: int) -> NDArray[np.float64
     half_spread = np.ptp(points / 2, axis=0)  # halved, so that it cannot overflow
     rounding = FLATNESS_TOLERANCE * half_spread.max() + 4 * np.spacing(np.abs(points / 2).max(axis=0))
     if (half_spread > rounding)[dimension:].any():
-        kind, place, group = (
-            ("curve", "along the x axis", "Physical Surface")
-            if dimension == 1
-            else ("surface", "in a plane z = constant", "Physical Volume")
-        )
+        kind, group = ("curve", "Physical Surface") if dimension == 1 else ("surface", "Physical Volume")
+        place = "along the x axis" if dimension == 1 else "in a plane z = constant"
         raise MeshError(
             f"it is a {kind} embedded in a higher dimension, which is not supported",
             f"lay it {place} or, if it only bounds the domain, mesh the inside too and add a {group}",

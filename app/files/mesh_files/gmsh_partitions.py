@@ -49,8 +49,6 @@ class Partitions:
             numbers = ", ".join(map(str, sorted(held)))
             raise MeshError(f"it holds only partition {numbers} of a partitioned mesh", _SAVE_WHOLE)
         if not self.count and held == {1}:
-            return (
-                "all its cells are in partition 1, so it may be one file of a mesh that was split; "
-                f"if so, {_SAVE_WHOLE}.",
-            )
+            doubt = "all its cells are in partition 1, so it may be one file of a mesh that was split"
+            return (f"{doubt}; if so, {_SAVE_WHOLE}.",)
         return ()

@@ -18,10 +18,8 @@ _BYTE_ORDERS = {b"\1\0\0\0": "<", b"\0\0\0\1": ">"}
 
 
 def unsupported_version(version: str) -> MeshError:
-    return MeshError(
-        f"version {version} of the Gmsh format is not supported",
-        "save it as version 4.1 or 2.2 (gmsh -format msh41)",
-    )
+    remedy = "save it as version 4.1 or 2.2 (gmsh -format msh41)"
+    return MeshError(f"version {version} of the Gmsh format is not supported", remedy)
 
 
 class Numbers(ABC):

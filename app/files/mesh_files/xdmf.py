@@ -138,9 +138,8 @@ def _split_mixed(values: NDArray[np.int64]) -> Iterator[tuple[Element, NDArray[n
 
 
 def _unsupported(what: str) -> MeshError:
-    return MeshError(
-        f"{what} is not supported", "use lines, triangles, quadrilaterals, tetrahedra or hexahedra"
-    )
+    remedy = "use lines, triangles, quadrilaterals, tetrahedra or hexahedra"
+    return MeshError(f"{what} is not supported", remedy)
 
 
 def _read_facet_file(path: Path, mesh_points: NDArray[np.float64], dimension: int) -> list[TagSet]:

@@ -70,9 +70,8 @@ def find_corners(elements: Elements, coefficients: Coefficients, boundaries: Bou
     vertices, facets = _global_entities(elements, 0), _global_entities(elements, size - 1)
     wedges = comm.gather(_wedges(elements, coefficients, vertices, facets))
     kinds = comm.gather(_boundary_kinds(elements, boundaries))
-    is_straight = elements.mesh.ufl_domain().ufl_coordinate_element().degree == 1 or all(
-        comm.allgather(Simplices(elements, elements.cells).is_affine)
-    )
+    is_linear = elements.mesh.ufl_domain().ufl_coordinate_element().degree == 1
+    is_straight = is_linear or all(comm.allgather(Simplices(elements, elements.cells).is_affine))
 
     def examine() -> tuple[dict[int, float], dict[int, float], dict[int, float]]:
         assert wedges is not None and kinds is not None
