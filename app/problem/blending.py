@@ -7,7 +7,7 @@ import numpy as np
 
 from app.errors import InputError
 from app.problem.equations import Coefficient, Material
-from app.problem.fields import Field, Formula, PythonFunction, TimeField, UflExpression, composed
+from app.problem.fields import Field, Formula, composed
 from app.problem.formula.parse import where
 from app.problem.formula.tree import ONE, ZERO
 from app.problem.times import Array, Times
@@ -33,15 +33,11 @@ def blended_material(
     return replace(inside, **changes)
 
 
-def blended(condition: Formula, inside: Field, outside: Field, names: tuple[str, ...] = ()) -> TimeField:
+def blended(condition: Formula, inside: Field, outside: Field, names: tuple[str, ...] = ()) -> Field:
     """The same for one field."""
-    if isinstance(inside, Formula) and isinstance(outside, Formula):
-        named = (
-            outside
-            if inside.key.startswith(("equation", "species")) or inside.key == condition.key
-            else inside
-        )
-        return named.with_tree(where(condition.tree, inside.tree, outside.tree))
+    if (first := inside.formula) and (second := outside.formula):
+        is_inherited = first.key.startswith(("equation", "species")) or first.key == condition.key
+        return (second if is_inherited else first).with_tree(where(condition.tree, first.tree, second.tree))
     sides = [_without_ufl(condition, side) for side in (inside, outside)]
     return _chosen(condition, inside.key, [[side] for side in sides], (), names)
 
@@ -69,13 +65,13 @@ def _blended_coefficient(
 
 
 def _chosen(
-    condition: Formula, key: str, sides: list[list[TimeField]], shape: tuple[int, ...], names: tuple[str, ...]
-) -> TimeField:
+    condition: Formula, key: str, sides: list[list[Field]], shape: tuple[int, ...], names: tuple[str, ...]
+) -> Field:
     """A callable that takes the first side's entries where the condition holds, and else the second's."""
 
-    def of_side(side: list[TimeField], x: Array, times: Times | None, u: Array | None) -> Array:
-        if len(side) == 1 and isinstance(side[0], PythonFunction):
-            side = [replace(side[0], shape=shape)]
+    def of_side(side: list[Field], x: Array, times: Times | None, u: Array | None) -> Array:
+        if len(side) == 1:
+            side = [side[0].with_shape(shape)]
         rows = np.concatenate([entry.values(x, times, u) for entry in side])
         if len(rows) == 1 and len(shape) == 2:
             rows = np.eye(shape[0]).reshape(-1, 1) * rows
@@ -86,11 +82,11 @@ def _chosen(
 
     entries = [entry for side in sides for entry in side]
     takes_u = any(entry.unknowns for entry in entries)
-    return replace(composed(key, entries, values, names * takes_u), shape=shape)
+    return composed(key, entries, values, names * takes_u).with_shape(shape)
 
 
-def _without_ufl(condition: Formula, field: Field) -> TimeField:
-    if isinstance(field, UflExpression):
+def _without_ufl(condition: Formula, field: Field) -> Field:
+    if field.needs_mesh:
         raise InputError(
             f"{condition.key}: the region's edge cuts through cells, where {field.key} cannot be UFL; "
             "put the condition into the expression with ufl.conditional, or give it as a formula"

@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from app.problem.equations import Material
-from app.problem.fields import Formula, UflExpression, composed
+from app.problem.fields import Formula, composed, formulas_among
 from app.problem.formula import tree
 from app.problem.formula.separate import linear_parts
 from app.problem.times import Array, Times
@@ -11,26 +11,25 @@ from app.problem.times import Array, Times
 
 def is_linear(material: Material) -> bool:
     """Whether g is linear in the species with steady factors, and `without_g` can take it apart."""
-    g, reaction, source = material.nonlinear, material.reaction, material.source
-    if g.is_zero or not isinstance(g, Formula):
-        return g.is_zero and not reaction.varies_in_time
-    if (parts := linear_parts(g.tree)) is None or not isinstance(reaction, Formula):
+    g, reaction = material.nonlinear, material.reaction
+    if g.is_zero or reaction.varies_in_time:
+        return not reaction.varies_in_time
+    if not (g.formula and reaction.formula) or (parts := linear_parts(g.formula.tree)) is None:
         return False
     is_steady = not any("t" in factor.variables for key, factor in parts.items() if key is not None)
-    has_room = parts.get(None, tree.ZERO) == tree.ZERO or isinstance(source, Formula)
-    return is_steady and has_room and not reaction.varies_in_time
+    return is_steady and (parts.get(None, tree.ZERO) == tree.ZERO or material.source.formula is not None)
 
 
 def without_g(material: Material, species: int) -> Material:
     """A linear g as part of that species' reaction and source, and as its coupling to the others."""
-    g, reaction, source = material.nonlinear, material.reaction, material.source
-    if g.is_zero:
+    if material.nonlinear.is_zero:
         return material
-    assert isinstance(g, Formula) and isinstance(reaction, Formula)
+    g, reaction = formulas_among([material.nonlinear, material.reaction])
+    source = material.source
     parts = linear_parts(g.tree) or {}
     own, free = (parts.pop(key, tree.ZERO) for key in (species, None))
     if free != tree.ZERO:
-        assert isinstance(source, Formula)
+        (source,) = formulas_among([source])
         source = (g if source.is_zero else source).with_tree(tree.subtract(source.tree, free))
     return replace(
         material,
@@ -46,13 +45,11 @@ def with_steady_reaction(material: Material, species: int, names: tuple[str, ...
     g, reaction = material.nonlinear, material.reaction
     if not reaction.varies_in_time:
         return material
-    assert not isinstance(g, UflExpression) and not isinstance(reaction, UflExpression)
     none, named = Formula(reaction.key, tree.ZERO, 1.0), reaction if g.is_zero else g
-    if isinstance(g, Formula) and isinstance(reaction, Formula):
-        assert isinstance(named, Formula)
+    if g.formula and reaction.formula and named.formula:
         u = tree.unknown(species if names[0] else "u")
-        both = named.with_tree(tree.add(g.tree, tree.multiply(reaction.tree, u)))
-        return replace(material, reaction=none, nonlinear=both)
+        both = tree.add(g.formula.tree, tree.multiply(reaction.formula.tree, u))
+        return replace(material, reaction=none, nonlinear=named.formula.with_tree(both))
 
     def values(x: Array, times: Times, u: Array) -> Array:
         return (g.values(x, times, u) + reaction.values(x, times) * u[species])[0]

@@ -1,9 +1,9 @@
 """The equation of each species, with its formulas read."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from app.problem.derivative import Derivative
-from app.problem.fields import Field, Formula, PythonFunction, TimeField, changes
+from app.problem.fields import Field, Formula, formulas_among
 
 
 @dataclass(frozen=True)
@@ -16,7 +16,7 @@ class Coefficient:
 
     @property
     def changes(self) -> bool:
-        return any(map(changes, self.entries))
+        return any(entry.changes for entry in self.entries)
 
     @property
     def unknowns(self) -> list[int]:
@@ -24,10 +24,7 @@ class Coefficient:
 
     def fields(self, shape: tuple[int, ...]) -> tuple[Field, ...]:
         """Its entries. A callable that gives the whole coefficient may return that shape."""
-        first = self.entries[0]
-        if self.shape is None and isinstance(first, PythonFunction):
-            return (replace(first, shape=shape),)
-        return self.entries
+        return (self.entries[0].with_shape(shape),) if self.shape is None else self.entries
 
 
 @dataclass(frozen=True)
@@ -64,7 +61,7 @@ class PointFeed:
 
     key: str
     at: list[float]
-    value: TimeField
+    value: Field
     is_supply: bool
 
 
@@ -104,7 +101,7 @@ class Species:
         """Those of the diffusion, the advection and the Robin coefficients that depend on t or u."""
         fields = [entry for one in self.materials for part in one.transport for entry in part.entries]
         fields += [condition.coefficient for condition in self.conditions if condition.coefficient]
-        return list(filter(changes, fields))
+        return [field for field in fields if field.changes]
 
     @property
     def drivers(self) -> list[Field]:
@@ -119,6 +116,8 @@ class Species:
         if self.is_mobile:
             return False
         data = [(one.initial, one.source, one.supply, one.nonlinear, one.reaction) for one in self.materials]
-        trees = [[field.tree if isinstance(field, Formula) else field for field in some] for some in data]
-        formulas = (field for some in data for field in some if isinstance(field, Formula))
-        return any(some != trees[0] for some in trees) or any(one.tree.may_jump_in_space for one in formulas)
+        trees = [
+            [field.formula.tree if field and field.formula else field for field in some] for some in data
+        ]
+        formulas = formulas_among(field for some in data for field in some)
+        return any(some != trees[0] for some in trees) or any(one.may_jump_in_space for one in formulas)

@@ -1,8 +1,8 @@
 """Data of the problem as functions of x, t and u: a formula, a Python callable or a UFL expression."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
 from hashlib import sha256
 from typing import Any, Protocol
 
@@ -10,6 +10,7 @@ import numpy as np
 
 from app.errors import InputError
 from app.problem.formula.evaluate import evaluate
+from app.problem.formula.intervals import frozen
 from app.problem.formula.separate import linear_parts, separate
 from app.problem.formula.switches import smooth_pieces
 from app.problem.formula.tree import ONE, ZERO, Node, rebuild, unknowns_in
@@ -20,8 +21,101 @@ _BLOCK = 65_536
 ORIGIN = np.zeros((3, 1))
 
 
-class Formula:
-    """Exact in local time: it knows its own switches, and holds its left-hand value at each."""
+type PlaneFinder = Callable[[Node, str, float, float], list[float]]
+
+
+class Field(ABC):
+    """A function of x, t and u. The defaults suit a steady black box; subclasses override what they know."""
+
+    key: str  # in the case, for messages
+    varies_in_time = False
+    breakpoints: Sequence[float] = ()  # the times at which it is known to jump or have a kink
+    is_zero = False
+    is_piecewise_constant = False  # in t
+    is_scalar = False  # known to be, before it is evaluated
+    is_cheap = False  # to evaluate at many times at once
+    has_local_time = True  # resolves offsets from a breakpoint that are below the rounding error of t
+    needs_mesh = False  # DOLFINx evaluates its `expression` cell by cell, and it has no `values`
+    expression: Any = None
+
+    @property
+    def formula(self) -> "Formula | None":
+        """The field as a formula, for algebra and interval arithmetic on its tree; None for a black box."""
+        return None
+
+    @property
+    def unknowns(self) -> list[int]:
+        """The indices of the species that the field depends on."""
+        return []
+
+    @property
+    def changes(self) -> bool:
+        """Whether the field depends on t or on the solution."""
+        return self.varies_in_time or bool(self.unknowns)
+
+    @property
+    def hides_jumps(self) -> bool:
+        """Whether the field may jump at times that are not among its `breakpoints`."""
+        return self.varies_in_time
+
+    @property
+    def may_jump_in_space(self) -> bool:
+        """False only if the field is known to be continuous in x, y and z."""
+        return True
+
+    @property
+    def separates_u_from_x(self) -> bool:
+        """Whether u and the coordinates are known to meet only in sums and products."""
+        return False
+
+    def may_depend_on(self, variables: str) -> bool:
+        """False only if the field is known to be free of all the given variables, such as "xyz"."""
+        return True
+
+    def may_equal(self, other: "Field") -> bool:
+        """False only if the two fields are known to be written differently."""
+        return not (self.formula and other.formula) or self.formula.tree == other.formula.tree
+
+    def values(self, x: Array, times: Times | None = None, u: Array | None = None) -> Array:
+        """The values at the points x, of shape (3, n), with a row per time and a column per point.
+
+        u has the axes (species, time, point), or is without the first to stand for all species.
+        """
+        raise TypeError(f"{self.key} can be evaluated only on a mesh")
+
+    @abstractmethod
+    def fingerprint(self, until: float) -> str:
+        """A text that is equal for fields that agree up to the time `until`, to compare on resuming."""
+
+    def separated(self) -> tuple[list[tuple["Field", "Formula"]], "Field | None"]:
+        """The pairs (phi, psi) and the remainder r, or None, in field = sum phi(x) psi(t) + r(x, t)."""
+        return ([], self) if self.varies_in_time else ([(self, Formula(self.key, ONE, 1.0))], None)
+
+    def time_parts(self) -> list["Formula"]:
+        """The largest known subexpressions that depend on t alone, and not linearly."""
+        return []
+
+    def parts_in_u(self, species: int) -> list["Formula"]:
+        """The largest known subexpressions that depend on the given species alone, and not linearly."""
+        return []
+
+    def planes(self, find: PlaneFinder, axis: str, low: float, high: float, most: int) -> list[float]:
+        """The switches that `find` locates in (low, high) on an axis; none if there are over `most`."""
+        return []
+
+    def frozen(self, time: float, state: Sequence[float]) -> "Field":
+        """The steady field that results from fixing t, and u at one value per species."""
+        return self
+
+    def with_shape(self, shape: tuple[int, ...]) -> "Field":
+        """The field, allowed to return a vector or matrix of the given shape if it is a callable."""
+        return self
+
+
+class Formula(Field):
+    """A field given by a formula tree. It knows its switching times, and has its left-hand value at each."""
+
+    is_scalar = is_cheap = True
 
     def __init__(self, key: str, tree: Node, final_time: float) -> None:
         self.key = key
@@ -31,6 +125,8 @@ class Formula:
             self.breakpoints, self._pieces = smooth_pieces(tree, final_time)
         except InputError as error:
             raise InputError(f"{key}: {error}") from None
+        self.varies_in_time, self.is_zero = "t" in tree.variables, tree == ZERO
+        self.is_piecewise_constant = not any("t" in piece.variables for piece in self._pieces)
         self._switches = np.array(self.breakpoints)
         self._unknowns = unknowns_in(tree) if "u" in tree.variables else {}
         for piece in self._pieces:
@@ -39,32 +135,30 @@ class Formula:
                     raise InputError(node.value)
 
     @property
-    def varies_in_time(self) -> bool:
-        return "t" in self.tree.variables
+    def formula(self) -> "Formula":
+        return self
 
     @property
     def unknowns(self) -> list[int]:
-        """The numbers of the species that it depends on."""
         return sorted(self._unknowns.values())
 
     @property
-    def is_zero(self) -> bool:
-        return self.tree == ZERO
-
-    @cached_property
-    def is_piecewise_constant(self) -> bool:
-        return not any("t" in piece.variables for piece in self._pieces)
-
-    @property
     def hides_jumps(self) -> bool:
-        """Whether it has a switch that depends on t and on x or u, whose times cannot be read."""
         return any(node.is_switch and node.is_mixed for node in self.tree.walk())
 
-    def values(self, x: Array, times: Times | None = None, u: Array | None = None) -> Array:
-        """A row per time and a column per point of x, which has shape (3, n).
+    @property
+    def may_jump_in_space(self) -> bool:
+        return self.tree.may_jump_in_space
 
-        u has the axes (species, time, point), or is without the first to stand for all species.
-        """
+    @property
+    def separates_u_from_x(self) -> bool:
+        mixed = (node for node in self.tree.walk() if "u" in node.variables and node.variables & set("xyz"))
+        return all(node.op in ("add", "mul") for node in mixed)
+
+    def may_depend_on(self, variables: str) -> bool:
+        return not self.tree.variables.isdisjoint(variables)
+
+    def values(self, x: Array, times: Times | None = None, u: Array | None = None) -> Array:
         if times is None:
             return self._tabulate(self._pieces[0], x, None, u)
         if len(self._pieces) == 1:
@@ -81,16 +175,14 @@ class Formula:
             values[rows] = self._tabulate(self._pieces[index], x, times.select(rows), states)
         return values
 
-    def separated(self) -> tuple[list[tuple["Field", "Formula"]], "TimeField | None"]:
-        """Products phi(x) psi(t), and the remainder if there is one."""
+    def separated(self) -> tuple[list[tuple[Field, "Formula"]], Field | None]:
         products, remainder = separate(self.tree)
-        return (
-            [(self.with_tree(phi), self.with_tree(psi)) for phi, psi in products],
-            None if remainder == ZERO else self.with_tree(remainder),
-        )
+        pairs: list[tuple[Field, Formula]] = [
+            (self.with_tree(phi), self.with_tree(psi)) for phi, psi in products
+        ]
+        return pairs, None if remainder == ZERO else self.with_tree(remainder)
 
     def time_parts(self) -> list["Formula"]:
-        """The largest parts that depend on t alone, and not linearly."""
         parts: dict[Node, None] = {}
         pending = [self.tree]
         while pending:
@@ -102,8 +194,6 @@ class Formula:
         return [self.with_tree(part) for part in parts]
 
     def parts_in_u(self, species: int) -> list["Formula"]:
-        """The largest parts that depend on it alone, and not linearly; those of a sum or product together."""
-
         def is_own(node: Node) -> bool:
             return node.variables == {"u"} and set(unknowns_in(node).values()) == {species}
 
@@ -116,8 +206,17 @@ class Formula:
             pending.extend(arg for arg in node.args if "u" in arg.variables and arg not in own)
         return [self.with_tree(part) for part in parts if linear_parts(part) is None]
 
+    def planes(self, find: PlaneFinder, axis: str, low: float, high: float, most: int) -> list[float]:
+        try:
+            places = find(self.tree, axis, low, high)
+        except InputError:  # too many even to list
+            return []
+        return places if len(places) <= most else []
+
+    def frozen(self, time: float, state: Sequence[float]) -> "Formula":
+        return self.with_tree(frozen(self.tree, time, state))
+
     def fingerprint(self, until: float) -> str:
-        """Equal for formulas that agree up to that time, however their names or later rows differ."""
         count = int(self._switches.searchsorted(until))
         text = repr(([f"{t:.12e}" for t in self.breakpoints[:count]], self._pieces[: count + 1]))
         return sha256(text.encode()).hexdigest()
@@ -144,22 +243,8 @@ class Formula:
         return values
 
 
-class _Opaque:
-    """What cannot be looked into: it has no breakpoints to read, and nothing to compare on resuming."""
-
-    is_zero = False
-    is_piecewise_constant = False
-
-    @property
-    def breakpoints(self) -> list[float]:
-        return []
-
-    def time_parts(self) -> list[Formula]:
-        return []
-
-
 @dataclass(frozen=True)
-class PythonFunction(_Opaque):
+class PythonFunction(Field):
     """Called as f(x), f(x, t) or g(x, t, u), with x of shape (3, n) and t strictly inside a piece.
 
     With named species, u is a dictionary. One of another `shape` is evaluated at one time only.
@@ -170,10 +255,7 @@ class PythonFunction(_Opaque):
     varies_in_time: bool
     shape: tuple[int, ...] = ()
     species: tuple[str, ...] = ()  # the names of all, if it takes u
-
-    @property
-    def hides_jumps(self) -> bool:
-        return self.varies_in_time
+    has_local_time = False
 
     @property
     def unknowns(self) -> list[int]:
@@ -195,8 +277,16 @@ class PythonFunction(_Opaque):
         each = np.array(np.broadcast_to(u[..., row, :], (len(self.species), u.shape[-1])))
         return (dict(zip(self.species, each, strict=True)) if self.species[0] else each[0],)
 
-    def separated(self) -> tuple[list[tuple["Field", Formula]], "TimeField | None"]:
-        return ([], self) if self.varies_in_time else _steady(self)
+    def frozen(self, time: float, state: Sequence[float]) -> Field:
+        def function(x: Array) -> Array:
+            each = np.repeat(np.array(state, dtype=float)[:, None], x.shape[1], axis=1)
+            u = dict(zip(self.species, each, strict=False)) if any(self.species) else each[0]
+            return self.function(x, time, *[u] * bool(self.species))
+
+        return PythonFunction(self.key, function, False, self.shape) if self.changes else self
+
+    def with_shape(self, shape: tuple[int, ...]) -> Field:
+        return replace(self, shape=shape)
 
     def fingerprint(self, until: float) -> str:
         return "python " + getattr(self.function, "__qualname__", type(self.function).__name__)
@@ -217,31 +307,15 @@ class PythonFunction(_Opaque):
 
 
 @dataclass(frozen=True, eq=False)
-class UflExpression(_Opaque):
+class UflExpression(Field):
     """A UFL expression or DOLFINx function on the user's own mesh. It does not vary in time."""
 
     key: str
     expression: Any
-    varies_in_time = False
-    hides_jumps = False
-
-    @property
-    def unknowns(self) -> list[int]:
-        return []
-
-    def separated(self) -> tuple[list[tuple["Field", Formula]], "TimeField | None"]:
-        return _steady(self)
+    needs_mesh = True
 
     def fingerprint(self, until: float) -> str:
         return "ufl"
-
-
-def _steady(field: "Field") -> tuple[list[tuple["Field", Formula]], None]:
-    return [(field, Formula(field.key, ONE, 1.0))], None
-
-
-type TimeField = Formula | PythonFunction
-type Field = Formula | PythonFunction | UflExpression
 
 
 class Evaluable(Protocol):
@@ -251,18 +325,17 @@ class Evaluable(Protocol):
     def key(self) -> str: ...
 
     @property
-    def breakpoints(self) -> list[float]: ...
+    def breakpoints(self) -> Sequence[float]: ...
 
     def values(self, x: Array, times: Times | None = None, u: Array | None = None) -> Array: ...
 
 
-def changes(field: Field) -> bool:
-    """Whether it depends on t or on the solution."""
-    return field.varies_in_time or bool(field.unknowns)
+def formulas_among(fields: Iterable[Field | None]) -> list[Formula]:
+    return [field.formula for field in fields if field and field.formula]
 
 
 def composed(
-    key: str, parts: Sequence[TimeField], combine: Callable[..., Array], species: tuple[str, ...] = ()
+    key: str, parts: Sequence[Field], combine: Callable[..., Array], species: tuple[str, ...] = ()
 ) -> PythonFunction:
     """A callable from combine(x, times, u), which evaluates those parts at one time or none."""
 
@@ -270,7 +343,7 @@ def composed(
         states = None if u is None else np.array(list(u.values()) if isinstance(u, dict) else [u])[:, None]
         return combine(x, None if t is None else Times(0.0, np.array([t])), states)
 
-    return PythonFunction(key, function, bool(species) or any(map(changes, parts)), (), species)
+    return PythonFunction(key, function, bool(species) or any(part.changes for part in parts), (), species)
 
 
 def require_finite(key: str, values: Array, x: Array, times: Times | None = None) -> None:

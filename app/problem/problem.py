@@ -12,9 +12,9 @@ from app.errors import InputError
 from app.files.tables import read_series
 from app.problem import coupling, limits, schema
 from app.problem.equations import Material
-from app.problem.fields import Field, Formula
+from app.problem.fields import Field, formulas_among
 from app.problem.formula.parse import CALLABLE_NAMES, RESERVED, VARIABLES, Scope
-from app.problem.formula.planes import kink_planes, planes_if_few, switching_planes
+from app.problem.formula.planes import kink_planes, switching_planes
 from app.problem.overrides import with_overrides
 from app.problem.reading import SpeciesReader, naming, plain
 from app.problem.signals import Signal
@@ -224,8 +224,8 @@ class Problem:
     def check_dimension(self, dimension: int) -> None:
         """The checks that need the dimension, which for a mesh file is known only once it is read."""
         absent = set("xyz"[dimension:])
-        for field in self.fields:
-            if isinstance(field, Formula) and (stray := sorted(field.tree.variables & absent)):
+        for field in formulas_among(self.fields):
+            if stray := sorted(field.tree.variables & absent):
                 raise InputError(f"{field.key}: uses {stray[0]}, but the mesh has {dimension} dimension(s)")
         for material in self.materials:
             diffusion, advection = material.diffusion, material.advection
@@ -263,8 +263,7 @@ class Problem:
         nodal_data = [field for material in self.materials for field in material.nodal_data]
         for find, fields in ((switching_planes, self.fields), (kink_planes, nodal_data)):
             for field in fields:
-                if isinstance(field, Formula):
-                    found += planes_if_few(find, field.tree, "xyz"[axis], (low, high), _MOST_PLANES)
+                found += field.planes(find, "xyz"[axis], low, high, _MOST_PLANES)
         return found
 
 

@@ -126,8 +126,7 @@ class SpeciesReader:
         key = f"regions.{name}.where"
         if not isinstance(value, str):
             raise InputError(f'{key}: must be a condition in quotes, such as "x < 1"')
-        field = self._field(key, value, "xyz")
-        assert isinstance(field, Formula)
+        self.fields.append(field := self._formula(key, value, "xyz"))
         if field.tree.variables and not any(node.is_switch for node in field.tree.walk()):
             raise InputError(f'{key}: compares nothing; write a condition, such as "x < 1"')
         return field.with_tree(is_true(field.tree))
@@ -143,9 +142,7 @@ class SpeciesReader:
             self.fields.append(PythonFunction(f"{key}.{name}", value, True))
         else:
             self._field(f"{key}.{name}", value, "t")
-        field = self.fields[-1]
-        assert not isinstance(field, UflExpression)
-        return PointFeed(key, entry.at, field, name == "supply")
+        return PointFeed(key, entry.at, self.fields[-1], name == "supply")
 
     def _condition(self, key: str, entry: schema.Boundary) -> Condition:
         given = entry.coefficient
@@ -157,7 +154,7 @@ class SpeciesReader:
     def _coefficient(self, key: str, value: Any) -> Coefficient:
         if not isinstance(value, list):
             field = self._field(key, value, "xyztu")
-            return Coefficient(key, (field,), () if isinstance(field, Formula) else None)
+            return Coefficient(key, (field,), () if field.is_scalar else None)
         shape: tuple[int, ...]
         if value and all(isinstance(row, list) and len(row) == len(value) for row in value):
             entries, shape = [entry for row in value for entry in row], (len(value),) * 2
@@ -166,13 +163,13 @@ class SpeciesReader:
         if any(isinstance(entry, list) for entry in entries):
             raise InputError(f"{key}: a nested list must be square, as in [[1, 0], [0, 2]]")
         coefficient = Coefficient(key, tuple(self._field(key, entry, "xyztu") for entry in entries), shape)
-        if coefficient.changes and any(isinstance(entry, UflExpression) for entry in coefficient.entries):
+        if coefficient.changes and any(entry.needs_mesh for entry in coefficient.entries):
             raise InputError(f"{key}: UFL cannot stand beside entries that change; use formulas or functions")
         return coefficient
 
     def _field(self, key: str, value: Any, variables: str) -> Field:
         field: Field
-        is_g, is_reaction = key.endswith(".nonlinear"), key.endswith(".reaction")
+        is_g = key.endswith(".nonlinear")
         if hasattr(value, "ufl_shape"):
             if self._case.mesh.domain is None or is_g:
                 raise InputError(f"{key}: UFL needs your own mesh as mesh.domain, and cannot be nonlinear")
@@ -182,16 +179,18 @@ class SpeciesReader:
             form = _arguments(key, value, forms)
             field = PythonFunction(key, value, "t" in form, (), self._names * ("u" in form))
         else:
-            with naming(key):
-                tree = self._scope.parse(plain(value), variables + "u" * is_reaction)
-            if is_reaction and "u" in tree.variables:
-                remedy = advice.on_reaction_in_u(value, self._name or "u")
-                raise InputError(
-                    f"{key}: depends on the solution, but may depend only on x, y, z, t; {remedy}"
-                )
-            field = Formula(key, tree, self._case.equation.final_time)
+            field = self._formula(key, value, variables)
         self.fields.append(field)
         return field
+
+    def _formula(self, key: str, value: Any, variables: str) -> Formula:
+        is_reaction = key.endswith(".reaction")
+        with naming(key):
+            tree = self._scope.parse(plain(value), variables + "u" * is_reaction)
+        if is_reaction and "u" in tree.variables:
+            remedy = advice.on_reaction_in_u(value, self._name or "u")
+            raise InputError(f"{key}: depends on the solution, but may depend only on x, y, z, t; {remedy}")
+        return Formula(key, tree, self._case.equation.final_time)
 
 
 def _arguments(key: str, function: Any, forms: list[str]) -> str:

@@ -4,7 +4,6 @@ import math
 
 import numpy as np
 
-from app.problem.fields import PythonFunction
 from app.problem.problem import Problem
 from app.problem.times import Array, Times
 from app.results.record import Record
@@ -20,7 +19,7 @@ def max_error(problem: Problem, discretisation: Discretisation, method: Collocat
     """The largest distance from the exact solution, at samples inside every step. Collective."""
     is_small, reached = discretisation.layout.dofs <= _FEW_UNKNOWNS, record.summary["reached_time"]
     # A Python function knows absolute time only, so it is compared where that is exact.
-    is_absolute = any(isinstance(field, PythonFunction) for field in problem.exact_solutions)
+    is_absolute = not all(field.has_local_time for field in problem.exact_solutions)
     worst = 0.0
     for sub_problem in record.sub_problems:
         for entry in sub_problem.entries:

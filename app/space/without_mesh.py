@@ -11,7 +11,7 @@ from app.linear_algebra import row_maxima
 from app.parallel import Comm
 from app.problem.derivative import least_symbol
 from app.problem.equations import Material
-from app.problem.fields import ORIGIN, Field, TimeField, UflExpression, finite_values
+from app.problem.fields import ORIGIN, Field, finite_values
 from app.problem.problem import Problem
 from app.problem.times import Array, Times, first_instant
 from app.space.assembly.forcing import Forcing
@@ -80,13 +80,8 @@ class _PointSpace:
         return row_maxima(rows)
 
 
-def _plain(field: Field | None) -> TimeField:
-    assert field is not None and not isinstance(field, UflExpression)  # UFL needs a mesh
-    return field
-
-
-def _values(field: Field | None, times: Times | None = None) -> Array:
-    return finite_values(_plain(field), ORIGIN, times)[:, 0]
+def _values(field: Field, times: Times | None = None) -> Array:
+    return finite_values(field, ORIGIN, times)[:, 0]
 
 
 def _load(material: Material) -> NodalLoad:
@@ -106,7 +101,7 @@ def _forcing(comm: Comm, material: Material, load: NodalLoad, alpha: float, fina
             forcing.add_product(factor, load.per_capacity(_values(shape)), is_supply)
         if remainder is not None:
             forcing.add_field(remainder, load, is_supply)
-    forcing.watched.add_time_parts(_plain(material.nonlinear))
+    forcing.watched.add_time_parts(material.nonlinear)
     return forcing
 
 
@@ -114,7 +109,7 @@ def discretise_point(problem: Problem, comm: Comm) -> Discretisation:
     problem.check_dimension(0)
     count, final_time = len(problem.species), problem.final_time
     materials = [problem.as_solved(one.material, index) for index, one in enumerate(problem.species)]
-    parts = [Part(index, _plain(one.nonlinear), _load(one)) for index, one in enumerate(materials)]
+    parts = [Part(index, one.nonlinear, _load(one)) for index, one in enumerate(materials)]
     operator = np.zeros((count, count))
     for (index, _, load), material in zip(parts, materials, strict=True):
         for other, factor in ((index, material.reaction), *material.coupling):

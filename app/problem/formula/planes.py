@@ -1,9 +1,8 @@
 """Reads from a formula in x, y and z where it switches on a plane across one axis."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from itertools import islice, pairwise
 
-from app.errors import InputError
 from app.problem.formula import tree
 from app.problem.formula.switches import smooth_pieces
 from app.problem.formula.tree import Node
@@ -39,21 +38,6 @@ def kink_planes(formula: Node, axis: str, low: float, high: float) -> list[float
     found = {offset for part in parts for offset in _switching_offsets(part, low, high)}
     near = _SAME_KINK * (high - low)
     return [low + offset for before, offset in pairwise([0.0, *sorted(found)]) if offset - before > near]
-
-
-def planes_if_few(
-    find: Callable[[Node, str, float, float], list[float]],
-    formula: Node,
-    axis: str,
-    span: tuple[float, float],
-    most: int,
-) -> list[float]:
-    """The planes that `find` gives in the span, or none if they are too many to follow."""
-    try:
-        places = find(formula, axis, *span)
-    except InputError:  # too many even to list
-        return []
-    return places if len(places) <= most else []
 
 
 def _switching_offsets(part: Node, low: float, high: float) -> Iterable[float]:

@@ -10,7 +10,7 @@ import numpy as np
 from app.errors import InputError
 from app.parallel import greatest, least, together
 from app.problem.equations import Coefficient, Condition, Material, Species
-from app.problem.fields import Formula, UflExpression, require_finite
+from app.problem.fields import Formula, require_finite
 from app.problem.freezing import Instant
 from app.problem.times import Array, Times, spread_times
 from app.space.assembly.coefficients import least_eigenvalues
@@ -57,7 +57,6 @@ def sampled(coefficient: Coefficient, shape: tuple[int, ...], x: Array, times: T
     count, rows = len(times.offsets), []
     states = np.broadcast_to(states, (len(states), count, x.shape[1]))
     for field in coefficient.fields(shape):
-        assert not isinstance(field, UflExpression)
         if coefficient.shape is None:
             at_one_time = (slice(row, row + 1) for row in range(count))
             return np.stack(
@@ -143,10 +142,9 @@ class SampledChange:
         """Factors in t with their coefficients in x, where it is a sum of such and of a steady part."""
         entries, found = self.change.stated.entries, dict[object, tuple[Formula, Array]]()
         for component, entry in enumerate(entries):
-            if not isinstance(entry, Formula) or entry.unknowns or (parts := entry.separated())[1]:
+            if not entry.formula or entry.unknowns or (parts := entry.separated())[1]:
                 return None
             for shape, factor in parts[0]:
-                assert isinstance(shape, Formula)
                 _, values = found.setdefault(
                     factor.tree, (factor, np.zeros((len(entries), 1, self.points.x.shape[1])))
                 )

@@ -8,7 +8,7 @@ import numpy as np
 
 from app.parallel import summed
 from app.problem.equations import Condition, PointFeed
-from app.problem.fields import ORIGIN, Field, TimeField, UflExpression
+from app.problem.fields import ORIGIN, Field
 from app.problem.times import Array
 from app.space.assembly.forcing import Acting, Forcing
 from app.space.assembly.nodal_loads import NodalLoad, RememberedMap
@@ -27,7 +27,7 @@ class Feed(NamedTuple):
     The two functions are collective, and give this rank's share of a weight for each point.
     """
 
-    stated: TimeField
+    stated: Field
     acting: Acting  # the source that it stands for, which differs for a supply
     x: Array
     tested: Callable[[Array], Array]  # in the product of F with each of some rows
@@ -68,7 +68,6 @@ class Loads:
             self.initial_load = operators.load(self._elements.cells, amounts)
         self._inspect_nodal_data()
         for material, _ in self._regions:
-            assert not isinstance(material.nonlinear, UflExpression)
             forcing.watched.add_time_parts(material.nonlinear)
 
     def initial(self) -> Array:
@@ -84,7 +83,6 @@ class Loads:
         parts = []
         for index, side in enumerate(self._sides):
             g = self._regions[side.region][0].nonlinear
-            assert not isinstance(g, UflExpression)
             parts.append(Part(species, side.part_of(g), self._side_load(index)))
         return parts
 
@@ -107,7 +105,7 @@ class Loads:
 
     def _add_product(
         self,
-        factor: TimeField,
+        factor: Field,
         load: Array,
         is_supply: bool,
         through: Callable[[Indices], Array] | None = None,
@@ -117,7 +115,7 @@ class Loads:
 
     def _add_field(
         self,
-        field: TimeField,
+        field: Field,
         load: NodalLoad,
         is_supply: bool,
         through: Callable[[Indices], Array] | None = None,
@@ -146,7 +144,7 @@ class Loads:
 
     def _is_integrated(self, condition: Condition, shape: Field) -> bool:
         """A Robin value stays at the nodes with its coefficient, which keeps the ratio of the two."""
-        is_plain = is_featureless(shape) or isinstance(shape, UflExpression)
+        is_plain = is_featureless(shape) or shape.needs_mesh
         return (
             condition.type in ("neumann", "supply") and self._elements.domain.dimension > 1 and not is_plain
         )
@@ -162,7 +160,6 @@ class Loads:
             values = self._elements.at_nodes(shape, nodes)  # which refuses what is not finite
             if not self._is_integrated(condition, shape):
                 return mass(values[None])[0] if part is facets else values * areas(part)
-            assert not isinstance(shape, UflExpression)
             return operators.surface_load(shape, part)
 
         def inflow(shape: Field, whole: Array, part: Indices) -> Array:

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from app.linear_algebra import by_species, interleaved, of_one_species
 from app.parallel import Comm, greatest, together
-from app.problem.fields import ORIGIN, TimeField, finite_values
+from app.problem.fields import ORIGIN, Field, finite_values
 from app.problem.times import Array, Times, spread_times
 from app.space.assembly.nodal_loads import NodalLoad
 from app.space.assembly.pulse_watches import Watch, Watches
@@ -20,7 +20,7 @@ from app.space.assembly.weighted_norm import WeightedNorm
 _SAMPLES = 200
 
 # Data as they act on the equation: as stated, or integrated if they are a supply.
-type Acting = TimeField | Supplied
+type Acting = Field | Supplied
 # Adds to its first argument the rows for those values, to that accuracy; see `NodalLoad`.
 type Adder = Callable[[Array, Array, Array | float], None]
 
@@ -111,14 +111,14 @@ class Forcing:
         self._norm_of_one = norm_of_one
         self.found_jumps: set[float] = set()  # in supplies
 
-    def add_product(self, factor: TimeField, vector: Array, is_supply: bool = False) -> Acting:
+    def add_product(self, factor: Field, vector: Array, is_supply: bool = False) -> Acting:
         """Adds that function of t times the vector, and returns the function as it acts."""
         acting, gain = self._acting(factor, ORIGIN, is_supply)
         self.sources.add_product(acting, vector)
         self.watched.add_factor(factor, gain * self._norm_of_one * greatest(self._comm, np.abs(vector)))
         return acting
 
-    def add_field(self, field: TimeField, load: NodalLoad, is_supply: bool = False) -> Acting:
+    def add_field(self, field: Field, load: NodalLoad, is_supply: bool = False) -> Acting:
         """The same for data that are taken at nodes."""
         acting, gain = self._acting(field, load.x, is_supply)
         self.sources.add_field(acting, load)
@@ -142,7 +142,7 @@ class Forcing:
         )
         return joined
 
-    def _acting(self, data: TimeField, x: Array, is_supply: bool) -> tuple[Acting, float]:
+    def _acting(self, data: Field, x: Array, is_supply: bool) -> tuple[Acting, float]:
         """With the most by which that magnifies the data."""
         if not is_supply or self._alpha == 1:
             return data, 1.0

@@ -14,7 +14,7 @@ from petsc4py import PETSc
 
 from app.errors import InputError
 from app.parallel import greatest, least
-from app.problem.fields import Field, Formula, PythonFunction
+from app.problem.fields import Field
 from app.problem.times import Array
 from app.space.algebra.compilation import compiled_form, for_any_facets
 from app.space.algebra.matrix import Matrix
@@ -197,7 +197,7 @@ class Operators(Pencil):
     def _load_form(self) -> Any:
         return compiled_form(self._in_cells * self.elements.density * self._test * ufl.dx)
 
-    def surface_load(self, field: Formula | PythonFunction, facets: Indices) -> Array:
+    def surface_load(self, field: Field, facets: Indices) -> Array:
         """The same of a steady field over boundary facets."""
         elements, integrals = self.elements, self.data_checks.facet_loads(field, facets)
         shares = np.zeros(elements.size + elements.index_map.num_ghosts)

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from app.parallel import Comm, greatest, summed, together
-from app.problem.fields import ORIGIN, Formula, TimeField
+from app.problem.fields import ORIGIN, Field, Formula
 from app.problem.times import Array, Times, spread_times
 from app.space.assembly.nodal_loads import NodalLoad
 
@@ -47,25 +47,25 @@ class Watches:
     def active(self) -> list[Watch]:
         return [watch for watch in (self._fine, self._coarse, *self._parts) if watch.views]
 
-    def add_factor(self, factor: TimeField, gain: float) -> None:
+    def add_factor(self, factor: Field, gain: float) -> None:
         if not factor.is_piecewise_constant:
-            watch = self._fine if isinstance(factor, Formula) else self._coarse
+            watch = self._fine if factor.is_cheap else self._coarse
             watch.views.append(lambda times: gain * factor.values(ORIGIN, times))
 
     def add_all(self, other: "Watches", gain: float) -> None:
         for watch in other.active:
             self._add_watch(watch.scan_points, watch, gain)
 
-    def add_time_parts(self, field: TimeField) -> None:
+    def add_time_parts(self, field: Field) -> None:
         """Of g or a coefficient. What they add depends on u, so any departure is worth a sample."""
         for part in field.time_parts():
             if not part.is_piecewise_constant:
                 self._add_watch(FINE_SCAN, partial(part.values, ORIGIN), _ANY_DEPARTURE)
 
-    def add_hidden(self, values: Callable[[Array, Times], Array], x: Array, is_formula: bool) -> None:
+    def add_hidden(self, values: Callable[[Array, Times], Array], x: Array, is_cheap: bool) -> None:
         """The same for a coefficient whose pulses no part in t alone shows, at some of the points x."""
         count, order = self._comm.allreduce(x.shape[1]), np.random.default_rng(0).permutation(x.shape[1])
-        for scan_points, most in ((COARSE_SCAN, FINE_NODES), (FINE_SCAN, _FEW_PLACES))[: 1 + is_formula]:
+        for scan_points, most in ((COARSE_SCAN, FINE_NODES), (FINE_SCAN, _FEW_PLACES))[: 1 + is_cheap]:
             some = x[:, order[:: math.ceil(count / most) or 1]]
             self._add_watch(scan_points, self._random_sums(values, some, 1.0), _ANY_DEPARTURE)
 
@@ -73,14 +73,14 @@ class Watches:
         self._parts.append(Watch(scan_points))
         self._parts[-1].views.append(lambda times: gain * view(times))
 
-    def add_field(self, field: TimeField, load: NodalLoad, gain: float) -> None:
+    def add_field(self, field: Field, load: NodalLoad, gain: float) -> None:
         if not field.varies_in_time or field.is_piecewise_constant:
             return
         count, gain = load.x.shape[1], gain * load.gain
         stride = math.ceil(self._comm.allreduce(count) / FINE_NODES) or 1
-        if not isinstance(field, Formula) or stride > 1:
+        if not field.is_cheap or stride > 1:
             self._coarse.views.append(self._random_sums(field.values, load.x, gain))
-        if isinstance(field, Formula):
+        if field.is_cheap:
             some = np.random.default_rng(0).permutation(count)[::stride]
             self._fine.views.append(self._random_sums(field.values, load.x[:, some], gain))
             # Its parts in t alone show a pulse that misses those nodes.

@@ -35,17 +35,16 @@ class ReactionScan:
         """`unit_radii` turn a radius in the norm into one for each species."""
         self._comm, (self._species, field, load), self._final_time = comm, part, final_time
         self._field, self._load, self._unit_radii = field, load, unit_radii
-        is_formula = isinstance(field, Formula)
         self._points_in_time = 0
         if field.varies_in_time and not field.is_piecewise_constant:
-            is_cheap = is_formula and comm.allreduce(load.x.shape[1]) <= FINE_NODES
+            is_cheap = field.is_cheap and comm.allreduce(load.x.shape[1]) <= FINE_NODES
             self._points_in_time = FINE_SCAN if is_cheap else COARSE_SCAN
         is_alone = len(unit_radii) == 1
-        self._is_uniform = is_alone and isinstance(field, Formula) and field.tree.variables <= {"u"}
+        self._is_uniform = is_alone and not field.may_depend_on("xyzt")
         self._whole = Features(self._profiles) if is_alone else None
         self._features = [(0, self._whole)] if self._whole else []
         # A formula's parts in u alone show a feature that acts only at some places or times.
-        if isinstance(field, Formula) and not self._is_uniform:
+        if not self._is_uniform:
             self._features += [
                 (one, Features(_Profile(part))) for one in field.unknowns for part in field.parts_in_u(one)
             ]

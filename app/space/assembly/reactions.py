@@ -8,7 +8,7 @@ import numpy as np
 
 from app.linear_algebra import by_species, interleaved
 from app.parallel import Comm, together
-from app.problem.fields import TimeField, finite_values
+from app.problem.fields import Field, finite_values
 from app.problem.times import Array, Times
 from app.space.assembly.nodal_loads import NodalLoad
 from app.space.assembly.weighted_norm import Jacobian
@@ -24,7 +24,7 @@ class Part(NamedTuple):
     """The g of one species in one region."""
 
     species: int
-    field: TimeField
+    field: Field
     load: NodalLoad
 
     def per_capacity(self, times: Times, states: Array) -> Array:

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from app.parallel import maximum, together
 from app.problem.equations import Material
-from app.problem.fields import Field, Formula
+from app.problem.fields import Field, Formula, formulas_among
 from app.problem.formula import tree
 from app.problem.formula.tree import Node
 from app.problem.times import Array
@@ -31,11 +31,11 @@ class Side(NamedTuple):
     cells: Indices
     switches: Mapping[Node, Node]
 
-    def part_of[F: Field](self, field: F) -> F | Formula:
+    def part_of(self, field: Field) -> Field:
         """The field there, and continued smoothly to the side's edge."""
-        if not (self.switches and isinstance(field, Formula)):
+        if not (self.switches and field.formula):
             return field
-        return field.with_tree(_switched(field.tree, self.switches))
+        return field.formula.with_tree(_switched(field.formula.tree, self.switches))
 
 
 def find_sides(
@@ -44,8 +44,8 @@ def find_sides(
     """From the material and the cells of each species in each region. Collective."""
     sides = []
     for index, region in enumerate(zip(*species, strict=True)):
-        fields = [field for material, _ in region for field in nodal_fields(material)]
-        formulas, cells = [field for field in fields if isinstance(field, Formula)], region[0][1]
+        formulas = formulas_among(field for material, _ in region for field in nodal_fields(material))
+        cells = region[0][1]
         own = [Side(index, *side) for side in _parted(elements, cells, formulas)]
         is_sound = all(_reaches_the_edge(one, side, elements, final_time) for side in own for one in formulas)
         sides += own if own and is_sound else [Side(index, cells, {})]
@@ -79,7 +79,7 @@ def _parted(
 
 def _reaches_the_edge(formula: Formula, side: Side, elements: Elements, final_time: float) -> bool:
     """False where a switch keeps it from a pole or a gap, as in where(x > 0, sin(x) / x, 1)."""
-    if (part := side.part_of(formula)) is formula:
+    if (part := formula.with_tree(_switched(formula.tree, side.switches))) is formula:
         return True
     nodes = elements.nodes[:, elements.marked(elements.cell_dofs[side.cells].ravel())]
     centres = elements.positions(elements.reference_nodes.mean(axis=0, keepdims=True), side.cells)

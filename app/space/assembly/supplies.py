@@ -10,7 +10,7 @@ from app.errors import InputError
 from app.linear_algebra import row_maxima
 from app.problem import limits
 from app.problem.derivative import Derivative
-from app.problem.fields import Formula, TimeField, finite_values
+from app.problem.fields import Field, finite_values
 from app.problem.times import Array, Times, spread_times
 from app.space.assembly.pulse_watches import COARSE_SCAN, FINE_SCAN, VALUES_AT_ONCE
 from app.stepping.detection import locate_jump
@@ -35,7 +35,7 @@ class Supplied:
     `breakpoints` includes the jumps that were found in fitting them.
     """
 
-    def __init__(self, supply: TimeField, x: Array, alpha: float, final_time: float) -> None:
+    def __init__(self, supply: Field, x: Array, alpha: float, final_time: float) -> None:
         self.key, self._count = supply.key, x.shape[1]
         fitted = _Polynomials(supply, x, final_time)
         self._basis, function = fitted.basis, fitted.function()
@@ -50,10 +50,10 @@ class Supplied:
 class _Polynomials:
     """A piecewise polynomial fit in t of a supply, by bisection, as coordinates in the rows of `basis`."""
 
-    def __init__(self, supply: TimeField, x: Array, final_time: float) -> None:
+    def __init__(self, supply: Field, x: Array, final_time: float) -> None:
         self._supply, self._values, self._final_time = supply, partial(finite_values, supply, x), final_time
         self._rows_at_once = max(VALUES_AT_ONCE // max(x.shape[1], 1), 16)
-        is_cheap = isinstance(supply, Formula) and FINE_SCAN * x.shape[1] <= _MOST_FINE_VALUES
+        is_cheap = supply.is_cheap and FINE_SCAN * x.shape[1] <= _MOST_FINE_VALUES
         is_flat = supply.is_piecewise_constant or not supply.varies_in_time
         scan_points = 0 if is_flat else FINE_SCAN if is_cheap else COARSE_SCAN
         self._scan = spread_times(final_time, scan_points).offsets

@@ -60,15 +60,12 @@ class Variation:
         """Has the coefficients searched for short pulses."""
         fields = [entry for one in self.changes for entry in one.stated.entries if entry.varies_in_time]
         for field in fields:
-            if isinstance(field, Formula):
-                watches.add_time_parts(field)
+            watches.add_time_parts(field)
         for one in (one for one in self._timed if one in self._others):
             entries = one.change.stated.entries
-            is_formula = all(isinstance(entry, Formula) for entry in entries)
-            if not is_formula or any(
-                _mixes_x_and_t(entry) for entry in entries if isinstance(entry, Formula)
-            ):
-                watches.add_hidden(partial(self._summed_components, one), one.points.x, is_formula)
+            if any(entry.may_depend_on("t") and entry.may_depend_on("xyz") for entry in entries):
+                is_cheap = all(entry.is_cheap for entry in entries)
+                watches.add_hidden(partial(self._summed_components, one), one.points.x, is_cheap)
 
     def samples(self, times: Times) -> Array:
         """A column for each coefficient that depends on t: a sum of it at some places, over the largest."""
@@ -199,7 +196,3 @@ class Variation:
         for one in each:
             length = max(_VALUES_AT_ONCE // max(one.points.x.size, 1), 1)
             yield from ((one, slice(first, first + length)) for first in range(0, count, length))
-
-
-def _mixes_x_and_t(field: Formula) -> bool:
-    return "t" in field.tree.variables and not field.tree.variables.isdisjoint("xyz")

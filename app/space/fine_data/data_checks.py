@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from app.problem.fields import Field, Formula, PythonFunction
+from app.problem.fields import Field
 from app.problem.times import Array
 from app.space.fine_data import resolution
 from app.space.fine_data.face_jumps import inspect_faces, is_abrupt_at_faces
@@ -55,11 +55,11 @@ class DataChecks:
             self.subdivided.append((field, integrals))
         return integrals
 
-    def facet_loads(self, field: Formula | PythonFunction, facets: Indices) -> Integrals:
+    def facet_loads(self, field: Field, facets: Indices) -> Integrals:
         simplices = Simplices.on_facets(self._elements, facets)
         integrals = facet_loads(field, simplices)
-        if isinstance(field, Formula):
-            look = FormulaShape(field, simplices).look(simplices.whole())
+        if field.formula:
+            look = FormulaShape(field.formula, simplices).look(simplices.whole())
             self._limit_rate(simplices.cells[look.roughness > look.variation / 2], _AT_A_KINK)
         self._warn(field.key, integrals.warning)
         return integrals
@@ -88,7 +88,7 @@ class DataChecks:
     def inspect_drift(self, along_x: Field) -> None:
         """A drift like -2 / x is how a radial problem is written by hand."""
         domain = self._elements.domain
-        if isinstance(along_x, Formula) and domain.dimension < 3 and domain.lower[0] == 0:
+        if along_x.formula and domain.dimension < 3 and domain.lower[0] == 0:
             x = np.zeros((3, 2))
             x[0], x[1] = np.array([1e-9, 1e-12]) * domain.upper[0], domain.upper[-1]
             near, nearer = along_x.values(x)[0]

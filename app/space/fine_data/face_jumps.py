@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from app.parallel import greatest
-from app.problem.fields import Field, Formula
+from app.problem.fields import Field
 from app.problem.times import Array
 from app.space.fine_data.places import in_words, worst_point
 from app.space.fine_data.resolution import OPAQUE_INSET, STATES, Finding, instants_of, steady_formulas
@@ -25,7 +25,7 @@ def inspect_faces(
 ) -> Finding:
     """`has_state` says that the field takes u. Collective."""
     comm, none = simplices.elements.comm, simplices.cells[:0]
-    if isinstance(field, Formula) and not field.tree.may_jump_in_space:
+    if not field.may_jump_in_space:
         return Finding(none, None, none)
     on_faces = _points_on_faces(simplices.dimension)
     local = np.vstack([on_faces, on_faces + OPAQUE_INSET * (1 / len(on_faces) - on_faces)])
@@ -64,8 +64,8 @@ def _over_the_run(
 ) -> Iterator[Array]:
     """Its values at some instants, with the axes (point, root)."""
     instants, state = instants_of(field, final_time), STATES[0] if has_state else None
-    if isinstance(field, Formula):
-        for steady in steady_formulas(field, instants, state):
+    if field.formula:
+        for steady in steady_formulas(field.formula, instants, state):
             yield finite_or_zero(opaque_values(steady, simplices, local))[0]
     else:
         for t in instants:

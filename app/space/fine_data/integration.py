@@ -6,20 +6,19 @@ from typing import NamedTuple
 import numpy as np
 
 from app.parallel import greatest, least, summed, together
-from app.problem.fields import Field, Formula, PythonFunction, UflExpression
+from app.problem.fields import Field
 from app.problem.times import Array
 from app.space.fine_data.peaks import Subdivided
 from app.space.fine_data.places import worst_place
 from app.space.fine_data.sampling import (
     PIECE_DEGREE,
-    CallableShape,
-    FormulaShape,
     Shape,
     baseline,
     dense_halvings,
     dense_rule,
     finite_or_zero,
     opaque_values,
+    shape_of,
 )
 from app.space.fine_data.simplices import SIMPLEX, Pieces, Simplices, barycentric, longest_edges, simplex_rule
 from app.space.fine_data.subdivision import Aim, subdivide
@@ -61,21 +60,20 @@ def improved_loads(field: Field, simplices: Simplices, rule: tuple[Array, Array]
     comm, cells = simplices.elements.comm, _Cells(simplices)
     level = baseline(least(comm, values), greatest(comm, values))
     masses: Array = np.abs(values - level) @ rule[1] / rule[1].sum() * cells.sums(simplices.volumes)
-    shape: Shape
-    if isinstance(field, Formula):
-        shape, halvings = FormulaShape(field, simplices), 0
-        doubts = cells.sums(shape.look(simplices.whole()).roughness * simplices.volumes)
-    else:
+    shape, halvings = shape_of(field, simplices), 0
+    if shape.is_sampled:
         halvings = dense_halvings(field, simplices)
         dense, masses = _dense_loads(field, simplices, cells, halvings, level)
         doubts = np.abs(dense - usual_loads(simplices.elements, rule, values, cells.numbers)).sum(axis=1)
         doubts /= (densities := _mean_densities(simplices, cells))
+    else:
+        doubts = cells.sums(shape.look(simplices.whole()).roughness * simplices.volumes)
     # A sample that hits a narrow peak overstates the mass, so what is in doubt does not count towards it.
     trusted = np.maximum(masses - doubts, 0).sum() + _ROUNDING * abs(level) * simplices.volumes.sum()
     is_suspect = doubts > _CELL_ACCURACY * comm.allreduce(float(trusted))
     if not comm.allreduce(int(is_suspect.sum())):
         return Integrals.none(simplices.elements)
-    if isinstance(field, UflExpression):
+    if field.needs_mesh:
         changes = (dense - _dense_loads(field, simplices, cells, halvings - 1, level)[0]).sum(
             axis=1
         ) / densities
@@ -86,8 +84,7 @@ def improved_loads(field: Field, simplices: Simplices, rule: tuple[Array, Array]
             warning = _warning(field.key, place, error, mass, "Write it as a formula, or refine")
         return Integrals(cells.numbers[is_suspect], dense[is_suspect], warning)
     roots = np.flatnonzero(is_suspect[cells.of_roots])
-    if isinstance(field, PythonFunction):
-        shape = CallableShape(field.values, simplices)
+    if shape.is_sampled:
         # Where one feature has been seen, its rim and its neighbours are worth a closer look.
         affordable = _CLOSER_LOOK[simplices.dimension] / comm.allreduce(len(roots))
         halvings = max(halvings, int(np.log2(affordable)))
@@ -95,12 +92,11 @@ def improved_loads(field: Field, simplices: Simplices, rule: tuple[Array, Array]
     return _subdivided(field.key, shape, simplices, simplices.pieces(roots, halvings), level, other_mass)
 
 
-def facet_loads(field: Formula | PythonFunction, simplices: Simplices) -> Integrals:
+def facet_loads(field: Field, simplices: Simplices) -> Integrals:
     """The integrals over all the facets. Collective."""
-    if isinstance(field, Formula):
-        return _subdivided(field.key, FormulaShape(field, simplices), simplices, simplices.whole(), 0.0, 0.0)
-    pieces = simplices.whole(dense_halvings(field, simplices))
-    return _subdivided(field.key, CallableShape(field.values, simplices), simplices, pieces, 0.0, 0.0)
+    shape = shape_of(field, simplices)
+    pieces = simplices.whole(dense_halvings(field, simplices) if shape.is_sampled else 0)
+    return _subdivided(field.key, shape, simplices, pieces, 0.0, 0.0)
 
 
 def usual_loads(elements: Elements, rule: tuple[Array, Array], values: Array, cells: Indices) -> Array:
@@ -132,7 +128,7 @@ def _mean_densities(simplices: Simplices, cells: _Cells) -> Array:
 
 
 def _dense_loads(
-    field: PythonFunction | UflExpression, simplices: Simplices, cells: _Cells, halvings: int, level: float
+    field: Field, simplices: Simplices, cells: _Cells, halvings: int, level: float
 ) -> tuple[Array, Array]:
     """Each cell's loads and mass, by a rule of many points."""
     local, weights = dense_rule(simplices.dimension, halvings)

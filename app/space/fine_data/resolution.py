@@ -14,7 +14,7 @@ import basix
 import numpy as np
 
 from app.parallel import greatest, least, together
-from app.problem.fields import ORIGIN, Field, Formula, PythonFunction, UflExpression
+from app.problem.fields import ORIGIN, Field, Formula
 from app.problem.formula.intervals import frozen
 from app.problem.times import Array, Times, spread_times
 from app.space.fine_data.places import in_words, worst_point
@@ -104,7 +104,9 @@ def inspect(
     field: Field, simplices: Simplices, use: Use, final_time: float, has_state: bool = False
 ) -> Finding:
     """`has_state` says that the field takes u. Collective."""
-    for u in _states(field) if has_state else (None,):
+    # Where u and x meet inside a function, a large u would make a feature that no solution need have.
+    states = STATES if has_state and field.separates_u_from_x else STATES[:1]
+    for u in states if has_state else (None,):
         finding = _Inspection(field, simplices, use).over(instants_of(field, final_time), u)
         if finding.warning:
             break
@@ -119,14 +121,6 @@ def steady_formulas(field: Formula, instants: list[float | None], u: float | Non
     return [Formula(field.key, tree, 1.0) for tree in defined]
 
 
-def _states(field: Field) -> tuple[float, ...]:
-    """Where u and x meet inside a function, a large u would make a feature that no solution need have."""
-    if not isinstance(field, Formula):
-        return STATES[:1]
-    mixed = (node for node in field.tree.walk() if "u" in node.variables and node.variables & set("xyz"))
-    return STATES if all(node.op in ("add", "mul") for node in mixed) else STATES[:1]
-
-
 def instants_of(field: Field, final_time: float) -> list[float | None]:
     """Times across the run, between the field's switches, and at the peaks of its parts in t."""
     if not field.varies_in_time:
@@ -134,10 +128,9 @@ def instants_of(field: Field, final_time: float) -> list[float | None]:
     times = spread_times(final_time, _TIMES).offsets.tolist()
     pieces = list(pairwise([0.0, *field.breakpoints, final_time]))
     times += [a + 0.47 * (b - a) for a, b in pieces[:: 1 + len(pieces) // _PIECES_OF_TIME] if len(pieces) > 1]
-    if isinstance(field, Formula):
-        scan = spread_times(final_time, _PEAK_SCAN)
-        for part in field.time_parts()[:_TIMES]:
-            times.append(float(scan.offsets[np.abs(finite_or_zero(part.values(ORIGIN, scan))).argmax()]))
+    scan = spread_times(final_time, _PEAK_SCAN)
+    for part in field.time_parts()[:_TIMES]:
+        times.append(float(scan.offsets[np.abs(finite_or_zero(part.values(ORIGIN, scan))).argmax()]))
     return sorted(set(times))
 
 
@@ -164,11 +157,11 @@ class _Inspection:
         """Sizes are those of the whole run, so that the tail of a source that has left raises no alarm."""
         field, comm = self._field, self._comm
         misfits = []
-        if isinstance(field, Formula):
+        if field.formula:
             margin = ON_A_FACE * self._simplices.elements.domain.diameter
             shapes = [
                 FormulaShape(steady, self._simplices, margin)
-                for steady in steady_formulas(field, instants, u)
+                for steady in steady_formulas(field.formula, instants, u)
             ]
             suspects = [self._suspects(shape) for shape in shapes]
             if comm.allreduce(sum(map(len, suspects))):
@@ -191,7 +184,7 @@ class _Inspection:
         """Of boundary data in the cells behind the facets. On the facets they may be 0 but for rounding."""
         field, elements = self._field, self._simplices.elements
         cells, centre = np.unique(self._simplices.cells), elements.reference_nodes.mean(axis=0, keepdims=True)
-        if isinstance(field, UflExpression):
+        if field.needs_mesh:
             values = elements.sample(field, centre, cells, must_be_finite=False)
         else:
             with together(self._comm):
@@ -225,9 +218,7 @@ class _Inspection:
             lattice, pieces.roots, points, values, weights * is_inside, found.unseen, found.doubts
         )
 
-    def _densely(
-        self, field: PythonFunction | UflExpression, t: float | None, u: float | None
-    ) -> Iterator[_Samples]:
+    def _densely(self, field: Field, t: float | None, u: float | None) -> Iterator[_Samples]:
         simplices, count = self._simplices, len(self._nodes)
         local, weights = dense_rule(simplices.dimension, dense_halvings(field, simplices))
         nodes = self._nodes + OPAQUE_INSET * (self._nodes.mean(axis=0) - self._nodes)

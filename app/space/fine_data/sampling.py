@@ -10,7 +10,7 @@ import numpy as np
 import ufl
 
 from app.parallel import together
-from app.problem.fields import Field, Formula, UflExpression
+from app.problem.fields import Field, Formula
 from app.problem.formula.intervals import MODEST_POWER, enclose
 from app.problem.times import Array, Times
 from app.space.fine_data.simplices import (
@@ -90,6 +90,10 @@ class CallableShape:
 type Shape = FormulaShape | CallableShape
 
 
+def shape_of(field: Field, simplices: Simplices) -> Shape:
+    return FormulaShape(field.formula, simplices) if field.formula else CallableShape(field.values, simplices)
+
+
 def insets(simplices: Simplices, pieces: Pieces, corners: Array, margin: float) -> Array:
     """The share by which each piece must shrink to keep clear of its faces, by the margin and by rounding."""
     size = simplices.dimension
@@ -127,9 +131,9 @@ def monomials(local: Array, degree: int) -> Array:
 
 def is_featureless(field: Field) -> bool:
     """Whether it is constant in space, or UFL that is a polynomial in each cell."""
-    if isinstance(field, UflExpression):
+    if field.needs_mesh:
         return not any(map(_can_hide, ufl.corealg.traversal.unique_pre_traversal(field.expression)))
-    return isinstance(field, Formula) and not field.tree.variables & set("xyz")
+    return not field.may_depend_on("xyz")
 
 
 def _can_hide(part: Any) -> bool:
@@ -147,7 +151,7 @@ def dense_halvings(field: Field, simplices: Simplices) -> int:
     points = len(simplex_rule(size, PIECE_DEGREE[size])[1])
     roots = max(simplices.elements.comm.allreduce(len(simplices)), 1)
     wanted = math.ceil(math.log2(_DENSE_POINTS[size] / (points * roots)))
-    if isinstance(field, UflExpression):
+    if field.needs_mesh:
         wanted = min(wanted, int(math.log2(_COMPILED_POINTS / (points * len(simplices.templates)))))
     return max(wanted, 1)
 
@@ -168,7 +172,7 @@ def opaque_values(
 ) -> Array:
     """At the same points of every root, with the axes (component, point, root). Collective."""
     elements, count = simplices.elements, len(simplices)
-    if isinstance(field, UflExpression):
+    if field.needs_mesh:
         reference = barycentric(local) @ simplices.templates
         cells, rows = np.unique(simplices.cells, return_inverse=True)
         values = elements.sample(field, np.concatenate(reference), cells, must_be_finite=False)

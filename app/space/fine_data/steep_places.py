@@ -3,8 +3,8 @@
 import numpy as np
 
 from app.problem.equations import Material
-from app.problem.fields import Field, Formula, UflExpression, changes
-from app.problem.formula.planes import kink_planes, planes_if_few
+from app.problem.fields import Field
+from app.problem.formula.planes import kink_planes
 from app.problem.times import Array
 from app.space.fine_data.simplices import in_space
 
@@ -23,15 +23,13 @@ def steep_places(materials: list[Material], low: float, high: float) -> Array:
             places.append(_along(field, low, high, is_positive=True))
         places += [_along(field, low, high, is_positive=False) for field in (material.reaction, *drift)]
         for field in material.nodal_data:
-            if isinstance(field, Formula):
-                span = float(low), float(high)
-                places.append(np.array(planes_if_few(kink_planes, field.tree, "x", span, _MOST_PLACES)))
+            places.append(np.array(field.planes(kink_planes, "x", float(low), float(high), _MOST_PLACES)))
     return np.unique(np.concatenate(places))
 
 
 def _along(field: Field, low: float, high: float, is_positive: bool) -> Array:
     """A positive coefficient changes by a share of its own value, and others by a share of the largest."""
-    if isinstance(field, UflExpression) or changes(field):
+    if field.needs_mesh or field.changes:
         return np.empty(0)
 
     def values(x: Array) -> Array:

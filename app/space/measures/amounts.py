@@ -5,7 +5,6 @@ import numpy as np
 from app.errors import InputError
 from app.parallel import summed
 from app.problem.blending import blended
-from app.problem.fields import UflExpression
 from app.problem.formula.tree import ZERO
 from app.problem.times import Array
 from app.space.assembly.operators import Operators
@@ -55,7 +54,7 @@ class Amounts:
         initial, nothing = shares * initial_values, region.condition.with_tree(ZERO)
         for material, cells in operators.coefficients.regions:
             cut = np.intersect1d(cells, region.cut)
-            is_plain = material.initial.is_zero or isinstance(material.initial, UflExpression)
+            is_plain = material.initial.is_zero or material.initial.needs_mesh
             if not is_plain and operators.comm.allreduce(len(cut)):
                 inside = blended(region.condition, material.initial, nothing)
                 initial[cut] = operators.sampled(inside, cut, is_noted=False)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from app.parallel import greatest, together
-from app.problem.fields import TimeField, UflExpression
+from app.problem.fields import Field
 from app.problem.times import Array, Times
 from app.space.assembly.boundaries import Boundaries
 from app.space.fine_data.places import worst_point
@@ -40,7 +40,7 @@ def largest_discontinuity(
     jumps, places = [], []
     for condition, facets in boundaries.dirichlet_facets:
         field, nodes = condition.value, elements.nodes_on(facets)
-        if isinstance(field, UflExpression):
+        if field.needs_mesh:
             values = elements.at_nodes(field, nodes)[nodes]
         else:
             simplices = Simplices.on_facets(elements, facets)
@@ -60,7 +60,7 @@ def largest_discontinuity(
     return DirichletDiscontinuity(largest, place)
 
 
-def _jumps_on_edges(field: TimeField, simplices: Simplices, instant: Times) -> tuple[Array, Array]:
+def _jumps_on_edges(field: Field, simplices: Simplices, instant: Times) -> tuple[Array, Array]:
     """The field's jump on each edge of the simplices, and its place, by zooming in on the steepest part."""
     corners = simplices.hulls(simplices.whole())
     first, second = np.array(list(combinations(range(simplices.dimension + 1), 2))).T

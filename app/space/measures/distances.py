@@ -6,7 +6,7 @@ from scipy import sparse
 from app.errors import InputError
 from app.linear_algebra import row_maxima
 from app.parallel import Comm, maximum, summed, together
-from app.problem.fields import UflExpression, finite_values
+from app.problem.fields import finite_values
 from app.problem.times import Array, Times
 from app.space.assembly.operators import Operators
 from app.space.meshes.domain import Indices
@@ -60,7 +60,7 @@ class DistanceMeter:
             exact = material.exact
             if exact is None:
                 raise InputError("equation.exact: given for some regions only; give it for all, or for none")
-            if isinstance(exact, UflExpression):
+            if exact.needs_mesh:
                 errors[:, cells] -= elements.sample_scalar(exact, self.points, cells)
                 continue
             with together(elements.comm):

@@ -14,7 +14,7 @@ from dolfinx import la
 
 from app.parallel import least, together
 from app.problem.equations import Condition
-from app.problem.fields import Field, UflExpression
+from app.problem.fields import Field
 from app.problem.times import Array, Times
 from app.space.assembly.operators import Operators
 from app.space.assembly.supplies import Supplied
@@ -129,7 +129,7 @@ class FaceLayers:
 
     def _on_faces(self, field: Field, here: Any, instant: Times | None) -> Array:
         elements = self._elements
-        if isinstance(field, UflExpression):
+        if field.needs_mesh:
             return elements.sample_scalar(field, self._middles, elements.cells, False)[here]
         with together(elements.comm):
             x = in_space(self._faces.places[here].T)
@@ -140,7 +140,6 @@ class FaceLayers:
         if not field.varies_in_time:
             gain = instant.since(0.0)[0] ** (1 - self._alpha) / math.gamma(2 - self._alpha)
             return gain * self._on_faces(field, here, instant)
-        assert not isinstance(field, UflExpression)
         with together(self._elements.comm):
             if condition.key not in self._supplied:
                 self._supplied[condition.key] = Supplied(field, x, self._alpha, self._final_time)

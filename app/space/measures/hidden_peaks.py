@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import special
 
-from app.problem.fields import Field, Formula
+from app.problem.fields import Field
 from app.problem.times import Array
 from app.space.assembly.forcing import largest_factor
 from app.space.assembly.operators import Operators
@@ -77,6 +77,6 @@ def _source_factor(operators: Operators, field: Field, alpha: float, final_time:
         for data, gain in ((material.source, 1.0), (material.supply, final_time ** (1 - alpha)))
         if data and data.key == field.key
         for shape, factor in data.separated()[0]
-        if not (isinstance(shape, Formula) and isinstance(field, Formula)) or shape.tree == field.tree
+        if shape.may_equal(field)
     ]
     return max(factors, default=np.nan)

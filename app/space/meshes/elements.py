@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from app.errors import InputError
 from app.parallel import Comm, together
-from app.problem.fields import Field, UflExpression, require_finite
+from app.problem.fields import Field, require_finite
 from app.problem.times import Array
 from app.space.meshes.carrying import carried
 from app.space.meshes.domain import Domain, Indices
@@ -43,7 +43,7 @@ class Elements:
         self.halo = Halo(self.comm, self.index_map)
         self._element = self.space.ufl_element().basix_element
         self.reference_nodes: Array = self._element.points
-        self._carried: dict[UflExpression, Any] = {}
+        self._carried: dict[Field, Any] = {}
 
     @cached_property
     def nodes(self) -> Array:
@@ -82,11 +82,11 @@ class Elements:
     def sample(self, field: Field, reference: Array, cells: Indices, must_be_finite: bool = True) -> Array:
         """A steady field at the reference points, with axes (component, cell, point). Collective."""
         x = self.positions(reference, cells)
-        compiled = self._compiled(field, reference) if isinstance(field, UflExpression) else None
+        compiled = self._compiled(field, reference) if field.needs_mesh else None
         with together(self.comm):
-            if isinstance(field, UflExpression):
+            if compiled is not None:
                 components = math.prod(field.expression.ufl_shape)
-                values = compiled.eval(self.mesh, cells).reshape(x.shape[1], components).T  # type: ignore[union-attr]
+                values = compiled.eval(self.mesh, cells).reshape(x.shape[1], components).T
             else:
                 values = field.values(x)
             if must_be_finite:
@@ -96,20 +96,20 @@ class Elements:
     def sample_scalar(
         self, field: Field, reference: Array, cells: Indices, must_be_finite: bool = True
     ) -> Array:
-        if isinstance(field, UflExpression) and field.expression.ufl_shape:
+        if field.needs_mesh and field.expression.ufl_shape:
             raise InputError(f"{field.key}: must be a scalar, not of shape {field.expression.ufl_shape}")
         return self.sample(field, reference, cells, must_be_finite)[0]
 
     def at_nodes(self, field: Field, nodes: Indices) -> Array:
         """A vector with the steady field's values at those owned nodes, and 0 elsewhere. Collective."""
         values = np.zeros(self.size + self.index_map.num_ghosts)
-        if isinstance(field, UflExpression):
+        if field.needs_mesh:
             cells = np.arange(len(self.space.dofmap.list), dtype=np.int32)
             everywhere = values.copy()
             everywhere[self.space.dofmap.list] = self.sample_scalar(field, self.reference_nodes, cells, False)
             values[nodes] = everywhere[nodes]
         with together(self.comm):
-            if not isinstance(field, UflExpression):
+            if not field.needs_mesh:
                 values[nodes] = field.values(self.nodes[:, nodes])[0]
             require_finite(field.key, values[None, : self.size], self.nodes)
         return values[: self.size]
@@ -144,7 +144,7 @@ class Elements:
         function.x.scatter_forward()
         return function
 
-    def _compiled(self, field: UflExpression, reference: Array) -> Any:
+    def _compiled(self, field: Field, reference: Array) -> Any:
         expression = field.expression
         if self.domain.origin and ufl.domain.extract_domains(expression) == (
             self.domain.origin.ufl_domain(),
