@@ -19,7 +19,7 @@ from app.space.assembly.forcing import Forcing
 from app.space.assembly.nonlinearity import Nonlinearity, Scales
 from app.space.assembly.reactions import Reactions
 from app.space.assembly.regions import Regions
-from app.space.assembly.sides import find_sides
+from app.space.assembly.subdomains import find_subdomains
 from app.space.assembly.weighted_norm import Jacobian, WeightedNorm
 from app.space.discretisation import Discretisation, Reuse, Systems
 from app.space.fine_data.places import worst_point
@@ -67,8 +67,10 @@ class Parts:
         self.operators, self._count = [one.operators for one in self.species], len(self.species)
         self._is_l2 = problem.case.solver.norm == "l2"
         self._norm_of_one = max(one.l2_norm_of_one for one in self.operators) if self._is_l2 else 1.0
-        sides = find_sides(elements, [one.regions.materials for one in self.species], problem.final_time)
-        self.loads = [one.make_loads(sides, self._norm_of_one) for one in self.species]
+        subdomains = find_subdomains(
+            elements, [one.regions.materials for one in self.species], problem.final_time
+        )
+        self.loads = [one.make_loads(subdomains, self._norm_of_one) for one in self.species]
         self._couplings = {
             (species, other): operators.coupling(other)
             for species, operators in enumerate(self.operators)

@@ -19,7 +19,7 @@ from app.space.assembly.data_assembly import Loads
 from app.space.assembly.forcing import Forcing
 from app.space.assembly.operators import Operators
 from app.space.assembly.regions import Regions
-from app.space.assembly.sides import Side
+from app.space.assembly.subdomains import Subdomain
 from app.space.assembly.variation import Variation
 from app.space.discretisation import Reuse
 from app.space.fine_data.data_checks import DataChecks
@@ -57,12 +57,12 @@ class SpeciesParts:
         self.variation = Variation(self.operators, index, changes, frozen, final_time) if changes else None
         self.resolvents = self._resolvents(self.operators)
 
-    def make_loads(self, sides: Sequence[Side], norm_of_one: float) -> Loads:
+    def make_loads(self, subdomains: Sequence[Subdomain], norm_of_one: float) -> Loads:
         elements, species, final_time = self._elements, self.species, self._problem.final_time
         forcing = Forcing(elements.comm, elements.size, species.derivative.alpha, final_time, norm_of_one)
         if self.variation:
             self.variation.watch(forcing.watched)
-        return Loads(self.operators, sides, species.points, forcing)
+        return Loads(self.operators, subdomains, species.points, forcing)
 
     def measured(self, loads: Loads) -> Measured:
         reuse, variation = self._reuse, self.variation

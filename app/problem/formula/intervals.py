@@ -48,10 +48,10 @@ def enclose(formula: Node, hulls: Array) -> tuple[Enclosure, Array]:
     parts, cuts = np.empty((3, hulls.shape[2])), np.empty(hulls.shape[1:])
     for first in range(0, hulls.shape[2], _BLOCK):
         block = slice(first, first + _BLOCK)
-        walk = _Walk(hulls[..., block])
+        evaluator = _IntervalEvaluator(hulls[..., block])
         with np.errstate(all="ignore"):
-            parts[0, block], parts[1, block], parts[2, block], _ = walk.enclosure(formula)
-        cuts[:, block] = walk.cuts
+            parts[0, block], parts[1, block], parts[2, block], _ = evaluator.enclosure(formula)
+        cuts[:, block] = evaluator.cuts
     return Enclosure(*parts), cuts
 
 
@@ -67,7 +67,7 @@ def frozen(formula: Node, t: float, u: float | Sequence[float]) -> Node:
     return tree.rebuild(formula, [frozen(arg, t, u) for arg in formula.args])
 
 
-class _Walk:
+class _IntervalEvaluator:
     """One evaluation of a formula's tree on intervals."""
 
     def __init__(self, hulls: Array) -> None:

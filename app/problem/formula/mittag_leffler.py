@@ -60,17 +60,17 @@ def _is_plain_growth(z: Array, a: float, b: float) -> bool:
 
 def _least_cancelled(z: Array, a: float, b: float) -> Array:
     values, sizes, pending = np.full(len(z), np.nan), np.full(len(z), np.inf), np.arange(len(z))
-    for way in _ways(a, b):
+    for method in _methods(a, b):
         if not len(pending):
             break
-        value, size = way(z[pending])
+        value, size = method(z[pending])
         is_better = size < sizes[pending]
         values[pending[is_better]], sizes[pending[is_better]] = value[is_better], size[is_better]
         pending = pending[~(sizes[pending] <= _HARMLESS_CANCELLATION * np.abs(values[pending]))]
     return values
 
 
-def _ways(a: float, b: float) -> Iterator[Callable[[Array], _Sum]]:
+def _methods(a: float, b: float) -> Iterator[Callable[[Array], _Sum]]:
     if a.is_integer() and b.is_integer():
         yield partial(_closed_form, a, b)
     yield partial(_integral, a, b, 0, 0.5)

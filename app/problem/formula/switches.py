@@ -24,9 +24,9 @@ def smooth_pieces(formula: Node, final_time: float) -> tuple[list[float], list[N
     """The switching times in (0, T), and the switch-free formula before, between and after them."""
     switches = _Switches(final_time)
     times: list[float] = []
-    pieces = [switches.decided(formula, 0.0)]
+    pieces = [switches.branch_after(formula, 0.0)]
     for time in switches.times(formula):
-        piece = switches.decided(formula, time)
+        piece = switches.branch_after(formula, time)
         if piece != pieces[-1]:
             times.append(time)
             pieces.append(piece)
@@ -72,14 +72,14 @@ class _Switches:
             found = {time for arg in node.args for time in self.times(arg)}
             if _follows_time(node):
                 for start, end in pairwise([0.0, *sorted(found), self._final_time]):
-                    trigger = _trigger(node, [self.decided(arg, start) for arg in node.args])
+                    trigger = _trigger(node, [self.branch_after(arg, start) for arg in node.args])
                     found.update(t for t in self._crossings(node, trigger, start, end) if start < t < end)
                     _check_count(len(found))
             _check_count(len(found))
             self._times[id(node)] = sorted(found)
         return self._times[id(node)]
 
-    def decided(self, node: Node, after: float) -> Node:
+    def branch_after(self, node: Node, after: float) -> Node:
         """The node with each switch in time replaced by the branch that holds just after `after`."""
         if not node.args or "t" not in node.variables:
             return node
@@ -87,7 +87,7 @@ class _Switches:
         index = bisect_right(times, after)
         latest = self._latest.get(id(node))
         if latest is None or latest[0] != index:
-            args = [self.decided(arg, after) for arg in node.args]
+            args = [self.branch_after(arg, after) for arg in node.args]
             if _follows_time(node) and any(arg.variables for arg in args):
                 start = times[index - 1] if index else 0.0
                 end = times[index] if index < len(times) else self._final_time

@@ -30,7 +30,7 @@ class Change:
 
     kind: Literal["diffusion", "advection", "robin"]
     stated: Coefficient
-    stand_in: Coefficient | None
+    frozen: Coefficient | None
     where: Indices
 
     def shape(self, dimension: int) -> tuple[int, ...]:
@@ -132,7 +132,7 @@ class SampledChange:
         if not self.change.stated.unknowns:
             for component in values:
                 require_finite(self.change.stated.key, component, self.points.x, times)
-        return self.by_cell(values - self._stand_in)
+        return self.by_cell(values - self._frozen)
 
     def by_cell(self, values: Array) -> Array:
         """From the axes (component, time, point)."""
@@ -175,11 +175,11 @@ class SampledChange:
         )
 
     @cached_property
-    def _stand_in(self) -> Array | float:
-        if self.change.stand_in is None:
+    def _frozen(self) -> Array | float:
+        if self.change.frozen is None:
             return 0.0
         return sampled(
-            self.change.stand_in, self._shape, self.points.x, Times(0.0, np.ones(1)), np.zeros((1, 1, 1))
+            self.change.frozen, self._shape, self.points.x, Times(0.0, np.ones(1)), np.zeros((1, 1, 1))
         )
 
 

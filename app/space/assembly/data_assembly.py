@@ -14,7 +14,7 @@ from app.space.assembly.forcing import Acting, Forcing
 from app.space.assembly.nodal_loads import NodalLoad, RememberedMap
 from app.space.assembly.operators import Operators
 from app.space.assembly.reactions import Part
-from app.space.assembly.sides import Side, nodal_fields
+from app.space.assembly.subdomains import Subdomain, nodal_fields
 from app.space.fine_data.resolution import AT_NODES
 from app.space.fine_data.sampling import is_featureless
 from app.space.meshes.domain import Indices
@@ -38,13 +38,17 @@ class Loads:
     """The forcing and its `feeds`, and on request the initial value and the nonlinear term."""
 
     def __init__(
-        self, operators: Operators, sides: Sequence[Side], points: Sequence[PointFeed], forcing: Forcing
+        self,
+        operators: Operators,
+        subdomains: Sequence[Subdomain],
+        points: Sequence[PointFeed],
+        forcing: Forcing,
     ) -> None:
         """Fills the empty forcing."""
         self._operators, self.forcing = operators, forcing
         self._elements, self._comm = operators.elements, operators.comm
-        self._regions, self._sides = operators.coefficients.regions, sides
-        self._side_loads: dict[int, NodalLoad] = {}
+        self._regions, self._subdomains = operators.coefficients.regions, subdomains
+        self._subdomain_loads: dict[int, NodalLoad] = {}
         self.feeds: list[Feed] = []
         for index, (material, cells) in enumerate(self._regions):
             for field, is_supply in ((material.source, False), (material.supply, True)):
@@ -81,9 +85,9 @@ class Loads:
     def nonlinear_parts(self, species: int) -> list[Part]:
         """g on each side, for the species of that number."""
         parts = []
-        for index, side in enumerate(self._sides):
-            g = self._regions[side.region][0].nonlinear
-            parts.append(Part(species, side.part_of(g), self._side_load(index)))
+        for index, subdomain in enumerate(self._subdomains):
+            g = self._regions[subdomain.region][0].nonlinear
+            parts.append(Part(species, subdomain.part_of(g), self._subdomain_load(index)))
         return parts
 
     def _inspect_nodal_data(self) -> None:
@@ -91,11 +95,11 @@ class Loads:
         for material, cells in self._regions:
             for field in material.nodal_data:
                 checks.inspect_cells(field, cells, AT_NODES, has_state=field is material.nonlinear)
-        for side in self._sides:
-            material = self._regions[side.region][0]
+        for subdomain in self._subdomains:
+            material = self._regions[subdomain.region][0]
             for field in nodal_fields(material):
                 checks.inspect_cell_faces(
-                    side.part_of(field), side.cells, has_state=field is material.nonlinear
+                    subdomain.part_of(field), subdomain.cells, has_state=field is material.nonlinear
                 )
         for condition, facets in (*boundaries.natural, *boundaries.dirichlet_facets):
             products, remainder = condition.value.separated()
@@ -128,9 +132,13 @@ class Loads:
         operators, (products, remainder) = self._operators, field.separated()
         for shape, factor in products:
             self._add_product(factor, operators.load(cells, operators.sampled(shape, cells)), is_supply)
-        for index, side in enumerate(self._sides):
-            if remainder and side.region == region and not (part := side.part_of(remainder)).is_zero:
-                self._add_field(part, self._side_load(index), is_supply)
+        for index, subdomain in enumerate(self._subdomains):
+            if (
+                remainder
+                and subdomain.region == region
+                and not (part := subdomain.part_of(remainder)).is_zero
+            ):
+                self._add_field(part, self._subdomain_load(index), is_supply)
 
     def _add_points(self, points: Sequence[PointFeed]) -> None:
         elements = self._elements
@@ -208,32 +216,34 @@ class Loads:
     def _boundary_load(
         self, nodes: Indices, apply: Callable[[Array], Array], mass: Callable[[Array], Array] = np.array
     ) -> NodalLoad:
-        seam_map = RememberedMap(self._comm, nodes, self._elements.size, apply)
+        interface_map = RememberedMap(self._comm, nodes, self._elements.size, apply)
         x = self._elements.nodes[:, nodes]
-        return NodalLoad(x, nodes, np.arange(len(nodes)), seam_map, is_all_interface=True, mass=mass)
+        return NodalLoad(x, nodes, np.arange(len(nodes)), interface_map, is_all_interface=True, mass=mass)
 
-    def _side_load(self, index: int) -> NodalLoad:
-        if index not in self._side_loads:
-            elements, operators, side = self._elements, self._operators, self._sides[index]
-            cells, capacity = side.cells, self._regions[side.region][0].capacity
+    def _subdomain_load(self, index: int) -> NodalLoad:
+        if index not in self._subdomain_loads:
+            elements, operators, subdomain = self._elements, self._operators, self._subdomains[index]
+            cells, capacity = subdomain.cells, self._regions[subdomain.region][0].capacity
             is_inside = elements.marked(elements.cell_dofs[cells].ravel())
-            is_seam = elements.marked(np.delete(elements.cell_dofs, cells, axis=0).ravel())
-            is_seam[operators.boundaries.fixed] = True
-            is_whole = len(self._sides) == 1
+            is_interface = elements.marked(np.delete(elements.cell_dofs, cells, axis=0).ravel())
+            is_interface[operators.boundaries.fixed] = True
+            is_whole = len(self._subdomains) == 1
             mass = operators.whole_mass if is_whole else operators.region_mass(cells)
             inside = np.flatnonzero(is_inside).astype(np.int32)
             nodes = slice(None) if is_whole else inside
-            seam = np.flatnonzero(is_inside & is_seam).astype(np.int32)
-            seam_map = RememberedMap(
-                self._comm, seam, elements.size, lambda values: operators.as_functions(mass(values))
+            interface = np.flatnonzero(is_inside & is_interface).astype(np.int32)
+            interface_map = RememberedMap(
+                self._comm, interface, elements.size, lambda values: operators.as_functions(mass(values))
             )
-            self._side_loads[index] = NodalLoad(
+            self._subdomain_loads[index] = NodalLoad(
                 elements.nodes[:, nodes],
                 nodes,
-                np.flatnonzero(is_seam[nodes]),
-                seam_map if self._comm.allreduce(len(seam)) else None,
+                np.flatnonzero(is_interface[nodes]),
+                interface_map if self._comm.allreduce(len(interface)) else None,
                 mass=mass,
-                capacities=elements.at_nodes(side.part_of(capacity), inside)[inside] if capacity else None,
+                capacities=elements.at_nodes(subdomain.part_of(capacity), inside)[inside]
+                if capacity
+                else None,
                 least_capacity=operators.scales.least_capacity,
             )
-        return self._side_loads[index]
+        return self._subdomain_loads[index]

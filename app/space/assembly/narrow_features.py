@@ -30,7 +30,7 @@ class Zone(NamedTuple):
     spacing: float
 
 
-class Features:
+class FeatureScan:
     """Scans ahead of the values that the solution has taken. Nothing here communicates."""
 
     def __init__(self, profiles: Profiles) -> None:

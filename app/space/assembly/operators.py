@@ -184,8 +184,8 @@ class Operators(Pencil):
         elements, rule = self.elements, self.coefficients.rule
         checks = self.data_checks if is_noted else DataChecks(elements, 0.0, warns=False)
         values = np.array(elements.sample_scalar(field, self.coefficients.points, cells))
-        careful = checks.careful_loads(field, cells, values, rule)
-        values[np.searchsorted(cells, careful.cells)] = equivalent_values(elements, rule, careful)
+        adaptive = checks.adaptive_loads(field, cells, values, rule)
+        values[np.searchsorted(cells, adaptive.cells)] = equivalent_values(elements, rule, adaptive)
         return values
 
     def load(self, cells: Indices, values: Array) -> Array:

@@ -9,7 +9,7 @@ from app.linear_algebra import by_species
 from app.parallel import Comm, maximum, together
 from app.problem.fields import ORIGIN, Formula
 from app.problem.times import Array, spread_times
-from app.space.assembly.narrow_features import PLAIN_SHARE, Features
+from app.space.assembly.narrow_features import PLAIN_SHARE, FeatureScan
 from app.space.assembly.pulse_watches import COARSE_SCAN, FINE_NODES, FINE_SCAN, VALUES_AT_ONCE
 from app.space.assembly.reactions import Part
 from app.stepping.collocation import value_weights
@@ -41,12 +41,12 @@ class ReactionScan:
             self._points_in_time = FINE_SCAN if is_cheap else COARSE_SCAN
         is_alone = len(unit_radii) == 1
         self._is_uniform = is_alone and not field.may_depend_on("xyzt")
-        self._whole = Features(self._profiles) if is_alone else None
+        self._whole = FeatureScan(self._profiles) if is_alone else None
         self._features = [(0, self._whole)] if self._whole else []
         # A formula's parts in u alone show a feature that acts only at some places or times.
         if not self._is_uniform:
             self._features += [
-                (one, Features(_Profile(part))) for one in field.unknowns for part in field.parts_in_u(one)
+                (one, FeatureScan(_Profile(part))) for one in field.unknowns for part in field.parts_in_u(one)
             ]
         self._low, self._high = np.full((2, len(unit_radii)), np.inf) * [[1], [-1]]  # of each species so far
         self.narrowest = math.inf  # as a norm

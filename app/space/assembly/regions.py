@@ -87,7 +87,7 @@ def values_by_cell(formula: Formula, simplices: Simplices) -> Array:
     elements, roots = simplices.elements, simplices.whole()
     shape = FormulaShape(formula, simplices, ON_A_FACE * elements.domain.diameter)
     with together(elements.comm):
-        values = np.where(shape.look(roots).variation == 0, shape.values(_centres(simplices))[0], np.nan)
+        values = np.where(shape.bounds(roots).variation == 0, shape.values(_centres(simplices))[0], np.nan)
     low, high = np.full(len(elements.cells), np.inf), np.full(len(elements.cells), -np.inf)
     with np.errstate(invalid="ignore"):
         np.minimum.at(low, simplices.cells, values)

@@ -48,7 +48,7 @@ class Variation:
                 matrix.set_from_cells(
                     one.points.dofs, one.points.blocks(one.test, product(coefficient, one.trial))
                 )
-                held = float(factor.values(ORIGIN, then)[0, 0]) if one.change.stand_in else 0.0
+                held = float(factor.values(ORIGIN, then)[0, 0]) if one.change.frozen else 0.0
                 self._products.append((factor, held, matrix))
 
     @property

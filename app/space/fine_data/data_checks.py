@@ -37,7 +37,7 @@ class DataChecks:
         self._warned: set[str] = set()
         self._simplices: dict[int, tuple[Indices, Simplices]] = {}
 
-    def careful_loads(
+    def adaptive_loads(
         self, field: Field, cells: Indices, values: Array, rule: tuple[Array, Array]
     ) -> Integrals:
         """For the cells in which the rule, with the field's values at its points, is not good enough."""
@@ -59,8 +59,8 @@ class DataChecks:
         simplices = Simplices.on_facets(self._elements, facets)
         integrals = facet_loads(field, simplices)
         if field.formula:
-            look = FormulaShape(field.formula, simplices).look(simplices.whole())
-            self._limit_rate(simplices.cells[look.roughness > look.variation / 2], _AT_A_KINK)
+            bounds = FormulaShape(field.formula, simplices).bounds(simplices.whole())
+            self._limit_rate(simplices.cells[bounds.roughness > bounds.variation / 2], _AT_A_KINK)
         self._warn(field.key, integrals.warning)
         return integrals
 

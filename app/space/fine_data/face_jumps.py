@@ -9,7 +9,7 @@ from app.problem.fields import Field
 from app.problem.times import Array
 from app.space.fine_data.places import in_words, worst_point
 from app.space.fine_data.resolution import OPAQUE_INSET, STATES, Finding, instants_of, steady_formulas
-from app.space.fine_data.sampling import finite_or_zero, opaque_values
+from app.space.fine_data.sampling import finite_or_zero, values_on_roots
 from app.space.fine_data.simplices import Simplices
 
 # Of the data's size: a change just beside a face that is a jump, and not a steep slope like that of a root.
@@ -66,10 +66,10 @@ def _over_the_run(
     instants, state = instants_of(field, final_time), STATES[0] if has_state else None
     if field.formula:
         for steady in steady_formulas(field.formula, instants, state):
-            yield finite_or_zero(opaque_values(steady, simplices, local))[0]
+            yield finite_or_zero(values_on_roots(steady, simplices, local))[0]
     else:
         for t in instants:
-            yield finite_or_zero(opaque_values(field, simplices, local, t, state))[0]
+            yield finite_or_zero(values_on_roots(field, simplices, local, t, state))[0]
 
 
 def _points_on_faces(dimension: int) -> Array:

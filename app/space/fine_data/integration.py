@@ -17,11 +17,11 @@ from app.space.fine_data.sampling import (
     dense_halvings,
     dense_rule,
     finite_or_zero,
-    opaque_values,
     shape_of,
+    values_on_roots,
 )
 from app.space.fine_data.simplices import SIMPLEX, Pieces, Simplices, barycentric, longest_edges, simplex_rule
-from app.space.fine_data.subdivision import Aim, subdivide
+from app.space.fine_data.subdivision import Target, subdivide
 from app.space.meshes.domain import Indices
 from app.space.meshes.elements import Elements
 
@@ -67,7 +67,7 @@ def improved_loads(field: Field, simplices: Simplices, rule: tuple[Array, Array]
         doubts = np.abs(dense - usual_loads(simplices.elements, rule, values, cells.numbers)).sum(axis=1)
         doubts /= (densities := _mean_densities(simplices, cells))
     else:
-        doubts = cells.sums(shape.look(simplices.whole()).roughness * simplices.volumes)
+        doubts = cells.sums(shape.bounds(simplices.whole()).roughness * simplices.volumes)
     # A sample that hits a narrow peak overstates the mass, so what is in doubt does not count towards it.
     trusted = np.maximum(masses - doubts, 0).sum() + _ROUNDING * abs(level) * simplices.volumes.sum()
     is_suspect = doubts > _CELL_ACCURACY * comm.allreduce(float(trusted))
@@ -132,7 +132,7 @@ def _dense_loads(
 ) -> tuple[Array, Array]:
     """Each cell's loads and mass, by a rule of many points."""
     local, weights = dense_rule(simplices.dimension, halvings)
-    values = finite_or_zero(opaque_values(field, simplices, local)[0])
+    values = finite_or_zero(values_on_roots(field, simplices, local)[0])
     plain, weights = (
         np.outer(weights, simplices.volumes),
         simplices.weights(simplices.whole(), local, weights),
@@ -150,7 +150,9 @@ def _subdivided(
 ) -> Integrals:
     comm, size, cells = simplices.elements.comm, simplices.dimension, np.unique(simplices.cells[pieces.roots])
     other_mass += _ROUNDING * abs(level) * comm.allreduce(float(simplices.volumes.sum()))
-    found = subdivide(shape, simplices, pieces, Aim(level, other_mass, _PIECE_ACCURACY[size], _BUDGET[size]))
+    found = subdivide(
+        shape, simplices, pieces, Target(level, other_mass, _PIECE_ACCURACY[size], _BUDGET[size])
+    )
     with together(comm):
         loads = _loads(shape, simplices, found.pieces, cells)
     warning = None

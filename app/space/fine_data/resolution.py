@@ -27,10 +27,10 @@ from app.space.fine_data.sampling import (
     finite_or_zero,
     insets,
     monomials,
-    opaque_values,
+    values_on_roots,
 )
 from app.space.fine_data.simplices import SIMPLEX, Pieces, Simplices, simplex_rule
-from app.space.fine_data.subdivision import Aim, subdivide
+from app.space.fine_data.subdivision import Target, subdivide
 from app.space.meshes.domain import Indices
 
 _LEAST_DEGREE = 3
@@ -194,8 +194,8 @@ class _Inspection:
         return greatest(self._comm, np.abs(finite_or_zero(values)))
 
     def _suspects(self, shape: FormulaShape) -> Any:
-        look = shape.look(self._roots)
-        return np.flatnonzero((look.roughness > _SUSPECT * look.variation) | np.isinf(look.roughness))
+        bounds = shape.bounds(self._roots)
+        return np.flatnonzero((bounds.roughness > _SUSPECT * bounds.variation) | np.isinf(bounds.roughness))
 
     def _searched(self, shape: FormulaShape, suspects: Any, margin: float) -> _Samples:
         simplices, comm, size = self._simplices, self._comm, self._simplices.dimension
@@ -205,8 +205,8 @@ class _Inspection:
         level = baseline(least(comm, lattice), greatest(comm, lattice))
         others = np.delete(np.abs(lattice - level).mean(axis=0) * simplices.volumes, suspects).sum()
         accuracy = _BARRIER_ACCURACY if self._use.is_conductance else _ACCURACY
-        aim = Aim(level, comm.allreduce(float(others)), accuracy, _BUDGET)
-        found = subdivide(shape, simplices, simplices.pieces(suspects), aim)
+        target = Target(level, comm.allreduce(float(others)), accuracy, _BUDGET)
+        found = subdivide(shape, simplices, simplices.pieces(suspects), target)
         local, weights = simplex_rule(size, PIECE_DEGREE[size])
         pieces = found.pieces
         values = finite_or_zero(shape.values(simplices.positions(pieces, local)))
@@ -222,7 +222,7 @@ class _Inspection:
         simplices, count = self._simplices, len(self._nodes)
         local, weights = dense_rule(simplices.dimension, dense_halvings(field, simplices))
         nodes = self._nodes + OPAQUE_INSET * (self._nodes.mean(axis=0) - self._nodes)
-        values = finite_or_zero(opaque_values(field, simplices, np.vstack([nodes, local]), t, u))
+        values = finite_or_zero(values_on_roots(field, simplices, np.vstack([nodes, local]), t, u))
         # A rank without cells has not called the function, and learns its shape from the others.
         components = max(self._comm.allgather(len(values)))
         values = np.broadcast_to(values, (components, *values.shape[1:]))

@@ -35,7 +35,7 @@ _UFL_THAT_CAN_HIDE = (
 )
 
 
-class Look(NamedTuple):
+class PieceBounds(NamedTuple):
     """What a shape does on each piece. The pieces are along the last axis."""
 
     roughness: Array  # how far it may be from a polynomial
@@ -55,7 +55,7 @@ class FormulaShape:
     def values(self, x: Array) -> Array:
         return self._formula.values(in_space(x)).reshape(x.shape[1:])
 
-    def look(self, pieces: Pieces) -> Look:
+    def bounds(self, pieces: Pieces) -> PieceBounds:
         hulls, corners = self._simplices.hulls(pieces), self._simplices.dimension + 1
         inset = insets(self._simplices, pieces, hulls[:, :corners], self._margin)
         hulls += inset * (hulls[:, :corners].mean(axis=1, keepdims=True) - hulls)
@@ -63,7 +63,7 @@ class FormulaShape:
         cuts = (cuts[:corners] - inset * cuts[:corners].mean(axis=0)) / (1 - inset)
         with np.errstate(invalid="ignore"):
             variation = enclosure.high - enclosure.low
-        return Look(np.fmin(enclosure.roughness, np.inf), variation, cuts, inset >= 0.5)
+        return PieceBounds(np.fmin(enclosure.roughness, np.inf), variation, cuts, inset >= 0.5)
 
 
 class CallableShape:
@@ -77,14 +77,16 @@ class CallableShape:
     def values(self, x: Array) -> Array:
         return self._function(in_space(x)).reshape(x.shape[1:])
 
-    def look(self, pieces: Pieces) -> Look:
+    def bounds(self, pieces: Pieces) -> PieceBounds:
         simplices, corners = self._simplices, self._simplices.dimension + 1
         local, misfit = _fit(simplices.dimension)
         x = simplices.positions(pieces, local)
         inset = insets(simplices, pieces, x[:, :corners], 0.0)
         values = finite_or_zero(self.values(x + inset * (x[:, :corners].mean(axis=1, keepdims=True) - x)))
         roughness = np.abs(misfit @ (values - values[0])).max(axis=0)
-        return Look(roughness, np.ptp(values, axis=0), np.full(x[0, :corners].shape, np.nan), inset >= 0.5)
+        return PieceBounds(
+            roughness, np.ptp(values, axis=0), np.full(x[0, :corners].shape, np.nan), inset >= 0.5
+        )
 
 
 type Shape = FormulaShape | CallableShape
@@ -163,7 +165,7 @@ def dense_rule(dimension: int, halvings: int) -> tuple[Array, Array]:
     return pieces.points(local).reshape(dimension, -1).T, np.outer(weights, pieces.shares).ravel()
 
 
-def opaque_values(
+def values_on_roots(
     field: Field,
     simplices: Simplices,
     local: Array,

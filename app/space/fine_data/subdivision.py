@@ -28,7 +28,7 @@ _LOOSE = 0.25
 _BINS, _LOG_RANGE = 2000, 250.0
 
 
-class Aim(NamedTuple):
+class Target(NamedTuple):
     """The mass is the integral of |shape - baseline|."""
 
     baseline: float
@@ -48,7 +48,7 @@ class Subdivision(NamedTuple):
     doubts: Array  # each piece's part in those
 
 
-class _Survey(NamedTuple):
+class _Rated(NamedTuple):
     """The pieces, with what is known of each."""
 
     roots: Any
@@ -68,100 +68,100 @@ class _Survey(NamedTuple):
     def pieces(self) -> Pieces:
         return Pieces(self.roots, self.corners, self.shares)
 
-    def take(self, which: Any) -> "_Survey":
-        return _Survey(*(part[..., which] for part in self))
+    def take(self, which: Any) -> "_Rated":
+        return _Rated(*(part[..., which] for part in self))
 
 
-def subdivide(shape: Shape, simplices: Simplices, pieces: Pieces, aim: Aim) -> Subdivision:
+def subdivide(shape: Shape, simplices: Simplices, pieces: Pieces, target: Target) -> Subdivision:
     """Collective. All ranks share one budget, so the outcome does not depend on their number."""
     comm = simplices.elements.comm
     with together(comm):
-        survey = _surveyed(shape, simplices, pieces, aim.baseline)
-    budget = aim.budget + _BUDGET_PER_PIECE * comm.allreduce(len(pieces.roots))
-    smooth: list[_Survey] = []
+        rated = _rate(shape, simplices, pieces, target.baseline)
+    budget = target.budget + _BUDGET_PER_PIECE * comm.allreduce(len(pieces.roots))
+    smooth: list[_Rated] = []
     smooth_mass = 0.0
     for _ in range(_MOST_ROUNDS):
-        mass = aim.other_mass + comm.allreduce(smooth_mass + float(survey.masses.sum()))
-        is_chosen, count = _chosen(survey, _is_open(survey, aim, mass), budget, comm)
+        mass = target.other_mass + comm.allreduce(smooth_mass + float(rated.masses.sum()))
+        is_chosen, count = _chosen(rated, _is_open(rated, target, mass), budget, comm)
         if not count:
             break
         budget -= 2 * count
         with together(comm):
-            parts = _split(shape, simplices, survey.take(is_chosen), aim.baseline)
+            parts = _split(shape, simplices, rated.take(is_chosen), target.baseline)
         smooth.append(parts.take(parts.doubts == 0))
         smooth_mass += float(smooth[-1].masses.sum())
-        survey = _joined([survey.take(~is_chosen), parts.take(parts.doubts > 0)])
-    return _concluded(_joined([survey, *smooth]), aim, mass, comm)
+        rated = _joined([rated.take(~is_chosen), parts.take(parts.doubts > 0)])
+    return _concluded(_joined([rated, *smooth]), target, mass, comm)
 
 
-def _joined(surveys: list[_Survey]) -> _Survey:
-    return _Survey(*(np.concatenate(parts, axis=-1) for parts in zip(*surveys, strict=True)))
+def _joined(tables: list[_Rated]) -> _Rated:
+    return _Rated(*(np.concatenate(parts, axis=-1) for parts in zip(*tables, strict=True)))
 
 
-def _surveyed(shape: Shape, simplices: Simplices, pieces: Pieces, baseline: float) -> _Survey:
+def _rate(shape: Shape, simplices: Simplices, pieces: Pieces, baseline: float) -> _Rated:
     local, weights = simplex_rule(simplices.dimension, PIECE_DEGREE[simplices.dimension])
     values = finite_or_zero(shape.values(simplices.positions(pieces, local))) - baseline
-    volumes, look = simplices.volumes[pieces.roots] * pieces.shares, shape.look(pieces)
+    volumes, bounds = simplices.volumes[pieces.roots] * pieces.shares, shape.bounds(pieces)
     # Beside a pole the roughness is infinite, and the values themselves are the measure.
-    height = np.where(np.isinf(look.roughness), np.abs(values + baseline).max(axis=0), look.roughness)
-    doubts = np.where(volumes > 0, look.roughness, 0.0) * volumes
-    return _Survey(
+    height = np.where(np.isinf(bounds.roughness), np.abs(values + baseline).max(axis=0), bounds.roughness)
+    doubts = np.where(volumes > 0, bounds.roughness, 0.0) * volumes
+    return _Rated(
         *pieces,
         doubts=doubts,
         own_doubts=doubts,
-        cuts=look.cuts,
-        is_tiny=look.is_tiny,
+        cuts=bounds.cuts,
+        is_tiny=bounds.is_tiny,
         is_seen=np.ptp(values, axis=0) > _SEEN * height,
-        is_smooth=look.roughness < _NEARLY_SMOOTH * look.variation,
+        is_smooth=bounds.roughness < _NEARLY_SMOOTH * bounds.variation,
         integrals=weights @ values * volumes,
         masses=weights @ np.abs(values) * volumes,
         changes=np.zeros(len(volumes)),
     )
 
 
-def _has_cut(survey: _Survey) -> Any:
-    return (survey.cuts.max(axis=0) > 0) & (survey.cuts.min(axis=0) < 0)
+def _has_cut(rated: _Rated) -> Any:
+    return (rated.cuts.max(axis=0) > 0) & (rated.cuts.min(axis=0) < 0)
 
 
-def _is_open(survey: _Survey, aim: Aim, mass: float) -> Any:
-    allowed = aim.accuracy * np.where(survey.is_smooth, _SMOOTH_ACCURACY, 1.0)
-    allowed = np.where(np.isnan(survey.cuts[0]), allowed, np.minimum(allowed, _WORTH_A_CUT))
-    return (survey.doubts > allowed * mass) & ~survey.is_tiny
+def _is_open(rated: _Rated, target: Target, mass: float) -> Any:
+    allowed = target.accuracy * np.where(rated.is_smooth, _SMOOTH_ACCURACY, 1.0)
+    allowed = np.where(np.isnan(rated.cuts[0]), allowed, np.minimum(allowed, _WORTH_A_CUT))
+    return (rated.doubts > allowed * mass) & ~rated.is_tiny
 
 
-def _chosen(survey: _Survey, is_open: Any, budget: int, comm: Comm) -> tuple[Any, int]:
+def _chosen(rated: _Rated, is_open: Any, budget: int, comm: Comm) -> tuple[Any, int]:
     """The most doubtful open pieces that the budget allows, and their number on all ranks."""
     count = comm.allreduce(int(is_open.sum()))
     if 2 * count <= _SHARE_PER_ROUND * budget:
         return is_open, count
     with np.errstate(divide="ignore"):
-        bins = np.clip((0.5 - np.log(survey.doubts) / (2 * _LOG_RANGE)) * _BINS, 0, _BINS).astype(int)
+        bins = np.clip((0.5 - np.log(rated.doubts) / (2 * _LOG_RANGE)) * _BINS, 0, _BINS).astype(int)
     counts = summed(comm, np.bincount(bins[is_open], minlength=_BINS + 1).astype(float)).cumsum()
     worst = int((counts > 0).argmax())
     last = max(int(np.searchsorted(2 * counts, _SHARE_PER_ROUND * budget, side="right")) - 1, worst)
     return is_open & (bins <= last), int(counts[last]) if 2 * counts[last] <= budget else 0
 
 
-def _split(shape: Shape, simplices: Simplices, survey: _Survey, baseline: float) -> _Survey:
+def _split(shape: Shape, simplices: Simplices, rated: _Rated, baseline: float) -> _Rated:
     """Where a plane crosses an edge, if there is one; else across the middle of the longest edge."""
-    first, second, _ = longest_edges(simplices.positions(survey.pieces, np.eye(len(survey.cuts))[:, 1:]))
-    fractions, has_cut = np.full(len(first), 0.5), _has_cut(survey)
-    cuts = survey.cuts[:, has_cut]
+    first, second, _ = longest_edges(simplices.positions(rated.pieces, np.eye(len(rated.cuts))[:, 1:]))
+    fractions, has_cut = np.full(len(first), 0.5), _has_cut(rated)
+    cuts = rated.cuts[:, has_cut]
     first[has_cut], second[has_cut] = cuts.argmax(axis=0), cuts.argmin(axis=0)
     fractions[has_cut] = cuts.max(axis=0) / np.ptp(cuts, axis=0)
-    parts = _surveyed(shape, simplices, survey.pieces.split(first, second, fractions), baseline)
-    parts.changes[:] = np.tile(parts.integrals.reshape(2, -1).sum(axis=0) - survey.integrals, 2) / 2
+    parts = _rate(shape, simplices, rated.pieces.split(first, second, fractions), baseline)
+    parts.changes[:] = np.tile(parts.integrals.reshape(2, -1).sum(axis=0) - rated.integrals, 2) / 2
     if shape.is_sampled:  # the samples of a part may miss what those of the whole have seen
-        return parts._replace(doubts=np.maximum(parts.doubts, np.tile(survey.own_doubts, 2) / 2))
+        return parts._replace(doubts=np.maximum(parts.doubts, np.tile(rated.own_doubts, 2) / 2))
     return parts
 
 
-def _concluded(survey: _Survey, aim: Aim, mass: float, comm: Comm) -> Subdivision:
-    is_open = (survey.doubts > aim.accuracy * mass) & ~survey.is_tiny
-    is_blind = is_open & ~np.isin(survey.roots, survey.roots[survey.is_seen & (survey.doubts > 0)])
-    changes = np.clip(survey.changes, -survey.doubts, survey.doubts)
-    singular = np.where(survey.is_tiny & (survey.doubts > 0), survey.masses, 0.0)
-    blind_doubts = np.where(is_blind, survey.doubts, 0.0)
+def _concluded(rated: _Rated, target: Target, mass: float, comm: Comm) -> Subdivision:
+    is_open = (rated.doubts > target.accuracy * mass) & ~rated.is_tiny
+    is_blind = is_open & ~np.isin(rated.roots, rated.roots[rated.is_seen & (rated.doubts > 0)])
+    changes = np.clip(rated.changes, -rated.doubts, rated.doubts)
+    singular = np.where(rated.is_tiny & (rated.doubts > 0), rated.masses, 0.0)
+    blind_doubts = np.where(is_blind, rated.doubts, 0.0)
     totals = [changes.sum(), changes @ changes, singular.sum(), is_open.sum(), is_blind.sum()]
     drift, squares, at_poles, open_count, blind_count, unseen = summed(
         comm, np.array([*totals, blind_doubts.sum()])
@@ -169,4 +169,4 @@ def _concluded(survey: _Survey, aim: Aim, mass: float, comm: Comm) -> Subdivisio
     if blind_count <= _LOOSE * open_count:
         unseen, blind_doubts = 0.0, np.zeros(len(changes))
     error = abs(drift) + np.sqrt(2 * squares) + at_poles
-    return Subdivision(survey.pieces, mass, error, unseen, np.abs(changes) + singular + blind_doubts)
+    return Subdivision(rated.pieces, mass, error, unseen, np.abs(changes) + singular + blind_doubts)

@@ -19,12 +19,12 @@ from app.space.meshes.domain import Indices
 from app.space.meshes.elements import Elements
 
 # Each side costs a mass matrix, and a solve for its edge. A region with more stays whole.
-_MOST_SIDES, _MOST_COMBINATIONS = 16, 256
+_MOST_SUBDOMAINS, _MOST_COMBINATIONS = 16, 256
 # From the cells' centres to their nodes. More is taken for a pole that rounding has missed.
 _MOST_RISE = 100.0
 
 
-class Side(NamedTuple):
+class Subdomain(NamedTuple):
     """Those of this rank's cells, in the region of that number, in which some switches have those values."""
 
     region: int
@@ -38,18 +38,20 @@ class Side(NamedTuple):
         return field.formula.with_tree(_switched(field.formula.tree, self.switches))
 
 
-def find_sides(
+def find_subdomains(
     elements: Elements, species: Sequence[Sequence[tuple[Material, Indices]]], final_time: float
-) -> list[Side]:
+) -> list[Subdomain]:
     """From the material and the cells of each species in each region. Collective."""
-    sides = []
+    subdomains = []
     for index, region in enumerate(zip(*species, strict=True)):
         formulas = formulas_among(field for material, _ in region for field in nodal_fields(material))
         cells = region[0][1]
-        own = [Side(index, *side) for side in _parted(elements, cells, formulas)]
-        is_sound = all(_reaches_the_edge(one, side, elements, final_time) for side in own for one in formulas)
-        sides += own if own and is_sound else [Side(index, cells, {})]
-    return sides
+        own = [Subdomain(index, *subdomain) for subdomain in _parted(elements, cells, formulas)]
+        is_sound = all(
+            _reaches_the_edge(one, subdomain, elements, final_time) for subdomain in own for one in formulas
+        )
+        subdomains += own if own and is_sound else [Subdomain(index, cells, {})]
+    return subdomains
 
 
 def nodal_fields(material: Material) -> list[Field]:
@@ -73,16 +75,16 @@ def _parted(
         outcome = tuple(_switched(formula.tree, values) for formula in formulas)
         is_inside, _ = by_outcome.setdefault(outcome, (np.zeros(len(cells), dtype=bool), values))
         is_inside |= (own == combination).all(axis=1)[labels]
-    sides = [(cells[is_inside], values) for is_inside, values in by_outcome.values()]
-    return sides if len(sides) <= _MOST_SIDES else []
+    subdomains = [(cells[is_inside], values) for is_inside, values in by_outcome.values()]
+    return subdomains if len(subdomains) <= _MOST_SUBDOMAINS else []
 
 
-def _reaches_the_edge(formula: Formula, side: Side, elements: Elements, final_time: float) -> bool:
+def _reaches_the_edge(formula: Formula, subdomain: Subdomain, elements: Elements, final_time: float) -> bool:
     """False where a switch keeps it from a pole or a gap, as in where(x > 0, sin(x) / x, 1)."""
-    if (part := formula.with_tree(_switched(formula.tree, side.switches))) is formula:
+    if (part := formula.with_tree(_switched(formula.tree, subdomain.switches))) is formula:
         return True
-    nodes = elements.nodes[:, elements.marked(elements.cell_dofs[side.cells].ravel())]
-    centres = elements.positions(elements.reference_nodes.mean(axis=0, keepdims=True), side.cells)
+    nodes = elements.nodes[:, elements.marked(elements.cell_dofs[subdomain.cells].ravel())]
+    centres = elements.positions(elements.reference_nodes.mean(axis=0, keepdims=True), subdomain.cells)
     sizes = np.zeros(2)
     for steady in steady_formulas(part, instants_of(formula, final_time), STATES[0]):
         with together(elements.comm):
