@@ -24,7 +24,7 @@ def blended_material(
             continue
         if name in ("diffusion", "advection"):
             shape = (dimension,) * (2 if name == "diffusion" else 1)
-            changes[name] = _blended_coefficient(condition, first, second, shape, names)
+            changes[name] = _blended_coefficient(condition, [first, second], shape, names)
         elif name == "exact" and None in (first, second):
             changes[name] = None
         else:
@@ -43,23 +43,17 @@ def blended(condition: Formula, inside: Field, outside: Field, names: tuple[str,
 
 
 def _blended_coefficient(
-    condition: Formula,
-    inside: Coefficient | None,
-    outside: Coefficient | None,
-    shape: tuple[int, ...],
-    names: tuple[str, ...],
+    condition: Formula, pair: list[Coefficient | None], shape: tuple[int, ...], names: tuple[str, ...]
 ) -> Coefficient:
     zero = condition.with_tree(ZERO)
-    key = next(side.key for side in (inside, outside) if side)
-    sides = [side.entries if side else (zero,) * shape[0] for side in (inside, outside)]
-    if any(side and side.shape is None for side in (inside, outside)):
+    key = next(side.key for side in pair if side)
+    sides = [side.entries if side else (zero,) * shape[0] for side in pair]
+    if any(side and side.shape is None for side in pair):
         plain = [[_without_ufl(condition, entry) for entry in side] for side in sides]
         return Coefficient(key, (_chosen(condition, key, plain, shape, names),), None)
     if len(sides[0]) != len(sides[1]):
-        on_diagonal = np.eye(shape[0], dtype=bool).ravel()
-        sides = [
-            side if len(side) > 1 else tuple(side[0] if on else zero for on in on_diagonal) for side in sides
-        ]
+        diagonal = np.eye(shape[0], dtype=bool).ravel()
+        sides = [one if len(one) > 1 else tuple(one[0] if on else zero for on in diagonal) for one in sides]
     entries = tuple(blended(condition, first, second, names) for first, second in zip(*sides, strict=True))
     return Coefficient(key, entries, () if len(entries) == 1 else shape)
 

@@ -19,6 +19,10 @@ class Coefficient:
         return any(entry.changes for entry in self.entries)
 
     @property
+    def varies_in_time(self) -> bool:
+        return any(entry.varies_in_time for entry in self.entries)
+
+    @property
     def unknowns(self) -> list[int]:
         return sorted({species for entry in self.entries for species in entry.unknowns})
 
@@ -43,10 +47,6 @@ class Material:
     where: Formula | None  # 1 inside a region that a formula gives, and 0 outside
     # Where a linear g has been taken apart: the factor of each other species.
     coupling: tuple[tuple[int, Formula], ...] = ()
-
-    @property
-    def transport(self) -> list[Coefficient]:
-        return [self.diffusion, *filter(None, [self.advection])]
 
     @property
     def nodal_data(self) -> list[Field]:
@@ -99,7 +99,8 @@ class Species:
     @property
     def changing_fields(self) -> list[Field]:
         """Those of the diffusion, the advection and the Robin coefficients that depend on t or u."""
-        fields = [entry for one in self.materials for part in one.transport for entry in part.entries]
+        transport = [part for one in self.materials for part in (one.diffusion, one.advection) if part]
+        fields = [entry for part in transport for entry in part.entries]
         fields += [condition.coefficient for condition in self.conditions if condition.coefficient]
         return [field for field in fields if field.changes]
 
@@ -116,8 +117,6 @@ class Species:
         if self.is_mobile:
             return False
         data = [(one.initial, one.source, one.supply, one.nonlinear, one.reaction) for one in self.materials]
-        trees = [
-            [field.formula.tree if field and field.formula else field for field in some] for some in data
-        ]
+        trees = [[one.formula.tree if one and one.formula else one for one in some] for some in data]
         formulas = formulas_among(field for some in data for field in some)
         return any(some != trees[0] for some in trees) or any(one.may_jump_in_space for one in formulas)

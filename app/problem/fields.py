@@ -14,7 +14,7 @@ from app.problem.formula.intervals import frozen
 from app.problem.formula.separate import linear_parts, separate
 from app.problem.formula.switches import smooth_pieces
 from app.problem.formula.tree import ONE, ZERO, Node, rebuild, unknowns_in
-from app.problem.times import Array, Times
+from app.problem.times import Array, Times, single_time
 
 # Values per block: the temporaries of a formula then stay in the processor's cache.
 _BLOCK = 65_536
@@ -148,7 +148,7 @@ class Formula(Field):
 
     @property
     def may_jump_in_space(self) -> bool:
-        return self.tree.may_jump_in_space
+        return any(node.is_step and node.variables & set("xyz") for node in self.tree.walk())
 
     @property
     def separates_u_from_x(self) -> bool:
@@ -159,9 +159,7 @@ class Formula(Field):
         return not self.tree.variables.isdisjoint(variables)
 
     def values(self, x: Array, times: Times | None = None, u: Array | None = None) -> Array:
-        if times is None:
-            return self._tabulate(self._pieces[0], x, None, u)
-        if len(self._pieces) == 1:
+        if times is None or len(self._pieces) == 1:
             return self._tabulate(self._pieces[0], x, times, u)
         first = int(self._switches.searchsorted(times.origin, side="right"))
         last = int(self._switches.searchsorted(times.end))
@@ -177,10 +175,8 @@ class Formula(Field):
 
     def separated(self) -> tuple[list[tuple[Field, "Formula"]], Field | None]:
         products, remainder = separate(self.tree)
-        pairs: list[tuple[Field, Formula]] = [
-            (self.with_tree(phi), self.with_tree(psi)) for phi, psi in products
-        ]
-        return pairs, None if remainder == ZERO else self.with_tree(remainder)
+        rest = None if remainder == ZERO else self.with_tree(remainder)
+        return [(self.with_tree(phi), self.with_tree(psi)) for phi, psi in products], rest
 
     def time_parts(self) -> list["Formula"]:
         parts: dict[Node, None] = {}
@@ -341,7 +337,7 @@ def composed(
 
     def function(x: Array, t: float | None = None, u: Any = None) -> Array:
         states = None if u is None else np.array(list(u.values()) if isinstance(u, dict) else [u])[:, None]
-        return combine(x, None if t is None else Times(0.0, np.array([t])), states)
+        return combine(x, single_time(t), states)
 
     return PythonFunction(key, function, bool(species) or any(part.changes for part in parts), (), species)
 

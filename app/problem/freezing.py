@@ -21,4 +21,5 @@ class Instant(NamedTuple):
         return replace(material, diffusion=self.coefficient(material.diffusion), advection=advection)
 
     def condition(self, condition: Condition) -> Condition:
-        return replace(condition, coefficient=condition.coefficient and condition.coefficient.frozen(*self))
+        coefficient = condition.coefficient and condition.coefficient.frozen(*self)
+        return replace(condition, coefficient=coefficient)

@@ -37,9 +37,8 @@ def with_overrides(tables: Mapping[str, Any], overrides: Mapping[str, Any]) -> d
         table = result
         for part in path:
             if isinstance(table, dict):
-                table = table.setdefault(
-                    part, [] if table is result and part in ("boundary", "points") else {}
-                )
+                is_list = table is result and part in ("boundary", "points")
+                table = table.setdefault(part, [] if is_list else {})
             else:
                 table = table[_index(key, table, part)]
         table[last if isinstance(table, dict) else _index(key, table, last)] = _copied(value)
@@ -54,6 +53,11 @@ def looked_up(tables: Any, key: str) -> Any:
         else:
             tables = tables.get(part) if isinstance(tables, dict) else None
     return tables
+
+
+def table_named(tables: Mapping[str, Any], name: str) -> dict[str, Any]:
+    """One table of an unchecked case; empty if it is missing or is no table."""
+    return table if isinstance(table := tables.get(name), dict) else {}
 
 
 def dotted(table: Mapping[str, Any]) -> dict[str, Any]:

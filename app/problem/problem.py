@@ -15,8 +15,8 @@ from app.problem.equations import Material
 from app.problem.fields import Field, formulas_among
 from app.problem.formula.parse import CALLABLE_NAMES, RESERVED, VARIABLES, Scope
 from app.problem.formula.planes import kink_planes, switching_planes
-from app.problem.overrides import with_overrides
-from app.problem.reading import SpeciesReader, naming, plain
+from app.problem.overrides import table_named, with_overrides
+from app.problem.reading import SpeciesReader, naming
 from app.problem.signals import Signal
 from app.problem.validation import validated
 
@@ -82,7 +82,7 @@ class Problem:
         scope = self.scope if case.equation.alpha else self.scope.with_alpha(1.0)
         for name, value in case.parameters.items():
             with naming(f"parameters.{name}"):
-                scope.parse(plain(value), "".join(VARIABLES))
+                scope.parse(value, "".join(VARIABLES))
         readers = [SpeciesReader(case, name, self.scope) for name in case.species or [""]]
         self.species = [reader.species() for reader in readers]
         self.fields = [field for reader in readers for field in reader.fields]
@@ -149,9 +149,8 @@ class Problem:
     @property
     def is_nonlinear_in_u(self) -> bool:
         """Whether it is more than a linear problem whose coefficients change with t."""
-        return bool(self.field_without_bound) or not (
-            self.has_linear_coupling or all(one.nonlinear.is_zero for one in self.materials)
-        )
+        has_g = not all(one.nonlinear.is_zero for one in self.materials)
+        return bool(self.field_without_bound) or (has_g and not self.has_linear_coupling)
 
     def as_solved(self, material: Material, species: int) -> Material:
         """With a steady reaction, and with no g if the coupling is linear."""
@@ -231,11 +230,8 @@ class Problem:
             diffusion, advection = material.diffusion, material.advection
             if diffusion.shape not in (None, (), (dimension, dimension)):
                 raise InputError(f"{diffusion.key}: give one value, or {dimension} lists of {dimension}")
-            if (
-                advection
-                and advection.shape not in (None, (dimension,))
-                and (dimension, advection.shape) != (1, ())
-            ):
+            shapes = [None, (dimension,), ()] if dimension == 1 else [None, (dimension,)]
+            if advection and advection.shape not in shapes:
                 raise InputError(f"{advection.key}: give a list of {dimension} value(s), one per direction")
         places = {f"output.probes[{i}]": probe for i, probe in enumerate(self.case.output.probes, 1)}
         places |= {f"points[{i}].at": at for i, at in enumerate(self.point_sources, 1)}
@@ -277,10 +273,7 @@ def _check_name(name: Any, taken: frozenset[str]) -> None:
 
 
 def _scope(tables: Keys) -> Scope:
-    parameters, equation, species = (
-        table if isinstance(table := tables.get(name), dict) else {}
-        for name in ("parameters", "equation", "species")
-    )
+    parameters, species = table_named(tables, "parameters"), table_named(tables, "species")
     reserved = RESERVED | {"π", "α"}
     for name in parameters:
         with naming(f"parameters.{name}"):
@@ -290,5 +283,5 @@ def _scope(tables: Keys) -> Scope:
             _check_name(name, reserved | set(parameters))
             if name in schema.Region.model_fields:
                 raise InputError("this name is a key of the regions; choose another")
-    alpha = {"alpha": equation["alpha"]} if "alpha" in equation else {}
-    return Scope({name: plain(value) for name, value in (parameters | alpha).items()}, list(species))
+    alpha = {key: value for key, value in table_named(tables, "equation").items() if key == "alpha"}
+    return Scope(parameters | alpha, list(species))

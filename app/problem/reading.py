@@ -42,11 +42,6 @@ def naming(key: str) -> Iterator[None]:
         raise InputError(f"{key}: {error}") from None
 
 
-def plain(value: Any) -> Any:
-    """NumPy's numbers as Python's."""
-    return float(value) if isinstance(value, Real) and not isinstance(value, int | float) else value
-
-
 class SpeciesReader:
     """`fields` collects all that it has read."""
 
@@ -64,7 +59,7 @@ class SpeciesReader:
             self._is_mobile = not self._field(key, diffusion, "xyztu").is_zero
 
     def species(self) -> Species:
-        case, material = self._case, self._material(self._tables, None)
+        case, material = self._case, self._material(self._tables, base=None, where=None)
         regions = {
             name: self._material(self._of_region(name, table), material, self._where(name, table.where))
             for name, table in case.regions.items()
@@ -95,9 +90,7 @@ class SpeciesReader:
         found = ((f"{key}.{name}", getattr(table, name)) for key, table in tables)
         return ((key, value) for key, value in found if value is not None)
 
-    def _material(
-        self, tables: list[Source], base: Material | None, where: Formula | None = None
-    ) -> Material:
+    def _material(self, tables: list[Source], base: Material | None, where: Formula | None) -> Material:
         data: dict[str, Any] = {}
         for name, (default, variables) in _KEYS.items():
             key, value = next(self._given(name, tables), (f"{tables[0][0]}.{name}", None))
@@ -147,9 +140,8 @@ class SpeciesReader:
     def _condition(self, key: str, entry: schema.Boundary) -> Condition:
         given = entry.coefficient
         coefficient = None if given is None else self._field(f"{key}.coefficient", given, "xyzt")
-        return Condition(
-            key, entry.on, entry.type, self._field(f"{key}.value", entry.value, "xyzt"), coefficient
-        )
+        value = self._field(f"{key}.value", entry.value, "xyzt")
+        return Condition(key, entry.on, entry.type, value, coefficient)
 
     def _coefficient(self, key: str, value: Any) -> Coefficient:
         if not isinstance(value, list):
@@ -186,7 +178,7 @@ class SpeciesReader:
     def _formula(self, key: str, value: Any, variables: str) -> Formula:
         is_reaction = key.endswith(".reaction")
         with naming(key):
-            tree = self._scope.parse(plain(value), variables + "u" * is_reaction)
+            tree = self._scope.parse(value, variables + "u" * is_reaction)
         if is_reaction and "u" in tree.variables:
             remedy = advice.on_reaction_in_u(value, self._name or "u")
             raise InputError(f"{key}: depends on the solution, but may depend only on x, y, z, t; {remedy}")

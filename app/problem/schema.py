@@ -1,6 +1,6 @@
 """The keys of a case, with their types, ranges and defaults."""
 
-from numbers import Real
+from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -25,8 +25,6 @@ DIMENSIONS = {"point": 0, "interval": 1, "rectangle": 2, "box": 3}
 
 def _number(value: Any, info: ValidationInfo) -> float:
     """Any number may be a formula. The validation context is the scope of names."""
-    if isinstance(value, Real) and not isinstance(value, int | float):
-        value = float(value)
     assert info.context is not None
     return float(info.context.parse(value, "").value)
 
@@ -74,11 +72,9 @@ def _alpha(alpha: float) -> float:
 def _order(value: Any, info: ValidationInfo) -> int | str:
     if value == "auto":
         return "auto"
-    try:
+    with suppress(InputError):
         if 1 <= (order := _whole(value, info)) <= 8:
             return order
-    except InputError:
-        pass
     raise InputError(f'must be "auto" or a whole number from 1 to 8, not {value!r}')
 
 
@@ -135,6 +131,7 @@ Count = Annotated[int, BeforeValidator(_whole), Field(ge=1)]
 Numbers = Annotated[list[Number], BeforeValidator(_listed)]
 Tag = Annotated[str, PlainValidator(_tag)]
 Names = Annotated[list[str], BeforeValidator(_listed), Field(min_length=1)]
+Order = Annotated[Number, AfterValidator(_alpha)]
 Flag = Annotated[bool, Field(strict=True)]
 
 
@@ -170,14 +167,14 @@ class Region(Data):
 class CaputoTerm(Table):
     """One entry of equation.terms."""
 
-    alpha: Annotated[Number, AfterValidator(_alpha)]
+    alpha: Order
     weight: Annotated[Number, Field(ge=0, le=1e100)]
 
 
 class Species(Data):
     """[species.NAME]"""
 
-    alpha: Annotated[Number, AfterValidator(_alpha)] | None = None
+    alpha: Order | None = None
     terms: Annotated[list[CaputoTerm], Field(max_length=limits.TERMS)] | None = None
 
 
@@ -325,7 +322,6 @@ class Case(Table):
         own = (self.species or {}).get(species, self.equation)
         alpha = own.alpha or self.equation.alpha
         if alpha is None:
-            raise InputError(
-                f"{f'species.{species}' if species else 'equation'}.alpha: missing; add it to the case"
-            )
+            key = f"species.{species}" if species else "equation"
+            raise InputError(f"{key}.alpha: missing; add it to the case")
         return alpha, (self.equation.terms or []) if own.terms is None else own.terms

@@ -31,6 +31,13 @@ class Times(NamedTuple):
     def select(self, which: NDArray[np.bool_] | slice) -> "Times":
         return Times(self.origin, self.offsets[which], self.end)
 
+    def only(self, index: int) -> "Times":
+        return self.select(slice(index, index + 1))
+
+
+def single_time(t: float | None) -> Times | None:
+    return None if t is None else Times(0.0, np.array([t]))
+
 
 def spread_times(final_time: float, count: int) -> Times:
     """Times across (0, T) that avoid round numbers, where formulas like to be singular."""

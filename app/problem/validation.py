@@ -9,7 +9,7 @@ from pydantic import ValidationError
 from app.errors import InputError, suggestion
 from app.problem import schema
 from app.problem.formula.parse import Scope
-from app.problem.overrides import dotted
+from app.problem.overrides import dotted, table_named
 
 _TABLES: dict[str, type[schema.Table]] = {
     "equation": schema.Equation,
@@ -22,12 +22,9 @@ _TABLES: dict[str, type[schema.Table]] = {
     "output": schema.Output,
     "species": schema.Species,
 }
-_HEADINGS = {
-    "points": "[points]",
-    "boundary": "[boundary]",
-    "regions": "regions.NAME",
-    "signals": "signals.NAME",
-}
+# What stands between the brackets of a table's heading, where that is not just its name.
+_HEADINGS = {name: f"[{name}]" for name in ("points", "boundary")}
+_HEADINGS |= {name: f"{name}.NAME" for name in ("regions", "signals")}
 
 
 def _checked[T: schema.Table](table: type[T], content: Any, scope: Scope, *within: str) -> T:
@@ -66,15 +63,11 @@ def validated(tables: Mapping[str, Any], scope: Scope) -> schema.Case:
 
 
 def _check_region_keys(tables: Mapping[str, Any]) -> None:
-    regions, species = (
-        table if isinstance(table := tables.get(name), dict) else {} for name in ("regions", "species")
-    )
-    for name, region in regions.items():
+    species = list(table_named(tables, "species"))
+    for name, region in table_named(tables, "regions").items():
         for key in region if isinstance(region, dict) else ():
             if key not in schema.Region.model_fields and key not in species:
-                raise InputError(
-                    f"regions.{name}.{key}: {_unknown_key(('regions', name, key), list(species))}"
-                )
+                raise InputError(f"regions.{name}.{key}: {_unknown_key(('regions', name, key), species)}")
 
 
 def _unknown_key(location: tuple[Any, ...], species: Sequence[str] = ()) -> str:
@@ -101,9 +94,8 @@ def _check_times(times: Any, final_time: float) -> None:
 
 def _describe(error: Any) -> str:
     location = error["loc"]
-    key = "".join(
-        f"[{part + 1}]" if isinstance(part, int) else f".{part}" for part in location if part != "[key]"
-    ).lstrip(".")
+    parts = (f"[{part + 1}]" if isinstance(part, int) else f".{part}" for part in location if part != "[key]")
+    key = "".join(parts).lstrip(".")
     given = repr(error["input"])[:60]
     match error["type"]:
         case "extra_forbidden" if location[0] == "fit":
@@ -138,16 +130,11 @@ def _check_species(case: schema.Case) -> None:
                     f"{key}.terms[{index}].alpha: {term.alpha:g} must be below {key}.alpha, "
                     f"{alpha:g}; give the highest order as {key}.alpha"
                 )
-    lists: dict[str, Sequence[schema.Boundary | schema.Point]] = {
-        "boundary": case.boundary,
-        "points": case.points or [],
-    }
-    for key, entries in lists.items():
-        for index, entry in enumerate(entries, 1):
-            for name in set(entry.species or ()) - set(case.species or ()):
-                hint = (
-                    suggestion(name, case.species) if case.species else "the case has none, so remove the key"
-                )
+    names = list(case.species or ())
+    for key in ("boundary", "points"):
+        for index, entry in enumerate(getattr(case, key) or (), 1):
+            for name in set(entry.species or ()) - set(names):
+                hint = suggestion(name, names) if names else "the case has none, so remove the key"
                 raise InputError(f"{key}[{index}].species: there is no species {name!r}; {hint}")
 
 

@@ -57,7 +57,7 @@ class SpeciesParts:
         self.variation = Variation(self.operators, index, changes, frozen, final_time) if changes else None
         self.resolvents = self._resolvents(self.operators)
 
-    def make_loads(self, subdomains: Sequence[Subdomain], norm_of_one: float) -> Loads:
+    def make_loads(self, subdomains: list[Subdomain], norm_of_one: float) -> Loads:
         elements, species, final_time = self._elements, self.species, self._problem.final_time
         forcing = Forcing(elements.comm, elements.size, species.derivative.alpha, final_time, norm_of_one)
         if self.variation:

@@ -70,9 +70,8 @@ class _PointSpace:
         return self.quick_norms(rows)
 
     def quick_norms(self, rows: Array) -> Array:
-        return np.fmin(
-            np.abs(rows[:, 0]) if self.row_length == 1 else self._weighing.norms(np.abs(rows.T)), np.inf
-        )
+        norms = np.abs(rows[:, 0]) if self.row_length == 1 else self._weighing.norms(np.abs(rows.T))
+        return np.fmin(norms, np.inf)
 
     ceilings = quick_norms
 
@@ -88,9 +87,8 @@ def _load(material: Material) -> NodalLoad:
     capacity = _values(material.capacity) if material.capacity else np.ones(1)
     if material.capacity and capacity[0] <= 0:
         raise InputError(f"{material.capacity.key}: is {capacity[0]:g}; make it positive")
-    return NodalLoad(
-        ORIGIN, slice(None), np.empty(0, dtype=np.intp), None, capacities=capacity, least_capacity=capacity[0]
-    )
+    no_nodes = np.empty(0, dtype=np.intp)
+    return NodalLoad(ORIGIN, slice(None), no_nodes, None, capacities=capacity, least_capacity=capacity[0])
 
 
 def _forcing(comm: Comm, material: Material, load: NodalLoad, alpha: float, final_time: float) -> Forcing:
@@ -116,22 +114,19 @@ def discretise_point(problem: Problem, comm: Comm) -> Discretisation:
             operator[index, other] = load.per_capacity(_values(factor))[0]
     initial = np.concatenate([_values(material.initial) for material in materials])
     reactions, rates = Reactions(comm, [parts], count, 1), operator.diagonal()
-    jacobians: list[Jacobian] = [
-        {(row, column): operator[row, column] for row, column in np.argwhere(operator).tolist()}
-    ]
+    entries = np.argwhere(operator).tolist()
+    jacobians: list[Jacobian] = [{(row, column): operator[row, column] for row, column in entries}]
     if reactions.parts and count > 1:
-        jacobians = initial_jacobians(
-            reactions, initial[None], first_instant(final_time), float(np.abs(initial).max())
-        )
+        size = float(np.abs(initial).max())
+        jacobians = initial_jacobians(reactions, initial[None], first_instant(final_time), size)
     coupling = Coupling(
         comm, jacobians, rates * bool(reactions.parts), problem.derivatives, final_time, has_space=False
     )
     weighing, stages, nonlinearity = coupling.weighted_norm, _PointStages(operator), None
     lam = float(rates.min()) if reactions.parts or count == 1 else coupling.least_rate(weighing)
     if reactions.parts:
-        nonlinearity = Nonlinearity(
-            comm, reactions, {}, stages, Scales(1.0, weighing, rates - lam, False), final_time
-        )
+        scales = Scales(1.0, weighing, rates - lam, has_space=False)
+        nonlinearity = Nonlinearity(comm, reactions, {}, stages, scales, final_time)
     each = [
         _forcing(comm, material, part.load, species.derivative.alpha, final_time)
         for material, part, species in zip(materials, parts, problem.species, strict=True)

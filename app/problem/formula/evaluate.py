@@ -41,13 +41,10 @@ def _value(node: Node, times: Times | None, variables: Mapping[Any, Any]) -> Any
     if op == "signal":
         return node.value(values[0])
     if op == "pow" and node.args[1].op == "const":
-        return _power(values[0], float(values[1]))
+        base, exponent = values[0], float(values[1])
+        # NumPy's general power is slow for negative bases, and u**3 is the commonest reaction.
+        return base * base * base if exponent == 3 else base**exponent
     return FUNCTIONS[op](*values)
-
-
-def _power(base: Any, exponent: float) -> Any:
-    # NumPy's general power is slow for negative bases, and u**3 is the commonest reaction.
-    return base * base * base if exponent == 3 else base**exponent
 
 
 def _product(node: Node, values: list[Any]) -> Any:

@@ -266,11 +266,8 @@ def _sampled(function: Callable[[Array], Array], argument: Enclosure) -> Enclosu
 def _gamma(argument: Enclosure) -> Enclosure:
     low, high, roughness, _ = _sampled(FUNCTIONS["gamma"], argument)
     has_pole = (argument.low <= 0) & _meets(argument, 0.0, 1.0)
-    return Enclosure(
-        np.where(has_pole, -np.inf, low),
-        np.where(has_pole, np.inf, high),
-        np.where(has_pole, np.inf, roughness),
-    )
+    low, high = np.where(has_pole, -np.inf, low), np.where(has_pole, np.inf, high)
+    return Enclosure(low, high, np.where(has_pole, np.inf, roughness))
 
 
 def _angle(y: Enclosure, x: Enclosure) -> Enclosure:

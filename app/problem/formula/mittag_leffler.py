@@ -180,14 +180,12 @@ def _with_residues(a: float, b: float, z: Array, rest: _Sum, parabola: _Parabola
         degrees, radii = 180 * n / a, np.minimum(np.abs(z[rows]) ** (1 / a), np.finfo(float).max)
         # In degrees, right angles are exact.
         turn = (1 - b) * degrees
-        phases = np.exp(1j * radii * special.sindg(degrees)) * complex(
-            special.cosdg(turn), special.sindg(turn)
-        )
+        rotation = complex(special.cosdg(turn), special.sindg(turn))
+        phases = np.exp(1j * radii * special.sindg(degrees)) * rotation
         shares = phases * parabola.share(radii, math.radians(degrees)) if parabola else phases
         conjugates = 2 if 0 < n < a else 1
-        logs = (
-            radii * special.cosdg(degrees) + (1 - b) * np.log(radii) + np.log(conjugates / a * np.abs(shares))
-        )
+        logs = radii * special.cosdg(degrees) + (1 - b) * np.log(radii)
+        logs += np.log(conjugates / a * np.abs(shares))
         residues = np.where(shares == 0, 0.0, np.exp(logs))
         values[rows] += residues * np.cos(np.angle(shares))
         sizes[rows] = np.where(np.isinf(residues), np.finfo(float).max, sizes[rows] + residues)

@@ -7,6 +7,8 @@ import unicodedata
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial, reduce
+from itertools import pairwise
+from numbers import Real
 from typing import Any
 
 from app.errors import InputError, suggestion
@@ -42,6 +44,10 @@ def _mod(value: Node, period: Node) -> Node:
     return subtract(value, multiply(period, call("floor", divide(value, period))))
 
 
+def _pulse(t: Node, on: Node, off: Node) -> Node:
+    return multiply(call("H", subtract(t, on)), call("positive", subtract(off, t)))
+
+
 def _mittag_leffler(z: Node, a: Node, b: Node = ONE) -> Node:
     if a.op != "const" or b.op != "const" or not 0 < a.value <= 10 or abs(b.value) > 100:
         raise InputError("ml(z, a, b) needs constants 0 < a <= 10 and |b| <= 100")
@@ -69,13 +75,14 @@ _CALLS: dict[str, tuple[int, int, Callable[..., Node]]] = {  # least and most ar
     "ceil": (1, 1, lambda value: negate(call("floor", negate(value)))),
     "sign": (1, 1, lambda value: subtract(call("positive", value), call("positive", negate(value)))),
     "where": (3, 3, where),
-    "pulse": (
-        3,
-        3,
-        lambda t, on, off: multiply(call("H", subtract(t, on)), call("positive", subtract(off, t))),
-    ),
+    "pulse": (3, 3, _pulse),
 }
 CALLABLE_NAMES = frozenset(_CALLS)
+
+
+def _builtin(value: Any) -> Any:
+    """Converts NumPy's numbers and other reals to float, and leaves all else as it is."""
+    return float(value) if isinstance(value, Real) and not isinstance(value, int | float) else value
 
 
 def _identifier(name: str) -> str:
@@ -87,11 +94,10 @@ class Scope:
     """The names that formulas may use. Definitions may refer to each other, in any order."""
 
     def __init__(self, definitions: Mapping[str, Any], species: Sequence[str] = ()) -> None:
-        self._definitions = {_identifier(name): value for name, value in definitions.items()}
+        self._definitions = {_identifier(name): _builtin(value) for name, value in definitions.items()}
         self._species = species
-        self._resolved = _NUMBERS | {
-            name: tree.variable(name) for name in VARIABLES[: -1 if species else None]
-        }
+        variables = VARIABLES[:-1] if species else VARIABLES
+        self._resolved = _NUMBERS | {name: tree.variable(name) for name in variables}
         self._resolved |= {_identifier(name): tree.unknown(index) for index, name in enumerate(species)}
         self._resolving: list[str] = []
         self._signals: dict[str, Any] = {}
@@ -118,7 +124,7 @@ class Scope:
 
     def parse(self, value: str | float, variables: str) -> Node:
         """The tree of a number or a formula, which may depend on the given variables only."""
-        node = self._parse(value)
+        node = self._parse(value := _builtin(value))
         if stray := sorted(node.variables - set(variables)):
             allowed = f"only on {', '.join(variables)}" if variables else "on no variable"
             remedy = advice.on_variable(str(value), variables)
@@ -126,9 +132,8 @@ class Scope:
             raise InputError(f"{_short(value)} uses {used}, but may depend {allowed} here; {remedy}")
         for part in node.walk():
             if part.op == "undefined":
-                raise InputError(
-                    part.value or f"{_short(value)} is not finite; look for an overflow or a division by 0"
-                )
+                overflow = f"{_short(value)} is not finite; look for an overflow or a division by 0"
+                raise InputError(part.value or overflow)
         return node
 
     def _parse(self, value: str | float) -> Node:
@@ -185,18 +190,17 @@ class Scope:
             case ast.UnaryOp(op=ast.UAdd()):
                 return convert(syntax.operand)
             case ast.BinOp(op=ast.Add() | ast.Sub()):
-                return add(*_chain(syntax, ast.Add, ast.Sub, convert, negate))
+                return add(*_chain(syntax, ast.Add, ast.Sub, convert))
             case ast.BinOp(op=ast.Mult() | ast.Div()):
-                return multiply(*_chain(syntax, ast.Mult, ast.Div, convert, partial(divide, ONE)))
+                return multiply(*_chain(syntax, ast.Mult, ast.Div, convert))
             case ast.BinOp(op=ast.Pow()):
                 return call("pow", convert(syntax.left), convert(syntax.right))
             case ast.BinOp(op=ast.Mod()):
                 return _mod(convert(syntax.left), convert(syntax.right))
             case ast.Compare(ops=ops) if all(type(op) in _COMPARISONS for op in ops):
                 sides = [convert(side) for side in (syntax.left, *syntax.comparators)]
-                return multiply(
-                    *(_COMPARISONS[type(op)](subtract(sides[i], sides[i + 1])) for i, op in enumerate(ops))
-                )
+                pairs = zip(ops, pairwise(sides), strict=True)
+                return multiply(*(_COMPARISONS[type(op)](subtract(*pair)) for op, pair in pairs))
             case ast.BoolOp(op=ast.And()):
                 return multiply(*(is_true(convert(value)) for value in syntax.values))
             case ast.BoolOp(op=ast.Or()):
@@ -208,9 +212,8 @@ class Scope:
                     "a comma stands outside a function call; write decimals with a point, "
                     'and a list outside the quotes, as in ["y", "-x"]'
                 )
-        raise InputError(
-            f"{_short(ast.unparse(syntax))} is not allowed in a formula; {advice.on_construct(syntax)}"
-        )
+        remedy = advice.on_construct(syntax)
+        raise InputError(f"{_short(ast.unparse(syntax))} is not allowed in a formula; {remedy}")
 
     def _call(self, name: str, args: list[Node]) -> Node:
         if name in self._signals:
@@ -230,15 +233,9 @@ class Scope:
         return build(*args)
 
 
-def _chain(
-    syntax: ast.expr,
-    plain: type,
-    inverse: type,
-    convert: Callable[[ast.expr], Node],
-    invert: Callable[[Node], Node],
-) -> list[Node]:
-    """The operands of a + b - c + ..., without recursion: a long sum is not a deep one."""
-    operands = []
+def _chain(syntax: ast.expr, plain: type, inverse: type, convert: Callable[[ast.expr], Node]) -> list[Node]:
+    """The operands of a + b - c + ... or a * b / c * ..., without recursion: a long sum is not a deep one."""
+    operands, invert = [], negate if inverse is ast.Sub else partial(divide, ONE)
     while isinstance(syntax, ast.BinOp) and isinstance(syntax.op, (plain, inverse)):
         operand = convert(syntax.right)
         operands.append(invert(operand) if isinstance(syntax.op, inverse) else operand)
@@ -259,9 +256,8 @@ def _syntax(text: str) -> ast.expr:
             return ast.parse(cleaned, mode="eval").body
     except (SyntaxError, ValueError) as error:
         reason = getattr(error, "msg", str(error)).partition(". ")[0]
-        raise InputError(
-            f"cannot read the formula {_short(text)}: {reason}; {advice.on_syntax_error(cleaned)}"
-        ) from None
+        remedy = advice.on_syntax_error(cleaned)
+        raise InputError(f"cannot read the formula {_short(text)}: {reason}; {remedy}") from None
 
 
 def _short(value: Any) -> str:

@@ -71,11 +71,6 @@ class Node:
         return self.op in ("H", "positive", "floor") or (self.op == "signal" and self.value.hold == "step")
 
     @property
-    def may_jump_in_space(self) -> bool:
-        """Whether any step in it depends on x, y or z."""
-        return any(node.is_step and node.variables & set("xyz") for node in self.walk())
-
-    @property
     def is_mixed(self) -> bool:
         """Whether it depends on t and on something else."""
         return "t" in self.variables and len(self.variables) > 1
@@ -139,15 +134,10 @@ def _affine(slope: Fraction, intercept: Fraction) -> Node:
 
 
 def _branch(op: str, args: list[Node] | tuple[Node, ...], value: Any = None) -> Node:
-    return Node(
-        op,
-        tuple(args),
-        value,
-        frozenset().union(*(arg.variables for arg in args)),
-        1 + sum(arg.size for arg in args),
-        1 + max(arg.depth for arg in args),
-        op in ("H", "positive") or (op in ("add", "mul") and all(arg.is_gate for arg in args)),
-    )
+    variables = frozenset[str]().union(*(arg.variables for arg in args))
+    size, depth = 1 + sum(arg.size for arg in args), 1 + max(arg.depth for arg in args)
+    is_gate = op in ("H", "positive") or (op in ("add", "mul") and all(arg.is_gate for arg in args))
+    return Node(op, tuple(args), value, variables, size, depth, is_gate)
 
 
 def _flattened(op: str, nodes: tuple[Node, ...]) -> Iterator[Node]:

@@ -29,27 +29,24 @@ class Boundaries:
         node_owner = np.full(elements.size, -2)
         node_owner[elements.nodes_on(domain.exterior[owner < 0])] = -1
         self.natural: list[tuple[Condition, Indices]] = []
+        dirichlet: dict[int, tuple[Condition, Indices]] = {}
         for index, condition in enumerate(conditions):
             facets = domain.exterior[owner == index]
             if condition.type == "dirichlet":
                 node_owner[elements.nodes_on(facets)] = index
+                dirichlet[index] = condition, facets
             else:
                 self.natural.append((condition, facets))
         self.uncovered: Indices = domain.exterior[owner < 0]
-        self.fixed_facets: Indices = np.setdiff1d(
-            domain.exterior, np.concatenate([domain.axis, *(facets for _, facets in self.natural)])
-        )
+        free_facets = np.concatenate([domain.axis, *(facets for _, facets in self.natural)])
+        self.fixed_facets: Indices = np.setdiff1d(domain.exterior, free_facets)
         self.fixed: Indices = np.flatnonzero(node_owner > -2).astype(np.int32)
         self.dirichlet: list[tuple[Condition, Indices]] = [
             (condition, np.flatnonzero(node_owner == index).astype(np.int32))
-            for index, condition in enumerate(conditions)
-            if condition.type == "dirichlet" and not condition.value.is_zero
+            for index, (condition, _) in dirichlet.items()
+            if not condition.value.is_zero
         ]
-        self.dirichlet_facets: list[tuple[Condition, Indices]] = [
-            (condition, domain.exterior[owner == index])
-            for index, condition in enumerate(conditions)
-            if condition.type == "dirichlet"
-        ]
+        self.dirichlet_facets = list(dirichlet.values())
         self.has_fixed_nodes = bool(elements.comm.allreduce(len(self.fixed)))
 
 
@@ -63,7 +60,5 @@ def _require_closed(condition: Condition, word: str) -> None:
 
 def surface_measure(domain: Domain, facets: Indices, degree: int) -> Any:
     """Always subdomain 1, so that one compiled form serves every part of every boundary."""
-    entities = domain.sides_of_cells(facets)
-    return ufl.ds(
-        1, domain=domain.mesh, subdomain_data=[(1, entities)], metadata={"quadrature_degree": degree}
-    )
+    entities = [(1, domain.sides_of_cells(facets))]
+    return ufl.ds(1, domain=domain.mesh, subdomain_data=entities, metadata={"quadrature_degree": degree})

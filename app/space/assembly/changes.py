@@ -46,24 +46,17 @@ def changes_of(
         if material.advection and material.advection.changes:
             yield Change("advection", material.advection, instant.coefficient(material.advection), cells)
     for condition, facets in natural:
-        if condition.coefficient and not condition.steady_coefficient:
-            yield Change(
-                "robin", Coefficient(condition.coefficient.key, (condition.coefficient,), ()), None, facets
-            )
+        if (field := condition.coefficient) and field.varies_in_time:
+            yield Change("robin", Coefficient(field.key, (field,), ()), None, facets)
 
 
-def sampled(coefficient: Coefficient, shape: tuple[int, ...], x: Array, times: Times, states: Array) -> Array:
-    """With the axes (component, time, point). The states have the axes (species, time, point), or can."""
-    count, rows = len(times.offsets), []
+def _sampled(data: Coefficient, shape: tuple[int, ...], x: Array, times: Times, states: Array) -> Array:
+    """Values with the axes (component, time, point), for states that broadcast to (species, time, point)."""
+    count, fields = len(times.offsets), data.fields(shape)
     states = np.broadcast_to(states, (len(states), count, x.shape[1]))
-    for field in coefficient.fields(shape):
-        if coefficient.shape is None:
-            at_one_time = (slice(row, row + 1) for row in range(count))
-            return np.stack(
-                [field.values(x, times.select(one), states[:, one]) for one in at_one_time], axis=1
-            )
-        rows.append(np.broadcast_to(field.values(x, times, states), states.shape[1:]))
-    return np.array(rows)
+    if data.shape is None:  # one callable gives all components, at one time per call
+        return np.stack([fields[0].values(x, times.only(i), states[:, i, None]) for i in range(count)], 1)
+    return np.array([np.broadcast_to(field.values(x, times, states), states.shape[1:]) for field in fields])
 
 
 def survey_times(coefficients: Sequence[Coefficient], final_time: float, count: int = _TIMES) -> Times:
@@ -83,16 +76,15 @@ def extreme_times(
 ) -> list[float]:
     """When the coefficients are least, greatest and most uneven. The first has the least diffusion."""
     size, comm, found = elements.domain.dimension, elements.comm, list[int]()
-    x = some_places(elements.positions(elements.reference_nodes.mean(axis=0, keepdims=True), elements.cells))
+    x = some_places(elements.centres(elements.cells))
     materials = [(one, elements.cells) for one in species.materials]
     natural = [(one, elements.cells) for one in species.conditions]
-    changes = sorted(
-        changes_of(materials, natural, Instant(0.0, state)), key=lambda one: one.kind != "diffusion"
-    )
+    changes = list(changes_of(materials, natural, Instant(0.0, state)))
+    changes.sort(key=lambda one: one.kind != "diffusion")
     times = survey_times([change.stated for change in changes], final_time)
     for change in changes:
         with together(comm):
-            values = sampled(change.stated, change.shape(size), x, times, np.array(state)[:, None, None])
+            values = _sampled(change.stated, change.shape(size), x, times, np.array(state)[:, None, None])
         values = np.nan_to_num(values, posinf=0, neginf=0)
         sizes = least_eigenvalues(values) if change.kind == "diffusion" else np.abs(values).max(axis=0)
         low = np.array([least(comm, row[row > 0]) for row in sizes])
@@ -121,18 +113,21 @@ class SampledChange:
         """At the points, from each species' rows with ghosts; of those that it does not depend on, 0."""
         states = np.zeros((*rows.shape[:2], self.points.x.shape[1] if self.change.stated.unknowns else 1))
         for species in self.change.stated.unknowns:
-            states[species] = (
-                self.points.applied(self.points.values, rows[species]).reshape(-1, rows.shape[1]).T
-            )
+            at_points = self.points.applied(self.points.values, rows[species])
+            states[species] = at_points.reshape(-1, rows.shape[1]).T
         return states
 
     def __call__(self, times: Times, states: Array) -> Array:
         """The coefficient less its stand-in."""
-        values = sampled(self.change.stated, self._shape, self.points.x, times, states)
+        values = self.stated_at(self.points.x, times, states)
         if not self.change.stated.unknowns:
             for component in values:
                 require_finite(self.change.stated.key, component, self.points.x, times)
         return self.by_cell(values - self._frozen)
+
+    def stated_at(self, x: Array, times: Times, states: Array) -> Array:
+        """The coefficient itself at any points x, with the axes (component, time, point)."""
+        return _sampled(self.change.stated, self._shape, x, times, states)
 
     def by_cell(self, values: Array) -> Array:
         """From the axes (component, time, point)."""
@@ -145,9 +140,8 @@ class SampledChange:
             if not entry.formula or entry.unknowns or (parts := entry.separated())[1]:
                 return None
             for shape, factor in parts[0]:
-                _, values = found.setdefault(
-                    factor.tree, (factor, np.zeros((len(entries), 1, self.points.x.shape[1])))
-                )
+                zeros = np.zeros((len(entries), 1, self.points.x.shape[1]))
+                _, values = found.setdefault(factor.tree, (factor, zeros))
                 values[component] += shape.values(self.points.x)
         return [(factor, self.by_cell(values)) for factor, values in found.values()]
 
@@ -156,9 +150,7 @@ class SampledChange:
         change = self.change
         if change.kind == "advection" or not x.size:
             return
-        lowest = least_eigenvalues(
-            np.nan_to_num(sampled(change.stated, self._shape, x, times, states), nan=1.0)
-        )
+        lowest = least_eigenvalues(np.nan_to_num(self.stated_at(x, times, states), nan=1.0))
         if lowest.min() > 0 or (lowest.min() == 0 and (allows_zero or change.kind == "robin")):
             return
         row = int((lowest.min(axis=1) <= min(0.0, np.nextafter(lowest.min(), 0) / 1e9)).argmax())
@@ -178,9 +170,8 @@ class SampledChange:
     def _frozen(self) -> Array | float:
         if self.change.frozen is None:
             return 0.0
-        return sampled(
-            self.change.frozen, self._shape, self.points.x, Times(0.0, np.ones(1)), np.zeros((1, 1, 1))
-        )
+        any_time, any_state = Times(0.0, np.ones(1)), np.zeros((1, 1, 1))
+        return _sampled(self.change.frozen, self._shape, self.points.x, any_time, any_state)
 
 
 def product(coefficient: Array, vectors: Array) -> Array:
@@ -189,6 +180,5 @@ def product(coefficient: Array, vectors: Array) -> Array:
         return coefficient * vectors
     cells, points, components, count = coefficient.shape
     size = vectors.shape[2]
-    return (coefficient.reshape(cells, points, components // size, size, count) * vectors[:, :, None]).sum(
-        axis=3
-    )
+    matrices = coefficient.reshape(cells, points, components // size, size, count)
+    return (matrices * vectors[:, :, None]).sum(axis=3)

@@ -23,6 +23,8 @@ from app.space.meshes.elements import Elements, quadrature
 
 _EXTRA_QUADRATURE = {1: 3, 2: 1, 3: 0}
 
+type _Pick[T] = Callable[[Material], T | None]
+
 
 class Coefficients:
     """Sampled values have the axes (component, cell, point)."""
@@ -30,18 +32,14 @@ class Coefficients:
     def __init__(self, regions: Regions, elements: Elements, is_mobile: bool) -> None:
         self._elements, self.is_mobile = elements, is_mobile
         self._dimension = elements.domain.dimension
-        rule = quadrature(
-            elements.mesh.basix_cell(), 2 * elements.degree + _EXTRA_QUADRATURE[self._dimension]
-        )
-        self.rule = rule
-        self.points, self._weights = rule
+        degree = 2 * elements.degree + _EXTRA_QUADRATURE[self._dimension]
+        self.rule = quadrature(elements.mesh.basix_cell(), degree)
+        self.points, self._weights = self.rule
         self._spaces: dict[tuple[int, ...], Any] = {}
         self.regions, self.named = regions.materials, regions.named
         self.has_capacity = any(material.capacity for material, _ in self.regions)
         # With the axes (cell, point).
-        self.capacities = (
-            self._capacities(self.points) if self.has_capacity else np.ones((len(elements.cells), 1))
-        )
+        self.capacities = self._capacities(self.points if self.has_capacity else self.points[:1])
 
     def _capacities(self, points: Array) -> Array:
         elements = self._elements
@@ -69,9 +67,8 @@ class Coefficients:
         if all(len(values) == 1 for _, values in blocks):
             return self._joined(blocks, 1, points)
         identity = np.eye(size).reshape(-1, 1, 1)
-        return self._joined(
-            [(at, v * identity if len(v) == 1 else v) for at, v in blocks], size * size, points
-        )
+        tensors = [(at, values * identity if len(values) == 1 else values) for at, values in blocks]
+        return self._joined(tensors, size * size, points)
 
     def advection(self, points: Array, cells: Indices) -> Array | None:
         blocks = self._blocks(lambda material: material.advection, (self._dimension,), points, cells)
@@ -106,16 +103,13 @@ class Coefficients:
 
         nodes = self._elements.reference_nodes
         nodal = self._scalar(pick, nodes, must_be_finite=False)[0] / self._capacities(nodes)
-        return np.hstack(
-            [self._scalar(pick, self.points)[0] / self.capacities, np.where(np.isinf(nodal), np.nan, nodal)]
-        )
+        inner = self._scalar(pick, self.points)[0] / self.capacities
+        return np.hstack([inner, np.where(np.isinf(nodal), np.nan, nodal)])
 
     def least_rate(self) -> float:
         return least(self._elements.comm, np.fmin.reduce(self.rates_anywhere(), axis=None, initial=np.inf))
 
-    def _scalar(
-        self, pick: Callable[[Material], Field | None], points: Array, must_be_finite: bool = True
-    ) -> Array:
+    def _scalar(self, pick: _Pick[Field], points: Array, must_be_finite: bool = True) -> Array:
         blocks = [
             (cells, self._elements.sample_scalar(field, points, cells, must_be_finite))
             for material, cells in self.regions
@@ -127,9 +121,8 @@ class Coefficients:
         """The least eigenvalue at each quadrature point, which has to be positive for a mobile species."""
         eigenvalues = least_eigenvalues(diffusion)
         for material, cells in self.regions if self.is_mobile else ():
-            self._require_positive(
-                material.diffusion.key, eigenvalues, self.points, cells, "not positive definite"
-            )
+            key = material.diffusion.key
+            self._require_positive(key, eigenvalues, self.points, cells, "not positive definite")
         return eigenvalues
 
     def function(self, values: Array, shape: tuple[int, ...] = ()) -> Any:
@@ -150,11 +143,7 @@ class Coefficients:
         return values
 
     def _blocks(
-        self,
-        pick: Callable[[Material], Coefficient | None],
-        shape: tuple[int, ...],
-        points: Array,
-        cells: Indices,
+        self, pick: _Pick[Coefficient], shape: tuple[int, ...], points: Array, cells: Indices
     ) -> list[tuple[Indices, Array]]:
         blocks = []
         for material, region in self.regions:

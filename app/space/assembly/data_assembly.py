@@ -20,6 +20,9 @@ from app.space.fine_data.sampling import is_featureless
 from app.space.meshes.domain import Indices
 from app.space.meshes.locating import required_point_values
 
+type RowMap = Callable[[Array], Array]
+type Inflow = Callable[[Indices], Array] | None  # None for data that are not on the boundary
+
 
 class Feed(NamedTuple):
     """A part of the load vector F that is linear in the values of some data at the points x.
@@ -30,21 +33,17 @@ class Feed(NamedTuple):
     stated: Field
     acting: Acting  # the source that it stands for, which differs for a supply
     x: Array
-    tested: Callable[[Array], Array]  # in the product of F with each of some rows
-    through: Callable[[Indices], Array] | None = None  # in the inflow through some facets
+    tested: RowMap  # in the product of F with each of some rows
+    through: Inflow = None  # in the inflow through some facets
 
 
 class Loads:
     """The forcing and its `feeds`, and on request the initial value and the nonlinear term."""
 
     def __init__(
-        self,
-        operators: Operators,
-        subdomains: Sequence[Subdomain],
-        points: Sequence[PointFeed],
-        forcing: Forcing,
+        self, operators: Operators, subdomains: list[Subdomain], points: list[PointFeed], forcing: Forcing
     ) -> None:
-        """Fills the empty forcing."""
+        """Assembles the sources, supplies and boundary values into `forcing`, which must be empty."""
         self._operators, self.forcing = operators, forcing
         self._elements, self._comm = operators.elements, operators.comm
         self._regions, self._subdomains = operators.coefficients.regions, subdomains
@@ -84,11 +83,8 @@ class Loads:
 
     def nonlinear_parts(self, species: int) -> list[Part]:
         """g on each side, for the species of that number."""
-        parts = []
-        for index, subdomain in enumerate(self._subdomains):
-            g = self._regions[subdomain.region][0].nonlinear
-            parts.append(Part(species, subdomain.part_of(g), self._subdomain_load(index)))
-        return parts
+        each = (one.part_of(self._regions[one.region][0].nonlinear) for one in self._subdomains)
+        return [Part(species, g, self._subdomain_load(index)) for index, g in enumerate(each)]
 
     def _inspect_nodal_data(self) -> None:
         checks, boundaries = self._operators.data_checks, self._operators.boundaries
@@ -98,46 +94,28 @@ class Loads:
         for subdomain in self._subdomains:
             material = self._regions[subdomain.region][0]
             for field in nodal_fields(material):
-                checks.inspect_cell_faces(
-                    subdomain.part_of(field), subdomain.cells, has_state=field is material.nonlinear
-                )
+                has_state = field is material.nonlinear
+                checks.inspect_cell_faces(subdomain.part_of(field), subdomain.cells, has_state)
         for condition, facets in (*boundaries.natural, *boundaries.dirichlet_facets):
             products, remainder = condition.value.separated()
             shapes = [shape for shape, _ in products if not self._is_integrated(condition, shape)]
             for field in shapes + ([remainder] if remainder else []):
                 checks.inspect_facets(field, facets, is_flux=condition.type != "dirichlet")
 
-    def _add_product(
-        self,
-        factor: Field,
-        load: Array,
-        is_supply: bool,
-        through: Callable[[Indices], Array] | None = None,
-    ) -> None:
+    def _add_product(self, factor: Field, load: Array, is_supply: bool, through: Inflow = None) -> None:
         acting = self.forcing.add_product(factor, self._operators.as_functions(load[None])[0], is_supply)
         self.feeds.append(Feed(factor, acting, ORIGIN, lambda rows: rows @ load[:, None], through))
 
-    def _add_field(
-        self,
-        field: Field,
-        load: NodalLoad,
-        is_supply: bool,
-        through: Callable[[Indices], Array] | None = None,
-    ) -> None:
-        self.feeds.append(
-            Feed(field, self.forcing.add_field(field, load, is_supply), load.x, load.tested, through)
-        )
+    def _add_field(self, field: Field, load: NodalLoad, is_supply: bool, through: Inflow = None) -> None:
+        acting = self.forcing.add_field(field, load, is_supply)
+        self.feeds.append(Feed(field, acting, load.x, load.tested, through))
 
     def _add_in_cells(self, field: Field, is_supply: bool, region: int, cells: Indices) -> None:
         operators, (products, remainder) = self._operators, field.separated()
         for shape, factor in products:
             self._add_product(factor, operators.load(cells, operators.sampled(shape, cells)), is_supply)
-        for index, subdomain in enumerate(self._subdomains):
-            if (
-                remainder
-                and subdomain.region == region
-                and not (part := subdomain.part_of(remainder)).is_zero
-            ):
+        for index, one in enumerate(self._subdomains):
+            if remainder and one.region == region and not (part := one.part_of(remainder)).is_zero:
                 self._add_field(part, self._subdomain_load(index), is_supply)
 
     def _add_points(self, points: Sequence[PointFeed]) -> None:
@@ -152,10 +130,8 @@ class Loads:
 
     def _is_integrated(self, condition: Condition, shape: Field) -> bool:
         """A Robin value stays at the nodes with its coefficient, which keeps the ratio of the two."""
-        is_plain = is_featureless(shape) or shape.needs_mesh
-        return (
-            condition.type in ("neumann", "supply") and self._elements.domain.dimension > 1 and not is_plain
-        )
+        is_flux = condition.type in ("neumann", "supply") and self._elements.domain.dimension > 1
+        return is_flux and not (shape.needs_mesh or is_featureless(shape))
 
     def _add_flux(self, condition: Condition, facets: Indices) -> None:
         operators, nodes = self._operators, self._elements.nodes_on(facets)
@@ -198,9 +174,8 @@ class Loads:
             forcing.add_product(factor, source(lift)[0])
             forcing.lifts.add_product(factor, lift[0])
         if remainder is not None:
-            forcing.add_field(
-                remainder, self._boundary_load(nodes, lambda rows: source(operators.lifted(rows)))
-            )
+            load = self._boundary_load(nodes, lambda rows: source(operators.lifted(rows)))
+            forcing.add_field(remainder, load)
             forcing.lifts.add_field(remainder, self._boundary_load(nodes, operators.lifted))
         fixed = operators.boundaries.fixed
         lifting = RememberedMap(self._comm, fixed, self._elements.size, operators.lifted)
@@ -213,9 +188,7 @@ class Loads:
 
         forcing.without_lift = without_lift
 
-    def _boundary_load(
-        self, nodes: Indices, apply: Callable[[Array], Array], mass: Callable[[Array], Array] = np.array
-    ) -> NodalLoad:
+    def _boundary_load(self, nodes: Indices, apply: RowMap, mass: RowMap = np.array) -> NodalLoad:
         interface_map = RememberedMap(self._comm, nodes, self._elements.size, apply)
         x = self._elements.nodes[:, nodes]
         return NodalLoad(x, nodes, np.arange(len(nodes)), interface_map, is_all_interface=True, mass=mass)
@@ -224,6 +197,7 @@ class Loads:
         if index not in self._subdomain_loads:
             elements, operators, subdomain = self._elements, self._operators, self._subdomains[index]
             cells, capacity = subdomain.cells, self._regions[subdomain.region][0].capacity
+            capacity = capacity and subdomain.part_of(capacity)
             is_inside = elements.marked(elements.cell_dofs[cells].ravel())
             is_interface = elements.marked(np.delete(elements.cell_dofs, cells, axis=0).ravel())
             is_interface[operators.boundaries.fixed] = True
@@ -241,9 +215,7 @@ class Loads:
                 np.flatnonzero(is_interface[nodes]),
                 interface_map if self._comm.allreduce(len(interface)) else None,
                 mass=mass,
-                capacities=elements.at_nodes(subdomain.part_of(capacity), inside)[inside]
-                if capacity
-                else None,
+                capacities=elements.at_nodes(capacity, inside)[inside] if capacity else None,
                 least_capacity=operators.scales.least_capacity,
             )
         return self._subdomain_loads[index]

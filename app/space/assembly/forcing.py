@@ -34,18 +34,6 @@ class Sum:
         self.vectors: Array = np.empty((0, size))
         self.fields: list[tuple[Acting, Array, Adder]] = []  # each with its points
 
-    @property
-    def is_empty(self) -> bool:
-        return not (self.factors or self.fields)
-
-    @property
-    def is_separable(self) -> bool:
-        return not self.fields
-
-    @property
-    def shape_count(self) -> int:
-        return len(self.factors)
-
     def extents(self) -> Array:
         """Each vector times the largest magnitude of its factor."""
         sizes = [largest_factor(factor, self._final_time) for factor in self.factors]
@@ -95,9 +83,8 @@ def largest_factor(factor: Acting, final_time: float) -> float:
     """From samples across the run, and in each of the factor's first pieces."""
     ends = np.array([0.0, *factor.breakpoints[:_SAMPLES], final_time])
     offsets = np.concatenate([spread_times(final_time, _SAMPLES).offsets, (ends[:-1] + ends[1:]) / 2])
-    return float(
-        np.nan_to_num(np.abs(factor.values(ORIGIN, Times(0.0, offsets, final_time))), posinf=0).max()
-    )
+    values = factor.values(ORIGIN, Times(0.0, offsets, final_time))
+    return float(np.nan_to_num(np.abs(values), posinf=0).max())
 
 
 class Forcing:
@@ -157,11 +144,11 @@ class Forcing:
 
     @property
     def is_separable(self) -> bool:
-        return self.sources.is_separable and self.lifts.is_separable
+        return not (self.sources.fields or self.lifts.fields)
 
     @property
     def shape_count(self) -> int:
-        return self.sources.shape_count
+        return len(self.sources.factors)
 
     def in_coordinates(self, coordinates: Callable[[Array], Array], is_lift: NDArray[np.bool_]) -> "Forcing":
         """A separable forcing in a small basis, of which `is_lift` marks the lifts."""
@@ -174,4 +161,4 @@ class Forcing:
         return self.sources(times, accuracy / self._norm_of_one)
 
     def lift(self, times: Times) -> Array | None:
-        return None if self.lifts.is_empty else self.lifts(times, 0.0)
+        return self.lifts(times, 0.0) if self.lifts.factors or self.lifts.fields else None

@@ -50,13 +50,8 @@ class Nonlinearity:
         scales: Scales,
         final_time: float,
     ) -> None:
-        self._comm, self._reactions, self._variations, self._jacobians = (
-            comm,
-            reactions,
-            variations,
-            jacobians,
-        )
-        self._scales, self._count = scales, reactions.count
+        self._comm, self._reactions, self._variations = comm, reactions, variations
+        self._jacobians, self._scales, self._count = jacobians, scales, reactions.count
         self.norm_of_one = scales.norm_of_one * scales.weighing.of_ones
         self.is_nodal = self._count == 1 and not variations
         self._unit_radii = np.array(scales.weighing.shares) / scales.norm_of_one
@@ -85,9 +80,8 @@ class Nonlinearity:
         for region, jacobian in zip(reactions.regions, reactions.jacobians(times, u, radii), strict=True):
             for pair, slopes in jacobian.items():
                 load = region[pair[0]].load
-                blocks[pair] = blocks.get(pair, 0) + self._jacobians.times_nodal(
-                    load.mass, load.nodes, _finite(slopes)
-                )
+                entries = self._jacobians.times_nodal(load.mass, load.nodes, _finite(slopes))
+                blocks[pair] = blocks.get(pair, 0) + entries
         for species, variation in self._variations.items():
             for other, entries in variation.jacobians(times, by_species(u, self._count), radii).items():
                 blocks[species, other] = blocks.get((species, other), 0) + _finite(entries)
@@ -115,9 +109,8 @@ class Nonlinearity:
     def between_samples(self, path: Path, radius: float, barrier: float) -> tuple[Array, float]:
         regular = path.method.regular
         if self._variations:
-            self._require_positive(
-                path.times(path.method.points), regular.value[: path.method.order] @ path.rows
-            )
+            at_collocation_points = regular.value[: path.method.order] @ path.rows
+            self._require_positive(path.times(path.method.points), at_collocation_points)
         found = [scan(path, radius, barrier / self.norm_of_one) for scan in self._scans]
         suspects = np.unique(np.concatenate([np.empty(0), *(theta for theta, _ in found)]))
         slopes = [slope for _, slope in found]

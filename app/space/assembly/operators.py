@@ -59,21 +59,16 @@ class Operators(Pencil):
         self.coefficients, self.boundaries, self.data_checks = coefficients, boundaries, data_checks
         self._trial, self._test = ufl.TrialFunction(elements.space), ufl.TestFunction(elements.space)
         self._over_facets: dict[int, tuple[Any, Callable[[Any], Any]]] = {}
-        self._on_facets, self._in_cells = (
-            fem.Function(elements.space),
-            coefficients.on_cells(elements.cells, 0.0),
-        )
+        self._on_facets = fem.Function(elements.space)
+        self._in_cells = coefficients.on_cells(elements.cells, 0.0)
         form, self.scales, is_symmetric = self._volume_form()
         stiffness = Matrix.assemble(form, resources)
         self._transfer_of_one = self._add_robin_terms(stiffness)
         self._inspect_coefficients()
-        diffusive_rate = (
-            self.scales.least_diffusion / elements.domain.diameter**2 * boundaries.has_fixed_nodes
-        )
-        traits = Traits(is_symmetric, self.scales.least_reaction, diffusive_rate)
-        super().__init__(
-            elements, self.region_mass(elements.cells), stiffness, boundaries.fixed, traits, resources
-        )
+        diffusive_rate = self.scales.least_diffusion / elements.domain.diameter**2
+        traits = Traits(is_symmetric, self.scales.least_reaction, diffusive_rate * boundaries.has_fixed_nodes)
+        mass = self.region_mass(elements.cells)
+        super().__init__(elements, mass, stiffness, boundaries.fixed, traits, resources)
         self.l2_norm_of_one = math.sqrt(self.volume / self.scales.least_capacity)
 
     def _volume_form(self) -> tuple[Any, Scales, bool]:
@@ -100,12 +95,10 @@ class Operators(Pencil):
             cell_peclet=greatest(comm, per_diffusion * elements.cell_sizes[:, None]) / (2 * elements.degree),
             domain_peclet=greatest(comm, per_diffusion) * elements.domain.diameter,
         )
-        is_symmetric = len(diffusion) == 1 or np.array_equal(diffusion, diffusion[_transposition(size)])
-        return (
-            integrand * elements.density * ufl.dx,
-            scales,
-            all(comm.allgather(is_symmetric)) and not scales.drift_rate,
-        )
+        transposition = np.arange(size * size).reshape(size, size).T.ravel()
+        is_symmetric = len(diffusion) == 1 or np.array_equal(diffusion, diffusion[transposition])
+        is_symmetric = all(comm.allgather(is_symmetric)) and not scales.drift_rate
+        return integrand * elements.density * ufl.dx, scales, is_symmetric
 
     def _add_robin_terms(self, stiffness: Matrix) -> Array:
         """Returns their product with the function 1."""
@@ -135,9 +128,8 @@ class Operators(Pencil):
             if material.advection:
                 self.data_checks.inspect_drift(material.advection.entries[0])
             for index, field in enumerate(material.diffusion.fields((size, size))):
-                self.data_checks.inspect_cells(
-                    field, cells, COEFFICIENT if index % (size + 1) else CONDUCTANCE
-                )
+                use = COEFFICIENT if index % (size + 1) else CONDUCTANCE
+                self.data_checks.inspect_cells(field, cells, use)
             drift = material.advection.fields((size,)) if material.advection else ()
             coupling = (factor for _, factor in material.coupling)
             for field in filter(None, (*drift, material.reaction, material.capacity, *coupling)):
@@ -154,9 +146,8 @@ class Operators(Pencil):
         return self._weighted_mass(self.coefficients.function(self.coefficients.coupling(species)))
 
     def _weighted_mass(self, weight: Any) -> Matrix:
-        return Matrix.assemble(
-            weight * self.elements.density * self._trial * self._test * ufl.dx, self.resources
-        )
+        form = weight * self.elements.density * self._trial * self._test * ufl.dx
+        return Matrix.assemble(form, self.resources)
 
     def surface_mass(self, facets: Indices, weight: Array | None = None) -> Matrix:
         measure = surface_measure(self.elements.domain, facets, 3 * self.elements.degree)
@@ -200,13 +191,9 @@ class Operators(Pencil):
     def surface_load(self, field: Field, facets: Indices) -> Array:
         """The same of a steady field over boundary facets."""
         elements, integrals = self.elements, self.data_checks.facet_loads(field, facets)
-        shares = np.zeros(elements.size + elements.index_map.num_ghosts)
+        shares = np.zeros(elements.size_with_ghosts)
         np.add.at(shares, elements.cell_dofs[integrals.cells], integrals.loads)
         return elements.owned_sum(shares)
 
     def _vector(self, form: Any) -> Array:
         return self.elements.owned_sum(fem.assemble_vector(form).array)
-
-
-def _transposition(size: int) -> Any:
-    return np.arange(size * size).reshape(size, size).T.ravel()

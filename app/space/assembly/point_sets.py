@@ -8,15 +8,13 @@ from scipy import sparse
 
 from app.problem.times import Array
 from app.space.meshes.domain import Indices
-from app.space.meshes.elements import Elements, quadrature
+from app.space.meshes.elements import Elements, Rule, quadrature
 
 
 class PointSet:
     """Arrays start with the axes (cell, point). A *table* goes on with (component, basis function)."""
 
-    def __init__(
-        self, elements: Elements, cells: Indices, rule: tuple[Array, Array], sides: Indices | None = None
-    ) -> None:
+    def __init__(self, elements: Elements, cells: Indices, rule: Rule, sides: Indices | None = None) -> None:
         """On facets, the rule has points and weights for each side of the reference cell."""
         self._elements, self.dofs, size = elements, elements.cell_dofs[cells], elements.domain.dimension
         points, weights = (part[None] for part in rule) if sides is None else rule
@@ -24,10 +22,8 @@ class PointSet:
         element, geometry = elements.space.ufl_element().basix_element, elements.mesh.geometry
         self._tables = np.array([element.tabulate(1, some)[..., 0] for some in points])
         nodes = geometry.x[geometry.dofmaps[0][cells], :size]
-        x, jacobians = (
-            np.empty((3, len(cells), points.shape[1])),
-            np.empty((len(cells), points.shape[1], size, size)),
-        )
+        x = np.empty((3, len(cells), points.shape[1]))
+        jacobians = np.empty((len(cells), points.shape[1], size, size))
         for kind, some in enumerate(points):
             here = kinds == kind
             x[:, here] = elements.positions(some, cells[here]).reshape(3, -1, len(some))
@@ -68,9 +64,8 @@ class PointSet:
     def applied(self, table: Array, rows: Array) -> Array:
         """To functions with ghosts. The result goes on with the axes (component, row)."""
         cells, points, components, functions = table.shape
-        products = (
-            table.reshape(cells, points * components, functions) @ np.ascontiguousarray(rows.T)[self.dofs]
-        )
+        by_cell = np.ascontiguousarray(rows.T)[self.dofs]
+        products = table.reshape(cells, points * components, functions) @ by_cell
         return products.reshape(cells, points, components, len(rows))
 
     def tested(self, table: Array, densities: Array) -> Array:
@@ -89,5 +84,5 @@ class PointSet:
 
     @cached_property
     def _gathering(self) -> sparse.csr_array:
-        width, count = self._elements.size + self._elements.index_map.num_ghosts, self.dofs.size
+        width, count = self._elements.size_with_ghosts, self.dofs.size
         return sparse.csr_array((np.ones(count), (self.dofs.ravel(), np.arange(count))), (width, count))

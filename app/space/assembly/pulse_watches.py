@@ -20,6 +20,7 @@ _ANY_DEPARTURE = 1e100
 VALUES_AT_ONCE = 500_000
 
 type View = Callable[[Times], Array]
+type Values = Callable[[Array, Times], Array]
 
 
 class Watch:
@@ -62,7 +63,7 @@ class Watches:
             if not part.is_piecewise_constant:
                 self._add_watch(FINE_SCAN, partial(part.values, ORIGIN), _ANY_DEPARTURE)
 
-    def add_hidden(self, values: Callable[[Array, Times], Array], x: Array, is_cheap: bool) -> None:
+    def add_hidden(self, values: Values, x: Array, is_cheap: bool) -> None:
         """The same for a coefficient whose pulses no part in t alone shows, at some of the points x."""
         count, order = self._comm.allreduce(x.shape[1]), np.random.default_rng(0).permutation(x.shape[1])
         for scan_points, most in ((COARSE_SCAN, FINE_NODES), (FINE_SCAN, _FEW_PLACES))[: 1 + is_cheap]:
@@ -87,7 +88,7 @@ class Watches:
             for part in field.time_parts() if stride > 1 else ():
                 self._add_part(part, field.values, load.x, gain)
 
-    def _random_sums(self, values: Callable[[Array, Times], Array], x: Array, gain: float) -> View:
+    def _random_sums(self, values: Values, x: Array, gain: float) -> View:
         """A pulse at any one node shows in these, and they are as smooth in time as the data."""
         random, count = np.random.default_rng(self._comm.rank), x.shape[1]
         weights = np.zeros((count, _SUMS))
@@ -96,18 +97,14 @@ class Watches:
         rows = max(VALUES_AT_ONCE // max(count, 1), 16)
 
         def view(times: Times) -> Array:
-            chunks = (
-                times.select(slice(first, first + rows)) for first in range(0, len(times.offsets), rows)
-            )
+            chunks = (times.select(slice(i, i + rows)) for i in range(0, len(times.offsets), rows))
             with together(self._comm):
                 sums = np.concatenate([values(x, chunk) @ weights for chunk in chunks])
             return summed(self._comm, sums)
 
         return view
 
-    def _add_part(
-        self, part: Formula, values: Callable[[Array, Times], Array], x: Array, gain: float
-    ) -> None:
+    def _add_part(self, part: Formula, values: Values, x: Array, gain: float) -> None:
         grid = spread_times(self._final_time, FINE_SCAN)
         series = np.nan_to_num(part.values(ORIGIN, grid)[:, 0], posinf=0, neginf=0)
         extremes = Times(0.0, grid.offsets[[series.argmin(), series.argmax()]])

@@ -1,6 +1,7 @@
 """Follows g along a step's solution, between the samples of the residual."""
 
 import math
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
@@ -24,6 +25,8 @@ _LEAST_RADII = 100
 # Of the barrier: what a feature may add to the residual unseen.
 _NEGLIGIBLE = 1e-3
 
+type Mask = NDArray[np.bool_]
+
 
 class ReactionScan:
     """For one part of g. It scans a step as finely as the narrow features of g in u and in t require.
@@ -45,18 +48,15 @@ class ReactionScan:
         self._features = [(0, self._whole)] if self._whole else []
         # A formula's parts in u alone show a feature that acts only at some places or times.
         if not self._is_uniform:
-            self._features += [
-                (one, FeatureScan(_Profile(part))) for one in field.unknowns for part in field.parts_in_u(one)
-            ]
+            parts = [(one, part) for one in field.unknowns for part in field.parts_in_u(one)]
+            self._features += [(one, FeatureScan(partial(_profile, part))) for one, part in parts]
         self._low, self._high = np.full((2, len(unit_radii)), np.inf) * [[1], [-1]]  # of each species so far
         self.narrowest = math.inf  # as a norm
 
     def __call__(self, path: Path, radius: float, barrier: float) -> tuple[Array, float]:
         """Fractions of the step to sample as well, and the least slope of the features near the solution."""
-        rows, radii = (
-            by_species(path.rows, len(self._unit_radii))[..., self._load.nodes],
-            radius * self._unit_radii,
-        )
+        rows = by_species(path.rows, len(self._unit_radii))[..., self._load.nodes]
+        radii = radius * self._unit_radii
         with together(self._comm):
             spacings, is_near, slope = self._nearby_features(path, rows, radii, barrier)
         # No polynomial of the step is steeper than 1, or larger.
@@ -79,17 +79,15 @@ class ReactionScan:
 
     def _nearby_features(
         self, path: Path, rows: Array, radii: Array, barrier: float
-    ) -> tuple[Array, NDArray[np.bool_], float]:
+    ) -> tuple[Array, Mask, float]:
         """On this rank: their spacing by species, the nodes that meet them, and their least slope."""
         spacings, is_near, slope = np.full(len(rows), np.inf), np.zeros(rows.shape[2], dtype=bool), math.inf
         if not rows.size:
             return spacings, is_near, slope
         u = path.method.regular.value @ rows
         lows, highs = np.minimum(u.min(axis=1), rows[:, 0]) - radii[:, None], u.max(axis=1) + radii[:, None]
-        self._low, self._high = (
-            np.minimum(self._low, lows.min(axis=1)),
-            np.maximum(self._high, highs.max(axis=1)),
-        )
+        self._low = np.minimum(self._low, lows.min(axis=1))
+        self._high = np.maximum(self._high, highs.max(axis=1))
         for species, features in self._features:
             low, high, radius = lows[species], highs[species], float(radii[species])
             least_barrier = min(barrier, radius * path.method.least_symbol(self._final_time))
@@ -104,13 +102,7 @@ class ReactionScan:
         return spacings, is_near, slope
 
     def _least_slope(
-        self,
-        path: Path,
-        rows: Array,
-        nodes: NDArray[np.bool_],
-        species: int,
-        ends: tuple[Array, Array],
-        spacing: float,
+        self, path: Path, rows: Array, nodes: Mask, species: int, ends: tuple[Array, Array], spacing: float
     ) -> float:
         """Of g / capacity at the nodes, between two values of that species; a loss if it is another."""
         (low, high), x = ends, self._load.x[:, nodes]
@@ -119,9 +111,8 @@ class ReactionScan:
             x, low, high = x[:, :1], low.min(keepdims=True), high.max(keepdims=True)
         count = min(math.ceil(float((high - low).max()) / spacing) + 2, _MOST_POINTS)
         lowest, width = math.inf, max(VALUES_AT_ONCE // count, 1)
-        for theta in np.array(
-            [[0.0], [0.5], [1.0]] if self._field.varies_in_time or len(rows) > 1 else [[1.0]]
-        ):
+        is_steady = not self._field.varies_in_time and len(rows) == 1
+        for theta in np.array([[1.0]] if is_steady else [[0.0], [0.5], [1.0]]):
             others = (value_weights(theta, path.method.order) @ rows[..., nodes])[..., : len(low)]
             for first in range(0, len(low), width):
                 some = slice(first, first + width)
@@ -134,9 +125,7 @@ class ReactionScan:
                 lowest = min(lowest, float(np.fmin.reduce(slopes, axis=None, initial=np.inf)))
         return lowest
 
-    def _departures(
-        self, path: Path, rows: Array, nodes: NDArray[np.bool_], count: float, barrier: float
-    ) -> Array:
+    def _departures(self, path: Path, rows: Array, nodes: Mask, count: float, barrier: float) -> Array:
         grid = ScanGrid(path.method, min(math.ceil(count), _MOST_POINTS))
         times, weights = path.times(grid.theta), value_weights(grid.theta, path.method.order)
         x, rows = self._load.x[:, nodes], rows[..., nodes]
@@ -157,20 +146,13 @@ class ReactionScan:
         nodes = by_position[np.linspace(0, len(by_position) - 1, count).astype(int)]
         times = spread_times(self._final_time, count)
         profiles = [
-            self._field.values(
-                np.repeat(x[:, [node]], len(u), axis=1), times.select(slice(i, i + 1)), u[None]
-            )[0]
+            self._field.values(np.repeat(x[:, [node]], len(u), axis=1), times.only(i), u[None])[0]
             for i, node in enumerate(nodes)
         ]
         is_same = all(np.array_equal(profile, profiles[0], equal_nan=True) for profile in profiles[1:])
         return np.array(profiles[:1] if is_same else profiles)
 
 
-class _Profile:
-    """A formula in u alone, as a function of an array."""
-
-    def __init__(self, formula: Formula) -> None:
-        self._formula = formula
-
-    def __call__(self, u: Array) -> Array:
-        return self._formula.values(np.broadcast_to(ORIGIN, (3, len(u))), None, u[None])
+def _profile(formula: Formula, u: Array) -> Array:
+    """The values at u of a formula in u alone, as one row."""
+    return formula.values(np.broadcast_to(ORIGIN, (3, len(u))), None, u[None])

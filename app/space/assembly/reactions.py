@@ -67,9 +67,8 @@ class Reactions:
         total = np.zeros(states.shape)
         with together(self._comm):
             for part in self.parts:
-                total[part.species][:, part.load.nodes] += part.per_capacity(
-                    times, states[..., part.load.nodes]
-                )
+                nodes = part.load.nodes
+                total[part.species][:, nodes] += part.per_capacity(times, states[..., nodes])
         return interleaved(total / np.maximum(self._regions_at_nodes, 1))
 
     def jacobians(self, times: Times, u: Array, radii: Array) -> list[Jacobian]:
@@ -78,11 +77,8 @@ class Reactions:
         with together(self._comm):
             for region in self.regions:
                 states = by_species(u, self.count)[..., region[0].load.nodes]
-                found.append(
-                    _quotients(
-                        region, times, states, LEAST_DIFFERENCE * np.abs(states) + radii[:, None, None]
-                    )
-                )
+                steps = LEAST_DIFFERENCE * np.abs(states) + radii[:, None, None]
+                found.append(_quotients(region, times, states, steps))
         return found
 
     def jacobians_around(self, times: Times, u: Array, radii: Array) -> Iterator[Jacobian]:
@@ -112,9 +108,8 @@ def _quotients(parts: list[Part], times: Times, states: Array, steps: Array) -> 
         here = part.per_capacity(times, states)
         for other in part.field.unknowns:
             moved[other] += steps[other]
-            quotients[part.species, other] = (part.per_capacity(times, moved) - here) / (
-                moved[other] - states[other]
-            )
+            rise = part.per_capacity(times, moved) - here
+            quotients[part.species, other] = rise / (moved[other] - states[other])
             moved[other] = states[other]
     return quotients
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from app.errors import InputError
-from app.parallel import together
+from app.parallel import Comm, together
 from app.problem.blending import blended_material
 from app.problem.equations import Material, Species
 from app.problem.fields import Formula, finite_values
@@ -48,16 +48,11 @@ class Regions:
             else:
                 region = self.named[name] = _by_formula(material.where, elements)
                 before = owner[region.cut]
-                for other in sorted(set().union(*comm.allgather(set(before.tolist())))):
+                for other in sorted(_on_any_rank(comm, before)):
                     owner[region.cut[before == other]] = len(materials)
-                    materials.append(
-                        blended_material(
-                            material.where, material, materials[other], domain.dimension, all_species
-                        )
-                    )
-            for other in sorted(
-                names.keys() & set().union(*comm.allgather(set(owner[region.whole].tolist())))
-            ):
+                    pair = material, materials[other]
+                    materials.append(blended_material(material.where, *pair, domain.dimension, all_species))
+            for other in sorted(names.keys() & _on_any_rank(comm, owner[region.whole])):
                 if lost := _own_keys(materials[other], default) - _own_keys(material, default):
                     self.warnings.append(
                         f"regions.{name} overlaps regions.{names[other]}, whose {' and '.join(sorted(lost))} "
@@ -78,6 +73,10 @@ class Regions:
         return other
 
 
+def _on_any_rank(comm: Comm, numbers: Indices) -> set[int]:
+    return set().union(*comm.allgather(set(numbers.tolist())))
+
+
 def _own_keys(material: Material, default: Material) -> set[str]:
     return {key for key, value in vars(material).items() if value is not getattr(default, key)} - {"where"}
 
@@ -87,7 +86,8 @@ def values_by_cell(formula: Formula, simplices: Simplices) -> Array:
     elements, roots = simplices.elements, simplices.whole()
     shape = FormulaShape(formula, simplices, ON_A_FACE * elements.domain.diameter)
     with together(elements.comm):
-        values = np.where(shape.bounds(roots).variation == 0, shape.values(_centres(simplices))[0], np.nan)
+        at_centres = shape.values(simplices.centres(roots))[0]
+        values = np.where(shape.bounds(roots).variation == 0, at_centres, np.nan)
     low, high = np.full(len(elements.cells), np.inf), np.full(len(elements.cells), -np.inf)
     with np.errstate(invalid="ignore"):
         np.minimum.at(low, simplices.cells, values)
@@ -95,14 +95,9 @@ def values_by_cell(formula: Formula, simplices: Simplices) -> Array:
     return np.where(low == high, low, np.nan)
 
 
-def _centres(simplices: Simplices) -> Array:
-    size = simplices.dimension
-    return simplices.positions(simplices.whole(), np.full((1, size), 1 / (size + 1)))
-
-
 def _by_formula(condition: Formula, elements: Elements) -> Region:
     simplices = Simplices(elements, elements.cells)
     with together(elements.comm):
-        finite_values(condition, in_space(_centres(simplices)), None)
+        finite_values(condition, in_space(simplices.centres(simplices.whole())), None)
     values = values_by_cell(condition, simplices)
     return Region(elements.cells[np.abs(values) > 0], elements.cells[np.isnan(values)], condition)

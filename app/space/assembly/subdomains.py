@@ -47,9 +47,7 @@ def find_subdomains(
         formulas = formulas_among(field for material, _ in region for field in nodal_fields(material))
         cells = region[0][1]
         own = [Subdomain(index, *subdomain) for subdomain in _parted(elements, cells, formulas)]
-        is_sound = all(
-            _reaches_the_edge(one, subdomain, elements, final_time) for subdomain in own for one in formulas
-        )
+        is_sound = all(_reaches_the_edge(one, part, elements, final_time) for part in own for one in formulas)
         subdomains += own if own and is_sound else [Subdomain(index, cells, {})]
     return subdomains
 
@@ -84,14 +82,12 @@ def _reaches_the_edge(formula: Formula, subdomain: Subdomain, elements: Elements
     if (part := formula.with_tree(_switched(formula.tree, subdomain.switches))) is formula:
         return True
     nodes = elements.nodes[:, elements.marked(elements.cell_dofs[subdomain.cells].ravel())]
-    centres = elements.positions(elements.reference_nodes.mean(axis=0, keepdims=True), subdomain.cells)
+    centres = elements.centres(subdomain.cells)
     sizes = np.zeros(2)
     for steady in steady_formulas(part, instants_of(formula, final_time), STATES[0]):
         with together(elements.comm):
             at_nodes, inside = (np.abs(steady.values(x)) for x in (nodes, centres))
-        own = [
-            np.nan_to_num(values, nan=np.inf, posinf=np.inf).max(initial=0.0) for values in (at_nodes, inside)
-        ]
+        own = [np.nan_to_num(one, nan=np.inf, posinf=np.inf).max(initial=0.0) for one in (at_nodes, inside)]
         sizes = np.maximum(sizes, own)
     at_nodes, inside = maximum(elements.comm, sizes)
     return bool(at_nodes / _MOST_RISE <= inside < np.inf)

@@ -10,7 +10,7 @@ from app.problem.fields import ORIGIN, Formula, finite_values
 from app.problem.freezing import Instant
 from app.problem.times import Array, Times
 from app.space.algebra.matrix import Matrix
-from app.space.assembly.changes import Change, SampledChange, product, sampled, some_places, survey_times
+from app.space.assembly.changes import Change, SampledChange, product, some_places, survey_times
 from app.space.assembly.operators import Operators
 from app.space.assembly.point_sets import PointSet
 from app.space.assembly.pulse_watches import COARSE_SCAN, Watches
@@ -33,9 +33,8 @@ class Variation:
         """`operators` hold the stand-ins, which are the coefficients at that instant."""
         self._operators, self._elements, self._comm = operators, operators.elements, operators.comm
         self.changes, self._species, self._state = changes, species, np.array(instant.state)[:, None, None]
-        self._each = [
-            SampledChange(one, self._points(one), self._elements.domain.dimension) for one in changes
-        ]
+        self._dimension = self._elements.domain.dimension
+        self._each = [SampledChange(one, self._points(one), self._dimension) for one in changes]
         self._survey(final_time)
         self._products: list[tuple[Formula, float, Matrix]] = []  # with the factor that the stand-in has
         self._others, self._scratch = list[SampledChange](), operators.whole_mass.empty_like()
@@ -45,9 +44,8 @@ class Variation:
                 self._others.append(one)
             for factor, coefficient in products or ():
                 matrix = operators.whole_mass.empty_like()
-                matrix.set_from_cells(
-                    one.points.dofs, one.points.blocks(one.test, product(coefficient, one.trial))
-                )
+                blocks = one.points.blocks(one.test, product(coefficient, one.trial))
+                matrix.set_from_cells(one.points.dofs, blocks)
                 held = float(factor.values(ORIGIN, then)[0, 0]) if one.change.frozen else 0.0
                 self._products.append((factor, held, matrix))
 
@@ -58,8 +56,7 @@ class Variation:
 
     def watch(self, watches: Watches) -> None:
         """Has the coefficients searched for short pulses."""
-        fields = [entry for one in self.changes for entry in one.stated.entries if entry.varies_in_time]
-        for field in fields:
+        for field in (entry for one in self.changes for entry in one.stated.entries):
             watches.add_time_parts(field)
         for one in (one for one in self._timed if one in self._others):
             entries = one.change.stated.entries
@@ -72,7 +69,7 @@ class Variation:
         sums = np.zeros((len(times.offsets), len(self._timed)))
         with together(self._comm):
             for column, one in enumerate(self._timed):
-                values = self._at(one, some_places(one.points.x), times)
+                values = one.stated_at(some_places(one.points.x), times, self._state)
                 sums[:, column] = np.linspace(1, 0.5, len(values)) @ values.sum(axis=2)
         return summed(self._comm, sums) / self._sizes
 
@@ -84,10 +81,7 @@ class Variation:
             if (factors := finite_values(factor, ORIGIN, times) - held).any():
                 loads += factors * matrix(u)
         if self._others:
-            rows, shares = (
-                self.extended(states),
-                np.zeros((len(u), elements.size + elements.index_map.num_ghosts)),
-            )
+            rows, shares = self.extended(states), np.zeros((len(u), elements.size_with_ghosts))
             with together(self._comm):
                 for one, some in self._in_chunks(self._others, len(u)):
                     coefficient = one(times.select(some), one.states(rows[:, some]))
@@ -105,19 +99,15 @@ class Variation:
 
     def jacobians(self, times: Times, states: Array, radii: Array) -> dict[int, Array]:
         """By the species of their columns: the entries of the loads' Jacobian, with a row per time."""
-        count = len(times.offsets)
-        found: dict[int, Array] = {
-            other: np.zeros((count, len(self._scratch.pattern[1]))) for other in self.unknowns
-        }
+        count, width = len(times.offsets), len(self._scratch.pattern[1])
+        found: dict[int, Array] = {other: np.zeros((count, width)) for other in self.unknowns}
         for factor, held, matrix in self._products:
             found[self._species] += (factor.values(ORIGIN, times) - held) * matrix.entries
         rows = self.extended(states) if self._others else states
         for one in self._others:
             for row in range(count):
                 with together(self._comm):
-                    tables = self._linearised(
-                        one, times.select(slice(row, row + 1)), rows[:, row : row + 1], radii
-                    )
+                    tables = self._linearised(one, times.only(row), rows[:, row : row + 1], radii)
                 for other, table in tables.items():
                     self._scratch.set_from_cells(one.points.dofs, one.points.blocks(one.test, table))
                     found[other][row] += self._scratch.entries
@@ -127,14 +117,10 @@ class Variation:
         rows = self.extended(states)
         with together(self._comm):
             for one, some in self._in_chunks(self._each, len(times.offsets)):
-                stated, x = one.change.stated, one.points.x
-                is_even = not stated.unknowns and all(map(is_featureless, stated.entries))
-                one.require_positive(
-                    times.select(some),
-                    one.states(rows[:, some]),
-                    x[:, :1] if is_even else x,
-                    not stated.unknowns,
-                )
+                stated, own_states = one.change.stated, one.states(rows[:, some])
+                is_uniform = not stated.unknowns and all(map(is_featureless, stated.entries))
+                x = one.points.x[:, :1] if is_uniform else one.points.x
+                one.require_positive(times.select(some), own_states, x, allows_zero=not stated.unknowns)
 
     def extended(self, states: Array) -> Array:
         """With ghosts."""
@@ -160,33 +146,24 @@ class Variation:
             return PointSet.on_facets(self._elements, change.where)
         return PointSet(self._elements, change.where, self._operators.coefficients.rule)
 
-    def _at(self, one: SampledChange, x: Array, times: Times) -> Array:
-        """With the species held at the stand-in's state."""
-        shape = one.change.shape(self._elements.domain.dimension)
-        return sampled(one.change.stated, shape, x, times, self._state)
-
     def _summed_components(self, one: SampledChange, x: Array, times: Times) -> Array:
-        values = self._at(one, x, times)
+        values = one.stated_at(x, times, self._state)
         return np.tensordot(np.sqrt(np.arange(2, 2 + len(values))), values, 1)
 
     def _survey(self, final_time: float) -> None:
         """Refuses what is not positive, warns of what the mesh misses, and notes the coefficients' sizes."""
-        self._timed = [
-            one for one in self._each if any(entry.varies_in_time for entry in one.change.stated.entries)
-        ]
+        self._timed = [one for one in self._each if one.change.stated.varies_in_time]
         times, sizes = survey_times([one.stated for one in self.changes], final_time, COARSE_SCAN // 4), []
         with together(self._comm):
             for one in self._timed:
+                x = some_places(one.points.x)
                 if not one.change.stated.unknowns:
-                    one.require_positive(times, self._state, some_places(one.points.x), allows_zero=False)
-                sizes.append(
-                    np.nan_to_num(np.abs(self._at(one, some_places(one.points.x), times)), posinf=0)
-                    .sum(axis=2)
-                    .max()
-                )
+                    one.require_positive(times, self._state, x, allows_zero=False)
+                magnitudes = np.nan_to_num(np.abs(one.stated_at(x, times, self._state)), posinf=0)
+                sizes.append(magnitudes.sum(axis=2).max())
         self._sizes = np.maximum(summed(self._comm, np.array(sizes, dtype=float)), 1e-300)
+        size = self._dimension
         for change in (one for one in self.changes if one.kind != "robin"):
-            size = self._elements.domain.dimension
             for index, field in enumerate(change.stated.fields(change.shape(size))):
                 use = CONDUCTANCE if change.kind == "diffusion" and not index % (size + 1) else COEFFICIENT
                 self._operators.data_checks.inspect_cells(field, change.where, use, bool(field.unknowns))

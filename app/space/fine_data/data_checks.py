@@ -4,13 +4,13 @@ import numpy as np
 
 from app.problem.fields import Field
 from app.problem.times import Array
-from app.space.fine_data import resolution
 from app.space.fine_data.face_jumps import inspect_faces, is_abrupt_at_faces
 from app.space.fine_data.integration import Integrals, facet_loads, improved_loads, usual_loads
+from app.space.fine_data.resolution import AT_NODES, Finding, Use, inspect
 from app.space.fine_data.sampling import FormulaShape, is_featureless
 from app.space.fine_data.simplices import Simplices
 from app.space.meshes.domain import Indices
-from app.space.meshes.elements import Elements
+from app.space.meshes.elements import Elements, Rule
 
 # The power of the cell size with which the error falls in a cell that holds a jump of a source, and in one
 # that holds a jump of a coefficient or a source narrower than itself.
@@ -19,6 +19,8 @@ _AT_A_JUMP, _AT_A_KINK = 2.0, 1.0
 _JUMP_MISS, _NARROW_MISS = 1e-3, 0.5
 # By dimension, the exponent that gives the rate at a point source in L2.
 _AT_A_POINT = {1: 0.25, 2: 0.5, 3: 0.25}
+_AS_REGIONS = "Give each side as a region, with its own value"
+_AS_TAGS = "Refine the mesh there, or give each side a tag in a mesh file and an entry of its own"
 
 
 class DataChecks:
@@ -37,16 +39,13 @@ class DataChecks:
         self._warned: set[str] = set()
         self._simplices: dict[int, tuple[Indices, Simplices]] = {}
 
-    def adaptive_loads(
-        self, field: Field, cells: Indices, values: Array, rule: tuple[Array, Array]
-    ) -> Integrals:
+    def adaptive_loads(self, field: Field, cells: Indices, values: Array, rule: Rule) -> Integrals:
         """For the cells in which the rule, with the field's values at its points, is not good enough."""
         if is_featureless(field):
             return Integrals.none(self._elements)
         integrals = improved_loads(field, self._of_cells(cells), rule, values)
-        usual = usual_loads(
-            self._elements, rule, values[np.searchsorted(cells, integrals.cells)], integrals.cells
-        )
+        rows = np.searchsorted(cells, integrals.cells)
+        usual = usual_loads(self._elements, rule, values[rows], integrals.cells)
         missed, size = np.abs(integrals.loads - usual).sum(axis=1), np.abs(integrals.loads).sum(axis=1)
         self._limit_rate(integrals.cells[missed > _JUMP_MISS * size], _AT_A_JUMP)
         self._limit_rate(integrals.cells[missed > _NARROW_MISS * size], _AT_A_KINK)
@@ -71,19 +70,15 @@ class DataChecks:
             self.has_pole[cells] = True
             self._limit_rate(cells, _AT_A_POINT[domain.dimension])
 
-    def inspect_cells(
-        self, field: Field, cells: Indices, use: resolution.Use, has_state: bool = False
-    ) -> None:
+    def inspect_cells(self, field: Field, cells: Indices, use: Use, has_state: bool = False) -> None:
         if self._is_due(field):
-            self._note(
-                field, resolution.inspect(field, self._of_cells(cells), use, self._final_time, has_state)
-            )
+            finding = inspect(field, self._of_cells(cells), use, self._final_time, has_state)
+            self._note(field, finding)
 
     def inspect_cell_faces(self, field: Field, cells: Indices, has_state: bool) -> None:
         """For data that are taken at the nodes."""
         if self._is_due(field):
-            remedy = "Give each side as a region, with its own value"
-            self._inspect_faces(field, self._of_cells(cells), has_state, remedy)
+            self._inspect_faces(field, self._of_cells(cells), has_state, _AS_REGIONS)
 
     def inspect_drift(self, along_x: Field) -> None:
         """A drift like -2 / x is how a radial problem is written by hand."""
@@ -102,12 +97,9 @@ class DataChecks:
     def inspect_facets(self, field: Field, facets: Indices, is_flux: bool) -> None:
         if self._is_due(field) and self._elements.domain.dimension > 1:
             simplices = Simplices.on_facets(self._elements, facets)
-            self._note(field, resolution.inspect(field, simplices, resolution.AT_NODES, self._final_time))
+            self._note(field, inspect(field, simplices, AT_NODES, self._final_time))
             if is_flux:
-                remedy = (
-                    "Refine the mesh there, or give each side a tag in a mesh file and an entry of its own"
-                )
-                self._inspect_faces(field, simplices, False, remedy)
+                self._inspect_faces(field, simplices, False, _AS_TAGS)
 
     def has_abrupt_nodal_data(self) -> bool:
         """Whether any data that are taken at the nodes jump on a face, or nearly so."""
@@ -128,7 +120,7 @@ class DataChecks:
             self._simplices[id(cells)] = cells, Simplices(self._elements, cells)
         return self._simplices[id(cells)][1]
 
-    def _note(self, field: Field, finding: resolution.Finding) -> None:
+    def _note(self, field: Field, finding: Finding) -> None:
         self._limit_rate(finding.cells, _AT_A_KINK)
         self.has_jump[finding.cells] = self.is_blind[finding.blind] = True
         self._warn(field.key, finding.warning)

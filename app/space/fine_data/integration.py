@@ -8,22 +8,14 @@ import numpy as np
 from app.parallel import greatest, least, summed, together
 from app.problem.fields import Field
 from app.problem.times import Array
+from app.space.fine_data import sampling
 from app.space.fine_data.peaks import Subdivided
 from app.space.fine_data.places import worst_place
-from app.space.fine_data.sampling import (
-    PIECE_DEGREE,
-    Shape,
-    baseline,
-    dense_halvings,
-    dense_rule,
-    finite_or_zero,
-    shape_of,
-    values_on_roots,
-)
+from app.space.fine_data.sampling import PIECE_DEGREE, Shape, dense_halvings, finite_or_zero, shape_of
 from app.space.fine_data.simplices import SIMPLEX, Pieces, Simplices, barycentric, longest_edges, simplex_rule
 from app.space.fine_data.subdivision import Target, subdivide
 from app.space.meshes.domain import Indices
-from app.space.meshes.elements import Elements
+from app.space.meshes.elements import Elements, Rule
 
 # The shares of the data's mass that one cell and one piece, by dimension, may leave in doubt. The doubts are
 # worst cases: what a smooth shape loses is far less, and along a curved jump the errors mostly cancel.
@@ -55,10 +47,10 @@ class Integrals(NamedTuple):
         return cls(elements.cells[:0], np.empty((0, len(elements.reference_nodes))), None)
 
 
-def improved_loads(field: Field, simplices: Simplices, rule: tuple[Array, Array], values: Array) -> Integrals:
+def improved_loads(field: Field, simplices: Simplices, rule: Rule, values: Array) -> Integrals:
     """For the cells in which the rule will not do, given the field's values at its points. Collective."""
     comm, cells = simplices.elements.comm, _Cells(simplices)
-    level = baseline(least(comm, values), greatest(comm, values))
+    level = sampling.baseline(least(comm, values), greatest(comm, values))
     masses: Array = np.abs(values - level) @ rule[1] / rule[1].sum() * cells.sums(simplices.volumes)
     shape, halvings = shape_of(field, simplices), 0
     if shape.is_sampled:
@@ -74,9 +66,8 @@ def improved_loads(field: Field, simplices: Simplices, rule: tuple[Array, Array]
     if not comm.allreduce(int(is_suspect.sum())):
         return Integrals.none(simplices.elements)
     if field.needs_mesh:
-        changes = (dense - _dense_loads(field, simplices, cells, halvings - 1, level)[0]).sum(
-            axis=1
-        ) / densities
+        coarser, _ = _dense_loads(field, simplices, cells, halvings - 1, level)
+        changes = (dense - coarser).sum(axis=1) / densities
         drift, squares, mass = summed(comm, np.array([changes.sum(), changes @ changes, masses.sum()]))
         warning = None
         if (error := abs(drift) + np.sqrt(squares)) > _REPORTED * mass:
@@ -99,12 +90,12 @@ def facet_loads(field: Field, simplices: Simplices) -> Integrals:
     return _subdivided(field.key, shape, simplices, pieces, 0.0, 0.0)
 
 
-def usual_loads(elements: Elements, rule: tuple[Array, Array], values: Array, cells: Indices) -> Array:
+def usual_loads(elements: Elements, rule: Rule, values: Array, cells: Indices) -> Array:
     """By that rule, from the values at its points."""
     return values * elements.volumes(*rule, cells) @ elements.basis(rule[0]).T
 
 
-def equivalent_values(elements: Elements, rule: tuple[Array, Array], integrals: Integrals) -> Array:
+def equivalent_values(elements: Elements, rule: Rule, integrals: Integrals) -> Array:
     """At the rule's points, each cell's polynomial that has those loads."""
     basis, volumes = elements.basis(rule[0]), elements.volumes(*rule, integrals.cells)
     masses = (volumes[:, None] * basis) @ basis.T
@@ -131,12 +122,10 @@ def _dense_loads(
     field: Field, simplices: Simplices, cells: _Cells, halvings: int, level: float
 ) -> tuple[Array, Array]:
     """Each cell's loads and mass, by a rule of many points."""
-    local, weights = dense_rule(simplices.dimension, halvings)
-    values = finite_or_zero(values_on_roots(field, simplices, local)[0])
-    plain, weights = (
-        np.outer(weights, simplices.volumes),
-        simplices.weights(simplices.whole(), local, weights),
-    )
+    local, weights = sampling.dense_rule(simplices.dimension, halvings)
+    values = finite_or_zero(sampling.values_on_roots(field, simplices, local)[0])
+    plain = np.outer(weights, simplices.volumes)
+    weights = simplices.weights(simplices.whole(), local, weights)
     loads = np.zeros((len(cells.numbers), len(simplices.elements.reference_nodes)))
     for kind, template in enumerate(simplices.templates):
         here = simplices.kinds == kind
@@ -150,9 +139,8 @@ def _subdivided(
 ) -> Integrals:
     comm, size, cells = simplices.elements.comm, simplices.dimension, np.unique(simplices.cells[pieces.roots])
     other_mass += _ROUNDING * abs(level) * comm.allreduce(float(simplices.volumes.sum()))
-    found = subdivide(
-        shape, simplices, pieces, Target(level, other_mass, _PIECE_ACCURACY[size], _BUDGET[size])
-    )
+    target = Target(level, other_mass, _PIECE_ACCURACY[size], _BUDGET[size])
+    found = subdivide(shape, simplices, pieces, target)
     with together(comm):
         loads = _loads(shape, simplices, found.pieces, cells)
     warning = None

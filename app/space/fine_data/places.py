@@ -17,8 +17,7 @@ def worst_point(comm: Comm, x: Array, sizes: Array) -> list[float]:
 def worst_place(simplices: Simplices, pieces: Pieces, sizes: Array) -> str:
     """The centre of the piece with the greatest size, in words. Collective."""
     worst = np.argsort(sizes)[-1:]
-    centre = np.full((1, simplices.dimension), 1 / (simplices.dimension + 1))
-    x = simplices.positions(pieces.take(worst), centre)[:, 0]
+    x = simplices.centres(pieces.take(worst))[:, 0]
     return in_words(worst_point(simplices.elements.comm, x, sizes[worst]))
 
 

@@ -16,19 +16,10 @@ import numpy as np
 from app.parallel import greatest, least, together
 from app.problem.fields import ORIGIN, Field, Formula
 from app.problem.formula.intervals import frozen
-from app.problem.times import Array, Times, spread_times
+from app.problem.times import Array, single_time, spread_times
+from app.space.fine_data import sampling
 from app.space.fine_data.places import in_words, worst_point
-from app.space.fine_data.sampling import (
-    PIECE_DEGREE,
-    FormulaShape,
-    baseline,
-    dense_halvings,
-    dense_rule,
-    finite_or_zero,
-    insets,
-    monomials,
-    values_on_roots,
-)
+from app.space.fine_data.sampling import PIECE_DEGREE, FormulaShape, baseline, finite_or_zero, monomials
 from app.space.fine_data.simplices import SIMPLEX, Pieces, Simplices, simplex_rule
 from app.space.fine_data.subdivision import Target, subdivide
 from app.space.meshes.domain import Indices
@@ -137,9 +128,8 @@ def instants_of(field: Field, final_time: float) -> list[float | None]:
 @cache
 def _lattice(dimension: int, degree: int) -> tuple[Array, Array]:
     """The points, and the matrix from values there to the coefficients of monomials."""
-    local = basix.create_lattice(
-        SIMPLEX[dimension], degree, basix.LatticeType.gll, True, basix.LatticeSimplexMethod.warp
-    )
+    gll, warp = basix.LatticeType.gll, basix.LatticeSimplexMethod.warp
+    local = basix.create_lattice(SIMPLEX[dimension], degree, gll, True, warp)
     return local, np.linalg.inv(monomials(local.T, degree).T)
 
 
@@ -159,15 +149,12 @@ class _Inspection:
         misfits = []
         if field.formula:
             margin = ON_A_FACE * self._simplices.elements.domain.diameter
-            shapes = [
-                FormulaShape(steady, self._simplices, margin)
-                for steady in steady_formulas(field.formula, instants, u)
-            ]
+            formulas = steady_formulas(field.formula, instants, u)
+            shapes = [FormulaShape(steady, self._simplices, margin) for steady in formulas]
             suspects = [self._suspects(shape) for shape in shapes]
             if comm.allreduce(sum(map(len, suspects))):
-                misfits = [
-                    self._misfit(self._searched(*pair, margin)) for pair in zip(shapes, suspects, strict=True)
-                ]
+                pairs = zip(shapes, suspects, strict=True)
+                misfits = [self._misfit(self._searched(*pair, margin)) for pair in pairs]
         else:
             misfits = [self._misfit(samples) for t in instants for samples in self._densely(field, t, u)]
         mass = max((misfit.mass for misfit in misfits), default=0.0)
@@ -183,14 +170,12 @@ class _Inspection:
     def _size_inside(self, t: float | None) -> float:
         """Of boundary data in the cells behind the facets. On the facets they may be 0 but for rounding."""
         field, elements = self._field, self._simplices.elements
-        cells, centre = np.unique(self._simplices.cells), elements.reference_nodes.mean(axis=0, keepdims=True)
+        cells = np.unique(self._simplices.cells)
         if field.needs_mesh:
-            values = elements.sample(field, centre, cells, must_be_finite=False)
+            values = elements.sample(field, elements.reference_centre, cells, must_be_finite=False)
         else:
             with together(self._comm):
-                values = field.values(
-                    elements.positions(centre, cells), None if t is None else Times(0.0, np.array([t]))
-                )
+                values = field.values(elements.centres(cells), single_time(t))
         return greatest(self._comm, np.abs(finite_or_zero(values)))
 
     def _suspects(self, shape: FormulaShape) -> Any:
@@ -200,7 +185,7 @@ class _Inspection:
     def _searched(self, shape: FormulaShape, suspects: Any, margin: float) -> _Samples:
         simplices, comm, size = self._simplices, self._comm, self._simplices.dimension
         x = simplices.positions(self._roots, self._nodes)
-        inset = insets(simplices, self._roots, simplices.hulls(self._roots)[:, : size + 1], margin)
+        inset = sampling.insets(simplices, self._roots, simplices.hulls(self._roots)[:, : size + 1], margin)
         lattice = finite_or_zero(shape.values(x + inset * (x.mean(axis=1, keepdims=True) - x)))
         level = baseline(least(comm, lattice), greatest(comm, lattice))
         others = np.delete(np.abs(lattice - level).mean(axis=0) * simplices.volumes, suspects).sum()
@@ -214,15 +199,14 @@ class _Inspection:
         # A sliver between a face and a jump that lies on it is no feature.
         points = pieces.points(local)
         is_inside = np.minimum(points.min(axis=0), 1 - points.sum(axis=0)) > inset[pieces.roots] / (size + 1)
-        return _Samples(
-            lattice, pieces.roots, points, values, weights * is_inside, found.unseen, found.doubts
-        )
+        weights *= is_inside
+        return _Samples(lattice, pieces.roots, points, values, weights, found.unseen, found.doubts)
 
     def _densely(self, field: Field, t: float | None, u: float | None) -> Iterator[_Samples]:
         simplices, count = self._simplices, len(self._nodes)
-        local, weights = dense_rule(simplices.dimension, dense_halvings(field, simplices))
+        local, weights = sampling.dense_rule(simplices.dimension, sampling.dense_halvings(field, simplices))
         nodes = self._nodes + OPAQUE_INSET * (self._nodes.mean(axis=0) - self._nodes)
-        values = finite_or_zero(values_on_roots(field, simplices, np.vstack([nodes, local]), t, u))
+        values = finite_or_zero(sampling.values_on_roots(field, simplices, np.vstack([nodes, local]), t, u))
         # A rank without cells has not called the function, and learns its shape from the others.
         components = max(self._comm.allgather(len(values)))
         values = np.broadcast_to(values, (components, *values.shape[1:]))
@@ -277,9 +261,8 @@ class _Inspection:
         is_missed = peaks > _OF_LOCAL_RANGE * (misfit.high - misfit.low) + noise
         is_hidden = is_missed & (peaks > 2 * misfit.seen_range)
         is_large = is_missed & (peaks > _OF_WHOLE_RANGE * whole_range)
-        is_barrier = (
-            is_missed & (misfit.low > 0) & (peaks > _OF_WHOLE_RANGE * misfit.low) & use.is_conductance
-        )
+        is_barrier = is_missed & (misfit.low > 0) & (peaks > _OF_WHOLE_RANGE * misfit.low)
+        is_barrier &= use.is_conductance
         low, high = misfit.seen
         is_unseen = np.maximum(low - misfit.low, misfit.high - high) > _UNSEEN_RANGE * whole_range
         is_blind = is_hidden & (is_unseen | is_barrier & (misfit.low < _UNSEEN_RANGE * low))
@@ -291,9 +274,8 @@ class _Inspection:
         ):
             if comm.allreduce(float(amounts[is_counted].sum())) > allowed:
                 worst = np.flatnonzero(is_counted)[np.argsort(amounts[is_counted])[-1:]]
-                spot = Pieces(
-                    worst, np.repeat(misfit.spots[:, None, worst], simplices.dimension + 1, 1), peaks[worst]
-                )
+                corners = np.repeat(misfit.spots[:, None, worst], simplices.dimension + 1, 1)
+                spot = Pieces(worst, corners, peaks[worst])
                 x = simplices.positions(spot, np.zeros((1, simplices.dimension)))[:, 0]
                 fault = use.fault.format(place=in_words(worst_point(comm, x, amounts[worst])))
                 cells, blind = (np.unique(simplices.cells[which]) for which in (is_counted, is_blind))

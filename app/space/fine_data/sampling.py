@@ -12,7 +12,7 @@ import ufl
 from app.parallel import together
 from app.problem.fields import Field, Formula
 from app.problem.formula.intervals import MODEST_POWER, enclose
-from app.problem.times import Array, Times
+from app.problem.times import Array, single_time
 from app.space.fine_data.simplices import (
     Pieces,
     Simplices,
@@ -84,9 +84,8 @@ class CallableShape:
         inset = insets(simplices, pieces, x[:, :corners], 0.0)
         values = finite_or_zero(self.values(x + inset * (x[:, :corners].mean(axis=1, keepdims=True) - x)))
         roughness = np.abs(misfit @ (values - values[0])).max(axis=0)
-        return PieceBounds(
-            roughness, np.ptp(values, axis=0), np.full(x[0, :corners].shape, np.nan), inset >= 0.5
-        )
+        no_cuts = np.full(x[0, :corners].shape, np.nan)
+        return PieceBounds(roughness, np.ptp(values, axis=0), no_cuts, inset >= 0.5)
 
 
 type Shape = FormulaShape | CallableShape
@@ -166,11 +165,7 @@ def dense_rule(dimension: int, halvings: int) -> tuple[Array, Array]:
 
 
 def values_on_roots(
-    field: Field,
-    simplices: Simplices,
-    local: Array,
-    t: float | None = None,
-    u: float | None = None,
+    field: Field, simplices: Simplices, local: Array, t: float | None = None, u: float | None = None
 ) -> Array:
     """At the same points of every root, with the axes (component, point, root). Collective."""
     elements, count = simplices.elements, len(simplices)
@@ -182,6 +177,5 @@ def values_on_roots(
         return values[:, rows, simplices.kinds].swapaxes(1, 2)
     x = elements.snapped(in_space(simplices.positions(simplices.whole(), local)))
     with together(elements.comm):
-        times = None if t is None else Times(0.0, np.array([t]))
-        values = field.values(x, times, None if u is None else np.full((1, x.shape[1]), u))
+        values = field.values(x, single_time(t), None if u is None else np.full((1, x.shape[1]), u))
     return values.reshape(len(values), len(local), count)

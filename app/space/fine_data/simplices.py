@@ -116,9 +116,8 @@ class Simplices:
     def pieces(self, roots: Any, halvings: int = 0) -> Pieces:
         """Those roots, each halved so many times."""
         _, corners, shares = halved(self.dimension, halvings)
-        return Pieces(
-            np.repeat(roots, len(shares)), np.tile(corners, len(roots)), np.tile(shares, len(roots))
-        )
+        count = len(roots)
+        return Pieces(np.repeat(roots, len(shares)), np.tile(corners, count), np.tile(shares, count))
 
     def whole(self, halvings: int = 0) -> Pieces:
         """All the roots."""
@@ -134,6 +133,10 @@ class Simplices:
             return _spanned(_mapped(self._corners, pieces), local)
         return self.elements.snapped(self._geometry(pieces, local, 0)[0])
 
+    def centres(self, pieces: Pieces) -> Array:
+        """The centroids of the pieces in space, with the axes (coordinate, 1, piece)."""
+        return self.positions(pieces, np.full((1, self.dimension), 1 / (self.dimension + 1)))
+
     def weights(self, pieces: Pieces, local: Array, weights: Array) -> Array:
         """A rule's weights on each piece, with the axes (point, piece). A symmetry is counted in."""
         domain, plain = self.elements.domain, self._plain_weights(pieces, local, weights)
@@ -143,9 +146,8 @@ class Simplices:
         if self.is_affine:
             return np.outer(weights, self.volumes[pieces.roots] * pieces.shares)
         corners = self._reference[..., pieces.roots]
-        edges = np.einsum(
-            "jipn,jkn->ikpn", self._geometry(pieces, local, 1)[1:], corners[:, 1:] - corners[:, :1]
-        )
+        jacobians = self._geometry(pieces, local, 1)[1:]
+        edges = np.einsum("jipn,jkn->ikpn", jacobians, corners[:, 1:] - corners[:, :1])
         return _volumes(edges) * np.outer(weights, pieces.shares)
 
     def hulls(self, pieces: Pieces) -> Array:

@@ -163,9 +163,8 @@ def _concluded(rated: _Rated, target: Target, mass: float, comm: Comm) -> Subdiv
     singular = np.where(rated.is_tiny & (rated.doubts > 0), rated.masses, 0.0)
     blind_doubts = np.where(is_blind, rated.doubts, 0.0)
     totals = [changes.sum(), changes @ changes, singular.sum(), is_open.sum(), is_blind.sum()]
-    drift, squares, at_poles, open_count, blind_count, unseen = summed(
-        comm, np.array([*totals, blind_doubts.sum()])
-    )
+    totals.append(blind_doubts.sum())
+    drift, squares, at_poles, open_count, blind_count, unseen = summed(comm, np.array(totals))
     if blind_count <= _LOOSE * open_count:
         unseen, blind_doubts = 0.0, np.zeros(len(changes))
     error = abs(drift) + np.sqrt(2 * squares) + at_poles

@@ -20,8 +20,10 @@ from app.space.meshes.halo import Halo
 
 _WARP = basix.LatticeSimplexMethod.warp
 
+type Rule = tuple[Array, Array]  # of quadrature: the points on a reference cell, and the weights
 
-def quadrature(cell: basix.CellType, degree: int) -> tuple[Array, Array]:
+
+def quadrature(cell: basix.CellType, degree: int) -> Rule:
     """Points and weights. Basix's default rules include negative weights, which rough data would expose."""
     is_simplex = cell in (basix.CellType.triangle, basix.CellType.tetrahedron)
     rule = basix.QuadratureType.xiao_gimbutas if is_simplex else basix.QuadratureType.gauss_jacobi
@@ -37,12 +39,14 @@ class Elements:
         self.space = fem.functionspace(self.mesh, ("Lagrange", degree))
         self.index_map = self.space.dofmap.index_map
         self.size: int = self.index_map.size_local
+        self.size_with_ghosts: int = self.size + self.index_map.num_ghosts
         self.dofs: int = self.index_map.size_global
         self.cells = np.arange(self.mesh.topology.index_map(domain.dimension).size_local, dtype=np.int32)
         self.cell_dofs: Indices = self.space.dofmap.list[: len(self.cells)]
         self.halo = Halo(self.comm, self.index_map)
         self._element = self.space.ufl_element().basix_element
         self.reference_nodes: Array = self._element.points
+        self.reference_centre: Array = self.reference_nodes.mean(axis=0, keepdims=True)
         self._carried: dict[Field, Any] = {}
 
     @cached_property
@@ -65,10 +69,11 @@ class Elements:
     def positions(self, reference: Array, cells: Indices) -> Array:
         """The images of the reference points, cell by cell, with shape (3, n)."""
         shape_functions = self.geometry_basis(0, reference)[0].T
-        corners = self.mesh.geometry.dofmaps[0][cells]
-        return self.snapped(
-            np.array([(x[corners] @ shape_functions).ravel() for x in self.mesh.geometry.x.T])
-        )
+        corners, axes = self.mesh.geometry.dofmaps[0][cells], self.mesh.geometry.x.T
+        return self.snapped(np.array([(x[corners] @ shape_functions).ravel() for x in axes]))
+
+    def centres(self, cells: Indices) -> Array:
+        return self.positions(self.reference_centre, cells)
 
     def volumes(self, reference: Array, weights: Array, cells: Indices) -> Array:
         """Quadrature weights on each of the cells, for the whole body if it has a symmetry."""
@@ -102,7 +107,7 @@ class Elements:
 
     def at_nodes(self, field: Field, nodes: Indices) -> Array:
         """A vector with the steady field's values at those owned nodes, and 0 elsewhere. Collective."""
-        values = np.zeros(self.size + self.index_map.num_ghosts)
+        values = np.zeros(self.size_with_ghosts)
         if field.needs_mesh:
             cells = np.arange(len(self.space.dofmap.list), dtype=np.int32)
             everywhere = values.copy()
@@ -116,7 +121,7 @@ class Elements:
 
     def marked(self, local_dofs: Indices) -> NDArray[np.bool_]:
         """Which owned nodes any rank has listed."""
-        marks = np.zeros(self.size + self.index_map.num_ghosts)
+        marks = np.zeros(self.size_with_ghosts)
         marks[local_dofs] = 1
         return self.owned_sum(marks) > 0
 
@@ -145,10 +150,8 @@ class Elements:
         return function
 
     def _compiled(self, field: Field, reference: Array) -> Any:
-        expression = field.expression
-        if self.domain.origin and ufl.domain.extract_domains(expression) == (
-            self.domain.origin.ufl_domain(),
-        ):
+        expression, origin = field.expression, self.domain.origin
+        if origin and ufl.domain.extract_domains(expression) == (origin.ufl_domain(),):
             if field not in self._carried:
                 self._carried[field] = carried(expression, self.mesh, 1e-9 * self.domain.diameter)
             expression = self._carried[field]
