@@ -1,1 +1,1 @@
-"""What the user states: the case, formulas, signals and mesh files."""
+"""The problem as the user states it: the schema of a case, its formulas and signals, and its equations."""

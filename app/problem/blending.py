@@ -1,4 +1,4 @@
-"""The data of two regions as one, for the cells that the interface between them cuts."""
+"""Joins the data of two regions into one piecewise field, for the cells that their interface cuts."""
 
 from dataclasses import fields, replace
 from typing import Any
@@ -16,7 +16,7 @@ from app.problem.times import Array, Times
 def blended_material(
     condition: Formula, inside: Material, outside: Material, dimension: int, names: tuple[str, ...]
 ) -> Material:
-    """`inside` where the condition holds, and `outside` elsewhere. `names` are those of all species."""
+    """The material that is `inside` where the condition holds, else `outside`. `names` lists all species."""
     changes: dict[str, Any] = {"where": None}
     for name in {field.name for field in fields(Material)} - {"where"}:
         first, second = getattr(inside, name), getattr(outside, name)
@@ -34,7 +34,7 @@ def blended_material(
 
 
 def blended(condition: Formula, inside: Field, outside: Field, names: tuple[str, ...] = ()) -> Field:
-    """The same for one field."""
+    """The field where(condition, inside, outside): a formula if both are formulas, else a callable."""
     if (first := inside.formula) and (second := outside.formula):
         is_inherited = first.key.startswith(("equation", "species")) or first.key == condition.key
         return (second if is_inherited else first).with_tree(where(condition.tree, first.tree, second.tree))
@@ -61,7 +61,7 @@ def _blended_coefficient(
 def _chosen(
     condition: Formula, key: str, sides: list[list[Field]], shape: tuple[int, ...], names: tuple[str, ...]
 ) -> Field:
-    """A callable that takes the first side's entries where the condition holds, and else the second's."""
+    """A callable with the entries sides[0] where the condition holds, and sides[1] elsewhere."""
 
     def of_side(side: list[Field], x: Array, times: Times | None, u: Array | None) -> Array:
         if len(side) == 1:

@@ -1,4 +1,4 @@
-"""Reads a case file, or a built-in example."""
+"""Reads a TOML case file or a built-in example, with hints on common mistakes of syntax."""
 
 import re
 import tomllib
@@ -21,13 +21,18 @@ _PLAIN = {"−": "-", "–": "-", "\xa0": " "}
 
 
 def read_case(case: str | Path, overrides: Mapping[str, Any] | None = None) -> Problem:
-    """The problem in a TOML file or a built-in example, with dotted keys overridden."""
+    """Reads and checks the problem in a case file or a built-in example. Bad input raises InputError.
+
+    Args:
+        case: The name of an example, or the path of a TOML file, from whose folder its own paths start.
+        overrides: Values that replace the case's, by dotted key, as in `{"solver.tolerance": 1e-6}`.
+    """
     tables, folder = read_tables(case)
     return Problem.from_tables(with_overrides(tables, overrides or {}), folder, Path(case).stem)
 
 
 def read_tables(case: str | Path) -> tuple[dict[str, Any], Path]:
-    """The case's tables, unchecked, and the folder that its paths start from."""
+    """The unchecked tables of a case file or example, and the folder that its paths start from."""
     path, examples = Path(case), example_files()
     if str(case) in examples and not path.is_file():
         path = examples[str(case)]

@@ -10,7 +10,7 @@ from app.problem.times import Array, Times
 
 
 def is_linear(material: Material) -> bool:
-    """Whether g is linear in the species with steady factors, and `without_g` can take it apart."""
+    """Whether the reaction is steady and g is linear with steady factors, so that `without_g` applies."""
     g, reaction = material.nonlinear, material.reaction
     if g.is_zero or reaction.varies_in_time:
         return not reaction.varies_in_time
@@ -21,7 +21,7 @@ def is_linear(material: Material) -> bool:
 
 
 def without_g(material: Material, species: int) -> Material:
-    """A linear g as part of that species' reaction and source, and as its coupling to the others."""
+    """The material with its linear g moved into the reaction, the source and the coupling of species."""
     if material.nonlinear.is_zero:
         return material
     g, reaction = formulas_among([material.nonlinear, material.reaction])
@@ -41,7 +41,7 @@ def without_g(material: Material, species: int) -> Material:
 
 
 def with_steady_reaction(material: Material, species: int, names: tuple[str, ...]) -> Material:
-    """A reaction that changes with t as part of g, which is followed along the run."""
+    """The material with a time-dependent reaction c moved into the nonlinear term, as g + c u."""
     g, reaction = material.nonlinear, material.reaction
     if not reaction.varies_in_time:
         return material

@@ -1,4 +1,4 @@
-"""The equation's derivative in time."""
+"""The equation's time derivative: a weighted sum of Caputo derivatives."""
 
 import math
 from collections.abc import Iterable
@@ -24,24 +24,24 @@ class Derivative:
 
     @cached_property
     def terms(self) -> tuple[tuple[float, float], ...]:
-        """Each order with its weight, the leading one first."""
+        """The pairs (order, weight) of all terms, starting with (alpha, 1)."""
         return ((self.alpha, 1.0), *self.lower)
 
     @cached_property
     def memory(self) -> tuple[tuple[float, float], ...]:
-        """The terms of an order below 1."""
+        """The pairs (order, weight) of the terms that have a memory, which are those of order below 1."""
         return tuple(term for term in self.terms if term[0] < 1)
 
     def symbol_at(self, time: float) -> float:
-        """sum_i weight_i time^-alpha_i: the reaction that acts as strongly as the derivative by that time."""
+        """The Laplace symbol sum_i weight_i s^alpha_i at s = 1 / time: the derivative's size as a rate."""
         return sum(weight * time**-order for order, weight in self.terms)
 
     def time_of(self, symbol: float) -> float:
-        """The inverse of `pace`. Under the reaction -pace, solutions grow like exp(t / that time)."""
+        """The inverse of `symbol_at`: the time tau for which D u = symbol u grows like exp(t / tau)."""
         orders, weights = np.array(self.terms).T
         offsets = np.log(weights) - math.log(symbol)
         logarithm = float((offsets / orders).max())
-        # The logarithm of the pace is convex in that of the time, so Newton's method rises to the root.
+        # The logarithm of the symbol is convex in that of the time, so Newton's method rises to the root.
         for _ in range(50 if self.lower else 0):
             shares = np.exp(offsets - orders * logarithm)
             logarithm += (step := math.log(shares.sum()) * shares.sum() / (orders @ shares))
@@ -50,7 +50,7 @@ class Derivative:
         return math.exp(min(max(logarithm, -_LARGEST_LOGARITHM), _LARGEST_LOGARITHM))
 
     def kernel(self, ages: Array) -> Array:
-        """sum_i weight_i ages^-alpha_i / Gamma(1 - alpha_i): the derivative of a unit step of that age."""
+        """sum_i weight_i ages^-alpha_i / Gamma(1 - alpha_i): the derivative of a unit jump at t = 0."""
         if len(self.memory) == 1:
             ((order, weight),) = self.memory
             return weight / math.gamma(1 - order) * ages**-order
@@ -60,7 +60,7 @@ class Derivative:
         return total
 
     def ramp_response[T: (float, Array)](self, ages: T) -> T:
-        """The derivative of t: the integral of the kernel, plus the weight of an ordinary derivative."""
+        """The derivative of u(t) = t at t = ages: sum_i weight_i ages^(1 - alpha_i) / Gamma(2 - alpha_i)."""
         return sum(
             (weight / math.gamma(2 - order) * ages ** (1 - order) for order, weight in self.lower),
             ages ** (1 - self.alpha) / math.gamma(2 - self.alpha),

@@ -1,4 +1,4 @@
-"""The equation of each species, with its formulas read."""
+"""The equation of each species after parsing: coefficients, materials, boundary conditions and points."""
 
 from dataclasses import dataclass
 
@@ -27,13 +27,13 @@ class Coefficient:
         return sorted({species for entry in self.entries for species in entry.unknowns})
 
     def fields(self, shape: tuple[int, ...]) -> tuple[Field, ...]:
-        """Its entries. A callable that gives the whole coefficient may return that shape."""
+        """The entries, row by row. A single callable for all of them is allowed to return `shape`."""
         return (self.entries[0].with_shape(shape),) if self.shape is None else self.entries
 
 
 @dataclass(frozen=True)
 class Material:
-    """The equation's data in one region."""
+    """The coefficients, sources, initial value and exact solution of one species in one region."""
 
     diffusion: Coefficient
     advection: Coefficient | None
@@ -50,14 +50,14 @@ class Material:
 
     @property
     def nodal_data(self) -> list[Field]:
-        """g, and what does not separate in x and t of the source and the supply; none that is zero."""
+        """The nonzero fields that are interpolated at nodes: g, and the inseparable source and supply."""
         remainders = [field.separated()[1] for field in (self.source, self.supply) if field]
         return [field for field in (self.nonlinear, *remainders) if field and not field.is_zero]
 
 
 @dataclass(frozen=True)
 class PointFeed:
-    """One [[points]] entry. Its value depends on t alone."""
+    """A point source or supply: one [[points]] entry. Its value depends on t alone."""
 
     key: str
     at: list[float]
@@ -67,7 +67,7 @@ class PointFeed:
 
 @dataclass(frozen=True)
 class Condition:
-    """One [[boundary]] entry."""
+    """A boundary condition: one [[boundary]] entry. `coefficient` is that of a Robin term, if any."""
 
     key: str
     on: list[str]  # empty for the whole boundary, whatever its tags are called
@@ -82,7 +82,7 @@ class Condition:
 
 @dataclass(frozen=True)
 class Species:
-    """One unknown. In a case without species it is the only one, and its name is empty."""
+    """One unknown function with its equation. A case without species has a single one, with an empty name."""
 
     name: str
     derivative: Derivative
@@ -98,7 +98,7 @@ class Species:
 
     @property
     def changing_fields(self) -> list[Field]:
-        """Those of the diffusion, the advection and the Robin coefficients that depend on t or u."""
+        """The entries of diffusion and advection, and the Robin coefficients, that depend on t or u."""
         transport = [part for one in self.materials for part in (one.diffusion, one.advection) if part]
         fields = [entry for part in transport for entry in part.entries]
         fields += [condition.coefficient for condition in self.conditions if condition.coefficient]
@@ -106,14 +106,14 @@ class Species:
 
     @property
     def drivers(self) -> list[Field]:
-        """The data that may vary in time."""
+        """The fields that may vary in time: sources, supplies, g, reactions, boundary data, coefficients."""
         volume = [(one.source, one.supply, one.nonlinear, one.reaction) for one in self.materials]
         values = [entry.value for entry in self.conditions] + [entry.value for entry in self.points]
         return [*(field for fields in volume for field in fields if field), *values, *self.changing_fields]
 
     @property
     def keeps_a_jump(self) -> bool:
-        """Whether it is immobile, and its data jump in space. Nothing then smooths that."""
+        """Whether the species stays discontinuous, because its data jump in space and it does not diffuse."""
         if self.is_mobile:
             return False
         data = [(one.initial, one.source, one.supply, one.nonlinear, one.reaction) for one in self.materials]

@@ -218,7 +218,7 @@ class Formula(Field):
         return sha256(text.encode()).hexdigest()
 
     def with_tree(self, tree: Node) -> "Formula":
-        """Another formula under the same key."""
+        """A formula with the given tree, and with this one's key and final time."""
         return self if tree == self.tree else Formula(self.key, tree, self._final_time)
 
     def _tabulate(self, tree: Node, x: Array, times: Times | None, u: Array | None) -> Array:
@@ -241,9 +241,9 @@ class Formula(Field):
 
 @dataclass(frozen=True)
 class PythonFunction(Field):
-    """Called as f(x), f(x, t) or g(x, t, u), with x of shape (3, n) and t strictly inside a piece.
+    """A callable f(x), f(x, t) or g(x, t, u), with x of shape (3, n) and t strictly between breakpoints.
 
-    With named species, u is a dictionary. One of another `shape` is evaluated at one time only.
+    With named species, u is a dictionary. A vector or matrix `shape` is evaluated at one time only.
     """
 
     key: str
@@ -304,7 +304,7 @@ class PythonFunction(Field):
 
 @dataclass(frozen=True, eq=False)
 class UflExpression(Field):
-    """A UFL expression or DOLFINx function on the user's own mesh. It does not vary in time."""
+    """A steady field given as a UFL expression or DOLFINx function on the user's own mesh."""
 
     key: str
     expression: Any
@@ -315,7 +315,7 @@ class UflExpression(Field):
 
 
 class Evaluable(Protocol):
-    """Data that give a row per time and a column per point."""
+    """What can be evaluated like a `Field`, with a row per time and a column per point."""
 
     @property
     def key(self) -> str: ...
@@ -333,7 +333,7 @@ def formulas_among(fields: Iterable[Field | None]) -> list[Formula]:
 def composed(
     key: str, parts: Sequence[Field], combine: Callable[..., Array], species: tuple[str, ...] = ()
 ) -> PythonFunction:
-    """A callable from combine(x, times, u), which evaluates those parts at one time or none."""
+    """Wraps combine(x, times, u) as a callable field. It is steady if `parts` are and no species is named."""
 
     def function(x: Array, t: float | None = None, u: Any = None) -> Array:
         states = None if u is None else np.array(list(u.values()) if isinstance(u, dict) else [u])[:, None]
@@ -343,6 +343,7 @@ def composed(
 
 
 def require_finite(key: str, values: Array, x: Array, times: Times | None = None) -> None:
+    """Raises an InputError naming the key, place and time if any of values[time, point] is not finite."""
     if np.isfinite(values.sum()):
         return
     row, column = np.unravel_index(np.argmax(np.nan_to_num(np.abs(values), nan=np.inf)), values.shape)

@@ -1,4 +1,4 @@
-"""Coefficients that change, held at one instant and one state."""
+"""Frozen coefficients: those that depend on t or u, held at one time and one state."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -8,7 +8,7 @@ from app.problem.equations import Coefficient, Condition, Material
 
 
 class Instant(NamedTuple):
-    """A time, and a value of each species."""
+    """A time and a value of each species. The methods return data with their coefficients frozen there."""
 
     time: float
     state: Sequence[float]

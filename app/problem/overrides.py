@@ -1,4 +1,4 @@
-"""Dotted keys, as given to --set and --vary."""
+"""Reads and sets the values of a case by dotted keys such as `solver.tolerance`, for --set and --vary."""
 
 import re
 import tomllib
@@ -11,7 +11,7 @@ from app.errors import InputError, suggestion
 
 
 def parse_value(text: str) -> Any:
-    """TOML if it reads as TOML, else a bare string."""
+    """The value of a command-line text read as TOML, or the stripped text itself if it is not TOML."""
     try:
         table = tomllib.loads(f"value = {text}")
     except (ValueError, RecursionError):
@@ -27,7 +27,7 @@ def split_assignment(text: str) -> tuple[str, str]:
 
 
 def with_overrides(tables: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
-    """A copy of the tables with the keys set. `boundary[2].value` is in the second entry."""
+    """A copy of the tables with the dotted keys set. Lists count from 1, as in `boundary[2].value`."""
     result = _copied(tables)
     for key, value in overrides.items():
         *path, last = _parts(key)
@@ -61,7 +61,7 @@ def table_named(tables: Mapping[str, Any], name: str) -> dict[str, Any]:
 
 
 def dotted(table: Mapping[str, Any]) -> dict[str, Any]:
-    """TOML reads a dotted key without quotes as tables within tables. This undoes that."""
+    """Flattens nested tables into dotted keys, undoing how TOML reads a dotted key without quotes."""
     flat: dict[str, Any] = {}
     for key, value in table.items():
         inner = dotted(value) if isinstance(value, dict) and "." not in key else None
@@ -87,7 +87,7 @@ def _index(key: str, entries: Any, part: str) -> int:
 
 
 def _copied(value: Any, depth: int = 0) -> Any:
-    """Copies containers only: meshes and callables stay the user's own objects."""
+    """A deep copy in plain lists and dictionaries. Meshes and callables stay the user's own objects."""
     if depth > 20:
         raise InputError("the case is nested too deeply; check its brackets")
     if isinstance(value, np.ndarray | np.generic):

@@ -26,11 +26,25 @@ _MOST_PLANES = 40  # of one formula
 
 
 class Problem:
-    """capacity D u - div(diffusion grad u) + advection . grad u + reaction u + nonlinear
-    = source + J^(1 - alpha) supply, where D is the Caputo derivative of order alpha, plus any `terms`.
+    """A checked time-fractional problem, stated by the tables of a case file as dictionaries.
 
-    Each argument is a table of the case file, as a dictionary; paths are relative to `folder`.
-    Attributes and `from_tables` are internal.
+    capacity D u - div(diffusion grad u) + advection . grad u + reaction u + nonlinear
+    = source + J^(1 - alpha) supply, where D is the Caputo derivative of order alpha, plus any `terms`.
+    Bad input raises InputError. Attributes and `from_tables` are internal.
+
+    Args:
+        equation: `alpha`, `final_time`, `initial` and the data above: numbers, formulas, callables or UFL.
+        mesh: A built-in `shape`, a mesh `file` or a DOLFINx `domain`, and the `degree` of the elements.
+        boundary: The conditions, each with `on`, `type` and `value`. Where none applies, u = 0.
+        regions: The data that differ in a region, by the name or number of its tag, or with a `where`.
+        parameters: Named numbers or formulas, for use in any formula.
+        signals: Measured series by name, each with its `file`, for use in formulas as name(t).
+        solver: The `tolerance` and the other options of the time stepping.
+        output: The output `times`, the `probes`, and which results to keep.
+        points: Point sources, each with its position `at` and a `source` or a `supply`.
+        fit: The keys to `vary` and the measured `data`, which only `fit` reads.
+        species: The data of each unknown of a system, by name. `equation` holds their defaults.
+        folder: The folder that relative paths start from.
     """
 
     name = ""  # of the case file
@@ -64,7 +78,11 @@ class Problem:
         return problem
 
     def replace(self, overrides: Keys) -> "Problem":
-        """A copy with dotted keys changed, as in `{"equation.alpha": 0.5}`."""
+        """A checked copy of the problem with some keys changed.
+
+        Args:
+            overrides: New values by dotted key, as in `{"equation.alpha": 0.5, "boundary[2].value": 1}`.
+        """
         return self.from_tables(with_overrides(self.tables, overrides), self.folder, self.name)
 
     def _read(self, tables: Keys, folder: str | Path) -> None:
@@ -114,7 +132,7 @@ class Problem:
 
     @property
     def names(self) -> tuple[str, ...]:
-        """Of the species; one that is empty in a case without any."""
+        """The names of the species; ("",) in a case without species."""
         return tuple(one.name for one in self.species)
 
     @property
@@ -123,7 +141,7 @@ class Problem:
 
     @property
     def drivers(self) -> list[Field]:
-        """The data that may vary in time."""
+        """The fields of all species that may vary in time, and so may bring breakpoints."""
         return [field for one in self.species for field in one.drivers]
 
     @property
@@ -132,40 +150,40 @@ class Problem:
 
     @property
     def field_without_bound(self) -> Field | None:
-        """A diffusion or advection that depends on the solution, if there is one."""
+        """A diffusion or advection that depends on u, for which no error bound is known; or None."""
         return next((field for one in self.species for field in one.changing_fields if field.unknowns), None)
 
     @cached_property
     def has_linear_coupling(self) -> bool:
-        """Whether there is no g, or one of species that goes into the matrices."""
+        """Whether reactions are steady, and g is absent or a linear coupling of species that can join A."""
         may_have_g = bool(self.case.species) or all(one.nonlinear.is_zero for one in self.materials)
         return may_have_g and all(map(coupling.is_linear, self.materials))
 
     @property
     def is_linear(self) -> bool:
-        """With coefficients that do not change."""
+        """Whether the problem is linear in u, with coefficients that do not depend on t."""
         return self.has_linear_coupling and not any(one.changing_fields for one in self.species)
 
     @property
     def is_nonlinear_in_u(self) -> bool:
-        """Whether it is more than a linear problem whose coefficients change with t."""
+        """Whether g or a coefficient is nonlinear in u. Coefficients that depend on t alone do not count."""
         has_g = not all(one.nonlinear.is_zero for one in self.materials)
         return bool(self.field_without_bound) or (has_g and not self.has_linear_coupling)
 
     def as_solved(self, material: Material, species: int) -> Material:
-        """With a steady reaction, and with no g if the coupling is linear."""
+        """The material as it is discretised: with a steady reaction, and no g if the coupling is linear."""
         if self.has_linear_coupling:
             return coupling.without_g(material, species)
         return coupling.with_steady_reaction(material, species, self.names)
 
     @cached_property
     def switching_times(self) -> list[float]:
-        """Where formulas and signals jump or have a kink."""
+        """The sorted times at which any formula or signal in the data jumps or has a kink."""
         return sorted({time for field in self.drivers for time in field.breakpoints})
 
     @cached_property
     def breakpoints(self) -> list[float]:
-        """Those known before the run, with 0 first."""
+        """The sorted breakpoints known before the run: 0, the switching times, and those that are listed."""
         solver = self.case.solver
         if solver.breakpoints == "detect" or solver.strategy == "classical":
             return [0.0]
@@ -211,17 +229,17 @@ class Problem:
         return [point.at for point in self.case.points or ()]
 
     def singular_point(self, dimension: int) -> list[float] | None:
-        """The place of a point source at which u is infinite, if there is one."""
+        """The position of a point source at which u is infinite in that dimension; None if there is none."""
         places = (point.at for one in self.species for point in one.points if not point.value.is_zero)
         return next((at for at in places if dimension > 1 or (self.case.mesh.symmetry and not at[0])), None)
 
     @property
     def jumping_species(self) -> str | None:
-        """The name of one that stays discontinuous, if there is one."""
+        """The name of an immobile species that stays discontinuous in space; None if there is none."""
         return next((one.name for one in self.species if one.keeps_a_jump), None)
 
     def check_dimension(self, dimension: int) -> None:
-        """The checks that need the dimension, which for a mesh file is known only once it is read."""
+        """Raises an InputError if formulas, coefficients, points or the symmetry do not fit the dimension."""
         absent = set("xyz"[dimension:])
         for field in formulas_among(self.fields):
             if stray := sorted(field.tree.variables & absent):
@@ -246,9 +264,9 @@ class Problem:
             )
 
     def planes(self, axis: int, low: float, high: float) -> list[float]:
-        """Where a built-in grid needs cell faces across that axis: at regions' edges, and in 1D at points.
+        """The positions along an axis at which a built-in grid needs faces: regions' edges and 1D points.
 
-        One that adapts also starts with faces at the jumps of formulas, and at the kinks of nodal data.
+        A grid that adapts also starts with faces at the jumps of formulas, and at the kinks of nodal data.
         """
         found = [at[0] for at in self.point_sources if len(at) == 1]
         for condition in filter(None, (material.where for material in self.species[0].materials)):

@@ -36,6 +36,7 @@ type Source = tuple[str, schema.Data]
 
 @contextmanager
 def naming(key: str) -> Iterator[None]:
+    """Puts the case's key in front of the message of any InputError that the block raises."""
     try:
         yield
     except InputError as error:
@@ -43,7 +44,7 @@ def naming(key: str) -> Iterator[None]:
 
 
 class SpeciesReader:
-    """`fields` collects all that it has read."""
+    """Builds the named `Species` from a checked case, and collects every field that it reads in `fields`."""
 
     def __init__(self, case: schema.Case, name: str, scope: Scope) -> None:
         self._case, self._name, self._names = case, name, tuple(case.species or [""])
@@ -186,7 +187,7 @@ class SpeciesReader:
 
 
 def _arguments(key: str, function: Any, forms: list[str]) -> str:
-    """The one of the forms in which the function is called."""
+    """The calling form among `forms`, such as "x" or "xt", that fits the function's signature."""
     is_data = key.endswith((".source", ".supply", ".value", ".exact"))
     try:
         signature = inspect.signature(function)

@@ -24,7 +24,7 @@ DIMENSIONS = {"point": 0, "interval": 1, "rectangle": 2, "box": 3}
 
 
 def _number(value: Any, info: ValidationInfo) -> float:
-    """Any number may be a formula. The validation context is the scope of names."""
+    """Evaluates a number or a constant formula, in the `Scope` that is the validation context."""
     assert info.context is not None
     return float(info.context.parse(value, "").value)
 
@@ -156,7 +156,7 @@ class Data(Table):
 
 
 class Region(Data):
-    """[regions.NAME], and in it a table for each species that has keys of its own there."""
+    """The table [regions.NAME]. Its extra keys are species, each with a table of its own data there."""
 
     model_config = ConfigDict(extra="allow", frozen=True)
     __pydantic_extra__: dict[str, Data] = Field(init=False)
@@ -165,27 +165,27 @@ class Region(Data):
 
 
 class CaputoTerm(Table):
-    """One entry of equation.terms."""
+    """A further term weight * D^alpha of the time derivative: one entry of equation.terms."""
 
     alpha: Order
     weight: Annotated[Number, Field(ge=0, le=1e100)]
 
 
 class Species(Data):
-    """[species.NAME]"""
+    """The table [species.NAME]: the data and the orders of the time derivative of one species."""
 
     alpha: Order | None = None
     terms: Annotated[list[CaputoTerm], Field(max_length=limits.TERMS)] | None = None
 
 
 class Equation(Species):
-    """[equation], which holds the defaults for any species."""
+    """The table [equation]: the final time, and the data and orders, which are defaults for any species."""
 
     final_time: Annotated[Positive, Field(ge=1e-100, le=1e100)]
 
 
 class Mesh(Table):
-    """[mesh]"""
+    """The table [mesh]: a built-in shape, a file or a DOLFINx mesh, with the degree and the adaptation."""
 
     shape: Literal["point", "interval", "rectangle", "box"] | None = None
     lower: Numbers | None = None
@@ -204,13 +204,13 @@ class Mesh(Table):
 
     @property
     def sides(self) -> list[tuple[float, float]]:
-        """The two ends of a built-in shape, for each axis."""
+        """The interval (lower, upper) of a built-in shape along each axis."""
         dimension = DIMENSIONS[self.shape] if self.shape else 0
         return list(zip(self.lower or [0.0] * dimension, self.upper or [1.0] * dimension, strict=True))
 
 
 class Boundary(Table):
-    """One [[boundary]] entry."""
+    """One [[boundary]] entry: a condition of some type on the sides or tags listed in `on`."""
 
     on: Annotated[list[Tag], BeforeValidator(_listed), Field(min_length=1)]
     type: Literal["dirichlet", "neumann", "robin", "supply"] = "dirichlet"
@@ -220,7 +220,7 @@ class Boundary(Table):
 
 
 class Point(Table):
-    """One [[points]] entry."""
+    """One [[points]] entry: a source or a supply that is concentrated at the position `at`."""
 
     at: Numbers
     source: Any = None
@@ -229,7 +229,7 @@ class Point(Table):
 
 
 class SignalTable(Table):
-    """[signals.NAME]"""
+    """The table [signals.NAME]: the file and columns of a measured series, and how to interpolate it."""
 
     file: Path
     time: str | None = None
@@ -239,7 +239,7 @@ class SignalTable(Table):
 
 
 class Solver(Table):
-    """[solver]"""
+    """The table [solver]: the tolerances, and the options of the time stepping and of PETSc."""
 
     tolerance: Annotated[Positive, Field(ge=1e-200, le=1e200)] | None = None
     relative_tolerance: Annotated[Positive, Field(lt=1)] | None = None
@@ -262,7 +262,7 @@ class Solver(Table):
 
 
 class Output(Table):
-    """[output]"""
+    """The table [output]: the output times and probes, and which results are kept."""
 
     times: Annotated[Any, PlainValidator(_times)] = 20
     probes: Annotated[list[Numbers], Field(max_length=limits.PROBES)] = []
@@ -283,7 +283,7 @@ Range = Annotated[list[Number], Field(min_length=2, max_length=2)]
 
 
 class FitData(Table):
-    """One [[fit.data]] entry."""
+    """One [[fit.data]] entry: a file of measurements, and the `model` formula that is compared with them."""
 
     file: Path
     time: str | None = None
@@ -297,7 +297,7 @@ class FitData(Table):
 
 
 class Fit(Table):
-    """[fit], which only a fit reads."""
+    """The table [fit]: the keys to vary with their ranges, and the measurements. Only a fit reads it."""
 
     vary: Annotated[dict[str, Range], Field(min_length=1, max_length=limits.FITTED)]
     data: Annotated[list[FitData], Field(min_length=1)]
@@ -318,7 +318,7 @@ class Case(Table):
     species: Annotated[dict[str, Species], Field(min_length=1, max_length=limits.SPECIES)] | None = None
 
     def orders(self, species: str) -> tuple[float, list[CaputoTerm]]:
-        """Its alpha and its further terms."""
+        """The leading order alpha and the further Caputo terms of the named species, or of the equation."""
         own = (self.species or {}).get(species, self.equation)
         alpha = own.alpha or self.equation.alpha
         if alpha is None:

@@ -20,7 +20,7 @@ class Signal:
     hold: Literal["step", "linear"]
 
     def __call__(self, t: Array) -> Array:
-        """The value at t; NaN where the table says nothing."""
+        """The held or interpolated values at the times t; NaN outside the table's range of times."""
         times, values = self.series.times, self.series.values
         if self.hold == "linear":
             return np.interp(t, times, values, left=np.nan, right=np.nan)
@@ -32,7 +32,7 @@ class Signal:
         return f"Signal({self.hold}, {table.hexdigest()})"
 
     def describe_gap(self, t: float) -> str:
-        """Why there is no value at t, which lies outside the table."""
+        """The error message for a time t that lies outside the table."""
         times, rows = self.series.times, self.series.rows
         index, verb, side = (0, "starts", "before") if t < times[0] else (-1, "ends", "after")
         return (

@@ -20,11 +20,11 @@ class Times(NamedTuple):
     end: float = math.inf
 
     def since(self, instant: float) -> Array:
-        """t - instant, which is the offset itself when the instant is the origin."""
+        """The differences t - instant, which are exactly the offsets when the instant is the origin."""
         return (self.origin - instant) + self.offsets
 
     def inside(self) -> Array:
-        """Absolute times strictly inside the piece, so either one-sided convention gives one result."""
+        """The absolute times, clipped to lie strictly inside (origin, end), and so never on a jump."""
         first, last = math.nextafter(self.origin, math.inf), math.nextafter(self.end, -math.inf)
         return np.maximum(np.minimum(self.origin + self.offsets, last), first)
 
@@ -40,10 +40,10 @@ def single_time(t: float | None) -> Times | None:
 
 
 def spread_times(final_time: float, count: int) -> Times:
-    """Times across (0, T) that avoid round numbers, where formulas like to be singular."""
+    """`count` evenly spaced times in (0, T) that avoid round numbers, where formulas tend to be singular."""
     return Times(0.0, final_time * (np.arange(count) + 0.381966) / max(count, 1), final_time)
 
 
 def first_instant(final_time: float) -> Times:
-    """Just after 0."""
+    """The single time 1e-30 T, at which data have their limits from the right at t = 0."""
     return Times(0.0, np.array([1e-30 * final_time]))

@@ -1,4 +1,4 @@
-"""No space at all: the equations for one number per species. Every rank solves it alike."""
+"""The discretisation for shape = "point": one fractional ODE per species. Every rank solves it alike."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -28,7 +28,7 @@ from app.stepping.protocols import LEAK, ROUNDING, System
 
 
 class _PointStages:
-    """A step's equations. `operator` is L, and slopes are matrices like it, or for one species numbers."""
+    """Solves a step's collocation equations densely, for the matrix L = `operator` plus the slopes of g."""
 
     is_cheap = True
 
@@ -55,7 +55,7 @@ class _PointStages:
 
 
 class _PointSpace:
-    """Rows of one number per species, whose every norm comes from their magnitudes."""
+    """The step solver and the norms for a problem without space, whose rows hold one number per species."""
 
     def __init__(self, stages: _PointStages, weighing: WeightedNorm) -> None:
         self._stages, self._weighing, self.row_length = stages, weighing, len(weighing.shares)

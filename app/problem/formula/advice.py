@@ -1,4 +1,4 @@
-"""What to write instead of a formula that is refused."""
+"""Hints for error messages: what to write in place of a formula that is refused."""
 
 import ast
 import re
@@ -62,7 +62,7 @@ def on_syntax_error(text: str) -> str:
 
 
 def on_construct(syntax: ast.expr) -> str:
-    """For valid Python that is no formula."""
+    """The hint for an expression that is valid Python but is not allowed in a formula."""
     match syntax:
         case ast.IfExp(test=test, body=body, orelse=orelse):
             arguments = ", ".join(map(ast.unparse, (test, body, orelse)))
@@ -91,7 +91,7 @@ def on_construct(syntax: ast.expr) -> str:
 
 
 def on_variable(text: str, variables: str) -> str:
-    """For a formula that uses more than the `variables` that are allowed."""
+    """The hint for a formula that uses a variable other than the allowed `variables`."""
     quoted = _quoted(" ".join(text.split()))
     if not variables:
         return "give a number, or a formula in parameters"

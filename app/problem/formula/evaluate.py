@@ -10,7 +10,7 @@ from app.problem.times import Times
 
 
 def evaluate(node: Node, times: Times | None, variables: Mapping[Any, Any]) -> Any:
-    """The value, broadcast over `times.offsets` and the variables. It is NaN where undefined."""
+    """The formula's value, broadcast over `times.offsets` and the variables' arrays; NaN where undefined."""
     if node.op == "const":
         return np.float64(node.value)
     with np.errstate(all="ignore"):

@@ -30,7 +30,7 @@ _BLOCK = 8192
 
 
 class Enclosure(NamedTuple):
-    """What a formula does on each of n convex sets."""
+    """A formula's range and roughness (its possible distance from a polynomial) on each of n convex sets."""
 
     low: Any
     high: Any
@@ -40,7 +40,7 @@ class Enclosure(NamedTuple):
 
 
 def enclose(formula: Node, hulls: Array) -> tuple[Enclosure, Array]:
-    """The enclosure on the convex hulls of points with the axes (coordinate, point, set), and the cuts.
+    """A formula's enclosure and cuts on the convex hulls of points with the axes (coordinate, point, set).
 
     A cut is a linear function, given at those points, on whose zeros a switch flips. It is NaN for a set
     that has none.
@@ -56,7 +56,7 @@ def enclose(formula: Node, hulls: Array) -> tuple[Enclosure, Array]:
 
 
 def frozen(formula: Node, t: float, u: float | Sequence[float]) -> Node:
-    """The formula in x, y and z alone, at that t and u. The species share a value of u, or have one each."""
+    """The formula in x, y and z that results from fixing t and u. u is one value, or one per species."""
     if not formula.variables & {"t", "u"}:
         return formula
     if formula.op == "time":
@@ -68,7 +68,7 @@ def frozen(formula: Node, t: float, u: float | Sequence[float]) -> Node:
 
 
 class _IntervalEvaluator:
-    """One evaluation of a formula's tree on intervals."""
+    """Evaluates a tree in interval arithmetic on convex sets, and records a cut for each set in `cuts`."""
 
     def __init__(self, hulls: Array) -> None:
         self._hulls = hulls
@@ -150,7 +150,7 @@ class _IntervalEvaluator:
 
 
 def _magnitudes(part: Enclosure) -> tuple[Any, Any]:
-    """The least and the greatest absolute value."""
+    """The least and the greatest absolute value in each of the enclosure's ranges."""
     return np.maximum(np.maximum(part.low, -part.high), 0.0), np.maximum(-part.low, part.high)
 
 
@@ -169,7 +169,7 @@ def _sum(terms: list[Enclosure]) -> Enclosure:
 
 
 def _times(first: Any, second: Any) -> Any:
-    """A product in which 0 outweighs infinity, as a closed gate does."""
+    """The elementwise product with 0 * inf = 0, since a switch that is off hides an infinite cofactor."""
     product = first * second
     return np.where(np.isnan(product), 0.0, product)
 
@@ -187,7 +187,7 @@ def _product(first: Enclosure, second: Enclosure) -> Enclosure:
 
 
 def _composed(low: Any, high: Any, argument: Enclosure, sweep: Any) -> Enclosure:
-    """For a function with that range, whose argument sweeps through so many of the function's widths."""
+    """The enclosure of f(argument), given f's range and how many of f's own widths the argument spans."""
     low, high = np.fmax(low, -np.inf), np.fmin(high, np.inf)
     share = np.fmin(sweep / _ROUGH_SWEEP, 1.0) ** _SMOOTHING_POWER
     if np.any(argument.roughness):
@@ -197,7 +197,7 @@ def _composed(low: Any, high: Any, argument: Enclosure, sweep: Any) -> Enclosure
 
 
 def _near_singularity(argument: Enclosure, distance: Any) -> Any:
-    """The sweep for a function whose width is set by the distance to where it is singular."""
+    """The argument's range in widths of a function, taken as a quarter of the distance to its singularity."""
     return 4 * (argument.high - argument.low) / distance
 
 
@@ -257,7 +257,7 @@ def _meets(argument: Enclosure, phase: float, period: float) -> Any:
 
 
 def _sampled(function: Callable[[Array], Array], argument: Enclosure) -> Enclosure:
-    """For a function that varies on the scale of 1 near 0, and ever more slowly where it decays."""
+    """Encloses by samples a function that varies on the scale 1 near 0, and more slowly where it decays."""
     values = function(np.sinh(np.linspace(np.arcsinh(argument.low), np.arcsinh(argument.high), _SAMPLES)))
     sweep = _near_singularity(argument, 1 + np.maximum(-argument.high, 0.0))
     return _composed(values.min(axis=0), values.max(axis=0), argument, sweep)

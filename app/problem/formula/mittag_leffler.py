@@ -1,8 +1,8 @@
 """The Mittag-Leffler function E_{a,b}(z) = sum of z^k / Gamma(a k + b), for real z.
 
-It is the integral of e^s s^(a - b) / (s^a - z) / (2 pi i) around the negative axis and the poles s^a = z.
-Any one way to compute it cancels somewhere. So each way also returns the sum of its terms' sizes, and a point
-goes on to the next until little has cancelled.
+It is the integral of e^s s^(a - b) / (s^a - z) / (2 pi i) around the negative axis and the poles s^a = z,
+here on a parabola (Weideman and Trefethen, 2007). Every method suffers cancellation somewhere, so each also
+returns the sum of its terms' magnitudes, and a point goes on to the next until little has cancelled.
 """
 
 import math
@@ -54,7 +54,7 @@ def mittag_leffler(z: Any, a: Any, b: Any = 1.0) -> Any:
 
 
 def _is_plain_growth(z: Array, a: float, b: float) -> bool:
-    """The barrier's case, in which pymittagleffler is right. Elsewhere it can be far off."""
+    """Whether b = 1, a < 1 and z >= 0 without overflow. Elsewhere pymittagleffler can be far off."""
     return b == 1 and 1e-4 <= a < 1 and bool(z.min() >= 0 and z.max() < 700**a)
 
 
@@ -116,12 +116,12 @@ def _power_series(a: float, b: float, z: Array) -> _Sum:
 
 
 def _asymptotic_terms(a: float, b: float, count: int, z: Array) -> _Sum:
-    """The first terms of the expansion for large z. What is left is E_{a, b - count a}(z) / z^count."""
+    """The sum of -z^-k / Gamma(b - a k) for k = 1..count. The rest is E_{a, b - count a}(z) / z^count."""
     return _polynomial(np.append(0.0, -_reciprocal_gammas(b, -a, count + 1)[1:]), 1 / z)
 
 
 def _closed_form(a: float, b: float, z: Array) -> _Sum:
-    """For whole a and b the expansion ends, and there is no branch cut."""
+    """E_{a,b}(z) for whole a and b, as a finite expansion plus residues, since there is no branch cut."""
     values, sizes = _with_residues(a, b, z, _asymptotic_terms(a, b, max(math.ceil(b / a) - 1, 0), z), None)
     return values, np.where(np.abs(z) < 1, np.inf, sizes)  # there an overflow would be a false one
 
@@ -150,7 +150,7 @@ class _Parabola:
         return values, sizes
 
     def share(self, radii: Array, angle: float) -> NDArray[np.complex128]:
-        """How much of a pole's residue the rule misses: all far to the right, and none far to the left."""
+        """The share of the residues at s = radii e^(i angle) that the rule misses: 1 far right, 0 left."""
         roots = np.sqrt(np.minimum(radii, 1e300) / self._vertex) * np.exp(0.5j * angle)
         shares = 1 / (1 + self._sign * np.exp(2 * math.pi / self._step * (1 - roots)))
         return np.where(roots.real > _STRIP, shares, 0)
@@ -160,7 +160,7 @@ _parabola = lru_cache(maxsize=256)(_Parabola)
 
 
 def _integral(a: float, b: float, count: int, offset: float, z: Array) -> _Sum:
-    """That many asymptotic terms, and the contour integral for the rest."""
+    """E_{a,b}(z) from `count` asymptotic terms, and the contour integral with its residues for the rest."""
     parabola = _parabola(a, b - count * a, offset)
     values, sizes = parabola.integrate(z)
     if count:
@@ -170,7 +170,7 @@ def _integral(a: float, b: float, count: int, offset: float, z: Array) -> _Sum:
 
 
 def _with_residues(a: float, b: float, z: Array, rest: _Sum, parabola: _Parabola | None) -> _Sum:
-    """Adds e^s s^(1 - b) / a for the poles s = |z|^(1/a) e^(i pi n / a), where n is odd for negative z."""
+    """`rest` plus e^s s^(1 - b) / a for each pole s = |z|^(1/a) e^(i pi n / a), with n odd for negative z."""
     values, sizes = rest
     for n in range(int(a) + 1):
         rows = np.flatnonzero(z < 0 if n % 2 else z > 0)

@@ -86,7 +86,7 @@ def _builtin(value: Any) -> Any:
 
 
 def _identifier(name: str) -> str:
-    """The spelling that Python's parser reports. `lambda` is a common parameter, and a keyword."""
+    """A name as Python's parser will report it. `lambda`, a keyword and common parameter, is `lambda_`."""
     return "lambda_" if name == "lambda" else unicodedata.normalize("NFKC", name.translate(_PASTED))
 
 
@@ -106,11 +106,11 @@ class Scope:
         self._signals[_identifier(name)] = signal
 
     def with_alpha(self, alpha: float) -> "Scope":
-        """A copy for a species of that order."""
+        """A copy of the scope in which `alpha` has the given value, for a species of its own order."""
         return self._sibling(self._definitions | {"alpha": alpha}, self._species)
 
     def with_results(self, names: list[str]) -> "Scope":
-        """A copy without species, in which those names, unless they are defined, count as u."""
+        """A copy of the scope without species, in which any of `names` that is undefined is an unknown."""
         other = self._sibling(self._definitions, ())
         results = {_identifier(name): tree.unknown(name) for name in names if name not in self._definitions}
         other._resolved = results | other._resolved

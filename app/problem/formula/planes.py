@@ -13,7 +13,7 @@ _SAME_KINK = 2e-8
 
 
 def switching_planes(condition: Node, axis: str, low: float, high: float) -> list[float]:
-    """The positions between low and high on that axis."""
+    """The positions in (low, high) of the planes across the axis on which the condition may jump."""
     found: set[float] = set()
     pending = [condition]
     while pending:
@@ -33,7 +33,7 @@ def switching_planes(condition: Node, axis: str, low: float, high: float) -> lis
 
 
 def kink_planes(formula: Node, axis: str, low: float, high: float) -> list[float]:
-    """The positions between low and high at which its parts in that axis alone have a kink or a jump."""
+    """The positions in (low, high) at which a part in the coordinate `axis` alone has a kink or a jump."""
     parts = {node for node in formula.walk() if node.is_switch and node.variables == {axis}}
     found = {offset for part in parts for offset in _switching_offsets(part, low, high)}
     near = _SAME_KINK * (high - low)
@@ -41,7 +41,7 @@ def kink_planes(formula: Node, axis: str, low: float, high: float) -> list[float
 
 
 def _switching_offsets(part: Node, low: float, high: float) -> Iterable[float]:
-    """How far beyond low a formula in one coordinate switches."""
+    """The distances from `low` at which a formula in one coordinate switches, up to `high`."""
     along = tree.add(tree.variable("t"), tree.constant(low))
     return smooth_pieces(_substituted(part, along), high - low)[0]
 

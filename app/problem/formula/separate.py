@@ -1,4 +1,4 @@
-"""Splits a formula: into products phi(x) psi(t), so that most evaluations are scalar, or by species."""
+"""Splits a formula into products phi(x) psi(t), so that most evaluations are scalar, or by species."""
 
 from app.problem.formula.tree import ONE, ZERO, Node, add, multiply, unknowns_in
 
@@ -6,7 +6,7 @@ _MOST_TERMS = 200
 
 
 def separate(formula: Node) -> tuple[list[tuple[Node, Node]], Node]:
-    """Pairs (phi, psi), with distinct phi, and what is left of the formula."""
+    """The pairs (phi, psi), with distinct phi, and the remainder r in formula = sum phi(x) psi(t) + r."""
     time_factors: dict[Node, list[Node]] = {}
     remainder = []
     for term in _terms(formula):
@@ -25,7 +25,7 @@ def separate(formula: Node) -> tuple[list[tuple[Node, Node]], Node]:
 
 
 def linear_parts(formula: Node) -> dict[int | None, Node] | None:
-    """The factor of each species, and under None what is free of them all. None if it is not linear."""
+    """The factors {i: c_i, None: c} in formula = c + sum_i c_i u_i; None if it is not linear in the u_i."""
     if "u" not in formula.variables:
         return {None: formula}
     if formula.op == "variable":

@@ -49,7 +49,7 @@ def _trigger(node: Node, args: list[Node]) -> Node:
 
 
 def _state(node: Node, trigger: Any) -> Any:
-    """A number that changes exactly when the switch does."""
+    """A label of the branch that a switch takes at the given values of its trigger; -0.5 where undefined."""
     if node.op == "floor":
         state = np.floor(trigger)
     elif node.op == "signal":
@@ -127,7 +127,7 @@ def _affine_crossings(node: Node, trigger: Node, start: float, end: float) -> li
 
 
 def _with_extrema(values: Callable[[Array], Array], grid: Array) -> Array:
-    """Adds the turning points, where two close crossings can hide between grid points."""
+    """The grid plus the extrema of `values`, near which two close crossings could hide between points."""
     with np.errstate(invalid="ignore"):
         direction = np.sign(np.diff(values(grid)))
     turns = np.flatnonzero((direction[:-1] != 0) & (direction[:-1] != direction[1:]))[:_ZOOMED_EXTREMA]
@@ -141,7 +141,7 @@ def _with_extrema(values: Callable[[Array], Array], grid: Array) -> Array:
 
 
 def _state_changes(state: Callable[[Array], Array], grid: Array) -> list[float]:
-    """The first double of each new state, by bisection of all grid cells at once."""
+    """The first doubles at which `state` takes a new value, found by bisecting all grid cells at once."""
     low, high = grid[:-1], grid[1:]
     found: list[float] = []
     while len(low):

@@ -50,7 +50,7 @@ _EXACT_BITS = 512
 
 @dataclass(frozen=True, slots=True)
 class Node:
-    """`op` is const, undefined, variable, time, add, mul, signal or a name in FUNCTIONS."""
+    """A formula tree. `op` is const, undefined, variable, time, add, mul, signal or a name in FUNCTIONS."""
 
     op: str
     args: tuple["Node", ...] = ()
@@ -67,12 +67,12 @@ class Node:
 
     @property
     def is_step(self) -> bool:
-        """Whether it is constant between jumps, where other switches only have a kink."""
+        """Whether the operation is piecewise constant, like H and floor, unlike abs, min and max."""
         return self.op in ("H", "positive", "floor") or (self.op == "signal" and self.value.hold == "step")
 
     @property
     def is_mixed(self) -> bool:
-        """Whether it depends on t and on something else."""
+        """Whether the expression depends both on t and on a coordinate or the solution."""
         return "t" in self.variables and len(self.variables) > 1
 
     def walk(self) -> Iterator["Node"]:
@@ -88,7 +88,7 @@ def undefined(reason: str | None = None) -> Node:
 
 
 def exact(number: float | Fraction) -> Fraction:
-    """A float is read as the decimal that prints it: 0.1 is 1/10."""
+    """The number as a fraction. A float is read as the decimal that prints it, so 0.1 is 1/10."""
     return Fraction(repr(float(number))) if isinstance(number, float) else Fraction(number)
 
 
@@ -114,12 +114,12 @@ def variable(name: str) -> Node:
 
 
 def unknown(name: str | int) -> Node:
-    """A variable that counts as u: a species by its number, or a result by its name."""
+    """The node of a variable that counts as u: a species by its index, or a result of a run by its name."""
     return Node("variable", value=name, variables=frozenset("u"))
 
 
 def unknowns_in(formula: Node) -> dict[str | int, int]:
-    """The number of each species in it, by the name of its variable. Without species, u is number 0."""
+    """Maps the name of each unknown in the formula to its species' index, which is 0 for a plain u."""
     names = {node.value for node in formula.walk() if node.op == "variable" and "u" in node.variables}
     return {name: name if isinstance(name, int) else 0 for name in names}
 
@@ -216,7 +216,7 @@ def read_signal(signal: Any, argument: Node) -> Node:
 
 
 def rebuild(node: Node, args: list[Node]) -> Node:
-    """The same operation on other arguments."""
+    """The node's operation applied to new arguments, with constants folded."""
     if node.op == "add":
         return add(*args)
     if node.op == "mul":

@@ -1,1 +1,1 @@
-"""Coefficients, M and A, boundary conditions, and the data as vectors."""
+"""Assembly of M D U + A U + g = F: regions, coefficients, matrices, boundary conditions and load vectors."""

@@ -1,4 +1,4 @@
-"""Which boundary condition holds where."""
+"""Assigns the boundary conditions to the facets and nodes of the mesh."""
 
 from typing import Any
 
@@ -12,7 +12,7 @@ from app.space.meshes.elements import Elements
 
 
 class Boundaries:
-    """A later entry overrides an earlier one, and what no entry covers has u = 0."""
+    """The facets and nodes of each boundary condition. Later entries win, and uncovered facets have u = 0."""
 
     def __init__(self, conditions: list[Condition], elements: Elements) -> None:
         domain = elements.domain
@@ -59,6 +59,6 @@ def _require_closed(condition: Condition, word: str) -> None:
 
 
 def surface_measure(domain: Domain, facets: Indices, degree: int) -> Any:
-    """Always subdomain 1, so that one compiled form serves every part of every boundary."""
+    """The UFL measure ds on the facets. It always has id 1, so that one compiled form serves any facets."""
     entities = [(1, domain.sides_of_cells(facets))]
     return ufl.ds(1, domain=domain.mesh, subdomain_data=entities, metadata={"quadrature_degree": degree})

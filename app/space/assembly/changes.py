@@ -1,4 +1,4 @@
-"""A coefficient that changes, against the steady stand-in that the matrix A holds."""
+"""Coefficients that depend on t or u, and their differences from the frozen coefficients that A holds."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -26,7 +26,7 @@ _MOST_EXTREMES = 6
 
 @dataclass(frozen=True)
 class Change:
-    """It holds in some cells, or as a Robin coefficient on some facets. That has no stand-in."""
+    """A coefficient that depends on t or u, on the cells or facets `where`. Robin's has no `frozen` part."""
 
     kind: Literal["diffusion", "advection", "robin"]
     stated: Coefficient
@@ -60,7 +60,7 @@ def _sampled(data: Coefficient, shape: tuple[int, ...], x: Array, times: Times, 
 
 
 def survey_times(coefficients: Sequence[Coefficient], final_time: float, count: int = _TIMES) -> Times:
-    """Across the run, and inside the pieces between the coefficients' jumps."""
+    """Sample times: `count` across the run, and up to as many between the coefficients' breakpoints."""
     jumps = {time for one in coefficients for entry in one.entries for time in entry.breakpoints}
     ends = np.array([0.0, *sorted(jumps), final_time])
     inside = (ends[:-1] + 0.47 * np.diff(ends))[:: 1 + len(ends) // count]
@@ -74,7 +74,7 @@ def some_places(x: Array) -> Array:
 def extreme_times(
     species: Species, elements: Elements, state: Sequence[float], final_time: float
 ) -> list[float]:
-    """When the coefficients are least, greatest and most uneven. The first has the least diffusion."""
+    """The times at which coefficients are least, greatest and most uneven; that of least diffusion first."""
     size, comm, found = elements.domain.dimension, elements.comm, list[int]()
     x = some_places(elements.centres(elements.cells))
     materials = [(one, elements.cells) for one in species.materials]
@@ -94,7 +94,7 @@ def extreme_times(
 
 
 class SampledChange:
-    """One at some points. Coefficients have the axes (cell, point, component, time). Nothing communicates."""
+    """A changing coefficient at this rank's quadrature points, as (cell, point, component, time)."""
 
     def __init__(self, change: Change, points: PointSet, dimension: int) -> None:
         self.change, self.points, self._dimension = change, points, dimension
@@ -102,7 +102,7 @@ class SampledChange:
 
     @property
     def test(self) -> Array:
-        """The table of the test functions in its form."""
+        """The test functions in the coefficient's form: gradients for a diffusion, and otherwise values."""
         return self.points.gradients if self.change.kind == "diffusion" else self.points.values
 
     @property
@@ -110,7 +110,7 @@ class SampledChange:
         return self.points.values if self.change.kind == "robin" else self.points.gradients
 
     def states(self, rows: Array) -> Array:
-        """At the points, from each species' rows with ghosts; of those that it does not depend on, 0."""
+        """u with the axes (species, time, point), from nodal rows with ghosts; 0 for species not needed."""
         states = np.zeros((*rows.shape[:2], self.points.x.shape[1] if self.change.stated.unknowns else 1))
         for species in self.change.stated.unknowns:
             at_points = self.points.applied(self.points.values, rows[species])
@@ -118,7 +118,7 @@ class SampledChange:
         return states
 
     def __call__(self, times: Times, states: Array) -> Array:
-        """The coefficient less its stand-in."""
+        """The coefficient minus its frozen value, with the axes (cell, point, component, time)."""
         values = self.stated_at(self.points.x, times, states)
         if not self.change.stated.unknowns:
             for component in values:
@@ -130,11 +130,11 @@ class SampledChange:
         return _sampled(self.change.stated, self._shape, x, times, states)
 
     def by_cell(self, values: Array) -> Array:
-        """From the axes (component, time, point)."""
+        """Rearranges values from the axes (component, time, point) to (cell, point, component, time)."""
         return values.transpose(2, 0, 1).reshape(*self.points.weights.shape, *values.shape[:2])
 
     def products(self) -> list[tuple[Formula, Array]] | None:
-        """Factors in t with their coefficients in x, where it is a sum of such and of a steady part."""
+        """The pairs (psi, phi) in coefficient = sum psi(t) phi(x), phi by cell; None if there are none."""
         entries, found = self.change.stated.entries, dict[object, tuple[Formula, Array]]()
         for component, entry in enumerate(entries):
             if not entry.formula or entry.unknowns or (parts := entry.separated())[1]:
@@ -146,7 +146,7 @@ class SampledChange:
         return [(factor, self.by_cell(values)) for factor, values in found.values()]
 
     def require_positive(self, times: Times, states: Array, x: Array, allows_zero: bool) -> None:
-        """At the points x. A diffusion may touch 0 for an instant, and a Robin coefficient may stay there."""
+        """Raises an InputError if at x a diffusion is < 0 (or 0, unless allowed), or a Robin term < 0."""
         change = self.change
         if change.kind == "advection" or not x.size:
             return
@@ -175,7 +175,7 @@ class SampledChange:
 
 
 def product(coefficient: Array, vectors: Array) -> Array:
-    """Of a scalar, a row vector or a matrix with vectors. Both end with the axes (component, any)."""
+    """Multiplies vectors by a scalar, row vector or matrix. Both have axes (cell, point, component, any)."""
     if coefficient.shape[2] == 1:
         return coefficient * vectors
     cells, points, components, count = coefficient.shape

@@ -27,7 +27,7 @@ type _Pick[T] = Callable[[Material], T | None]
 
 
 class Coefficients:
-    """Sampled values have the axes (component, cell, point)."""
+    """Samples one species' coefficients over its regions, with the axes (component, cell, point)."""
 
     def __init__(self, regions: Regions, elements: Elements, is_mobile: bool) -> None:
         self._elements, self.is_mobile = elements, is_mobile
@@ -61,7 +61,7 @@ class Coefficients:
                 )
 
     def diffusion(self, points: Array, cells: Indices) -> Array:
-        """One component if it is scalar everywhere, else d * d. Only the given cells are filled."""
+        """The diffusion at reference points of the cells, 0 elsewhere: 1 component if scalar, else d * d."""
         size = self._dimension
         blocks = self._blocks(lambda material: material.diffusion, (size, size), points, cells)
         if all(len(values) == 1 for _, values in blocks):
@@ -84,18 +84,18 @@ class Coefficients:
         return {other for material, _ in self.regions for other, _ in material.coupling}
 
     def coupling(self, species: int) -> Array:
-        """The factor of that other species."""
+        """The factor of another species in this one's equation, at the quadrature points."""
         return self._scalar(lambda material: dict(material.coupling).get(species), self.points)
 
     def rates(self) -> Array:
-        """reaction / capacity, with the axes (cell, point)."""
+        """reaction / capacity at the quadrature points, with the axes (cell, point)."""
         reaction = self.reaction()
         return (0.0 if reaction is None else reaction[0]) / self.capacities
 
     def rates_anywhere(self, species: int | None = None) -> Array:
-        """The same, or that of a coupling, at the nodes too: a rate is usually extreme at the boundary.
+        """reaction / capacity, or a species' coupling / capacity, at each cell's quadrature points and nodes.
 
-        It is NaN at a node where it is not finite.
+        The nodes matter since a rate is usually extreme at the boundary. Where it is infinite it is NaN.
         """
 
         def pick(material: Material) -> Field | None:
@@ -118,7 +118,7 @@ class Coefficients:
         return self._joined(blocks, 1, points)
 
     def least_diffusion(self, diffusion: Array) -> Array:
-        """The least eigenvalue at each quadrature point, which has to be positive for a mobile species."""
+        """The diffusion's least eigenvalue at each quadrature point. Raises if <= 0 for a mobile species."""
         eigenvalues = least_eigenvalues(diffusion)
         for material, cells in self.regions if self.is_mobile else ():
             key = material.diffusion.key
@@ -133,7 +133,7 @@ class Coefficients:
         return cellwise_function(self._spaces[shape], values)
 
     def on_cells(self, cells: Indices, values: Array | float) -> Any:
-        """A scalar function that is 0 outside the cells."""
+        """A scalar quadrature function with the given values in the cells, and 0 in all others."""
         return self.function(self._joined([(cells, values)], 1, self.points))
 
     def _joined(self, blocks: list[tuple[Indices, Any]], components: int, points: Array) -> Array:
@@ -168,7 +168,7 @@ class Coefficients:
 
 
 def least_eigenvalues(diffusion: Array) -> Array:
-    """Of the symmetric part, from the components along the first axis."""
+    """The least eigenvalues of the symmetric parts of tensors whose 1 or d * d entries lie along axis 0."""
     size = math.isqrt(len(diffusion))
     if size == 1:
         return diffusion[0]

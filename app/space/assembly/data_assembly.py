@@ -25,9 +25,9 @@ type Inflow = Callable[[Indices], Array] | None  # None for data that are not on
 
 
 class Feed(NamedTuple):
-    """A part of the load vector F that is linear in the values of some data at the points x.
+    """A part of the load vector F that is linear in the values of one field at the points x.
 
-    The two functions are collective, and give this rank's share of a weight for each point.
+    `tested` and `through` are collective, and give this rank's share of a weight for each point.
     """
 
     stated: Field
@@ -38,7 +38,7 @@ class Feed(NamedTuple):
 
 
 class Loads:
-    """The forcing and its `feeds`, and on request the initial value and the nonlinear term."""
+    """Assembles one species' right-hand side, with its `feeds`, and its initial value and nonlinear term."""
 
     def __init__(
         self, operators: Operators, subdomains: list[Subdomain], points: list[PointFeed], forcing: Forcing
@@ -74,7 +74,7 @@ class Loads:
             forcing.watched.add_time_parts(material.nonlinear)
 
     def initial(self) -> Array:
-        """The L2 projection, which keeps the mass of a discontinuous value."""
+        """The initial value's L2 projection, which keeps the mass of discontinuous data."""
         return self._operators.as_functions(self.initial_load[None])[0]
 
     @property
@@ -82,7 +82,7 @@ class Loads:
         return not all(material.nonlinear.is_zero for material, _ in self._regions)
 
     def nonlinear_parts(self, species: int) -> list[Part]:
-        """g on each side, for the species of that number."""
+        """The nonlinear term g on each subdomain, labelled with the index of this species."""
         each = (one.part_of(self._regions[one.region][0].nonlinear) for one in self._subdomains)
         return [Part(species, g, self._subdomain_load(index)) for index, g in enumerate(each)]
 
@@ -129,7 +129,10 @@ class Loads:
             self._add_product(point.value, elements.owned_sum(local), point.is_supply)
 
     def _is_integrated(self, condition: Condition, shape: Field) -> bool:
-        """A Robin value stays at the nodes with its coefficient, which keeps the ratio of the two."""
+        """Whether a boundary value is integrated adaptively, in place of being interpolated at the nodes.
+
+        A Robin value stays at the nodes with its coefficient, which keeps the ratio of the two.
+        """
         is_flux = condition.type in ("neumann", "supply") and self._elements.domain.dimension > 1
         return is_flux and not (shape.needs_mesh or is_featureless(shape))
 
@@ -162,7 +165,7 @@ class Loads:
             self._add_field(remainder, nodal, is_supply, lambda part: areas(part)[nodes])
 
     def _add_dirichlet(self, field: Field, nodes: Indices) -> None:
-        """The data become the source -A lift, jumps included."""
+        """Adds the lift of the Dirichlet data on the nodes to the forcing, and the source -M^-1 A lift."""
         operators, forcing = self._operators, self.forcing
 
         def source(lifts: Array) -> Array:

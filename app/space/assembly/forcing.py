@@ -26,7 +26,7 @@ type Adder = Callable[[Array, Array, Array | float], None]
 
 
 class Sum:
-    """sum_j psi_j(t) vector_j, plus fields that are taken at nodes."""
+    """A vector function of time: sum_j psi_j(t) vector_j, plus inseparable fields interpolated at nodes."""
 
     def __init__(self, comm: Comm, size: int, final_time: float) -> None:
         self._comm, self._final_time = comm, final_time
@@ -35,7 +35,7 @@ class Sum:
         self.fields: list[tuple[Acting, Array, Adder]] = []  # each with its points
 
     def extents(self) -> Array:
-        """Each vector times the largest magnitude of its factor."""
+        """The rows max_t |psi_j(t)| vector_j: each product at its largest during the run."""
         sizes = [largest_factor(factor, self._final_time) for factor in self.factors]
         return np.array(sizes)[:, None] * self.vectors
 
@@ -55,7 +55,7 @@ class Sum:
         self.fields.append((field, load.x, load.add_to))
 
     def add_mapped(self, other: "Sum", mapping: Callable[[Array], Array]) -> None:
-        """Adds a linear map of the other's rows."""
+        """Adds the function t -> mapping(other(t)), for a linear mapping of rows."""
 
         def add(add_own: Adder, out: Array, values: Array, accuracy: Array | float) -> None:
             own = np.zeros((len(out), other.vectors.shape[1]))
@@ -80,7 +80,7 @@ class Sum:
 
 
 def largest_factor(factor: Acting, final_time: float) -> float:
-    """From samples across the run, and in each of the factor's first pieces."""
+    """Estimates max |factor(t)| on (0, T), from samples across the run and between its first breakpoints."""
     ends = np.array([0.0, *factor.breakpoints[:_SAMPLES], final_time])
     offsets = np.concatenate([spread_times(final_time, _SAMPLES).offsets, (ends[:-1] + ends[1:]) / 2])
     values = factor.values(ORIGIN, Times(0.0, offsets, final_time))
@@ -99,21 +99,21 @@ class Forcing:
         self.found_jumps: set[float] = set()  # in supplies
 
     def add_product(self, factor: Field, vector: Array, is_supply: bool = False) -> Acting:
-        """Adds that function of t times the vector, and returns the function as it acts."""
+        """Adds the source factor(t) * vector. Returns the factor, or its J^(1 - alpha) for a supply."""
         acting, gain = self._acting(factor, ORIGIN, is_supply)
         self.sources.add_product(acting, vector)
         self.watched.add_factor(factor, gain * self._norm_of_one * greatest(self._comm, np.abs(vector)))
         return acting
 
     def add_field(self, field: Field, load: NodalLoad, is_supply: bool = False) -> Acting:
-        """The same for data that are taken at nodes."""
+        """Adds a source interpolated at nodes. Returns the field, or its J^(1 - alpha) for a supply."""
         acting, gain = self._acting(field, load.x, is_supply)
         self.sources.add_field(acting, load)
         self.watched.add_field(field, load, gain)
         return acting
 
     def of_all_species(self, each: list["Forcing"], weighing: WeightedNorm) -> "Forcing":
-        """From this and the others of `each`. What their lifts add to each other is left to the caller."""
+        """Interleaves the forcings of `each` species. The caller adds the coupling between their lifts."""
         if (count := len(each)) == 1:
             return self
         norm_of_one = self._norm_of_one * weighing.of_ones
@@ -130,7 +130,7 @@ class Forcing:
         return joined
 
     def _acting(self, data: Field, x: Array, is_supply: bool) -> tuple[Acting, float]:
-        """With the most by which that magnifies the data."""
+        """The data, or J^(1 - alpha) of a supply, and a bound on the factor by which that magnifies them."""
         if not is_supply or self._alpha == 1:
             return data, 1.0
         with together(self._comm):
@@ -151,7 +151,7 @@ class Forcing:
         return len(self.sources.factors)
 
     def in_coordinates(self, coordinates: Callable[[Array], Array], is_lift: NDArray[np.bool_]) -> "Forcing":
-        """A separable forcing in a small basis, of which `is_lift` marks the lifts."""
+        """A separable forcing in the coordinates of a reduced basis, whose lift vectors `is_lift` marks."""
         other = copy(self)
         other.lifts, other.sources = (part.in_coordinates(coordinates) for part in (self.lifts, self.sources))
         other.without_lift = lambda rows: np.where(is_lift, 0.0, rows)

@@ -1,4 +1,4 @@
-"""Finds the narrow features of g along u: bumps and dips that samples on both sides would not betray."""
+"""Finds narrow features of the nonlinear term g along u: bumps and dips that ordinary samples would miss."""
 
 import math
 from collections.abc import Callable
@@ -23,7 +23,7 @@ type Profiles = Callable[[Array], Array]
 
 
 class Zone(NamedTuple):
-    """A range of u with narrow features, and a spacing that resolves them."""
+    """A range of u in which g has narrow features, and a spacing of samples that resolves them."""
 
     low: float
     high: float
@@ -31,17 +31,17 @@ class Zone(NamedTuple):
 
 
 class FeatureScan:
-    """Scans ahead of the values that the solution has taken. Nothing here communicates."""
+    """Scans g for narrow features, ahead of the values of u reached so far, and lists `zones`. Rank-local."""
 
     def __init__(self, profiles: Profiles) -> None:
-        """`profiles(u)` gives g at those values, a row for each of a few places and times."""
+        """`profiles(u)` gives g at the values u, with a row for each of a few places and times."""
         self._profiles = profiles
         self._scanned: tuple[float, float] | None = None
         self._low, self._high = math.inf, -math.inf
         self.zones: list[Zone] = []
 
     def cover(self, low: float, high: float, least_span: float, negligible: float) -> None:
-        """Extends the scan to those values. Features no higher than `negligible` are passed over."""
+        """Extends the scan to include low <= u <= high. Features no higher than `negligible` are ignored."""
         self._low, self._high = min(self._low, low), max(self._high, high)
         span = max(self._high - self._low, least_span, 1e-8 * max(abs(low), abs(high)))
         first, last = self._scanned or (math.inf, -math.inf)
@@ -76,7 +76,7 @@ def _zones(u: Array, profiles: Array, negligible: float) -> list[Zone]:
 
 
 def _hidden(u: Array, g: Array, negligible: float) -> list[Zone]:
-    """Where a fourth difference is far above those of the grid shifted by half a stride, which miss it."""
+    """The zones in which a fourth difference of g(u) far exceeds those on a grid shifted by half a stride."""
     zones: list[Zone] = []
     stride, spacing = 2, float(u[1] - u[0])
     noise = negligible + 1e-13 * float(np.abs(g[np.isfinite(g)]).max(initial=0.0))

@@ -22,7 +22,7 @@ _DIFFERENCE_SHARE = 1e-3  # of the radius
 
 
 class Jacobians(Protocol):
-    """Puts slopes into the form that the solvers take; see `Pencil`."""
+    """Converts nodal slopes of g, and blocks by pair of species, to the solvers' format; see `Pencil`."""
 
     def times_nodal(self, mass: Any, nodes: Any, values: Array) -> Array: ...
 
@@ -30,7 +30,7 @@ class Jacobians(Protocol):
 
 
 class Scales(NamedTuple):
-    """How nodal values count in the norm, and what each species' own rate is above the least."""
+    """The norm of the function 1, the weighted norm over species, and each species' rate above the least."""
 
     norm_of_one: float
     weighing: WeightedNorm
@@ -39,7 +39,7 @@ class Scales(NamedTuple):
 
 
 class Nonlinearity:
-    """For the stepping. Radii and accuracies come in the units of the norm."""
+    """g and the changes of the coefficients, as one term for the stepping. Radii are in units of the norm."""
 
     def __init__(
         self,

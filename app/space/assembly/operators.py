@@ -45,7 +45,7 @@ class Scales:
 
 
 class Operators(Pencil):
-    """Those of one species, with what they are assembled from."""
+    """The matrices M and A of one species, and the assembly of its other mass matrices and load vectors."""
 
     def __init__(
         self,
@@ -101,7 +101,7 @@ class Operators(Pencil):
         return integrand * elements.density * ufl.dx, scales, is_symmetric
 
     def _add_robin_terms(self, stiffness: Matrix) -> Array:
-        """Returns their product with the function 1."""
+        """Adds the steady Robin terms to the matrix, and returns their product with the function 1."""
         of_one = np.zeros(self.elements.size)
         for condition, facets in self.boundaries.natural:
             if coefficient := condition.steady_coefficient:
@@ -142,7 +142,7 @@ class Operators(Pencil):
         return self._weighted_mass(self.coefficients.on_cells(cells, self.coefficients.capacities[cells]))
 
     def coupling(self, species: int) -> Matrix:
-        """What that other species adds to this one's equation."""
+        """The mass matrix weighted with the factor of another species in this one's equation."""
         return self._weighted_mass(self.coefficients.function(self.coefficients.coupling(species)))
 
     def _weighted_mass(self, weight: Any) -> Matrix:
@@ -154,7 +154,7 @@ class Operators(Pencil):
         return Matrix.assemble(self._on_surface(weight) * self._trial * self._test * measure, self.resources)
 
     def surface_shares(self, facets: Indices, weight: Array | None = None, integrand: Any = None) -> Array:
-        """The integral over the facets of each basis function, or of an integrand in it, times a function."""
+        """The vector of integrals over the facets of weight * v, or weight * a UFL integrand linear in v."""
         domain, factor = self.elements.domain, self._on_surface(weight)
         if id(integrand) not in self._over_facets:
             measure = surface_measure(domain, facets, 2 * self.elements.degree + 1)
@@ -168,7 +168,7 @@ class Operators(Pencil):
         return self._on_facets * self.elements.density
 
     def sampled(self, field: Field, cells: Indices, is_noted: bool = True) -> Array:
-        """Values at the cells' quadrature points that have the steady field's loads, however rough it is.
+        """Values at the cells' quadrature points whose quadrature gives the true loads of a rough field.
 
         Unless it `is_noted`, the field leaves no warning and no mark on the estimate of the space error.
         """
@@ -180,7 +180,7 @@ class Operators(Pencil):
         return values
 
     def load(self, cells: Indices, values: Array) -> Array:
-        """The integral over the cells against each basis function, of values at the quadrature points."""
+        """The load vector (f, v) over the cells, for f given by its values at their quadrature points."""
         self._in_cells.x.array[:] = self.coefficients.on_cells(cells, values).x.array
         return self._vector(self._load_form)
 
@@ -189,7 +189,7 @@ class Operators(Pencil):
         return compiled_form(self._in_cells * self.elements.density * self._test * ufl.dx)
 
     def surface_load(self, field: Field, facets: Indices) -> Array:
-        """The same of a steady field over boundary facets."""
+        """The load vector (field, v) over boundary facets, for a steady field, by adaptive quadrature."""
         elements, integrals = self.elements, self.data_checks.facet_loads(field, facets)
         shares = np.zeros(elements.size_with_ghosts)
         np.add.at(shares, elements.cell_dofs[integrals.cells], integrals.loads)

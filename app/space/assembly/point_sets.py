@@ -12,10 +12,13 @@ from app.space.meshes.elements import Elements, Rule, quadrature
 
 
 class PointSet:
-    """Arrays start with the axes (cell, point). A *table* goes on with (component, basis function)."""
+    """Quadrature points and weights in cells or on facets, with the basis functions tabulated there.
+
+    Arrays start with the axes (cell, point). A *table* goes on with (component, basis function).
+    """
 
     def __init__(self, elements: Elements, cells: Indices, rule: Rule, sides: Indices | None = None) -> None:
-        """On facets, the rule has points and weights for each side of the reference cell."""
+        """With `sides`, the local facet of each cell, the rule has points and weights per reference facet."""
         self._elements, self.dofs, size = elements, elements.cell_dofs[cells], elements.domain.dimension
         points, weights = (part[None] for part in rule) if sides is None else rule
         self._kinds = kinds = np.zeros(len(cells), dtype=np.int32) if sides is None else sides
@@ -41,7 +44,7 @@ class PointSet:
 
     @classmethod
     def on_facets(cls, elements: Elements, facets: Indices) -> "PointSet":
-        """Of the boundary, in that order."""
+        """The quadrature points on the given boundary facets, in the order of the facets."""
         cell, size = elements.mesh.basix_cell(), elements.domain.dimension
         corners = basix.geometry(cell)[np.array(basix.topology(cell)[size - 1])]
         points, weights = corners, np.ones((len(corners), 1))
@@ -62,14 +65,14 @@ class PointSet:
         return self._inverses.swapaxes(2, 3) @ self._tables[:, 1:].swapaxes(1, 2)[self._kinds]
 
     def applied(self, table: Array, rows: Array) -> Array:
-        """To functions with ghosts. The result goes on with the axes (component, row)."""
+        """Evaluates a table on nodal rows with ghosts, giving the axes (cell, point, component, row)."""
         cells, points, components, functions = table.shape
         by_cell = np.ascontiguousarray(rows.T)[self.dofs]
         products = table.reshape(cells, points * components, functions) @ by_cell
         return products.reshape(cells, points, components, len(rows))
 
     def tested(self, table: Array, densities: Array) -> Array:
-        """The reverse: rows of integrals against the basis functions, with ghosts."""
+        """Integrates densities with the axes (cell, point, component, row) against a table, with ghosts."""
         cells, points, components, functions = table.shape
         count = densities.shape[3]
         weighted = (self.weights[..., None, None] * densities).reshape(cells, points * components, count)
@@ -77,7 +80,7 @@ class PointSet:
         return (self._gathering @ local.reshape(-1, count)).T
 
     def blocks(self, test: Array, trial: Array) -> Array:
-        """Each cell's matrix, for two tables with as many components."""
+        """The element matrices: each cell's integrals of test_i . trial_j, for tables of equal shape."""
         cells, points, components, functions = test.shape
         shape = cells, points * components, functions
         return (self.weights[..., None, None] * test).reshape(shape).swapaxes(1, 2) @ trial.reshape(shape)

@@ -24,7 +24,7 @@ type Values = Callable[[Array, Times], Array]
 
 
 class Watch:
-    """Views of the data that are scanned at the same times."""
+    """Scalar functions of time (views of the data) that share one scan of `scan_points` times per run."""
 
     def __init__(self, scan_points: int) -> None:
         self.scan_points = scan_points
@@ -37,7 +37,7 @@ class Watch:
 
 
 class Watches:
-    """The fine and the coarse watch of one forcing, and those on the parts of g in t."""
+    """The scans for pulses in one forcing: a fine one, a coarse one, and those of g and the coefficients."""
 
     def __init__(self, comm: Comm, final_time: float) -> None:
         self._comm, self._final_time = comm, final_time
@@ -58,13 +58,13 @@ class Watches:
             self._add_watch(watch.scan_points, watch, gain)
 
     def add_time_parts(self, field: Field) -> None:
-        """Of g or a coefficient. What they add depends on u, so any departure is worth a sample."""
+        """Watches the parts in t of g or a coefficient. Their effect depends on u, so any pulse counts."""
         for part in field.time_parts():
             if not part.is_piecewise_constant:
                 self._add_watch(FINE_SCAN, partial(part.values, ORIGIN), _ANY_DEPARTURE)
 
     def add_hidden(self, values: Values, x: Array, is_cheap: bool) -> None:
-        """The same for a coefficient whose pulses no part in t alone shows, at some of the points x."""
+        """Watches a coefficient at some of the points x, for pulses that no part in t alone shows."""
         count, order = self._comm.allreduce(x.shape[1]), np.random.default_rng(0).permutation(x.shape[1])
         for scan_points, most in ((COARSE_SCAN, FINE_NODES), (FINE_SCAN, _FEW_PLACES))[: 1 + is_cheap]:
             some = x[:, order[:: math.ceil(count / most) or 1]]
@@ -89,7 +89,7 @@ class Watches:
                 self._add_part(part, field.values, load.x, gain)
 
     def _random_sums(self, values: Values, x: Array, gain: float) -> View:
-        """A pulse at any one node shows in these, and they are as smooth in time as the data."""
+        """A view of a few randomly weighted sums over the points x, which show a pulse at any one point."""
         random, count = np.random.default_rng(self._comm.rank), x.shape[1]
         weights = np.zeros((count, _SUMS))
         sizes = gain * random.uniform(0.5, 1.5, count) * random.choice([-1, 1], count)

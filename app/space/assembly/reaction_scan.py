@@ -1,4 +1,4 @@
-"""Follows g along a step's solution, between the samples of the residual."""
+"""Scans the nonlinear term g along a step's solution, for what the samples of the residual would miss."""
 
 import math
 from functools import partial
@@ -29,9 +29,9 @@ type Mask = NDArray[np.bool_]
 
 
 class ReactionScan:
-    """For one part of g. It scans a step as finely as the narrow features of g in u and in t require.
+    """Scans one part of g over a step, as finely as its narrow features in u and in t require.
 
-    With several species, it knows those of a formula's parts in one of them alone.
+    With several species, it finds features in u only in a formula's parts that depend on a single species.
     """
 
     def __init__(self, comm: Comm, part: Part, unit_radii: Array, final_time: float) -> None:
@@ -80,7 +80,7 @@ class ReactionScan:
     def _nearby_features(
         self, path: Path, rows: Array, radii: Array, barrier: float
     ) -> tuple[Array, Mask, float]:
-        """On this rank: their spacing by species, the nodes that meet them, and their least slope."""
+        """For features of g near the solution on this rank: spacing by species, nodes, and least slope."""
         spacings, is_near, slope = np.full(len(rows), np.inf), np.zeros(rows.shape[2], dtype=bool), math.inf
         if not rows.size:
             return spacings, is_near, slope
@@ -104,7 +104,7 @@ class ReactionScan:
     def _least_slope(
         self, path: Path, rows: Array, nodes: Mask, species: int, ends: tuple[Array, Array], spacing: float
     ) -> float:
-        """Of g / capacity at the nodes, between two values of that species; a loss if it is another."""
+        """The least d(g / capacity)/du at the nodes for a species between `ends`; -|slope| if not g's own."""
         (low, high), x = ends, self._load.x[:, nodes]
         scales = self._load.per_capacity(np.ones(len(low)), nodes)
         if self._is_uniform and np.ptp(scales) == 0:
@@ -140,7 +140,7 @@ class ReactionScan:
         return grid.worst(maximum(self._comm, departures), barrier / self._load.gain)
 
     def _profiles(self, u: Array) -> Array:
-        """g at those values, for a few of this rank's nodes, each at another time."""
+        """g at the values u, with a row for each of a few of this rank's nodes, each at another time."""
         x, count = self._load.x, 1 if self._is_uniform else _PROFILES
         by_position = np.argsort(x.sum(axis=0))
         nodes = by_position[np.linspace(0, len(by_position) - 1, count).astype(int)]

@@ -21,7 +21,7 @@ _WIDE = 0.05
 
 
 class Part(NamedTuple):
-    """The g of one species in one region."""
+    """The nonlinear term g of one species on one subdomain, with the map from its nodal values to M^-1 F."""
 
     species: int
     field: Field
@@ -32,10 +32,12 @@ class Part(NamedTuple):
 
 
 class Reactions:
-    """`regions` has the part of each species in each region. *States* have the axes (species, time, node)."""
+    """Evaluates g and its Jacobians. `regions` holds the `Part` of each species on each subdomain.
+
+    *States* are values of u with the axes (species, time, node).
+    """
 
     def __init__(self, comm: Comm, regions: list[list[Part]], count: int, size: int) -> None:
-        """Each of so many species has that `size`."""
         self._comm, self.regions, self.count = comm, regions, count
         self.parts = [part for region in regions for part in region if not part.field.is_zero]
         self._regions_at_nodes = np.zeros(size)
@@ -44,11 +46,11 @@ class Reactions:
 
     @property
     def pairs(self) -> set[tuple[int, int]]:
-        """The species of an equation, with one that its g depends on."""
+        """The pairs (i, j) of species for which g_i depends on u_j: the Jacobian's pattern of blocks."""
         return {(part.species, other) for part in self.parts for other in part.field.unknowns}
 
     def values(self, times: Times, u: Array, accuracy: Array) -> Array:
-        """With the axes of states. `accuracy` is for the nodal values of each species."""
+        """M^-1 times the load of g(u), with the axes (species, time, node), to `accuracy` at the nodes."""
         states = by_species(u, self.count)
         total = np.zeros(states.shape)
         for species, field, load in self.parts:
@@ -72,7 +74,7 @@ class Reactions:
         return interleaved(total / np.maximum(self._regions_at_nodes, 1))
 
     def jacobians(self, times: Times, u: Array, radii: Array) -> list[Jacobian]:
-        """For each region, by small differences beside u. They are at least the radius of each species."""
+        """The Jacobian of g / capacity per subdomain, by forward differences no shorter than `radii`."""
         found: list[Jacobian] = []
         with together(self._comm):
             for region in self.regions:
@@ -82,9 +84,9 @@ class Reactions:
         return found
 
     def jacobians_around(self, times: Times, u: Array, radii: Array) -> Iterator[Jacobian]:
-        """Some that span all difference quotients within the radii, as far as g is smooth there.
+        """Jacobians that span the difference quotients of g within the radii of u, as far as g is smooth.
 
-        They lie along each species' axis. Nothing here communicates.
+        They are taken along each species' axis. Nothing here communicates.
         """
         for region in self.regions:
             states = by_species(u, self.count)[..., region[0].load.nodes]
@@ -115,7 +117,7 @@ def _quotients(parts: list[Part], times: Times, states: Array, steps: Array) -> 
 
 
 def _along_one_axis(part: Part, times: Times, states: Array, steps: Array) -> Iterator[Jacobian]:
-    """With one species, more probes are affordable."""
+    """For a single species, the least difference quotient of g in each of several intervals of u +- steps."""
     is_wide = steps.max(initial=0.0) > _WIDE * np.abs(states).max(initial=0.0)
     shares = _WIDE_PROBES if is_wide else _PROBES
     values = (part.per_capacity(times, states + share * steps) for share in shares)

@@ -1,4 +1,4 @@
-"""Which data hold in which cells: by the mesh's tags, and by formulas."""
+"""Assigns a material to each cell, by the mesh's tags and by the `where` formulas of regions."""
 
 from collections.abc import Callable
 from copy import copy
@@ -20,7 +20,7 @@ from app.space.meshes.elements import Elements
 
 
 class Region(NamedTuple):
-    """This rank's cells inside it, and those that the edge of its `condition` may cut."""
+    """This rank's cells that lie wholly in a region, and those that the edge of its `condition` may cut."""
 
     whole: Indices
     cut: Indices
@@ -28,7 +28,7 @@ class Region(NamedTuple):
 
 
 class Regions:
-    """`materials` share out the cells, and a cut cell has a blend of both sides. `named` ones may overlap."""
+    """Partitions the cells into `materials`, blending two in cut cells. The `named` regions may overlap."""
 
     def __init__(self, species: Species, all_species: tuple[str, ...], elements: Elements) -> None:
         default = species.material
@@ -67,7 +67,7 @@ class Regions:
         ]
 
     def changed(self, change: Callable[[Material], Material]) -> "Regions":
-        """A copy with that done to each material."""
+        """A copy of the regions with `change` applied to each material."""
         other = copy(self)
         other.materials = [(change(material), cells) for material, cells in self.materials]
         return other
@@ -82,7 +82,7 @@ def _own_keys(material: Material, default: Material) -> set[str]:
 
 
 def values_by_cell(formula: Formula, simplices: Simplices) -> Array:
-    """For all of this rank's cells; NaN where it varies inside, and beyond the simplices. Collective."""
+    """The formula's constant value in each owned cell; NaN if it varies or is not covered. Collective."""
     elements, roots = simplices.elements, simplices.whole()
     shape = FormulaShape(formula, simplices, ON_A_FACE * elements.domain.diameter)
     with together(elements.comm):

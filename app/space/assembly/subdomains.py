@@ -1,4 +1,4 @@
-"""Parts the cells at the jumps of data that are taken at the nodes: a node on a jump needs both values."""
+"""Splits regions into subdomains at the jumps of nodal data, since a node on a jump needs both values."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
@@ -18,21 +18,21 @@ from app.space.fine_data.simplices import Simplices
 from app.space.meshes.domain import Indices
 from app.space.meshes.elements import Elements
 
-# Each side costs a mass matrix, and a solve for its edge. A region with more stays whole.
+# Each subdomain costs a mass matrix, and a solve for its edge. A region with more stays whole.
 _MOST_SUBDOMAINS, _MOST_COMBINATIONS = 16, 256
 # From the cells' centres to their nodes. More is taken for a pole that rounding has missed.
 _MOST_RISE = 100.0
 
 
 class Subdomain(NamedTuple):
-    """Those of this rank's cells, in the region of that number, in which some switches have those values."""
+    """This rank's cells of one region, given by its index, in which the `switches` have fixed values."""
 
     region: int
     cells: Indices
     switches: Mapping[Node, Node]
 
     def part_of(self, field: Field) -> Field:
-        """The field there, and continued smoothly to the side's edge."""
+        """The field with the subdomain's switches fixed, which continues it smoothly up to the edge."""
         if not (self.switches and field.formula):
             return field
         return field.formula.with_tree(_switched(field.formula.tree, self.switches))
@@ -41,7 +41,7 @@ class Subdomain(NamedTuple):
 def find_subdomains(
     elements: Elements, species: Sequence[Sequence[tuple[Material, Indices]]], final_time: float
 ) -> list[Subdomain]:
-    """From the material and the cells of each species in each region. Collective."""
+    """Splits each region where nodal data jump on cell faces, given each species' materials. Collective."""
     subdomains = []
     for index, region in enumerate(zip(*species, strict=True)):
         formulas = formulas_among(field for material, _ in region for field in nodal_fields(material))
@@ -53,7 +53,7 @@ def find_subdomains(
 
 
 def nodal_fields(material: Material) -> list[Field]:
-    """Its nodal data, and the capacity by which they are divided there."""
+    """The material's fields that are interpolated at nodes, with the capacity that divides them, if any."""
     data = material.nodal_data
     return [*data, material.capacity] if data and material.capacity else data
 
@@ -78,7 +78,7 @@ def _parted(
 
 
 def _reaches_the_edge(formula: Formula, subdomain: Subdomain, elements: Elements, final_time: float) -> bool:
-    """False where a switch keeps it from a pole or a gap, as in where(x > 0, sin(x) / x, 1)."""
+    """Whether the formula stays bounded up to the subdomain's edge, unlike where(x > 0, sin(x) / x, 1)."""
     if (part := formula.with_tree(_switched(formula.tree, subdomain.switches))) is formula:
         return True
     nodes = elements.nodes[:, elements.marked(elements.cell_dofs[subdomain.cells].ravel())]

@@ -1,4 +1,4 @@
-"""What the coefficients that change add to A u, for one species."""
+"""The term (A(t, u) - A) u of one species: what its changing coefficients add to the frozen matrix A."""
 
 from collections.abc import Iterator
 from functools import partial
@@ -22,7 +22,7 @@ _VALUES_AT_ONCE = 2_000_000
 
 
 class Variation:
-    """States have the axes (species, time, owned node). Every method is collective.
+    """Evaluates (A(t, u) - A) u and its Jacobian for states (species, time, owned node). Always collective.
 
     A product of a function of x and one of t gets a matrix. All else is integrated afresh at each time.
     """
@@ -30,13 +30,13 @@ class Variation:
     def __init__(
         self, operators: Operators, species: int, changes: list[Change], instant: Instant, final_time: float
     ) -> None:
-        """`operators` hold the stand-ins, which are the coefficients at that instant."""
+        """`operators` were assembled with the coefficients frozen at `instant`."""
         self._operators, self._elements, self._comm = operators, operators.elements, operators.comm
         self.changes, self._species, self._state = changes, species, np.array(instant.state)[:, None, None]
         self._dimension = self._elements.domain.dimension
         self._each = [SampledChange(one, self._points(one), self._dimension) for one in changes]
         self._survey(final_time)
-        self._products: list[tuple[Formula, float, Matrix]] = []  # with the factor that the stand-in has
+        self._products: list[tuple[Formula, float, Matrix]] = []  # with each factor's frozen value
         self._others, self._scratch = list[SampledChange](), operators.whole_mass.empty_like()
         then = Times(0.0, np.array([instant.time]), final_time)
         for one in self._each:
@@ -51,11 +51,11 @@ class Variation:
 
     @property
     def unknowns(self) -> set[int]:
-        """The species that it depends on."""
+        """The indices of the species that the term depends on, including its own."""
         return {self._species}.union(*(one.stated.unknowns for one in self.changes))
 
     def watch(self, watches: Watches) -> None:
-        """Has the coefficients searched for short pulses."""
+        """Adds the time-dependent coefficients to the watches, which search them for short pulses."""
         for field in (entry for one in self.changes for entry in one.stated.entries):
             watches.add_time_parts(field)
         for one in (one for one in self._timed if one in self._others):
@@ -65,7 +65,7 @@ class Variation:
                 watches.add_hidden(partial(self._summed_components, one), one.points.x, is_cheap)
 
     def samples(self, times: Times) -> Array:
-        """A column for each coefficient that depends on t: a sum of it at some places, over the largest."""
+        """A column per time-dependent coefficient: its sum at some places, scaled to about 1 at most."""
         sums = np.zeros((len(times.offsets), len(self._timed)))
         with together(self._comm):
             for column, one in enumerate(self._timed):
@@ -74,7 +74,7 @@ class Variation:
         return summed(self._comm, sums) / self._sizes
 
     def loads(self, times: Times, states: Array) -> Array:
-        """Against all basis functions, also those of the Dirichlet nodes."""
+        """The load vectors (A(t, u) - A) u, with a row per time. They include the Dirichlet nodes."""
         u, elements = np.ascontiguousarray(states[self._species]), self._elements
         loads = np.zeros(u.shape)
         for factor, held, matrix in self._products:
@@ -98,7 +98,7 @@ class Variation:
         return self._operators.as_functions(loads)
 
     def jacobians(self, times: Times, states: Array, radii: Array) -> dict[int, Array]:
-        """By the species of their columns: the entries of the loads' Jacobian, with a row per time."""
+        """The matrix entries of d loads / d u_j for each species j, with a row per time."""
         count, width = len(times.offsets), len(self._scratch.pattern[1])
         found: dict[int, Array] = {other: np.zeros((count, width)) for other in self.unknowns}
         for factor, held, matrix in self._products:
@@ -123,13 +123,13 @@ class Variation:
                 one.require_positive(times.select(some), own_states, x, allows_zero=not stated.unknowns)
 
     def extended(self, states: Array) -> Array:
-        """With ghosts."""
+        """The states with the values at ghost nodes appended along the last axis."""
         count, times, size = states.shape
         rows = self._elements.halo.extended(states.reshape(count * times, size))
         return rows.reshape(count, times, rows.shape[1])
 
     def _linearised(self, one: SampledChange, time: Times, rows: Array, radii: Array) -> dict[int, Array]:
-        """By species: the table in place of the trial functions. Slopes are difference quotients."""
+        """For each species j, the table of d(coefficient * trial(u)) / d u_j, by difference quotients."""
         states = one.states(rows)
         coefficient = one(time, states)
         tables = {self._species: product(coefficient, one.trial)}
@@ -151,7 +151,7 @@ class Variation:
         return np.tensordot(np.sqrt(np.arange(2, 2 + len(values))), values, 1)
 
     def _survey(self, final_time: float) -> None:
-        """Refuses what is not positive, warns of what the mesh misses, and notes the coefficients' sizes."""
+        """Refuses coefficients that are not positive, warns of those the mesh misses, and records sizes."""
         self._timed = [one for one in self._each if one.change.stated.varies_in_time]
         times, sizes = survey_times([one.stated for one in self.changes], final_time, COARSE_SCAN // 4), []
         with together(self._comm):

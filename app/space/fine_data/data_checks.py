@@ -24,7 +24,10 @@ _AS_TAGS = "Refine the mesh there, or give each side a tag in a mesh file and an
 
 
 class DataChecks:
-    """Every method is collective. Without `warns`, data that are only sampled are not searched."""
+    """Collects warnings, and rates of convergence by cell, for data that the mesh does not resolve.
+
+    Every method is collective. Without `warns`, data that are only sampled are not searched.
+    """
 
     def __init__(self, elements: Elements, final_time: float, warns: bool) -> None:
         self._elements, self._final_time, self._warns = elements, final_time, warns
@@ -40,7 +43,7 @@ class DataChecks:
         self._simplices: dict[int, tuple[Indices, Simplices]] = {}
 
     def adaptive_loads(self, field: Field, cells: Indices, values: Array, rule: Rule) -> Integrals:
-        """For the cells in which the rule, with the field's values at its points, is not good enough."""
+        """Accurate loads for the cells in which the rule, given the field's `values` at its points, fails."""
         if is_featureless(field):
             return Integrals.none(self._elements)
         integrals = improved_loads(field, self._of_cells(cells), rule, values)
@@ -64,7 +67,7 @@ class DataChecks:
         return integrals
 
     def note_point(self, cells: Indices, x: float) -> None:
-        """Those cells hold a point source, at that x."""
+        """Records that the cells hold a point source with first coordinate x, where u may be infinite."""
         domain = self._elements.domain
         if domain.dimension > 1 or (domain.symmetry and x == 0):
             self.has_pole[cells] = True
@@ -76,12 +79,12 @@ class DataChecks:
             self._note(field, finding)
 
     def inspect_cell_faces(self, field: Field, cells: Indices, has_state: bool) -> None:
-        """For data that are taken at the nodes."""
+        """Warns if a field that is interpolated at nodes jumps on a face of the cells."""
         if self._is_due(field):
             self._inspect_faces(field, self._of_cells(cells), has_state, _AS_REGIONS)
 
     def inspect_drift(self, along_x: Field) -> None:
-        """A drift like -2 / x is how a radial problem is written by hand."""
+        """Warns of a drift like -2 / x, by which users write a radial problem without mesh.symmetry."""
         domain = self._elements.domain
         if along_x.formula and domain.dimension < 3 and domain.lower[0] == 0:
             x = np.zeros((3, 2))

@@ -23,7 +23,7 @@ _STANDS_OUT, _ROUNDING = 10.0, 1e-9
 def inspect_faces(
     field: Field, simplices: Simplices, final_time: float, has_state: bool, remedy: str
 ) -> Finding:
-    """`has_state` says that the field takes u. Collective."""
+    """Finds the cells on whose faces the field jumps. `has_state` says that the field takes u. Collective."""
     comm, none = simplices.elements.comm, simplices.cells[:0]
     if not field.may_jump_in_space:
         return Finding(none, None, none)
@@ -46,7 +46,7 @@ def inspect_faces(
 
 
 def is_abrupt_at_faces(field: Field, simplices: Simplices, final_time: float, has_state: bool) -> bool:
-    """Whether it has a jump of any size on a face, or a steep ramp beside one. Collective."""
+    """Whether the field has a jump of any size on a cell face, or a steep ramp beside one. Collective."""
     comm, size = simplices.elements.comm, simplices.dimension
     on_faces, corners = _points_on_faces(size), np.eye(size + 1)[:, 1:]
     local = (on_faces + _DEPTHS[:, None, None] * (corners - on_faces)).reshape(-1, size)
@@ -62,7 +62,7 @@ def is_abrupt_at_faces(field: Field, simplices: Simplices, final_time: float, ha
 def _over_the_run(
     field: Field, simplices: Simplices, local: Array, final_time: float, has_state: bool
 ) -> Iterator[Array]:
-    """Its values at some instants, with the axes (point, root)."""
+    """The field's values at the `local` points, with the axes (point, root), for a few times of the run."""
     instants, state = instants_of(field, final_time), STATES[0] if has_state else None
     if field.formula:
         for steady in steady_formulas(field.formula, instants, state):
@@ -73,6 +73,6 @@ def _over_the_run(
 
 
 def _points_on_faces(dimension: int) -> Array:
-    """One opposite each corner. They are off centre, where no curved jump passes by round numbers."""
+    """A point on each face of the reference simplex, off centre so that no jump hits it by round numbers."""
     shares = np.sqrt(np.arange(dimension + 1.0))
     return np.array([np.roll(shares / shares.sum(), face)[1:] for face in range(dimension + 1)])

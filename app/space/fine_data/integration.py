@@ -35,7 +35,7 @@ _POINTS_AT_ONCE = 30_000
 
 
 class Integrals(NamedTuple):
-    """For the cells that needed care."""
+    """The load integrals (field, v) of the cells that needed adaptive quadrature, and any warning."""
 
     cells: Indices
     loads: Array  # a row per cell, and a column per basis function
@@ -48,7 +48,7 @@ class Integrals(NamedTuple):
 
 
 def improved_loads(field: Field, simplices: Simplices, rule: Rule, values: Array) -> Integrals:
-    """For the cells in which the rule will not do, given the field's values at its points. Collective."""
+    """Integrates adaptively in cells where the rule fails, given the `values` at its points. Collective."""
     comm, cells = simplices.elements.comm, _Cells(simplices)
     level = sampling.baseline(least(comm, values), greatest(comm, values))
     masses: Array = np.abs(values - level) @ rule[1] / rule[1].sum() * cells.sums(simplices.volumes)
@@ -84,26 +84,26 @@ def improved_loads(field: Field, simplices: Simplices, rule: Rule, values: Array
 
 
 def facet_loads(field: Field, simplices: Simplices) -> Integrals:
-    """The integrals over all the facets. Collective."""
+    """The integrals of field * v over boundary facets, by adaptive subdivision of all of them. Collective."""
     shape = shape_of(field, simplices)
     pieces = simplices.whole(dense_halvings(field, simplices) if shape.is_sampled else 0)
     return _subdivided(field.key, shape, simplices, pieces, 0.0, 0.0)
 
 
 def usual_loads(elements: Elements, rule: Rule, values: Array, cells: Indices) -> Array:
-    """By that rule, from the values at its points."""
+    """The integrals of f * v by the quadrature rule, a row per cell, from f's values at the rule's points."""
     return values * elements.volumes(*rule, cells) @ elements.basis(rule[0]).T
 
 
 def equivalent_values(elements: Elements, rule: Rule, integrals: Integrals) -> Array:
-    """At the rule's points, each cell's polynomial that has those loads."""
+    """The values at the rule's points of each cell's polynomial with the given loads: the L2 projection."""
     basis, volumes = elements.basis(rule[0]), elements.volumes(*rule, integrals.cells)
     masses = (volumes[:, None] * basis) @ basis.T
     return np.linalg.solve(masses, integrals.loads[..., None])[..., 0] @ basis
 
 
 class _Cells:
-    """The cells of some root simplices, in rising order."""
+    """The sorted, distinct cells of some root simplices, with the sum over the roots of each."""
 
     def __init__(self, simplices: Simplices) -> None:
         self.numbers, self.of_roots = np.unique(simplices.cells, return_inverse=True)
@@ -113,7 +113,7 @@ class _Cells:
 
 
 def _mean_densities(simplices: Simplices, cells: _Cells) -> Array:
-    """What a symmetry multiplies each cell's volume by. Masses and doubts leave that out."""
+    """The mean radial weight of mesh.symmetry in each cell, which masses and doubts leave out."""
     volumes = simplices.weights(simplices.whole(), *simplex_rule(simplices.dimension, 2)).sum(axis=0)
     return cells.sums(volumes) / cells.sums(simplices.volumes)
 
@@ -121,7 +121,7 @@ def _mean_densities(simplices: Simplices, cells: _Cells) -> Array:
 def _dense_loads(
     field: Field, simplices: Simplices, cells: _Cells, halvings: int, level: float
 ) -> tuple[Array, Array]:
-    """Each cell's loads and mass, by a rule of many points."""
+    """Each cell's loads and its mass, the integral of |field - level|, by a composite rule of many points."""
     local, weights = sampling.dense_rule(simplices.dimension, halvings)
     values = finite_or_zero(sampling.values_on_roots(field, simplices, local)[0])
     plain = np.outer(weights, simplices.volumes)
@@ -159,7 +159,7 @@ def _warning(key: str, place: str, error: float, mass: float, remedy: str) -> st
 
 
 def _loads(shape: Shape, simplices: Simplices, pieces: Pieces, cells: Indices) -> Array:
-    """The integrals against the basis functions of those cells, by way of moments, which are quicker."""
+    """The integrals of shape * v over the pieces, a row per cell. They go by way of moments, for speed."""
     elements, size = simplices.elements, simplices.dimension
     degree, dimension = elements.degree, elements.domain.dimension
     is_simplex = elements.mesh.basix_cell() == SIMPLEX[dimension]
@@ -193,7 +193,7 @@ def _moments(reference: Array, weighted: Array, degree: int) -> Array:
 
 
 def _basis_in_powers(elements: Elements) -> Array:
-    """The coefficient of each of those products (rows) in each basis function (columns)."""
+    """The coefficients of the basis functions (columns) in the monomials in 2 x - 1 of `_moments` (rows)."""
     line = (1 - np.cos(np.linspace(0, np.pi, elements.degree + 1))) / 2
     grid = np.array(list(product(line, repeat=elements.domain.dimension)))
     powers = _moments(grid.T[:, None], np.ones((1, len(grid))), elements.degree)

@@ -24,7 +24,7 @@ _TOGETHER = 4.0
 
 
 class Subdivided(NamedTuple):
-    """Data, and pieces of cells on which they are smooth."""
+    """Steady data, with a subdivision of cells into pieces on which they are smooth."""
 
     shape: Shape
     simplices: Simplices
@@ -32,7 +32,7 @@ class Subdivided(NamedTuple):
 
 
 class Peaks(NamedTuple):
-    """A row per peak. Each is taken for a ball in its narrow directions, and for even along the others."""
+    """Narrow peaks of data, one per row, each taken as a ball in its narrow directions and else uniform."""
 
     cells: Indices
     places: Array
@@ -42,12 +42,12 @@ class Peaks(NamedTuple):
 
 
 def least_radii(elements: Elements, degree: int) -> Array:
-    """For each cell, the radius over which elements of that degree spread a point's load."""
+    """For each cell, the radius h / (2 (degree + 1)) over which the elements spread a point load."""
     return elements.cell_sizes / (2 * (degree + 1))
 
 
 def find_peaks(data: Subdivided, cells: Indices, loads: Array) -> Peaks:
-    """From what the polynomials with those loads leave of the data in those cells. Collective."""
+    """The narrow peaks in the data minus their L2 projection, from its `loads` in the cells. Collective."""
     elements = data.simplices.elements
     with together(elements.comm):
         peaks = _in_each_cell(data, cells, loads)
@@ -89,7 +89,7 @@ def _in_each_cell(data: Subdivided, cells: Indices, loads: Array) -> Peaks:
 
 
 def _projections(elements: Elements, mean_loads: Array) -> Array:
-    """Each cell's polynomial, from its loads per volume."""
+    """The coefficients of each cell's L2 projection, from its loads divided by its volume."""
     points, weights = quadrature(elements.mesh.basix_cell(), 2 * elements.degree)
     basis = elements.basis(points)
     return np.linalg.solve(basis * weights @ basis.T / weights.sum(), mean_loads.T).T

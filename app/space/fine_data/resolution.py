@@ -49,7 +49,7 @@ STATES = (0.37, -1.3, 410.0)
 
 @dataclass(frozen=True)
 class Use:
-    """How the data are used, which sets what the mesh may miss of them."""
+    """How a field enters the discretisation, which sets what the mesh may miss of it and how to warn."""
 
     fault: str
     remedy: str
@@ -72,7 +72,7 @@ AT_NODES = Use(
 
 
 class Finding(NamedTuple):
-    """What an inspection of one field has found."""
+    """The cells in which the mesh does not resolve a field, and the warning about them, if any."""
 
     cells: Indices  # this rank's, that miss something
     warning: str | None
@@ -80,7 +80,7 @@ class Finding(NamedTuple):
 
 
 class _Samples(NamedTuple):
-    """The data at one time. Arrays of points have the axes (point, piece)."""
+    """A field at one time, on each root's lattice and at finer points, with the axes (point, piece)."""
 
     lattice: Array  # the values at each root's lattice
     roots: Any  # of the pieces
@@ -94,7 +94,7 @@ class _Samples(NamedTuple):
 def inspect(
     field: Field, simplices: Simplices, use: Use, final_time: float, has_state: bool = False
 ) -> Finding:
-    """`has_state` says that the field takes u. Collective."""
+    """Finds a field's jumps and features that the mesh misses. With `has_state` it takes u. Collective."""
     # Where u and x meet inside a function, a large u would make a feature that no solution need have.
     states = STATES if has_state and field.separates_u_from_x else STATES[:1]
     for u in states if has_state else (None,):
@@ -105,7 +105,7 @@ def inspect(
 
 
 def steady_formulas(field: Formula, instants: list[float | None], u: float | None) -> list[Formula]:
-    """The distinct formulas in x alone that it is at those times."""
+    """The distinct formulas in x that result from freezing the field at each of the instants, and at u."""
     trees = dict.fromkeys(frozen(field.tree, t or 0.0, u or 0.0) for t in instants)
     # A table in u need not cover the values that are tried here.
     defined = [tree for tree in trees if not any(n.op == "undefined" and n.value for n in tree.walk())]
@@ -113,7 +113,7 @@ def steady_formulas(field: Formula, instants: list[float | None], u: float | Non
 
 
 def instants_of(field: Field, final_time: float) -> list[float | None]:
-    """Times across the run, between the field's switches, and at the peaks of its parts in t."""
+    """Times at which to inspect a field: across the run, between its switches, and at its peaks in t."""
     if not field.varies_in_time:
         return [None]
     times = spread_times(final_time, _TIMES).offsets.tolist()
@@ -127,14 +127,14 @@ def instants_of(field: Field, final_time: float) -> list[float | None]:
 
 @cache
 def _lattice(dimension: int, degree: int) -> tuple[Array, Array]:
-    """The points, and the matrix from values there to the coefficients of monomials."""
+    """A GLL lattice on the reference simplex, and the matrix from values there to monomial coefficients."""
     gll, warp = basix.LatticeType.gll, basix.LatticeSimplexMethod.warp
     local = basix.create_lattice(SIMPLEX[dimension], degree, gll, True, warp)
     return local, np.linalg.inv(monomials(local.T, degree).T)
 
 
 class _Inspection:
-    """Compares a field at fixed points with what lies between them."""
+    """Compares a field's interpolant on a lattice in each root simplex with the field between the points."""
 
     def __init__(self, field: Field, simplices: Simplices, use: Use) -> None:
         self._field, self._simplices, self._use = field, simplices, use
@@ -144,7 +144,7 @@ class _Inspection:
         self._roots = simplices.whole()
 
     def over(self, instants: list[float | None], u: float | None) -> Finding:
-        """Sizes are those of the whole run, so that the tail of a source that has left raises no alarm."""
+        """The first finding at any instant, judged by the sizes of the whole run so that faint tails pass."""
         field, comm = self._field, self._comm
         misfits = []
         if field.formula:
@@ -168,7 +168,7 @@ class _Inspection:
         return Finding(self._simplices.cells[:0], None, self._simplices.cells[:0])
 
     def _size_inside(self, t: float | None) -> float:
-        """Of boundary data in the cells behind the facets. On the facets they may be 0 but for rounding."""
+        """The largest magnitude of boundary data at the centres of adjacent cells: a scale for rounding."""
         field, elements = self._field, self._simplices.elements
         cells = np.unique(self._simplices.cells)
         if field.needs_mesh:
@@ -284,7 +284,7 @@ class _Inspection:
 
 
 class _Misfit(NamedTuple):
-    """How far the data at one time are from each root's polynomial. The numbers are for all ranks."""
+    """How far a field at one time is from its interpolant. Arrays are by root; scalars are for all ranks."""
 
     peaks: Array
     amounts: Array  # the integrals of the misfit

@@ -36,7 +36,7 @@ _UFL_THAT_CAN_HIDE = (
 
 
 class PieceBounds(NamedTuple):
-    """What a shape does on each piece. The pieces are along the last axis."""
+    """How much a steady field may vary on each piece of a subdivision. The pieces are along the last axis."""
 
     roughness: Array  # how far it may be from a polynomial
     variation: Array  # the width of its range
@@ -45,7 +45,7 @@ class PieceBounds(NamedTuple):
 
 
 class FormulaShape:
-    """A formula in x. What lies within `margin` of a piece's faces counts as lying on them."""
+    """A formula in x, bounded on pieces by interval arithmetic that ignores a `margin` along their faces."""
 
     is_sampled = False
 
@@ -67,7 +67,7 @@ class FormulaShape:
 
 
 class CallableShape:
-    """A Python function of x, whose roughness is its distance from a polynomial at some points."""
+    """A function of x, whose roughness on a piece is estimated as its misfit to a polynomial at samples."""
 
     is_sampled = True
 
@@ -109,20 +109,20 @@ def finite_or_zero(values: Array) -> Array:
 
 
 def baseline(low: float, high: float) -> float:
-    """The value of that range nearest to 0. Sizes are measured from it, so that an offset hides nothing."""
+    """The value in [low, high] nearest to 0. Sizes are measured from it, so that an offset hides nothing."""
     return min(max(low, 0.0), high) if low <= high else 0.0
 
 
 @cache
 def _fit(dimension: int) -> tuple[Array, Array]:
-    """The corners and some inner points, and the matrix that takes a polynomial fit off values there."""
+    """Sample points of a simplex, corners first, and the matrix from values to least-squares residuals."""
     local = np.vstack([np.eye(dimension + 1)[:, 1:], simplex_rule(dimension, PIECE_DEGREE[dimension])[0]])
     basis = monomials(local.T, 5 if dimension == 1 else 2).T
     return local, np.eye(len(local)) - basis @ np.linalg.pinv(basis)
 
 
 def monomials(local: Array, degree: int) -> Array:
-    """All up to that total degree, along a new first axis, of coordinates along the first axis."""
+    """All monomials up to a total degree, along axis 0, of points with their coordinates along axis 0."""
     powers = [np.ones(local.shape)]
     for _ in range(degree):
         powers.append(powers[-1] * local)
@@ -131,7 +131,7 @@ def monomials(local: Array, degree: int) -> Array:
 
 
 def is_featureless(field: Field) -> bool:
-    """Whether it is constant in space, or UFL that is a polynomial in each cell."""
+    """Whether the field is constant in space, or is UFL that is a polynomial in each cell."""
     if field.needs_mesh:
         return not any(map(_can_hide, ufl.corealg.traversal.unique_pre_traversal(field.expression)))
     return not field.may_depend_on("xyz")
@@ -147,7 +147,7 @@ def _can_hide(part: Any) -> bool:
 
 
 def dense_halvings(field: Field, simplices: Simplices) -> int:
-    """How often the roots are halved to sample a callable or UFL. Collective."""
+    """How many bisections of each root simplex give enough samples of a callable or UFL. Collective."""
     size = simplices.dimension
     points = len(simplex_rule(size, PIECE_DEGREE[size])[1])
     roots = max(simplices.elements.comm.allreduce(len(simplices)), 1)
@@ -158,7 +158,7 @@ def dense_halvings(field: Field, simplices: Simplices) -> int:
 
 
 def dense_rule(dimension: int, halvings: int) -> tuple[Array, Array]:
-    """The rule of small pieces on every part of the halved simplex."""
+    """The points and weights of a composite rule on the reference simplex, bisected `halvings` times."""
     local, weights = simplex_rule(dimension, PIECE_DEGREE[dimension])
     pieces = halved(dimension, halvings)
     return pieces.points(local).reshape(dimension, -1).T, np.outer(weights, pieces.shares).ravel()
@@ -167,7 +167,7 @@ def dense_rule(dimension: int, halvings: int) -> tuple[Array, Array]:
 def values_on_roots(
     field: Field, simplices: Simplices, local: Array, t: float | None = None, u: float | None = None
 ) -> Array:
-    """At the same points of every root, with the axes (component, point, root). Collective."""
+    """The field at the `local` points of every root simplex, as (component, point, root). Collective."""
     elements, count = simplices.elements, len(simplices)
     if field.needs_mesh:
         reference = barycentric(local) @ simplices.templates

@@ -18,7 +18,7 @@ _AFFINE = 1e-12
 
 
 class Pieces(NamedTuple):
-    """Simplices inside root simplices. Every array has the pieces along its last axis."""
+    """Small simplices, each inside one root simplex of `Simplices`. Arrays have them along the last axis."""
 
     roots: Any
     corners: Array  # in the root's coordinates, with the axes (coordinate, corner, piece)
@@ -28,11 +28,11 @@ class Pieces(NamedTuple):
         return Pieces(*(part[..., which] for part in self))
 
     def points(self, local: Array) -> Array:
-        """Points given in each piece's own coordinates, with the axes (coordinate, point, piece)."""
+        """Maps points from each piece's coordinates to its root's, as (coordinate, point, piece)."""
         return _spanned(self.corners, local)
 
     def split(self, first: Any, second: Any, fractions: Array) -> "Pieces":
-        """Cuts each in two, at that fraction of an edge. All the first parts come before the second."""
+        """Cuts each piece at a fraction of the edge between two corners. All the first parts come first."""
         each = np.arange(len(self.roots))
         start, end = self.corners[:, first, each], self.corners[:, second, each]
         corners = np.concatenate([self.corners, self.corners], axis=2)
@@ -42,7 +42,7 @@ class Pieces(NamedTuple):
 
 
 def barycentric(local: Array) -> Array:
-    """A row of weights of the corners for each row of coordinates."""
+    """The barycentric coordinates of points in the reference simplex, with a row per point."""
     return np.column_stack([1 - local.sum(axis=1), local])
 
 
@@ -57,14 +57,14 @@ def longest_edges(corners: Array) -> tuple[Any, Any, Array]:
 
 @cache
 def simplex_rule(dimension: int, degree: int) -> tuple[Array, Array]:
-    """Points, and weights that sum to 1."""
+    """A quadrature rule of the given degree on the reference simplex, with weights that sum to 1."""
     points, weights = quadrature(SIMPLEX[dimension], degree)
     return points, weights / weights.sum()
 
 
 @cache
 def halved(dimension: int, times: int) -> Pieces:
-    """The reference simplex, with every piece halved so many times."""
+    """The 2^times pieces of the reference simplex after repeated bisection of the longest edges."""
     if not times:
         return Pieces(np.zeros(1, dtype=int), np.eye(dimension + 1)[1:, :, None], np.ones(1))
     pieces = halved(dimension, times - 1)
@@ -72,7 +72,7 @@ def halved(dimension: int, times: int) -> Pieces:
 
 
 class Simplices:
-    """The root simplices of some cells, or of one facet of each. A quadrilateral has 2, a hexahedron 6."""
+    """Cells, or one facet of each, as *root* simplices. A quadrilateral has 2 roots, and a hexahedron 6."""
 
     def __init__(self, elements: Elements, cells: Indices, sides: Indices | None = None) -> None:
         self.elements, domain = elements, elements.domain
@@ -114,21 +114,21 @@ class Simplices:
         return bool((misfit <= _AFFINE * np.abs(nodes).max(axis=(1, 2), initial=0) + self.rounding).all())
 
     def pieces(self, roots: Any, halvings: int = 0) -> Pieces:
-        """Those roots, each halved so many times."""
+        """The given root simplices as pieces, each bisected `halvings` times."""
         _, corners, shares = halved(self.dimension, halvings)
         count = len(roots)
         return Pieces(np.repeat(roots, len(shares)), np.tile(corners, count), np.tile(shares, count))
 
     def whole(self, halvings: int = 0) -> Pieces:
-        """All the roots."""
+        """All root simplices as pieces, each bisected `halvings` times."""
         return self.pieces(np.arange(len(self)), halvings)
 
     def reference(self, pieces: Pieces, local: Array) -> Array:
-        """The pieces' points in their cells' reference coordinates, with axes (coordinate, point, piece)."""
+        """Maps points from each piece's coordinates to the reference cell, as (coordinate, point, piece)."""
         return _spanned(_mapped(self._reference, pieces), local)
 
     def positions(self, pieces: Pieces, local: Array) -> Array:
-        """The same points in space."""
+        """Maps points from each piece's coordinates to space, with the axes (coordinate, point, piece)."""
         if self.is_affine:
             return _spanned(_mapped(self._corners, pieces), local)
         return self.elements.snapped(self._geometry(pieces, local, 0)[0])
@@ -138,7 +138,7 @@ class Simplices:
         return self.positions(pieces, np.full((1, self.dimension), 1 / (self.dimension + 1)))
 
     def weights(self, pieces: Pieces, local: Array, weights: Array) -> Array:
-        """A rule's weights on each piece, with the axes (point, piece). A symmetry is counted in."""
+        """A rule's weights on each piece, as (point, piece), including the radial weight of a symmetry."""
         domain, plain = self.elements.domain, self._plain_weights(pieces, local, weights)
         return plain * domain.density(self.positions(pieces, local)) if domain.symmetry else plain
 
@@ -161,7 +161,7 @@ class Simplices:
         return np.concatenate([corners, 2 * middles - (corners[:, first] + corners[:, second]) / 2], axis=1)
 
     def _geometry(self, pieces: Pieces, local: Array, derivatives: int) -> Array:
-        """The cells' maps, with the axes (derivative, coordinate, point, piece)."""
+        """The geometry map and its derivatives at `local`, as (derivative, coordinate, point, piece)."""
         reference = self.reference(pieces, local).T
         basis = self.elements.geometry_basis(derivatives, reference.reshape(-1, reference.shape[2]))
         basis = basis.reshape(len(basis), *reference.shape[:2], basis.shape[2])
@@ -169,7 +169,7 @@ class Simplices:
 
 
 def in_space(x: Array) -> Array:
-    """Points along any axes after the first, with the shape (3, n) that fields take."""
+    """Flattens points with their coordinates along axis 0, and pads them to the shape (3, n) of fields."""
     padded = np.zeros((3, x[0].size))
     padded[: len(x)] = x.reshape(len(x), x[0].size)
     return padded
@@ -184,7 +184,7 @@ def _as_simplices(corners: list[int], dimension: int) -> list[list[int]]:
 
 
 def _spanned(corners: Array, local: Array) -> Array:
-    """From differences, so that a coordinate which all corners share comes out without rounding."""
+    """Maps `local` points into simplices. Using edges keeps exact any coordinate that all corners share."""
     points = local @ (corners[:, 1:] - corners[:, :1])
     points += corners[:, :1]
     return points
@@ -199,7 +199,7 @@ def _mapped(root_corners: Array, pieces: Pieces) -> Array:
 
 
 def _volumes(edges: Array) -> Array:
-    """Of the simplices spanned by edges with the axes (coordinate, edge, ...)."""
+    """The volumes of the simplices that are spanned by edges with the axes (coordinate, edge, ...)."""
     if edges.shape[1] == 1:
         return np.linalg.norm(edges[:, 0], axis=0)
     if len(edges) == 2:

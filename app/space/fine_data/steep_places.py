@@ -1,4 +1,4 @@
-"""Where a coefficient jumps or all but jumps along a line, and where data at the nodes have a kink."""
+"""Finds where 1D coefficients jump or are steep, and where nodal data have a kink."""
 
 import numpy as np
 
@@ -28,7 +28,7 @@ def steep_places(materials: list[Material], low: float, high: float) -> Array:
 
 
 def _along(field: Field, low: float, high: float, is_positive: bool) -> Array:
-    """A positive coefficient changes by a share of its own value, and others by a share of the largest."""
+    """A field's jumps and the ends of steep stretches, relative to its value if positive, else its peak."""
     if field.needs_mesh or field.changes:
         return np.empty(0)
 

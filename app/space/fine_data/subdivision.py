@@ -1,4 +1,7 @@
-"""Cuts simplices into pieces until a shape is smooth on each, or a budget is spent."""
+"""Adaptive subdivision of simplices until steady data are smooth on each piece, or a budget is spent.
+
+A piece's *doubt* is its error indicator: the roughness of the data times its volume.
+"""
 
 from typing import Any, NamedTuple
 
@@ -29,7 +32,7 @@ _BINS, _LOG_RANGE = 2000, 250.0
 
 
 class Target(NamedTuple):
-    """The mass is the integral of |shape - baseline|."""
+    """The accuracy and budget of a subdivision. The data's *mass* is the integral of |data - baseline|."""
 
     baseline: float
     other_mass: float  # that outside the pieces, on all ranks
@@ -38,7 +41,7 @@ class Target(NamedTuple):
 
 
 class Subdivision(NamedTuple):
-    """The pieces that a shape has been cut into."""
+    """The pieces that result from `subdivide`, with the data's mass and estimates of the quadrature error."""
 
     pieces: Pieces
     mass: float  # on all ranks
@@ -49,7 +52,7 @@ class Subdivision(NamedTuple):
 
 
 class _Rated(NamedTuple):
-    """The pieces, with what is known of each."""
+    """Pieces of a subdivision with their error indicators and integrals, along the arrays' last axis."""
 
     roots: Any
     corners: Array
@@ -73,7 +76,7 @@ class _Rated(NamedTuple):
 
 
 def subdivide(shape: Shape, simplices: Simplices, pieces: Pieces, target: Target) -> Subdivision:
-    """Collective. All ranks share one budget, so the outcome does not depend on their number."""
+    """Splits the pieces until the target is met. Collective, with one budget whatever the number of ranks."""
     comm = simplices.elements.comm
     with together(comm):
         rated = _rate(shape, simplices, pieces, target.baseline)
@@ -130,7 +133,7 @@ def _is_open(rated: _Rated, target: Target, mass: float) -> Any:
 
 
 def _chosen(rated: _Rated, is_open: Any, budget: int, comm: Comm) -> tuple[Any, int]:
-    """The most doubtful open pieces that the budget allows, and their number on all ranks."""
+    """A mask of the open pieces of greatest doubt that the budget allows, and their number on all ranks."""
     count = comm.allreduce(int(is_open.sum()))
     if 2 * count <= _SHARE_PER_ROUND * budget:
         return is_open, count
@@ -143,7 +146,7 @@ def _chosen(rated: _Rated, is_open: Any, budget: int, comm: Comm) -> tuple[Any, 
 
 
 def _split(shape: Shape, simplices: Simplices, rated: _Rated, baseline: float) -> _Rated:
-    """Where a plane crosses an edge, if there is one; else across the middle of the longest edge."""
+    """Splits each piece where a switching plane crosses an edge, or else by bisecting its longest edge."""
     first, second, _ = longest_edges(simplices.positions(rated.pieces, np.eye(len(rated.cuts))[:, 1:]))
     fractions, has_cut = np.full(len(first), 0.5), _has_cut(rated)
     cuts = rated.cuts[:, has_cut]

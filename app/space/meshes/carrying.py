@@ -8,7 +8,7 @@ from dolfinx import fem
 
 
 def carried(expression: Any, mesh: Any, padding: float) -> Any:
-    """The expression with its coordinates, constants and functions on that mesh. Collective."""
+    """The UFL expression with its coordinates, constants and functions moved to `mesh`. Collective."""
     replacements = {}
     for part in ufl.corealg.traversal.traverse_unique_terminals(ufl.as_ufl(expression)):
         if isinstance(part, ufl.SpatialCoordinate):

@@ -24,7 +24,7 @@ type Rule = tuple[Array, Array]  # of quadrature: the points on a reference cell
 
 
 def quadrature(cell: basix.CellType, degree: int) -> Rule:
-    """Points and weights. Basix's default rules include negative weights, which rough data would expose."""
+    """A rule with positive weights. Basix's defaults have negative ones, which rough data would expose."""
     is_simplex = cell in (basix.CellType.triangle, basix.CellType.tetrahedron)
     rule = basix.QuadratureType.xiao_gimbutas if is_simplex else basix.QuadratureType.gauss_jacobi
     return basix.make_quadrature(cell, degree, rule)
@@ -67,7 +67,7 @@ class Elements:
         return np.ascontiguousarray(self._element.tabulate(0, reference)[0, :, :, 0].T)
 
     def positions(self, reference: Array, cells: Indices) -> Array:
-        """The images of the reference points, cell by cell, with shape (3, n)."""
+        """The reference points mapped into each of the cells, cell by cell, with shape (3, n)."""
         shape_functions = self.geometry_basis(0, reference)[0].T
         corners, axes = self.mesh.geometry.dofmaps[0][cells], self.mesh.geometry.x.T
         return self.snapped(np.array([(x[corners] @ shape_functions).ravel() for x in axes]))
@@ -76,7 +76,7 @@ class Elements:
         return self.positions(self.reference_centre, cells)
 
     def volumes(self, reference: Array, weights: Array, cells: Indices) -> Array:
-        """Quadrature weights on each of the cells, for the whole body if it has a symmetry."""
+        """A rule's weights with the axes (cell, point), including the Jacobian and any radial weight."""
         x = self.mesh.geometry.x[self.mesh.geometry.dofmaps[0][cells], : self.domain.dimension]
         jacobians = np.einsum("cni,jpn->cpij", x, self.geometry_basis(1, reference)[1:], optimize=True)
         volumes = np.abs(np.linalg.det(jacobians)) * weights
@@ -106,7 +106,7 @@ class Elements:
         return self.sample(field, reference, cells, must_be_finite)[0]
 
     def at_nodes(self, field: Field, nodes: Indices) -> Array:
-        """A vector with the steady field's values at those owned nodes, and 0 elsewhere. Collective."""
+        """A vector with a steady field's values at the given owned nodes, and 0 elsewhere. Collective."""
         values = np.zeros(self.size_with_ghosts)
         if field.needs_mesh:
             cells = np.arange(len(self.space.dofmap.list), dtype=np.int32)
@@ -120,13 +120,13 @@ class Elements:
         return values[: self.size]
 
     def marked(self, local_dofs: Indices) -> NDArray[np.bool_]:
-        """Which owned nodes any rank has listed."""
+        """A mask of the owned nodes that any rank lists in its `local_dofs`, ghosts included. Collective."""
         marks = np.zeros(self.size_with_ghosts)
         marks[local_dofs] = 1
         return self.owned_sum(marks) > 0
 
     def owned_sum(self, shares: Array) -> Array:
-        """At the owned nodes, the sum of all ranks' vectors with ghosts. Collective."""
+        """Adds each rank's ghost entries to their owners, and returns the owned entries. Collective."""
         if self.comm.size == 1:
             return np.array(shares, dtype=float)
         vector = la.vector(self.index_map)
@@ -136,7 +136,7 @@ class Elements:
 
     @cached_property
     def density(self) -> Any:
-        """The factor of every integrand in UFL."""
+        """The radial weight that mesh.symmetry puts into every integral, as UFL; 1 without a symmetry."""
         return self.domain.density(ufl.SpatialCoordinate(self.mesh))
 
     def nodes_on(self, facets: Indices) -> Indices:
@@ -166,7 +166,7 @@ class Elements:
         return element.tabulate(derivatives, reference)[..., 0]
 
     def snapped(self, x: Array) -> Array:
-        """Rounding must not push a point on a side of the box out of it, where sqrt(x) is undefined."""
+        """Moves points within rounding of the bounding box onto it, in place, so that sqrt(x) is defined."""
         for values, low, high in zip(x, self.domain.lower, self.domain.upper, strict=False):
             near = 2e-15 * max(abs(low), abs(high))
             values[np.abs(values - low) <= near] = low
