@@ -18,6 +18,15 @@ _STRING_OR_PASTED = re.compile(
     r'''"""(?:\\.|[^\\])*?"""|"(?:\\.|[^"\\\n])*"|'[^'\n]*'|#[^\n]*|[−–\xa0]''', re.S
 )
 _PLAIN = {"−": "-", "–": "-", "\xa0": " "}
+# For a line that is not valid TOML. The first match holds.
+_REMEDIES = (
+    ("[“”‘’„]", 'replace the typographic quotes with straight ones (")'),
+    ("^```", "remove the lines with ```"),
+    (r"=\s*(True|False|TRUE|FALSE)\b", "write true and false in lower case"),
+    (r"^[\w.]+\s*:", "write key = value"),
+    (r"=\s*-?\d+,\d", "write decimals with a point"),
+    (r"\\", "write paths with / or in single quotes"),
+)
 
 
 def read_case(case: str | Path, overrides: Mapping[str, Any] | None = None) -> Problem:
@@ -51,20 +60,8 @@ def read_tables(case: str | Path) -> tuple[dict[str, Any], Path]:
 def _hint(text: str, error: str) -> str:
     found = re.search(r"line (\d+)", error)
     line = text.split("\n")[int(found[1]) - 1].strip() if found else ""
-    if re.search("[“”‘’„]", line):
-        remedy = 'replace the typographic quotes with straight ones (")'
-    elif line.startswith("```"):
-        remedy = "remove the lines with ```"
-    elif re.search(r"=\s*(True|False|TRUE|FALSE)\b", line):
-        remedy = "write true and false in lower case"
-    elif re.match(r"[\w.]+\s*:", line):
-        remedy = "write key = value"
-    elif re.search(r"=\s*-?\d+,\d", line):
-        remedy = "write decimals with a point"
-    elif "\\" in line:
-        remedy = "write paths with / or in single quotes"
-    elif "twice" in error or "overwrite" in error:
-        remedy = "give each key and table once, and head each boundary entry with [[boundary]],"
-    else:
-        remedy = "put formulas and words in quotes, write .5 as 0.5, and close each bracket"
+    general = "put formulas and words in quotes, write .5 as 0.5, and close each bracket"
+    if "twice" in error or "overwrite" in error:
+        general = "give each key and table once, and head each boundary entry with [[boundary]],"
+    remedy = next((remedy for pattern, remedy in _REMEDIES if re.search(pattern, line)), general)
     return f"{remedy} in {line[:60]!r}" if line else remedy

@@ -15,21 +15,9 @@ from scipy import special
 
 from app.problem.formula.mittag_leffler import mittag_leffler
 
+_TRIGONOMETRIC = ("sin", "cos", "tan", "asin", "acos", "atan", "atan2", "sinh", "cosh", "tanh")
 SMOOTH: dict[str, Callable[..., Any]] = {
-    "sin": np.sin,
-    "cos": np.cos,
-    "tan": np.tan,
-    "asin": np.arcsin,
-    "acos": np.arccos,
-    "atan": np.arctan,
-    "atan2": np.arctan2,
-    "sinh": np.sinh,
-    "cosh": np.cosh,
-    "tanh": np.tanh,
-    "exp": np.exp,
-    "log": np.log,
-    "log10": np.log10,
-    "sqrt": np.sqrt,
+    **{name: getattr(np, name) for name in (*_TRIGONOMETRIC, "exp", "log", "log10", "sqrt")},
     "erf": special.erf,
     "erfc": special.erfc,
     "gamma": special.gamma,

@@ -152,18 +152,14 @@ class Coefficients:
                 blocks.append((here, self._sampled(coefficient, shape, points, here)))
         return blocks
 
-    def _sampled(
-        self, coefficient: Coefficient, shape: tuple[int, ...], points: Array, cells: Indices
-    ) -> Array:
-        elements = self._elements
-        if coefficient.shape is not None:
-            return np.array([elements.sample_scalar(entry, points, cells) for entry in coefficient.entries])
-        (field,) = coefficient.fields(shape)
-        values = elements.sample(field, points, cells)
+    def _sampled(self, data: Coefficient, shape: tuple[int, ...], points: Array, cells: Indices) -> Array:
+        if data.shape is not None:
+            return np.array([self._elements.sample_scalar(entry, points, cells) for entry in data.entries])
+        values = self._elements.sample(data.fields(shape)[0], points, cells)
         # A rank without cells has not called the function, and learns its shape from the others.
-        components = max(elements.comm.allgather(len(values)))
+        components = max(self._elements.comm.allgather(len(values)))
         if components != np.prod(shape) and not (components == 1 and len(shape) == 2):
-            raise InputError(f"{coefficient.key}: has {components} component(s); give it the shape {shape}")
+            raise InputError(f"{data.key}: has {components} component(s); give it the shape {shape}")
         return np.broadcast_to(values, (components, *values.shape[1:]))
 
 

@@ -58,7 +58,7 @@ class ReactionScan:
         rows = by_species(path.rows, len(self._unit_radii))[..., self._load.nodes]
         radii = radius * self._unit_radii
         with together(self._comm):
-            spacings, is_near, slope = self._nearby_features(path, rows, radii, barrier)
+            spacings, is_near, slope = self._nearby(path, rows, radii, barrier)
         # No polynomial of the step is steeper than 1, or larger.
         speeds = np.abs(rows[:, 1:]).sum(axis=1)
         spans = speeds.max(axis=1, initial=0.0) / (PLAIN_SHARE * np.maximum(self._high - self._low, radii))
@@ -77,9 +77,7 @@ class ReactionScan:
             suspects.append(self._departures(path, rows, is_near, fine, barrier))
         return np.concatenate(suspects), -float(fall)
 
-    def _nearby_features(
-        self, path: Path, rows: Array, radii: Array, barrier: float
-    ) -> tuple[Array, Mask, float]:
+    def _nearby(self, path: Path, rows: Array, radii: Array, barrier: float) -> tuple[Array, Mask, float]:
         """For features of g near the solution on this rank: spacing by species, nodes, and least slope."""
         spacings, is_near, slope = np.full(len(rows), np.inf), np.zeros(rows.shape[2], dtype=bool), math.inf
         if not rows.size:

@@ -32,8 +32,7 @@ class DataChecks:
     def __init__(self, elements: Elements, final_time: float, warns: bool) -> None:
         self._elements, self._final_time, self._warns = elements, final_time, warns
         self.warnings: list[str] = []
-        # For each cell, the rate of convergence that its data allow.
-        self.rates: Array = np.full(len(elements.cells), np.inf)
+        self.rates: Array = np.full(len(elements.cells), np.inf)  # of convergence, as each cell's data allow
         # For each cell: whether sampled data jump in it or hide in it, and whether u is infinite in it.
         self.has_jump, self.is_blind, self.has_pole = np.zeros((3, len(elements.cells)), dtype=bool)
         # The sources and initial values in which the space check looks for peaks.
@@ -100,7 +99,7 @@ class DataChecks:
     def inspect_facets(self, field: Field, facets: Indices, is_flux: bool) -> None:
         if self._is_due(field) and self._elements.domain.dimension > 1:
             simplices = Simplices.on_facets(self._elements, facets)
-            self._note(field, inspect(field, simplices, AT_NODES, self._final_time))
+            self._note(field, inspect(field, simplices, AT_NODES, self._final_time, has_state=False))
             if is_flux:
                 self._inspect_faces(field, simplices, False, _AS_TAGS)
 

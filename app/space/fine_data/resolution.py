@@ -91,12 +91,10 @@ class _Samples(NamedTuple):
     doubts: Array | None = None
 
 
-def inspect(
-    field: Field, simplices: Simplices, use: Use, final_time: float, has_state: bool = False
-) -> Finding:
+def inspect(field: Field, simplices: Simplices, use: Use, final_time: float, has_state: bool) -> Finding:
     """Finds a field's jumps and features that the mesh misses. With `has_state` it takes u. Collective."""
     # Where u and x meet inside a function, a large u would make a feature that no solution need have.
-    states = STATES if has_state and field.separates_u_from_x else STATES[:1]
+    states = STATES if field.separates_u_from_x else STATES[:1]
     for u in states if has_state else (None,):
         finding = _Inspection(field, simplices, use).over(instants_of(field, final_time), u)
         if finding.warning:

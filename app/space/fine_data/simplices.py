@@ -139,16 +139,14 @@ class Simplices:
 
     def weights(self, pieces: Pieces, local: Array, weights: Array) -> Array:
         """A rule's weights on each piece, as (point, piece), including the radial weight of a symmetry."""
-        domain, plain = self.elements.domain, self._plain_weights(pieces, local, weights)
-        return plain * domain.density(self.positions(pieces, local)) if domain.symmetry else plain
-
-    def _plain_weights(self, pieces: Pieces, local: Array, weights: Array) -> Array:
         if self.is_affine:
-            return np.outer(weights, self.volumes[pieces.roots] * pieces.shares)
-        corners = self._reference[..., pieces.roots]
-        jacobians = self._geometry(pieces, local, 1)[1:]
-        edges = np.einsum("jipn,jkn->ikpn", jacobians, corners[:, 1:] - corners[:, :1])
-        return _volumes(edges) * np.outer(weights, pieces.shares)
+            plain = np.outer(weights, self.volumes[pieces.roots] * pieces.shares)
+        else:
+            corners, jacobians = self._reference[..., pieces.roots], self._geometry(pieces, local, 1)[1:]
+            edges = np.einsum("jipn,jkn->ikpn", jacobians, corners[:, 1:] - corners[:, :1])
+            plain = _volumes(edges) * np.outer(weights, pieces.shares)
+        domain = self.elements.domain
+        return plain * domain.density(self.positions(pieces, local)) if domain.symmetry else plain
 
     def hulls(self, pieces: Pieces) -> Array:
         """Points whose convex hull holds each piece, the corners first. Bent edges add a control point."""
