@@ -72,10 +72,8 @@ def largest_bound(description: Description, sub_problems: list[SubProblem]) -> f
     """The largest bound on the time error up to the time that all sub-problems reach; None if uncertified."""
     if not any(sub_problem.entries for sub_problem in sub_problems):
         return None
-    reached, steps = (
-        min(sub_problem.reach(description.final_time) for sub_problem in sub_problems),
-        sub_problems[0].entries,
-    )
+    reached = min(sub_problem.reach(description.final_time) for sub_problem in sub_problems)
+    steps = sub_problems[0].entries
     # `reached` may have rounded the last few tiny steps away.
     at = (
         (steps[-1].step.breakpoint, steps[-1].step.end)
@@ -102,9 +100,7 @@ def error_in_space(summary: Summary) -> float | None:
 def total_error_estimate(summary: Summary, description: Description) -> float | None:
     """The time error, plus the space estimate for what the tolerance covers; None if one is missing."""
     is_for_probes = description.adaptation and description.adaptation.goal == "probes"
-    in_time, in_space = (
-        error_in_time(summary),
-        summary["space_error_at_probes" if is_for_probes else "space_error_at_outputs"],
-    )
+    in_time = error_in_time(summary)
+    in_space = summary["space_error_at_probes" if is_for_probes else "space_error_at_outputs"]
     in_space = in_space if description.dimension else 0.0
     return None if in_time is None or in_space is None else in_time + in_space
