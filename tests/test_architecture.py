@@ -1,4 +1,5 @@
 import ast
+from functools import cache
 from graphlib import TopologicalSorter
 
 import pytest
@@ -8,8 +9,13 @@ from tests.processes import ROOT
 LAYERS = ["examples", "files", "problem", "stepping", "space", "results", "runs", "studies", "cli"]
 
 
+@cache
+def nodes_of(path):
+    return list(ast.walk(ast.parse(path.read_text())))
+
+
 def imported_in(path):
-    for node in ast.walk(ast.parse(path.read_text())):
+    for node in nodes_of(path):
         if isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
@@ -39,7 +45,7 @@ def test_only_the_command_line_prints():
     printing = {
         path.relative_to(ROOT).parts[1]
         for path in (ROOT / "app").rglob("*.py")
-        for node in ast.walk(ast.parse(path.read_text()))
+        for node in nodes_of(path)
         if isinstance(node, ast.Name | ast.Attribute)
         and ast.unparse(node) in ("print", "sys.stdout", "sys.stderr")
     }
@@ -96,7 +102,7 @@ def test_no_module_reads_another_objects_private_members():
     found = {
         ast.unparse(node)
         for path in (ROOT / "app").rglob("*.py")
-        for node in ast.walk(ast.parse(path.read_text()))
+        for node in nodes_of(path)
         if is_foreign(node)
     }
     assert found == {"problem._read", "other._resolved"}  # within their own classes

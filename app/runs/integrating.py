@@ -100,7 +100,7 @@ class Integrator:
                 assert entry.read_vectors
                 rows = coordinates.rows(entry.read_vectors(), entry is entries[-1])
                 engine.replay(entry.step, rows)
-                self.entry.steps = self._meter.after(index, entry.step).steps
+                _, self.entry.reached_time, self.entry.steps, *_ = self._meter.after(index, entry.step)
                 after_step(entry.step, rows)
             if index == 0:
                 coordinates.prepare(self.recorder.settings)

@@ -96,7 +96,7 @@ def _judge_growth(attempt: Attempt, parameters: BarrierParameters, evidence: Evi
         is_unstable = attempt.steps[-1].lam + parameters.gain < 0 and narrowest == math.inf
         if is_unstable and parameters.growth_ends is None:
             # A loose attempt can miss the growth of a small seed, and stay in an unstable state.
-            reason = "The bound ran away in an unstable state, which a more accurate solution may leave."
+            reason = "Errors could grow hugely, so a quick run checks whether the solution settles."
             if not (pilot := evidence.pilot(reason)).failure:
                 along_pilot = _least_growth(attempt, pilot.steps, evidence)
                 if parameters.growth < along_pilot[1].growth <= MOST_GROWTH:
@@ -109,7 +109,7 @@ def _judge_growth(attempt: Attempt, parameters: BarrierParameters, evidence: Evi
     growth = _GROWTH_MARGIN * max(expected.growth, least)
     return attempt.retry(
         replace(parameters, **comparison._asdict(), growth=growth, growth_ends=expected.ends),
-        f"The bound grew past the tolerance, so the steps now allow for errors that grow {growth:.2g}-fold.",
+        f"Errors can grow along the solution, so the steps now allow for a factor of {growth:.2g}.",
     )
 
 
@@ -129,13 +129,16 @@ def _least_growth(
 
 def _without_bound(attempt: Attempt, parameters: BarrierParameters, error: ToleranceError) -> Verdict:
     """What the user allows where no bound within the tolerance can be had; else the refusal with `error`."""
-    options, cause = attempt.settings.options, "No bound within the tolerance can be had"
+    options, cause = (
+        attempt.settings.options,
+        "Errors could grow too much to be certified within the tolerance",
+    )
     may_grow = options.growth == "relative" and isinstance(error, failures.GrowthError)
     if may_grow and attempt.settings.follows_lambda and not parameters.is_unscaled:
         unscaled = replace(parameters, is_unscaled=True, growth=1.0, growth_ends=None)
-        return attempt.retry(unscaled, f'{cause}, so it is left to grow, as growth = "relative" allows.')
+        return attempt.retry(unscaled, f"{cause}, so the bound is left to grow.")
     if options.guarantee == "estimate":
-        reason = f'{cause}, so the error is estimated instead, as guarantee = "estimate" allows.'
+        reason = f"{cause}, so the error is now estimated."
         return attempt.retry(parameters.estimating(), reason)
     return Refuse(error)
 

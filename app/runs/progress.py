@@ -41,6 +41,7 @@ class Integration:
     reason: str
     steps: int = 0
     seconds: float = 0.0
+    reached_time: float = 0.0  # at the end of its last step
     kept: bool = False  # whether the results are those of this integration
 
 
@@ -70,11 +71,13 @@ class Monitor:
                 beside.seconds -= entry.seconds
             else:
                 entry.seconds += time.perf_counter() - started
-            self._log(f"Attempt {number} ({kind}) took {entry.steps:,} steps and {entry.seconds:.2f} s.")
+            cost = f"took {entry.steps:,} steps to t = {entry.reached_time:.6g}, in {entry.seconds:.2f} s"
+            self._log(f"Attempt {number} ({kind}) {cost}.")
 
     def step(self, entry: Integration, now: Progress) -> None:
         """Reports that the run, or a pilot run, has come that far."""
-        entry.steps, pilot = now.steps, None if entry.kind == "run" else now
+        entry.steps, entry.reached_time = now.steps, now.time
+        pilot = None if entry.kind == "run" else now
         if pilot is None:
             self.latest = self.latest._replace(fraction=now.fraction, time=now.time, steps=now.steps)
         if self._on_step:

@@ -58,5 +58,6 @@ class ReferenceRun:
             self._entry.steps, self._current = later
         assert self._current
         step, vectors, _ = self._current
+        self._entry.reached_time = step.breakpoint + step.end
         theta = np.clip(((origin - step.breakpoint) + offset - step.start) / step.width, 0, 1)
         return value_weights(np.array([theta]), self._order)[0] @ vectors[:-1]

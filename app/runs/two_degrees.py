@@ -61,8 +61,8 @@ def estimate_space_error(recorder: Recorder, goal: str | None, monitor: Monitor)
     def compare(is_reduced: bool) -> SpaceError:
         with monitor.integration("mesh check", _REASON) as entry:
 
-            def report(steps: int, total: int) -> None:
-                entry.steps = steps
+            def report(steps: int, total: int, time: float) -> None:
+                entry.steps, entry.reached_time = steps, time
                 monitor.phase(_PHASE, steps / total)
 
             return _compare_degrees(recorder, goal, report, is_reduced)
@@ -71,7 +71,7 @@ def estimate_space_error(recorder: Recorder, goal: str | None, monitor: Monitor)
 
 
 def _compare_degrees(
-    recorder: Recorder, goal: str | None, report: Callable[[int, int], None], is_reduced: bool
+    recorder: Recorder, goal: str | None, report: Callable[[int, int, float], None], is_reduced: bool
 ) -> SpaceError:
     problem, own = recorder.problem, recorder.discretisation
     settings, steps = recorder.settings, recorder.steps
@@ -103,7 +103,7 @@ def _compare_degrees(
 
         pairs = zip(*(follow(each, settings, steps, share) for each in (lower, higher)), strict=True)
         for number, (low, high) in enumerate(pairs, 1):
-            report(number, len(steps))
+            report(number, len(steps), low.step.breakpoint + low.step.end)
             with np.errstate(all="ignore"):
                 for of_degree, followed in zip(goals, (low, high), strict=False):
                     of_degree.add(followed.step, followed.vectors)

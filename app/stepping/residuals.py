@@ -49,7 +49,7 @@ class LinearStep:
     def __init__(
         self, state: IntegratorState, piece: Times, end: float, sampling: Sampling, most_lam: float = math.inf
     ) -> None:
-        """`most_lam` is what a closer look at g has shown of lambda on this step."""
+        """Samples the data and the history on the step. `most_lam` caps the lambda of a nonlinear one."""
         self._state, self.end, self.width, self.sampling = state, end, end - state.offset, sampling
         self.lam, self._most_lam = state.system.lam, most_lam
         ahead = np.maximum(self.width * sampling.theta, 1e-307)

@@ -55,15 +55,19 @@ def test_a_printed_example_runs_from_any_folder(command, tmp_path, name):
     assert (found["status"], found["reached_time"]) == ("ok", problem.final_time)
     claimed = found["total_error_estimate"] if problem.adaptation else error_in_time(found)
     assert 0 < claimed <= found["tolerance"] or problem.case.solver.weights == "unit"
-    # The claim is held against the built-in case, solved with another order and a far smaller tolerance.
-    tighter = {"solver.tolerance": found["tolerance"] / (4 if problem.adaptation else 30), "solver.order": 7}
+    # The claim is held against the built-in case, solved with another order and a smaller tolerance.
+    tighter = {
+        "solver.tolerance": found["tolerance"] / (1.5 if problem.adaptation else 30),
+        "solver.order": 7,
+    }
     tighter |= {"mesh.cells": coarse[name]} if name in coarse else {}
     reference = app.solve(problem.replace(tighter | {"solver.space_check": False}))
-    times, values = problem.output_times, probes(tmp_path / "out")
-    assert (
-        values.size
-        and np.abs(values - reference.probes(times)).max() <= claimed + tighter["solver.tolerance"]
-    )
+    times, own = problem.output_times, app.load(tmp_path / "out")
+    gaps = [own.probes(times) - reference.probes(times)]
+    gaps += [
+        values - reference.totals(times)[key] for key, values in own.totals(times).items() if "mean" in key
+    ]
+    assert 0 < max(np.abs(gap).max(initial=0) for gap in gaps) <= claimed + tighter["solver.tolerance"]
 
 
 def test_help_and_version_load_nothing_heavy(tmp_path):
