@@ -69,14 +69,14 @@ def _on_given_mesh(summary: dict[str, Any], description: Description, judged: fl
     return lines
 
 
-def space_warnings(summary: dict[str, Any]) -> list[str]:
-    """A list with the warning about a layer or peak too thin for the space estimate; or an empty list."""
+def space_warnings(summary: dict[str, Any], of_columns: list[str]) -> list[str]:
+    """The warnings about columns, joined to one about a layer too thin for the space estimate, if any is."""
     if not (layer := summary["thin_layer"]):
-        return []
+        return of_columns
     return [
         f"mesh is too coarse for a layer or peak of width about {layer['width']:.1g} near "
         f"x = ({_in_words(layer['place'])}). The space error may be far above its estimate: roughly "
-        f"{layer['error']:.1g}. Refine the mesh there."
+        f"{layer['error']:.1g}. Refine the mesh there." + "".join(f" The {one}" for one in of_columns)
     ]
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from app.problem.times import Times
+from app.problem.times import Array, Times
 from app.results.sub_problems import Vectors
 from app.runs.coordinates import Coordinates
 from app.stepping.barriers.steady import Barrier
@@ -23,6 +23,18 @@ class Followed(NamedTuple):
     piece: Times
     is_last: bool
     vectors: Vectors
+
+    def times(self, theta: Array) -> Times:
+        """The instants at those fractions of the step."""
+        return self.piece._replace(offsets=self.step.start + theta * self.step.width)
+
+    def fractions_at(self, times: Array) -> Array:
+        """The fractions of the step at those of the times that it holds. A breakpoint ends a step."""
+        step, offsets = self.step, times - self.step.breakpoint
+        is_inside = (
+            (offsets > step.start) & (times <= self.piece.end) & ((offsets <= step.end) | self.is_last)
+        )
+        return np.minimum((offsets[is_inside] - step.start) / step.width, 1.0)
 
 
 def follow(

@@ -1,10 +1,10 @@
-"""What is measured of a discretisation: the probes, the means, and the outflows over the volume."""
+"""The columns that users read, for two degrees: the probes, the means, the outflows and their rates."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from app.problem.columns import is_value_of_u, probe_columns, species_and_quantity
+from app.problem.columns import is_value_of_u, outflow_columns, probe_columns, species_and_quantity
 from app.problem.equations import Species
 from app.problem.times import Array
 from app.results.outflows import SubProblemOutflows
@@ -17,14 +17,16 @@ from app.stepping.steps import Step
 
 
 class Values(NamedTuple):
-    """One species' probes and means (`of_u`), and its outflows over the volume, with a row per time."""
+    """One species' columns, with a row per time: probes and then means, outflows, and their rates."""
 
     of_u: Array
     outflows: Array
+    rates: Array
+    names: list[str]  # of all three
 
 
 class Goals:
-    """Gathers the probes, means and outflows along the steps of a run without `split`. Collective."""
+    """Gathers the columns along the steps of a run without `split`. Collective."""
 
     def __init__(
         self, discretisation: Discretisation, settings: IntegrationSettings, species: list[Species]
@@ -33,10 +35,7 @@ class Goals:
         self._observer = Observer(discretisation, settings)
         self._derivatives, count = {one.name: one.derivative for one in species}, discretisation.probe_count
         self._names = [*probe_columns(count // len(species), self._derivatives), *discretisation.total_names]
-        self._of_outflows = [
-            species_and_quantity(name, self._derivatives)[0] for name in discretisation.boundary_names
-        ]
-        self._volume = float(discretisation.observe(np.ones((1, discretisation.layout.size)))[0, count])
+        self._boundaries = discretisation.boundary_names if discretisation.has_outflows else []
 
     def add(self, step: Step, vectors: Vectors) -> None:
         observed, flows = self._observer(0, step, vectors, is_wanted=True)
@@ -48,19 +47,17 @@ class Goals:
         for entry, theta in filter(None, (self._sub_problem.locate(t, 0.0) for t in times.tolist())):
             assert entry.observed is not None
             rows.append(value_weights(np.array([theta]), self._order)[0] @ entry.observed)
-        outflows: Array = np.empty((len(times), 0))
-        if count := len(self._of_outflows):
-            derivatives = [species[one] for one in self._of_outflows]
-            outflows = SubProblemOutflows(self._sub_problem, derivatives)(0.0, times)[:, :count]
-        owners = [
-            species_and_quantity(name, species)[0] if is_value_of_u(name, species) else None
-            for name in self._names
-        ]
-        return [
-            Values(
-                np.array(rows)[:, [owner == one for owner in owners]],
-                outflows[:, np.array([owner == one for owner in self._of_outflows], dtype=bool)]
-                / self._volume,
-            )
-            for one in species
-        ]
+        values, names = np.array(rows), self._names + outflow_columns(self._boundaries, species)
+        if self._boundaries:
+            derivatives = [species[species_and_quantity(name, species)[0]] for name in self._boundaries]
+            values = np.hstack([values, SubProblemOutflows(self._sub_problem, derivatives)(0.0, times)])
+        each = []
+        for one in species:
+            own = [index for index, name in enumerate(names) if species_and_quantity(name, species)[0] == one]
+            of_u = [
+                index for index in own if index < len(self._names) and is_value_of_u(names[index], species)
+            ]
+            flows = [index for index in own if index >= len(self._names)]
+            outflows, rates = np.split(values[:, flows], 2, axis=1)
+            each.append(Values(values[:, of_u], outflows, rates, [names[index] for index in of_u + flows]))
+        return each

@@ -109,15 +109,17 @@ def _measure_errors(recorder: Recorder, record: Record, monitor: Monitor) -> Non
     if problem.exact_solutions and summary["steps"] and summary["status"] != "interrupted":
         monitor.phase("comparing with the exact solution", None)
         summary["max_error"] = max_error(problem, recorder.discretisation, recorder.settings.method, record)
-    is_ok = summary["status"] == "ok"
+    is_ok, of_columns = summary["status"] == "ok", []
     if is_ok and not record.description.adaptation and space_check.is_wanted(problem, summary["dofs"]):
         from app.runs.two_degrees import estimate_space_error
 
         try:
-            summary |= estimate_space_error(recorder, None, monitor).as_summary()
+            found = estimate_space_error(recorder, None, monitor)
+            summary |= found.as_summary()
+            of_columns = found.warnings
         except (InputError, ToleranceError) as error:  # the solution itself stands
             summary["message"] = f"the space check failed: {error}"
-    summary["warnings"] += space_warnings(summary)
+    summary["warnings"] += space_warnings(summary, of_columns)
     if is_ok:
         summary["warnings"] += small_species_warnings(record)
         summary["total_error_estimate"] = total_error_estimate(summary, record.description)

@@ -1,7 +1,7 @@
 """The estimated error of a mesh, for one species or all, and when it is estimated."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -28,9 +28,12 @@ class SpaceError:
     of_geometry: float | None  # what straight cells on a curved boundary add
     thin_layer: dict[str, Any] | None  # the worst that both degrees miss
     at_probes: float | None  # with the means, and the outflows over the volume
-    warnings: list[str]  # about what `at_probes` leaves out
+    warnings: list[str]  # about columns that the mesh gets wrong
+    by_column: dict[str, float] = field(default_factory=dict)  # with the time error, in each one's units
     # For a mesh that adapts: the error that has to meet the tolerance, and where it arises.
     judged: float = 0.0
+    # The same, with the errors of outflows and rates in units of u. A mesh at its limit need not meet it.
+    wanted: float = 0.0
     marks: "Marks | None" = None
     aim: "Aim | None" = None
 
@@ -43,6 +46,7 @@ class SpaceError:
             "space_error_place": self.place,
             "geometry_error_estimate": self.of_geometry,
             "thin_layer": self.thin_layer,
+            "column_errors": self.by_column or None,
         }
 
 
@@ -52,15 +56,19 @@ def of_all_species(comm: Comm, each: list[SpaceError], is_for_goals: bool) -> Sp
     def largest(name: str) -> Any:
         return max((value for one in each if (value := getattr(one, name)) is not None), default=None)
 
-    worst = max(each, key=lambda one: one.judged or one.at_outputs or one.at_any_time)
+    worst = max(each, key=lambda one: one.wanted or one.at_outputs or one.at_any_time)
     if len(each) == 1:
         return worst
     layers = [one.thin_layer for one in each if one.thin_layer]
     return replace(
         worst,
-        **{name: largest(name) for name in ("at_any_time", "at_outputs", "of_geometry", "at_probes")},
+        **{
+            name: largest(name)
+            for name in ("at_any_time", "at_outputs", "of_geometry", "at_probes", "judged")
+        },
         thin_layer=max(layers, key=lambda layer: layer["error"], default=None),
         warnings=list(dict.fromkeys(warning for one in each for warning in one.warnings)),
+        by_column={name: error for one in each for name, error in one.by_column.items()},
         marks=worst.marks and _merged_marks(comm, each, worst, _LEAST_SHARE * is_for_goals),
     )
 
@@ -81,7 +89,7 @@ def _merged_marks(comm: Comm, each: list[SpaceError], worst: SpaceError, least_s
     assert worst.marks
     parts = [np.array(part) for part in zip(*(one.marks or () for one in each), strict=True)]
     marks = type(worst.marks)._make(parts)
-    shares = [max(one.judged / (worst.judged or 1.0), least_share) * aim(worst) / aim(one) for one in each]
+    shares = [max(one.wanted / (worst.wanted or 1.0), least_share) * aim(worst) / aim(one) for one in each]
     errors = np.array(shares)[:, None] * marks.errors
     urgency = np.where(np.isfinite(marks.sizes), np.inf, errors)  # a thin layer keeps its focus
     chosen = type(marks)._make(part[urgency.argmax(axis=0), np.arange(errors.shape[1])] for part in marks)

@@ -145,7 +145,7 @@ AT_THE_LIMIT = Obstacle("there is a limit", is_max_unknowns=True)
 
 def judge_mesh(error, finer=FINER, time_share=TIME_SHARE, rate=4.0, **facts):
     found = SpaceError(
-        error, error, rate, [0.5], None, None, None, [], error, "marks", Aim(1.0, 1.0, 1.0, 1.0)
+        error, error, rate, [0.5], None, None, None, [], {}, error, error, "marks", Aim(1.0, 1.0, 1.0, 1.0)
     )
     mesh = MESH.after_pass(MeshPass(100, error, time_share * TOLERANCE), TOLERANCE)
     parameters = BarrierParameters(TOLERANCE, 0.0, time_share=time_share)

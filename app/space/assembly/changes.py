@@ -50,7 +50,9 @@ def changes_of(
             yield Change("robin", Coefficient(field.key, (field,), ()), None, facets)
 
 
-def _sampled(data: Coefficient, shape: tuple[int, ...], x: Array, times: Times, states: Array) -> Array:
+def sampled_coefficient(
+    data: Coefficient, shape: tuple[int, ...], x: Array, times: Times, states: Array
+) -> Array:
     """Values with the axes (component, time, point), for states that broadcast to (species, time, point)."""
     count, fields = len(times.offsets), data.fields(shape)
     states = np.broadcast_to(states, (len(states), count, x.shape[1]))
@@ -84,7 +86,9 @@ def extreme_times(
     times = survey_times([change.stated for change in changes], final_time)
     for change in changes:
         with together(comm):
-            values = _sampled(change.stated, change.shape(size), x, times, np.array(state)[:, None, None])
+            values = sampled_coefficient(
+                change.stated, change.shape(size), x, times, np.array(state)[:, None, None]
+            )
         values = np.nan_to_num(values, posinf=0, neginf=0)
         sizes = least_eigenvalues(values) if change.kind == "diffusion" else np.abs(values).max(axis=0)
         low = np.array([least(comm, row[row > 0]) for row in sizes])
@@ -127,7 +131,7 @@ class SampledChange:
 
     def stated_at(self, x: Array, times: Times, states: Array) -> Array:
         """The coefficient itself at any points x, with the axes (component, time, point)."""
-        return _sampled(self.change.stated, self._shape, x, times, states)
+        return sampled_coefficient(self.change.stated, self._shape, x, times, states)
 
     def by_cell(self, values: Array) -> Array:
         """Rearranges values from the axes (component, time, point) to (cell, point, component, time)."""
@@ -171,7 +175,7 @@ class SampledChange:
         if self.change.frozen is None:
             return 0.0
         any_time, any_state = Times(0.0, np.ones(1)), np.zeros((1, 1, 1))
-        return _sampled(self.change.frozen, self._shape, self.points.x, any_time, any_state)
+        return sampled_coefficient(self.change.frozen, self._shape, self.points.x, any_time, any_state)
 
 
 def product(coefficient: Array, vectors: Array) -> Array:

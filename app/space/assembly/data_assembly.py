@@ -49,16 +49,26 @@ class Loads:
         self._regions, self._subdomains = operators.coefficients.regions, subdomains
         self._subdomain_loads: dict[int, NodalLoad] = {}
         self.feeds: list[Feed] = []
+        # The same data point by point, for the residual: shapes at the quadrature points of some cells with
+        # their factors in t, sources that do not separate, and point sources with their places.
+        self.sampled_sources: list[tuple[Indices, Array, Acting]] = []
+        self.nodal_sources: list[tuple[Indices, Acting, NodalLoad]] = []
+        self.point_sources: list[tuple[list[float], Acting]] = []
         for index, (material, cells) in enumerate(self._regions):
             for field, is_supply in ((material.source, False), (material.supply, True)):
                 if field:
                     self._add_in_cells(field, is_supply, index, cells)
+        in_cells = len(self.feeds)
         for condition, facets in operators.boundaries.natural:
             if not condition.value.is_zero:
                 self._add_flux(condition, facets)
         for condition, nodes in operators.boundaries.dirichlet:
             self._add_dirichlet(condition.value, nodes)
         self._add_points(points)
+        # The data on the boundary and at points, each with the places at which it is evaluated.
+        self.concentrated_data = [(feed.stated, feed.x) for feed in self.feeds[in_cells:]]
+        for condition, nodes in operators.boundaries.dirichlet:
+            self.concentrated_data.append((condition.value, self._elements.nodes[:, nodes]))
         # At the quadrature points of each cell.
         self.initial_values = np.zeros((len(self._elements.cells), len(operators.coefficients.points)))
         for material, cells in self._regions:
@@ -113,10 +123,14 @@ class Loads:
     def _add_in_cells(self, field: Field, is_supply: bool, region: int, cells: Indices) -> None:
         operators, (products, remainder) = self._operators, field.separated()
         for shape, factor in products:
-            self._add_product(factor, operators.load(cells, operators.sampled(shape, cells)), is_supply)
+            self._add_product(
+                factor, operators.load(cells, values := operators.sampled(shape, cells)), is_supply
+            )
+            self.sampled_sources.append((cells, values, self.feeds[-1].acting))
         for index, one in enumerate(self._subdomains):
             if remainder and one.region == region and not (part := one.part_of(remainder)).is_zero:
                 self._add_field(part, self._subdomain_load(index), is_supply)
+                self.nodal_sources.append((one.cells, self.feeds[-1].acting, self._subdomain_load(index)))
 
     def _add_points(self, points: Sequence[PointFeed]) -> None:
         elements = self._elements
@@ -127,6 +141,7 @@ class Loads:
             if not point.value.is_zero:
                 self._operators.data_checks.note_point(elements.cells[holds], point.at[0])
             self._add_product(point.value, elements.owned_sum(local), point.is_supply)
+            self.point_sources.append((list(point.at), self.feeds[-1].acting))
 
     def _is_integrated(self, condition: Condition, shape: Field) -> bool:
         """Whether a boundary value is integrated adaptively, in place of being interpolated at the nodes.

@@ -14,6 +14,7 @@ import numpy as np
 from app.parallel import greatest, summed
 from app.problem.times import Array
 from app.space.assembly.operators import Operators
+from app.space.measures.cell_geometry import beyond_degree
 from app.space.measures.distances import DistanceMeter, root_sum_of_squares
 from app.space.measures.medium import Medium, Missed
 from app.space.measures.space_error import Assessor
@@ -37,6 +38,8 @@ _THIN = 0.9
 _MISPLACED_JUMP = 0.15
 # Of the way from the middle of a side to that of the cell: from where to where, and at how many points.
 _SLIVER_DEPTHS = (1e-6, 0.3, 40)
+# The product of two roughnesses in the energy overstates an error. The residual's has one degree too few.
+_OF_THE_PRODUCT, _BY_RESIDUAL = 0.02, 0.1
 # In reference coordinates.
 _ON_THE_CELL = 1e-2
 
@@ -55,8 +58,9 @@ class Marker:
         self._operators, self._rich, self._meter, self._assessor = operators, rich, meter, assessor
         self._elements = elements = operators.elements
         self._has_jump, self._dimension = operators.data_checks.has_jump, elements.domain.dimension
-        lower = elements.basis(meter.points)
-        self._beyond = rich.basis(meter.points) @ (np.eye(len(meter.points)) - np.linalg.pinv(lower) @ lower)
+        self._beyond = beyond_degree(rich, elements.degree, meter.points)
+        # Symmetry can hide one degree from a cell, but not two.
+        self._two_highest = beyond_degree(rich, elements.degree - 1, meter.points)
         self._now, self._past, self._summed, self._ranges = np.zeros((4, len(elements.cells)))
 
     def add_step(self, width: float, rows: Array) -> None:
@@ -101,12 +105,15 @@ class Marker:
         return shares
 
     def for_field(
-        self, error: float, missed: Missed | None, sources: Places, is_l2: bool
+        self, error: float, indicated: Array, missed: Missed | None, sources: Places, is_l2: bool
     ) -> tuple[Marks, Aim]:
-        """Marks for reducing the `error` of the whole field, and an aim with the reduction set to 1."""
+        """Marks for reducing the `error` of the whole field, and an aim with the reduction set to 1.
+
+        `indicated` is the error of each cell by its residual.
+        """
         exponents, comm = self._assessor.exponents, self._elements.comm
         allowances = np.array([self._assessor.allowance(exponent) for exponent in exponents.tolist()])
-        errors = np.maximum(allowances * self._now, self.misplaced_jumps()[0])
+        errors = np.max([allowances * self._now, self.misplaced_jumps()[0], indicated], axis=0)
         explained = root_sum_of_squares(comm, errors) if is_l2 else greatest(comm, errors)
         share = 1.0 if error > _CARRIED * explained else _SHARE_OF_THE_PAST
         errors = np.maximum(errors, self._past * share)
@@ -118,7 +125,12 @@ class Marker:
         return marks._replace(rates=np.minimum(marks.rates, smooth)), aim
 
     def for_goals(
-        self, duals: dict[float, Array], shares: Array, missed: Missed | None, places: Places
+        self,
+        duals: dict[float, Array],
+        shares: Array,
+        indicated: Array,
+        missed: Missed | None,
+        places: Places,
     ) -> tuple[Marks, Aim, float]:
         """Marks and aim for probes and totals, and the factor from the degrees' difference to their error.
 
@@ -126,13 +138,9 @@ class Marker:
         adjoint solution, in the operator's energy. `duals` are those solutions by shift, with a row per group
         of goals. The groups have `shares` of the largest error. `places` are the probes and point sources.
         """
-        medium, size, degree = Medium.of(self._operators), self._dimension, self._elements.degree
-        volumes = self._elements.volumes(*self._operators.coefficients.rule, self._elements.cells).sum(axis=1)
-        steepness = (degree + 1) ** 2 / medium.sizes
-        stiffness = np.trace(medium.diffusion, axis1=1, axis2=2) / size * steepness**2
-        stiffness += np.linalg.norm(medium.advection, axis=1) * steepness
-        weights = [(stiffness + medium.absorption(s)) * self._roughness(rows) for s, rows in duals.items()]
-        by_goal, comm = (self._now + self._past) * volumes * np.max(weights, axis=0), self._elements.comm
+        size, degree, comm = self._dimension, self._elements.degree, self._elements.comm
+        by_goal = (self._now + self._past) * self._dual_weights(duals, self._beyond)
+        by_goal = np.maximum(by_goal, _BY_RESIDUAL * indicated * self._dual_weights(duals, self._two_highest))
         by_goal /= np.maximum(summed(comm, by_goal.sum(axis=1)), 1e-300)[:, None]
         errors = (shares[:, None] ** 2 * by_goal).max(axis=0)
         marks = self._marks(errors, missed, lambda exponent: max(2 * exponent + size - 2, 0.3))
@@ -145,6 +153,24 @@ class Marker:
         rough, total = summed(comm, np.array([errors[is_rough].sum(), errors.sum()]))
         allowance = _SMOOTH_ALLOWANCE + (_ROUGH_ALLOWANCE - _SMOOTH_ALLOWANCE) * rough / max(total, 1e-300)
         return marks, Aim(1 / max(total, 1.0), 1.0, 2 * degree + size, size), float(allowance)
+
+    def by_residual(self, duals: dict[float, Array], indicated: Array) -> Array:
+        """The error of each group of goals that the cells' `indicated` errors cause, by their adjoints."""
+        by_cell = _BY_RESIDUAL * indicated * self._dual_weights(duals, self._two_highest)
+        return _OF_THE_PRODUCT * summed(self._elements.comm, by_cell.sum(axis=1))
+
+    def _dual_weights(self, duals: dict[float, Array], part: Array) -> Array:
+        """For each group of goals and each cell, that part of the adjoint times the operator's energy."""
+        medium, degree = Medium.of(self._operators), self._elements.degree
+        volumes = self._elements.volumes(*self._operators.coefficients.rule, self._elements.cells).sum(axis=1)
+        steepness = (degree + 1) ** 2 / medium.sizes
+        stiffness = np.trace(medium.diffusion, axis1=1, axis2=2) / self._dimension * steepness**2
+        stiffness += np.linalg.norm(medium.advection, axis=1) * steepness
+        weights = []
+        for shift, rows in duals.items():
+            heights = np.abs(self._rich.halo.extended(rows)[:, self._rich.cell_dofs] @ part).max(axis=2)
+            weights.append((stiffness + medium.absorption(shift)) * np.nan_to_num(heights, posinf=0))
+        return volumes * np.max(weights, axis=0)
 
     def _roughness(self, rows: Array) -> Array:
         cell_rows = self._rich.halo.extended(rows)[:, self._rich.cell_dofs]

@@ -54,6 +54,15 @@ class Missed(NamedTuple):
     def take(self, which: Any) -> "Missed":
         return Missed(*(part[which] for part in self))
 
+    @classmethod
+    def joined(cls, each: "list[Missed]") -> "Missed":
+        return cls._make(map(np.concatenate, zip(*each, strict=True)))
+
+    def first_of_each_face(self, order: Array) -> "Missed":
+        """Of the rows that share a cell and a side, only the one that is least in `order`."""
+        rows = self.take(order.argsort())
+        return rows.take(np.unique([rows.cells, rows.sides], axis=1, return_index=True)[1])
+
 
 def thin_ratio(degree: int) -> int:
     """The ratio of cell size to a layer's decay length above which elements of this degree miss the layer."""

@@ -12,7 +12,23 @@ from app.space.assembly.operators import Operators
 from app.space.measures.amounts import Amounts
 from app.space.measures.fluxes import Fluxes
 from app.space.measures.outflows import Outflows
+from app.space.meshes.domain import Indices
 from app.space.meshes.locating import required_point_values
+
+
+def _tagged_boundaries(operators: Operators) -> dict[str, Indices]:
+    domain = operators.elements.domain
+    tags = (domain.tagged_boundaries or domain.sides) if operators.coefficients.is_mobile else []
+    return {tag.label: tag.members for tag in tags}
+
+
+def boundaries_with_outflows(operators: Operators) -> dict[str, Indices]:
+    """The facets of each tag or side, and of what these leave; none for an immobile species. Collective."""
+    elements, tags = operators.elements, _tagged_boundaries(operators)
+    untagged = np.setdiff1d(elements.domain.exterior, np.concatenate([elements.cells[:0], *tags.values()]))
+    if operators.coefficients.is_mobile and elements.comm.allreduce(len(untagged)):
+        tags.setdefault("untagged", untagged)
+    return tags
 
 
 class Observables:
@@ -28,10 +44,8 @@ class Observables:
         self._elements = elements = operators.elements
         keyed = {f"output.probes[{number}]": probe for number, probe in enumerate(probes, 1)}
         self._at_probes: sparse.csr_array = required_point_values(elements, keyed)
-        amounts, fluxes, domain = Amounts(operators, loads.initial_values), Fluxes(operators), elements.domain
-        tags = {tag.label: tag.members for tag in domain.tagged_boundaries or domain.sides}
-        is_mobile = operators.coefficients.is_mobile
-        tags = tags if is_mobile else {}
+        amounts, fluxes = Amounts(operators, loads.initial_values), Fluxes(operators)
+        tags = _tagged_boundaries(operators)
         totals = dict(amounts.integrals)
         for name, facets in tags.items():
             totals[f"flux_{name}"] = fluxes.of_gradient(facets) + fluxes.of_values(facets)
@@ -45,9 +59,7 @@ class Observables:
         totals |= amounts.means_and_amounts
         self.total_names, self.initial_totals = list(totals), amounts.initial_totals
         self.volume = float(summed(elements.comm, totals["integral"].sum(keepdims=True))[0])
-        untagged = np.setdiff1d(domain.exterior, np.concatenate([elements.cells[:0], *tags.values()]))
-        if is_mobile and elements.comm.allreduce(len(untagged)):
-            tags.setdefault("untagged", untagged)
+        tags = boundaries_with_outflows(operators)
         self.boundaries, self.warnings = tags, fluxes.inlet_warnings()
         self.outflows = Outflows(operators, loads, fluxes, tags, adjoint) if adjoint and tags else None
         self._totals = sparse.vstack([sparse.csr_array(row[None]) for row in totals.values()], "csr")

@@ -9,11 +9,9 @@ from app.parallel import greatest
 from app.problem.derivative import Derivative
 from app.problem.times import Array, Times
 from app.space.assembly.operators import Operators
-from app.space.measures.distances import DistanceMeter, root_sum_of_squares
-from app.space.measures.face_layers import FaceLayers
+from app.space.measures.distances import root_sum_of_squares
 from app.space.measures.hidden_peaks import HiddenPeaks
 from app.space.measures.medium import Medium, Missed
-from app.space.meshes.elements import Elements
 from app.stepping.settings import IntegrationSettings
 
 # Covers the distance from interpolation to finite elements, and aims below the tolerance.
@@ -30,16 +28,11 @@ class ThinLayer(NamedTuple):
 
 
 class ThinLayers:
-    """Tracks the unresolved layers and peaks over the instants passed to `add`. Every method is collective.
-
-    `operators` have the lower degree, and `rich` are the elements of the higher.
-    """
+    """Tracks the layers and peaks that the cells of `operators` do not resolve. Always collective."""
 
     def __init__(
         self,
         operators: Operators,
-        rich: Elements,
-        meter: DistanceMeter,
         derivative: Derivative,
         settings: IntegrationSettings,
     ) -> None:
@@ -47,22 +40,18 @@ class ThinLayers:
         self._tolerance, self._is_l2 = settings.parameters.tolerance, settings.options.norm == "l2"
         medium, self._is_mobile = Medium.of(operators), operators.coefficients.is_mobile
         self._sizes, span = medium.sizes, (derivative.alpha, settings.final_time)
-        self._faces = FaceLayers(operators, rich, meter.points, medium, *span)
         self._peaks = HiddenPeaks(operators, medium, *span)
         self._worst: ThinLayer | None = None
         self._refinement = 0.0
         # This rank's layers and peaks above the tolerance, each with the size of cell that it needs.
         self.missed: Missed | None = None
 
-    def add(self, times: Times, values: Array, differences: Array) -> None:
-        """Records more instants, from samples of u and of the two degrees' difference (time, cell, point)."""
+    def add_peaks(self, times: Times, differences: Array) -> None:
+        """Records the peaks of narrow data, from the two degrees' sampled difference (time, cell, point)."""
         for index in np.flatnonzero(times.offsets > 0) if self._is_mobile else ():
             instant = times.select(slice(index, index + 1))
-            # Layers form at the start and at each breakpoint. The oldest are highest, the latest thinnest.
             oldest, latest = (self._symbol(float(age[0])) for age in (instant.since(0.0), instant.offsets))
-            for symbol in sorted({oldest, latest}):
-                self._note(self._faces.missed(instant, symbol, values[index], differences[index]))
-            self._note(self._peaks.missed(oldest, latest, differences[index]))
+            self.add(self._peaks.missed(oldest, latest, differences[index]))
 
     def conclusion(self) -> ThinLayer | None:
         """The layer or peak with the largest error on any rank; None if all are within the tolerance."""
@@ -70,7 +59,8 @@ class ThinLayers:
         worst = max((layer for layer, _ in found if layer), default=None)
         return worst and worst._replace(refinement=max(refinement for _, refinement in found))
 
-    def _note(self, missed: Missed | None) -> None:
+    def add(self, missed: Missed | None) -> None:
+        """Records those of the layers or peaks whose error is above the tolerance."""
         if missed is None:
             return
         errors = np.nan_to_num(missed.heights)
@@ -84,17 +74,12 @@ class ThinLayers:
         missed, errors = missed.take(is_over), errors[is_over]
         needed = np.minimum(missed.decays * self._cell_per_decay(errors), missed.largest_cells)
         self._refinement = max(self._refinement, float((self._sizes[missed.cells] / needed).max()))
-        self._keep(missed._replace(largest_cells=needed))
+        kept = Missed.joined([*filter(None, [self.missed]), missed._replace(largest_cells=needed)])
+        self.missed = kept.first_of_each_face(kept.largest_cells)
         at = int(errors.argmax())
         if self._worst is None or errors[at] > self._worst.error:
             place = missed.places[at].tolist()
             self._worst = ThinLayer(float(errors[at]), float(missed.widths[at]), place, 0.0)
-
-    def _keep(self, missed: Missed) -> None:
-        if self.missed is not None:
-            missed = Missed._make(map(np.concatenate, zip(self.missed, missed, strict=True)))
-        missed = missed.take(missed.largest_cells.argsort())
-        self.missed = missed.take(np.unique([missed.cells, missed.sides], axis=1, return_index=True)[1])
 
     def _cell_per_decay(self, errors: Array) -> Array:
         """Cell size / decay length at which layers as high as `errors` are interpolated to the tolerance."""
