@@ -14,11 +14,16 @@ from scripts.audit.description import Array
 from scripts.audit.total.corners import draw_corner
 from scripts.audit.total.known import Exact, Known
 from scripts.audit.total.layers import draw_layers
+from scripts.audit.total.modes import draw_mode
 from scripts.audit.total.patches import draw_patch
 from scripts.audit.total.ramps import draw_ramps
+from scripts.audit.total.walls import draw_walls
 
 MAX_UNKNOWNS = 150_000
-_FIRST_SEED_OF_RAMPS = 300
+# Ramps begin at the one seed. From the other on, all families are mixed, and have all degrees.
+_FIRST_SEED_OF_RAMPS, _FIRST_MIXED_SEED = 300, 360
+# A rate may be off by this share of its largest value without a warning, and a warning needs the second.
+_RATE_SHARE, _NEEDLESS_SHARE = 0.05, 0.005
 # By dimension: the intervals along each edge of a cell between the points that are compared.
 _LATTICE = {1: 24, 2: 9, 3: 6}
 
@@ -33,28 +38,40 @@ class Outcome:
     is_crash: bool = False
     passes: tuple[int, ...] = ()  # their unknowns
     seconds: float = 0.0
+    needless_warning: str | None = None
 
 
 def drawn(seed: int, comm: MPI.Intracomm) -> tuple[Known, app.Problem]:
     chance = Chance(seed)
     dimension, family = chance.pick(1, 1, 1, 2, 2, 2, 2, 3), chance.pick("layers", "patch", "corner")
-    if seed >= _FIRST_SEED_OF_RAMPS:
+    is_mixed = seed >= _FIRST_MIXED_SEED
+    if is_mixed:
+        family = chance.pick(family, family, family, "ramps", "walls", "walls", "walls", "mode")
+        dimension = chance.pick(1, 1, dimension)
+    elif seed >= _FIRST_SEED_OF_RAMPS:
+        family = "ramps"
+    if family in ("ramps", "mode"):
         dimension = min(dimension, 2)
-        known = draw_ramps(chance, dimension)
+        known = (draw_ramps if family == "ramps" else draw_mode)(chance, dimension)
+    elif family == "walls":
+        known = draw_walls(chance, dimension)
     elif family == "corner" and dimension > 1:
         known = draw_corner(chance, dimension, comm)
     else:
         known = {"layers": draw_layers, "patch": draw_patch}.get(family, draw_layers)(chance, dimension)
     goal = chance.pick("max", "max", "max", "l2", "probes") if known.has_finite_field else "probes"
     size = max(np.abs(known.field(known.places, t)).max() for t in known.times)
-    size = max(
-        size, 0.01 * np.abs(known.field(known.places, 1e-3 * known.times[0])).max()
-    )  # before it decayed
-    tolerance = size * chance.spread(*known.tolerances) * (1 if goal == "max" else 0.1)
+    before_decay = np.abs(known.field(known.places, 1e-3 * known.times[0])).max()
+    size = max(size, 0.01 * before_decay)
+    tolerance = size * (share := chance.spread(*known.tolerances)) * (1 if goal == "max" else 0.1)
     if goal == "l2":
         tolerance *= np.linalg.norm(known.places, axis=1).max() ** (dimension / 2)
     mesh = {"adapt": "probes" if goal == "probes" else True, "max_unknowns": MAX_UNKNOWNS}
     mesh["degree"] = chance.pick(3, 3, 3, 3, 2, 4) if dimension < 3 else 3
+    if is_mixed and dimension < 3 and chance.happens(0.35):
+        mesh["degree"] = chance.pick(1, 2)
+        least_share = {1: 1e-4, 2: 1e-6}[mesh["degree"]] * 100 ** (dimension - 1)  # that they can afford
+        tolerance *= max(least_share / share, 1.0)
     return known, app.Problem(
         **known.tables | {"mesh": known.tables["mesh"] | mesh},
         solver={"tolerance": float(tolerance), "norm": "l2" if goal == "l2" else "max"},
@@ -74,25 +91,48 @@ def audit(seed: int, comm: MPI.Intracomm = MPI.COMM_SELF) -> Outcome:
         is_crash = not isinstance(error, app.ToleranceError)
         return Outcome(*label, None, repr(error), is_crash, seconds=time.perf_counter() - started)
     seconds, summary = time.perf_counter() - started, solution.summary
+    fields = {"free": known.field, "bound": known.bound} if known.bound else {None: known.field}
     if goal == "probes":
-        errors = [_error_at_probes(known, solution, t) for t in known.times]
+        errors = [_error_at_probes(known, fields, solution, t) for t in known.times]
     else:
-        errors = [
-            (largest_error if goal == "max" else _error_in_l2)(known.field, solution, t) for t in known.times
-        ]
-    ratio = max(errors) / summary["tolerance"]
+        measure = largest_error if goal == "max" else _error_in_l2
+        errors = [measure(exact, solution, t, name) for name, exact in fields.items() for t in known.times]
+    of_rate, needless = _judged_rate(known, solution)
+    ratio = max(max(errors) / summary["tolerance"], of_rate)
     passes = tuple(one["unknowns"] for one in summary["mesh_passes"])
-    return Outcome(*label, ratio, passes=passes, seconds=seconds)
+    return Outcome(*label, ratio, passes=passes, seconds=seconds, needless_warning=needless)
 
 
-def _error_at_probes(known: Known, solution: app.Solution, t: float) -> float:
-    error = float(np.abs(solution.probes(t) - known.field(known.places, t)).max())
-    return max(error, abs(float(solution.totals(t)["mean"]) - known.mean(t))) if known.mean else error
+def _error_at_probes(known: Known, fields: dict[Any, Exact], solution: app.Solution, t: float) -> float:
+    errors = [
+        np.abs(solution.probes(t, 0, name) - exact(known.places, t)).max() for name, exact in fields.items()
+    ]
+    if known.mean:
+        errors.append(abs(solution.totals(t)["free." * bool(known.bound) + "mean"] - known.mean(t)))
+    return float(max(errors))
 
 
-def largest_error(exact: Exact, solution: app.Solution, t: float) -> float:
+def _judged_rate(known: Known, solution: app.Solution) -> tuple[float, str | None]:
+    """The rate's error over what the run claims for it, and any warning that the true errors do not bear out.
+
+    A warning about a column that has no exact answer here is not judged.
+    """
+    summary, name = solution.summary, "free." * bool(known.bound) + "outflow_rate_left"
+    of_columns = [one for one in summary["warnings"] if "outflow" in one]
+    others = next((one for one in summary["warnings"] if one not in of_columns), None)
+    if not known.rate:
+        return 0.0, others
+    exact = np.array([known.rate(t) for t in known.times])
+    errors = np.abs(solution.totals(known.times)[name] - exact)
+    if warning := next((one for one in of_columns if name in one), None):
+        return 0.0, warning if (errors < _NEEDLESS_SHARE * np.abs(exact)).all() else others
+    claimed = (summary.get("column_errors") or {}).get(name, 0.0)
+    return float(errors.max() / max(claimed, _RATE_SHARE * np.abs(exact).max())), others
+
+
+def largest_error(exact: Exact, solution: app.Solution, t: float, species: str | None = None) -> float:
     """On a dense lattice in each cell of a mesh of straight simplices. Collective."""
-    function = solution.function(t)
+    function = solution.function(t, species=species)
     mesh = function.function_space.mesh
     lattice = basix.create_lattice(
         mesh.basix_cell(), _LATTICE[mesh.topology.dim], basix.LatticeType.equispaced, True
@@ -101,9 +141,9 @@ def largest_error(exact: Exact, solution: app.Solution, t: float) -> float:
     return float(mesh.comm.allreduce(np.abs(errors).max(initial=0), MPI.MAX))
 
 
-def _error_in_l2(exact: Exact, solution: app.Solution, t: float) -> float:
+def _error_in_l2(exact: Exact, solution: app.Solution, t: float, species: str | None) -> float:
     """Without the weight of a capacity, which can only raise it."""
-    function = solution.function(t)
+    function = solution.function(t, species=species)
     mesh = function.function_space.mesh
     points, weights = basix.make_quadrature(mesh.basix_cell(), 2 * _LATTICE[mesh.topology.dim])
     errors, sizes = _errors(exact, function, t, points)

@@ -23,7 +23,9 @@ class Known:
     mean: Callable[[float], float] | None
     places: Array  # where the solution is about its largest, and where probes are of interest
     tolerances: tuple[float, float]  # the range that is affordable, as shares of the solution
-    has_finite_field: bool = True
+    has_finite_field: bool = True  # that a mesh can afford to resolve
+    bound: Exact | None = None  # the species "bound", if there is one; `field` is then "free"
+    rate: Callable[[float], float] | None = None  # of the outflow on the left
 
 
 def draw_alpha(chance: Chance) -> float:

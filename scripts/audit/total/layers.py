@@ -33,11 +33,15 @@ class Layers:
     supplied: tuple[float, float]  # from when to when
     left_value: float
     left_from: float
+    left_until: float = np.inf
+    binding: tuple[float, float] = (0.0, 0.0)  # the rates to and from an immobile species
+    gives: str = "u"  # or "bound", that species, or "rate", that of the outflow towards smaller x
 
     def __call__(self, x: Array, t: float) -> Array:
         alpha, none = self.terms[0][0], np.zeros(len(self.initial))
         u = self._inverted(x, t, lambda z, s: (self.capacity * self.initial * s / z, 0.0))
-        u += self._inverted(x, t - self.left_from, lambda z, s: (none, self.left_value / z))
+        for sign, time in ((1, self.left_from), (-1, self.left_until)):
+            u += sign * self._inverted(x, t - time, lambda z, s: (none, self.left_value / z))
         for sign, time in zip((1, -1), self.supplied, strict=True):
             u += sign * self._inverted(x, t - time, lambda z, s: (self.supply * z ** (alpha - 2), 0.0))
         return u
@@ -47,11 +51,15 @@ class Layers:
         for node, weight in zip(CONTOUR, CONTOUR_WEIGHTS, strict=True):
             if t > 0 and node.imag > 0:
                 s = sum(factor * (node / t) ** order for order, factor in self.terms)
-                u += 2 * (weight / t * self._transform(x, s, *data(node / t, s))).real
+                gain = {"bound": self.binding[0] / (s + self.binding[1]), "rate": node / t / s}.get(
+                    self.gives, 1
+                )
+                u += 2 * (weight / t * gain * self._transform(x, s, *data(node / t, s))).real
         return u
 
     def _transform(self, x: Array, s: complex, loads: Array, value: complex) -> Array:
-        uptake, count = self.capacity * s + self.reaction, len(loads)
+        uptake = self.capacity * s + self.reaction + self.binding[0] * s / (s + self.binding[1])
+        count = len(loads)
         root, level = np.sqrt(self.drift**2 + 4 * self.diffusion * uptake), loads / uptake
         rates = (self.drift + np.outer(root, [1, -1])) / (2 * self.diffusion[:, None])
         anchors = np.column_stack([self.edges[1:], self.edges[:-1]])
@@ -70,7 +78,10 @@ class Layers:
         rows /= np.abs(rows[:, :-1]).max(axis=1, keepdims=True)
         amplitudes = np.linalg.solve(rows[:, :-1], -rows[:, -1]).reshape(count, 2)
         own = np.clip(np.searchsorted(self.edges, x) - 1, 0, count - 1)
-        return level[own] + (amplitudes[own] * np.exp(rates[own] * (x[:, None] - anchors[own]))).sum(axis=1)
+        waves = amplitudes[own] * np.exp(rates[own] * (x[:, None] - anchors[own]))
+        if self.gives == "rate":
+            return self.diffusion[own] * (rates[own] * waves).sum(axis=1)
+        return level[own] + waves.sum(axis=1)
 
 
 def draw_layers(chance: Chance, dimension: int) -> Known:
@@ -113,7 +124,7 @@ def draw_layers(chance: Chance, dimension: int) -> Known:
     return Known(
         f"layers {dimension}D, {count} of contrast {contrast:g}, Péclet {peclet:.0f}, by {cause}"
         + ", in formulas" * by_formula,
-        _stated(layers, sides, final_time, by_formula),
+        stated(layers, sides, final_time, by_formula),
         [share * final_time for share in (0.3, 0.6, 1.0)],
         along_x(layers),
         (lambda t: float(layers(points, t) @ weights)),
@@ -122,7 +133,7 @@ def draw_layers(chance: Chance, dimension: int) -> Known:
     )
 
 
-def _stated(layers: Layers, sides: list[float], final_time: float, by_formula: bool) -> dict[str, Any]:
+def stated(layers: Layers, sides: list[float], final_time: float, by_formula: bool) -> dict[str, Any]:
     """By formula, no cell face is put on the jumps: of the data, and in 1D of the coefficients too."""
     edges, pulse = layers.edges.tolist(), "pulse(t, {}, {})".format(*layers.supplied)
     inside = [f"(x >= {a} and x <= {b})" for a, b in pairwise(edges)]
@@ -143,6 +154,7 @@ def _stated(layers: Layers, sides: list[float], final_time: float, by_formula: b
     boundary: list[dict[str, Any]] = [{"on": "all", "type": "neumann"}]
     for side, (a, b) in zip(SIDES[0], layers.ends, strict=True):
         kind = {"type": "robin", "coefficient": a} if a and b else {"type": "neumann" if b else "dirichlet"}
-        value = f"{layers.left_value} * H(t - {layers.left_from})" if side == "left" else 0
+        switch = f"H(t - {layers.left_from})" + f" * (t < {layers.left_until})" * (layers.left_until < np.inf)
+        value = f"{layers.left_value} * {switch}" if side == "left" else 0
         boundary.append({"on": side, "value": value, **kind})
     return {"equation": equation, "mesh": built_in(sides), "regions": regions, "boundary": boundary}
