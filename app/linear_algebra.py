@@ -65,3 +65,8 @@ def interleaved(parts: Sequence[Array] | Array) -> Array:
 def of_one_species(rows: Array, species: int, count: int) -> Array:
     """Embeds the rows of one species in interleaved rows of `count` species, with 0 for the others."""
     return interleaved([rows if other == species else np.zeros_like(rows) for other in range(count)])
+
+
+def beyond(rows: Array, allowances: Array) -> Array:
+    """Each entry of the rows, moved towards 0 by its column's allowance."""
+    return rows - np.clip(rows, -allowances, allowances)

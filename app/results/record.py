@@ -48,10 +48,8 @@ class Record:
 
     @property
     def judged_size(self) -> float:
-        """The scale for the error: the largest probe or mean if the error is judged at those, else `size`."""
-        if self.summary["space_error_at_probes"] is None or not (times := self.output_times):
-            return self.size
-        return float(np.abs(self.probes_and_means(times)).max())
+        """The size that the tolerance refers to; `size` for a run that failed, or of an earlier release."""
+        return self.summary["solution_size"] or self.size
 
     @property
     def residuals(self) -> list[Residuals]:

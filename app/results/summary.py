@@ -29,7 +29,10 @@ LATER_SCALARS = (
     "geometry_error_estimate",
     "space_error_at_probes",
 )
-LATER_KEYS = (*LATER_SCALARS, "space_error_place", "thin_layer", "mesh_passes", "attempts", "column_errors")
+LATER_KEYS = (
+    *(*LATER_SCALARS, "space_error_place", "thin_layer", "mesh_passes"),
+    *("attempts", "column_errors", "solution_size"),
+)
 
 
 def summarise(

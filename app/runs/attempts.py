@@ -1,6 +1,7 @@
 """What passes between integrating and judging: a plan, the attempt made under it, and the verdict on that."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -86,6 +87,7 @@ class Attempt:
     bound: float | None = None  # the largest, if all steps are certified
     spent_weight: float = 0.0  # the sum of the w_k, in the sub-problem where that is largest
     plan: Plan = Plan()
+    sizes: Sequence[float] = ()  # on each step, by the `SizeMeter`; by default the steps' norms
 
     def retry(self, parameters: BarrierParameters, reason: str, has_loosened: bool = False) -> Retry:
         """The verdict to start again on the same mesh, under those barrier parameters."""
@@ -94,7 +96,12 @@ class Attempt:
 
     @property
     def size(self) -> float:
-        """The solution's largest norm; with `split`, that of the largest sub-problem."""
+        """The solution's largest size; with `split`, that of the largest sub-problem."""
+        return max(self.sizes, default=self.peak)
+
+    @property
+    def peak(self) -> float:
+        """The solution's largest norm, which sets its rounding errors, and may be far above its `size`."""
         return max((step.size for step in self.steps), default=0.0)
 
     @property

@@ -18,6 +18,7 @@ from app.runs.progress import Integration, Meter, Monitor
 from app.runs.rank_groups import is_worth_sharing, solve_on_rank_groups
 from app.runs.recorder import Recorder
 from app.runs.reference_run import REASON, ReferenceRun
+from app.runs.sizes import SizeMeter
 from app.stepping import failures
 from app.stepping.engine import Engine
 from app.stepping.settings import IntegrationSettings
@@ -35,10 +36,13 @@ class Integrator:
         self.recorder, self._monitor, self._interrupts = recorder, monitor, interrupts
         self._between_steps = partial(interrupts.check, monitor.comm)
         self.entry = Integration("run", "")  # of the latest attempt, in the summary's list
+        self._size_meter = SizeMeter(
+            recorder.problem, recorder.discretisation, recorder.description.adaptation
+        )
 
     def integrate(self, plan: Plan, reason: str) -> Attempt:
         """The attempt that the plan asks for. A ToleranceError of its steps becomes its `failure`."""
-        recorder = self.recorder
+        recorder, self._sizes = self.recorder, list[float]()
         if plan.parameters:
             recorder.start(plan.parameters)
         else:
@@ -47,10 +51,13 @@ class Integrator:
             with self._monitor.integration("run", reason) as self.entry:
                 estimate = self._sum_of_runs(recorder.settings)
         except ToleranceError as failure:
-            return Attempt(recorder.settings, recorder.steps, failure, plan=plan)
+            return Attempt(recorder.settings, recorder.steps, failure, plan=plan, sizes=self._sizes)
         bound = largest_bound(recorder.description, recorder.sub_problems)
         spent = max(sum(term.weight for term in one.terms) for one in recorder.sub_problems)
-        return Attempt(recorder.settings, recorder.steps, None, estimate, bound, spent, plan)
+        self._finished = Attempt(
+            recorder.settings, recorder.steps, None, estimate, bound, spent, plan, self._sizes
+        )
+        return self._finished
 
     def summarise(self, verdict: Accept | Refuse) -> None:
         """Makes `record` of the recorded steps, with what the verdict on their time error adds."""
@@ -58,6 +65,9 @@ class Integrator:
         if isinstance(verdict, Accept):
             self.record.summary["time_error_estimate"] = verdict.time_error_estimate
             self.record.summary["warnings"] += verdict.warnings
+            self.record.summary["solution_size"] = tolerances.solution_size(self._finished, self.evidence)
+            early = tolerances.early_output_warnings(self._finished, self.record, self._size_meter)
+            self.record.summary["warnings"] += early
 
     def _choose_coordinates(self, is_reduced: bool) -> None:
         """Prepares to go on from the recorded steps, in a reduced basis or in full-order vectors."""
@@ -65,7 +75,7 @@ class Integrator:
         if not all(entry.read_vectors for one in recorder.sub_problems for entry in one.entries):
             recorder.start(settings.parameters)
         self._coordinates = Coordinates(recorder.discretisation.systems, is_reduced)
-        pilots = PilotRuns(self._coordinates.system, settings, self._monitor, self._between_steps)
+        pilots = PilotRuns(self._coordinates, self._size_meter, settings, self._monitor, self._between_steps)
         self.evidence = pilots.evidence(recorder.description.given_tolerance)
         if settings.options.relative_tolerance and not recorder.steps:
             recorder.start(settings.assuming(tolerance=tolerances.first_relative(self.evidence)).parameters)
@@ -98,7 +108,8 @@ class Integrator:
                 reference = ReferenceRun(system, settings, listed)
             for entry in entries:
                 assert entry.read_vectors
-                rows = coordinates.rows(entry.read_vectors(), entry is entries[-1])
+                rows = coordinates.rows(stored := entry.read_vectors(), entry is entries[-1])
+                self._sizes.append(self._size_meter.on_step(entry.step, stored))
                 engine.replay(entry.step, rows)
                 _, self.entry.reached_time, self.entry.steps, *_ = self._meter.after(index, entry.step)
                 after_step(entry.step, rows)
@@ -113,6 +124,7 @@ class Integrator:
         """Records and reports an accepted step of that sub-problem."""
         whole = self.recorder.settings
         self.recorder.record(index, step, vectors, residuals)
+        self._sizes.append(self._size_meter.on_step(step, vectors))
         self._monitor.step(self.entry, self._meter.after(index, step))
         # Without an estimate to turn to, a hopeless attempt goes on: it may yet show a blow-up.
         if whole.options.guarantee == "estimate" and has_run_away(whole, step):

@@ -64,7 +64,7 @@ def _judge_failed(attempt: Attempt, evidence: Evidence) -> Verdict:
         if attempt.has_outgrown:
             return _judge_growth(attempt, parameters, evidence)
         # A large jump in the data lifts the solution just as suddenly.
-        attempt = replace(attempt, failure=failures.below_rounding(attempt.reached_time, attempt.size))
+        attempt = replace(attempt, failure=failures.below_rounding(attempt.reached_time, attempt.peak))
     has_stalled = isinstance(attempt.failure, failures.PrecisionError)
     if has_stalled and (looser := tolerances.loosened(attempt, evidence)):
         reason = f"The steps stalled, and the solution's size allows a tolerance of {looser:.2g}."

@@ -9,15 +9,16 @@ from app.errors import ToleranceError
 from app.problem import limits
 from app.problem.schema import Solver
 from app.runs.attempts import Attempt
+from app.runs.coordinates import Coordinates
 from app.runs.evidence import Evidence
 from app.runs.planning import best_order
 from app.runs.progress import Meter, Monitor
+from app.runs.sizes import SizeMeter
 from app.stepping import failures
 from app.stepping.barriers.parameters import Comparison
 from app.stepping.collocation import collocation
 from app.stepping.engine import Engine
 from app.stepping.growth_estimate import estimate_growth
-from app.stepping.protocols import System
 from app.stepping.settings import IntegrationSettings
 from app.stepping.steps import Step
 
@@ -36,12 +37,14 @@ class PilotRuns:
 
     def __init__(
         self,
-        system: System,
+        coordinates: Coordinates,
+        size_meter: SizeMeter,
         settings: IntegrationSettings,
         monitor: Monitor,
         between_steps: Callable[[], None],
     ) -> None:
-        self._system, self._settings = system, settings
+        self._coordinates, self._system, self._settings = coordinates, coordinates.system, settings
+        self._size_meter = size_meter
         self._monitor, self._between_steps = monitor, between_steps
         self._trusted: Attempt | None = None
 
@@ -102,9 +105,9 @@ class PilotRuns:
         )
         for _ in range(_MOST_RUNS):
             found, error = self._integrate(settings, reason)
-            if found.failure or error <= _SIZE_ACCURACY * tightening * found.size:
+            if found.failure or error <= _SIZE_ACCURACY * tightening * found.peak:
                 break
-            wanted = max(_SIZE_ACCURACY / 3 * tightening * found.size, 1e-4 * error)
+            wanted = max(_SIZE_ACCURACY / 3 * tightening * found.peak, 1e-4 * error)
             settings = settings.assuming(tolerance=wanted / tightening)
             reason = "The solution is smaller than its data suggested, so its size needs a tighter pilot run."
         return found
@@ -112,14 +115,15 @@ class PilotRuns:
     def _integrate(self, settings: IntegrationSettings, reason: str) -> tuple[Attempt, float]:
         """The integration, and the error that its barrier allowed; 0 if it had no residual at all."""
         engine, meter = Engine(self._system, settings), Meter([settings])
-        steps, has_residual = list[Step](), False
+        steps, sizes, has_residual = list[Step](), list[float](), False
         with self._monitor.integration("pilot run", reason) as entry:
             try:
-                for step, _, residuals in engine.run():
+                for step, rows, residuals in engine.run():
                     steps.append(step)
+                    sizes.append(self._size_meter.on_step(step, self._coordinates.vectors(rows)))
                     has_residual |= bool(residuals.norms.any())
                     self._monitor.step(entry, meter.after(0, step))
                     self._between_steps()
             except ToleranceError as failure:
-                return Attempt(settings, steps, failure), math.inf
-        return Attempt(settings, steps), engine.barrier.level if has_residual else 0.0
+                return Attempt(settings, steps, failure, sizes=sizes), math.inf
+        return Attempt(settings, steps, sizes=sizes), engine.barrier.level if has_residual else 0.0

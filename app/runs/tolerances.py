@@ -11,6 +11,7 @@ from app.problem.schema import DEFAULT_TOLERANCE
 from app.results.record import Record
 from app.runs.attempts import Attempt
 from app.runs.evidence import Evidence
+from app.runs.sizes import SizeMeter
 from app.stepping import failures
 from app.stepping.collocation import value_weights
 from app.stepping.growth import USEFUL_SHARE, largest_growth
@@ -27,6 +28,8 @@ _SIZE_MARGIN = 0.97
 _SIZE_SLACK = 2.0
 # A tolerance of this share of the solution is clear of rounding on any usual mesh.
 _CLEAR_OF_ROUNDING = 1e-9
+# A solution runs away if it grows by this factor in this last part of the time.
+_RUNAWAY, _LAST_PART = 2.0, 0.1
 # For the sizes of species: so many steps, and the share of the largest that is mere rounding.
 _STEPS_LOOKED_AT, _NOTHING = 40, 1e-12
 _WITH_LITTLE_ESCAPE = (
@@ -49,8 +52,9 @@ def fitting_size(finished: Attempt, evidence: Evidence) -> float:
     if absolute and not relative:
         return tolerance
     size, is_large = _size(finished, evidence), not relative and tolerance > DEFAULT_TOLERANCE
-    is_kept = size == 0 or tolerance <= _loosest(size, is_large, evidence)
-    return tolerance if is_kept else _loosest(_SIZE_MARGIN * size, is_large, evidence)
+    least = _least_default(finished, evidence)
+    is_kept = size == 0 or tolerance <= max(_loosest(size, is_large, evidence), _SIZE_SLACK * least)
+    return tolerance if is_kept else max(_loosest(_SIZE_MARGIN * size, is_large, evidence), least)
 
 
 def loosened(stalled: Attempt, evidence: Evidence) -> float | None:
@@ -64,12 +68,12 @@ def loosened(stalled: Attempt, evidence: Evidence) -> float | None:
     # An attempt that has found the solution smaller than the pilot run did must not be undone.
     if pilot.failure or stalled.plan.has_loosened:
         return None
-    size = pilot.size
+    peak = pilot.peak
     if isinstance(stalled.failure, failures.RoundingError):
-        is_large = size > _LARGE or (size > 2 and _above_rounding(size, evidence) > DEFAULT_TOLERANCE)
+        is_large = peak > _LARGE or (peak > 2 and _above_rounding(peak, evidence) > DEFAULT_TOLERANCE)
     else:
-        is_large = size > (2 if isinstance(stalled.failure, failures.TinyCellsError) else _HUGE)
-    allowed = _loosest(_SIZE_MARGIN * size, is_large, evidence)
+        is_large = peak > (2 if isinstance(stalled.failure, failures.TinyCellsError) else _HUGE)
+    allowed = max(_loosest(_SIZE_MARGIN * pilot.size, is_large, evidence), _least_default(pilot, evidence))
     return allowed if allowed > 1.9 * stalled.settings.parameters.tolerance else None
 
 
@@ -79,7 +83,7 @@ def with_remedy(failed: Attempt, evidence: Evidence) -> ToleranceError:
     assert failure is not None
     if isinstance(failure, failures.RoundingError):
         pilot = evidence.pilot("The tolerance is below rounding error, and advice needs the solution's size.")
-        needed = _above_rounding(max(failed.size, 0.0 if pilot.failure else pilot.size), evidence)
+        needed = _above_rounding(max(failed.peak, 0.0 if pilot.failure else pilot.peak), evidence)
         needed /= min(parameters.time_share, 1.0)
         linear_growth = largest_growth(settings.method.derivatives, -parameters.rate, settings.final_time)
         growth = parameters.growth if settings.follows_lambda else linear_growth
@@ -99,12 +103,17 @@ def with_remedy(failed: Attempt, evidence: Evidence) -> ToleranceError:
     return failure
 
 
+def solution_size(accepted: Attempt, evidence: Evidence) -> float:
+    """The size that the warnings and the verdict refer to. It takes a pilot run only if that is in doubt."""
+    tolerance = accepted.settings.parameters.tolerance
+    is_clear = tolerance < (_RESOLVING if accepted.is_split else 1.0) * accepted.size
+    return accepted.size if is_clear else _size(accepted, evidence)
+
+
 def warnings(accepted: Attempt, evidence: Evidence) -> list[str]:
     """A warning if the attempt's tolerance or bound is too large to say much about its solution."""
     settings, bound = accepted.settings, accepted.bound or 0.0
-    tolerance = settings.parameters.tolerance
-    is_clear = tolerance < (_RESOLVING if accepted.is_split else 1.0) * accepted.size
-    size = accepted.size if is_clear else _size(accepted, evidence)
+    tolerance, size = settings.parameters.tolerance, solution_size(accepted, evidence)
     how_large = f"above a tenth of the solution, whose size is about {size:.2g}"
     if tolerance > USEFUL_SHARE * size > 0:
         return [
@@ -124,6 +133,50 @@ def warnings(accepted: Attempt, evidence: Evidence) -> list[str]:
     return []
 
 
+def early_output_warnings(accepted: Attempt, record: Record, meter: SizeMeter) -> list[str]:
+    """A warning if a tolerance that follows the solution's later size drowns its early outputs. Collective.
+
+    Any curve from 0 starts below the tolerance. That matters if the default has been raised, if the outputs
+    end before the solution has risen, or if it is still running away at the end.
+    """
+    settings, size = accepted.settings, record.judged_size
+    tolerance, is_relative = settings.parameters.tolerance, bool(settings.options.relative_tolerance)
+    given, outputs = record.description.given_tolerance, [t for t in record.output_times if t > 0]
+    if (given and not (is_relative and tolerance < given)) or tolerance > USEFUL_SHARE * size:
+        return []
+    ends, sizes = np.array([step.breakpoint + step.end for step in accepted.steps]), np.array(accepted.sizes)
+
+    def size_until(t: float) -> float:
+        """The largest size up to an output time."""
+        return max(float(sizes[ends <= t].max(initial=0.0)), meter.of_rows(record.row(t)[None]))
+
+    drowned = []
+    for t in outputs:
+        if (so_far := size_until(t)) > min(record.bound(t), tolerance):
+            break
+        drowned += [t] * (so_far > 0)
+    if not drowned:
+        return []
+    is_raised = not is_relative and tolerance > DEFAULT_TOLERANCE
+    late, order = (1 - _LAST_PART) * settings.final_time, np.argsort(ends)
+    logarithms = np.log(np.maximum.accumulate(np.maximum(sizes[order], 1e-300)))
+    runs_away = logarithms[-1] - np.interp(late, ends[order], logarithms) > math.log(_RUNAWAY)
+    if not (is_raised or drowned[-1] == outputs[-1] or runs_away):
+        return []
+    return [
+        f"The outputs up to t = {drowned[-1]:g} are below the tolerance of {tolerance:.3g}, which follows "
+        f"the solution's later size of {size:.2g}, so they may be far off. If they matter, solve them by "
+        f"themselves, with final_time = {drowned[-1]:g}."
+    ]
+
+
+def _least_default(attempt: Attempt, evidence: Evidence) -> float:
+    """How low the field's rounding errors let the default follow far smaller probes and means; else 0."""
+    if evidence.relative_tolerance or attempt.size >= attempt.peak:
+        return 0.0
+    return _CLEAR_OF_ROUNDING * attempt.peak
+
+
 def _loosest(size: float, is_large: bool, evidence: Evidence) -> float:
     """The loosest tolerance for a solution of that size. The default is relative if it is small or large."""
     if size == 0:
@@ -139,7 +192,7 @@ def _above_rounding(size: float, evidence: Evidence) -> float:
 
 
 def _size(finished: Attempt, evidence: Evidence) -> float:
-    """The solution's largest norm: from the attempt if that has resolved it, and else from the pilot run."""
+    """The solution's largest size: from the attempt if that has resolved it, and else from the pilot run."""
     settings, tolerance = finished.settings, finished.settings.parameters.time_tolerance
     if finished.is_split:
         pilot = evidence.pilot("The sub-problems of split do not show the size of their sum.")
@@ -162,7 +215,7 @@ def small_species_warnings(record: Record) -> list[str]:
         if entry.read_vectors
     ]
     has_several = len(names) > 1 and record.summary["norm"] == "max"
-    if not (has_several and readers) or tolerance > USEFUL_SHARE * record.size:
+    if not (has_several and readers) or tolerance > USEFUL_SHARE * record.judged_size:
         return []
     weights = value_weights(np.array([0.0, 0.5, 1.0]), record.description.order)
     rows = (read().combined(weights) for read in readers[:: -1 - len(readers) // _STEPS_LOOKED_AT])

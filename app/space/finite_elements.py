@@ -39,6 +39,7 @@ from app.space.solvers.step_solver import StepSolver
 from app.space.species_parts import SpeciesParts
 from app.space.stability.analysis import Stability
 from app.space.stability.coupling import Coupling, initial_jacobians
+from app.space.stability.exchange import Exchange, best_exchange
 from app.space.stability.rounding import gathered_rounding, rounding
 from app.stepping.collocation import Grouping
 from app.stepping.protocols import System
@@ -66,6 +67,7 @@ class Parts:
         ]
         self.operators, self._count = [one.operators for one in self.species], len(self.species)
         self._is_l2 = problem.case.solver.norm == "l2"
+        self._l2_norms = [L2Norm(operators) for operators in self.operators if self._is_l2]
         self._norm_of_one = max(one.l2_norm_of_one for one in self.operators) if self._is_l2 else 1.0
         subdomains = find_subdomains(
             elements, [one.regions.materials for one in self.species], problem.final_time
@@ -123,14 +125,21 @@ class Parts:
         problem, elements = self._problem, self.elements
         initial = interleaved([loads.initial()[None] for loads in self.loads])
         stability, coupling, stiffening = self._stability(initial)
-        pencil, forcing = self._pencil(coupling), self._forcing(coupling.weighted_norm)
+        pencil = self._pencil(coupling)
         of_species = [problem.derivatives.index(one.derivative) for one in problem.species]
         grouping = Grouping(of_species, elements.size)
         slowest = np.array([derivative.symbol_at(problem.final_time) for derivative in problem.derivatives])
         resolvents = self.species[0].resolvents
         if self._count > 1:
             resolvents = Resolvents(pencil, slowest.tolist(), problem.case.solver.petsc, grouping)
-        nonlinearity = None
+        exchange = Exchange(coupling.weighted_norm, stability.lam)
+        if self._couplings and self._reuse.lam is None and not (self._reactions.parts or self._variations):
+            exchange = best_exchange(coupling, pencil, resolvents)
+        if self._count > 1:
+            norm = SpeciesNorm(elements, exchange.weights, self._l2_norms)
+            amplification = _BY_COUPLING * exchange.gathering * stability.amplification
+            stability = Stability(norm, exchange.lam, amplification=amplification)
+        forcing, nonlinearity = self._forcing(exchange.weights), None
         if self._reactions.parts or self._variations:
             extra_rates = coupling.own_rates - coupling.own_rates.min()
             scales = Scales(self._norm_of_one, coupling.weighted_norm, extra_rates, True)
@@ -158,7 +167,7 @@ class Parts:
             *rounding(pencil, resolvents, slowest, stiffening),
             sorted(forcing.found_jumps),
             grouping,
-            str(coupling.weighted_norm),
+            str(exchange),
             gathered_rounding(pencil, resolvents, slowest, stability.norm),
         )
         if not has_basis:
@@ -171,9 +180,9 @@ class Parts:
         return Systems(full, cache(reduced), L_u_end)
 
     def _stability(self, initial: Array) -> tuple[Stability, Coupling, float]:
-        """The constants of the bound, the species' coupling, and the factor by which A grows in the run."""
+        """The bound's constants before species are weighed, their coupling, and by what factor A grows."""
         elements, (first, *others), is_checked = self.elements, self.species, self._reuse.lam is None
-        l2_norms = [L2Norm(operators) for operators in self.operators if self._is_l2]
+        l2_norms = self._l2_norms
         own_norm = MaxNorm(elements, l2_norms[0] if l2_norms and not others else None)
         if not is_checked:
             found = [(Stability(own_norm, one.least_rate), 1.0) for one in self.operators]
@@ -186,8 +195,7 @@ class Parts:
         if others:
             weights = coupling.weighted_norm
             lam = float(coupling.own_rates.min() if self._reactions.parts else coupling.least_rate(weights))
-            amplification = _BY_COUPLING * max(own.amplification for own, _ in found)
-            stability = Stability(SpeciesNorm(elements, weights, l2_norms), lam, amplification=amplification)
+            stability = Stability(own_norm, lam, amplification=max(own.amplification for own, _ in found))
         elif l2_norms and not is_checked:
             stability = Stability(l2_norms[0], stability.lam)
         if self._reuse.lam is not None:
@@ -196,6 +204,7 @@ class Parts:
 
     def _coupling(self, own_rates: Array, initial: Array) -> Coupling:
         problem, comm, jacobians = self._problem, self.elements.comm, list[Jacobian]()
+        held = list[Array]()
         if self._count > 1 and self._reactions.parts:
             start, zero = first_instant(problem.final_time), np.zeros((1, self.elements.size))
             lifts = [loads.forcing.lift(start) for loads in self.loads]
@@ -208,7 +217,8 @@ class Parts:
                 | {pair: rates[pair[0]](pair[1]) for pair in self._couplings}
             ]
             own_rates = own_rates - [operators.least_rate for operators in self.operators]
-        return Coupling(comm, jacobians, own_rates, problem.derivatives, problem.final_time, has_space=True)
+            held = [operators.coefficients.capacities_anywhere() for operators in self.operators]
+        return Coupling(comm, jacobians, own_rates, problem.derivatives, problem.final_time, True, held)
 
     def _pencil(self, coupling: Coupling) -> Pencil:
         if self._count == 1:

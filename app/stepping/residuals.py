@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
-from app.linear_algebra import accumulate
+from app.linear_algebra import accumulate, beyond
 from app.problem.times import Array, Times
 from app.stepping.collocation import Sampling, StepEquations
 from app.stepping.newton import NewtonProblem
-from app.stepping.protocols import Path
+from app.stepping.protocols import ROUNDING, Path
 from app.stepping.state import IntegratorState
 from app.stepping.steps import Residuals
 
@@ -59,6 +59,7 @@ class LinearStep:
         self._expected = state.expected_barrier(offsets)
         self._equations = state.method.on_step(self.width, state.system.grouping)
         self._load = state.system.forcing.source(self.times, DATA_SHARE * self._expected)
+        self._rounding_of_source = ROUNDING * np.abs(self._load[: state.method.order]).max(axis=0)
         self.lift = state.system.forcing.lift(self.times)
         self.history_errors = state.history.subtract_from(self._load, ahead)
 
@@ -69,9 +70,13 @@ class LinearStep:
         return solve_collocation(state, self.times, self.lift, self._equations, load, targets)
 
     def residual(self, increments: Array, L_y: Array) -> Array:
-        """f - (D + L) U, with a row per sampled time."""
+        """f - (D + L) U, less the rounding error that f has anyway, with a row per sampled time."""
         unknowns = np.concatenate([increments, self._state.L_u[None], L_y])
         self._equations.subtract_from(self._load, unknowns, self.sampling)
+        # At a point source, the last digit of f can exceed the barrier, yet moves only the last ones of u.
+        rounding = self._rounding_of_source
+        if self._state.system.space.quick_norms(rounding[None])[0] > DATA_SHARE * self._expected.min():
+            return beyond(self._load, rounding)
         return self._load
 
     def barriers(self) -> list[Array]:

@@ -106,6 +106,10 @@ class Coefficients:
         inner = self._scalar(pick, self.points)[0] / self.capacities
         return np.hstack([inner, np.where(np.isinf(nodal), np.nan, nodal)])
 
+    def capacities_anywhere(self) -> Array:
+        """The capacity at the places of `rates_anywhere`."""
+        return np.hstack([self._capacities(self.points), self._capacities(self._elements.reference_nodes)])
+
     def least_rate(self) -> float:
         return least(self._elements.comm, np.fmin.reduce(self.rates_anywhere(), axis=None, initial=np.inf))
 

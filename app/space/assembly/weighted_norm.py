@@ -56,9 +56,7 @@ class WeightedNorm:
                 rates = [self._least_rate(one, own) for one in jacobians]
             return least(comm, np.array(rates))
         # The species' largest errors lie at different places.
-        with together(comm):
-            worst = np.array([_least_entries(one, len(own)) for one in jacobians]).min(axis=0)
-        worst = -maximum(comm, -worst)
+        worst = least_entries(comm, jacobians, len(own))
         return self._least_rate({(i, j): worst[i, j] for i, j in np.ndindex(worst.shape)}, own)
 
     def _least_rate(self, jacobian: Jacobian, own: Array) -> float:
@@ -77,8 +75,14 @@ class WeightedNorm:
         return min(float(np.fmin.reduce(rate, axis=None, initial=np.inf)) for rate in left)
 
 
+def least_entries(comm: Comm, jacobians: Iterable[Jacobian], count: int) -> Array:
+    """The entrywise minimum, over all ranks' points, of the cooperative matrix with J_ii and -|J_ij|."""
+    with together(comm):
+        worst = np.array([_least_entries(one, count) for one in jacobians]).min(axis=0)
+    return -maximum(comm, -worst)
+
+
 def _least_entries(jacobian: Jacobian, count: int) -> Array:
-    """The entrywise minimum, over all points, of the cooperative matrix with J_ii and -|J_ij|."""
     matrix = np.zeros((count, count))
     for (row, column), slopes in jacobian.items():
         entries = slopes if row == column else -np.abs(slopes)

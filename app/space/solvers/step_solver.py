@@ -4,11 +4,12 @@ from typing import Protocol
 
 import numpy as np
 
-from app.linear_algebra import accumulate
+from app.linear_algebra import accumulate, beyond
 from app.parallel import Comm, summed
 from app.problem.times import Array
 from app.space.measures.norms import Norm
 from app.stepping.collocation import StepEquations
+from app.stepping.protocols import ROUNDING
 
 _MOST_ITERATIONS = 120
 _PATIENCE = 10  # iterations without progress
@@ -63,6 +64,7 @@ class StepSolver:
         unknowns = np.zeros((2 * step.order, load.shape[1]))
         increments, L_y = unknowns[: step.order], unknowns[step.order :]
         residual, best, stalled = load, np.inf, 0
+        rounding: Array | None = None
         for _ in range(_MOST_ITERATIONS):
             if subspace.count:
                 subspace.correct(step, residual, increments, L_y)
@@ -70,13 +72,16 @@ class StepSolver:
                 step.subtract_from(residual, unknowns)
                 if slope is not None:
                     accumulate(residual, step.value, subspace.times_slope(increments), -1.0)
-            judged = residual / step.grouping.by_column(step.slack) if step.slack.max() > 1 else residual
+            judged = residual if rounding is None else beyond(residual, rounding)
+            judged = judged / step.grouping.by_column(step.slack) if step.slack.max() > 1 else judged
             excess = float((self.quick_norms(judged) / np.abs(targets)).max())
             best, stalled = (excess, 0) if excess < 0.9 * best else (best, stalled + 1)
             if excess <= 1 or not excess < 1e100 or stalled == _PATIENCE:
                 break
             if stalled:
                 subspace.project_on_all()
+                # The last digits of a point source's load would hide what is left to solve elsewhere.
+                rounding = ROUNDING / 2 * np.abs(load).max(axis=0)
             # Two powers at once give the same space as one at a time, for fewer passes over it.
             powers = 2 if excess > _TWO_POWERS_ABOVE else 1
             if not subspace.enlarge(step.shifts, self._directions(judged, targets, excess), powers):

@@ -12,6 +12,7 @@ from app.linear_algebra import orthogonalise
 from app.parallel import Resources, greatest, owned, summed
 from app.problem.times import Array
 from app.space.algebra.linear_solvers import LinearSolver, prefers_direct
+from app.space.algebra.pencil import Pencil
 from app.space.assembly.operators import Operators
 from app.space.solvers.resolvents import solve_accurately
 
@@ -70,8 +71,8 @@ def eigenvalues_exceed(operators: Operators, shift: float) -> bool:
     return True
 
 
-def _has_unknowns(operators: Operators) -> bool:
-    return bool(operators.elements.dofs > operators.comm.allreduce(len(operators.boundaries.fixed)))
+def _has_unknowns(pencil: Pencil) -> bool:
+    return bool(pencil.dofs > pencil.comm.allreduce(len(pencil.fixed)))
 
 
 def _use_multigrid_cg(solver: LinearSolver, operators: Operators) -> None:
@@ -92,16 +93,16 @@ def _shifted(operators: Operators, shift: float, resources: ExitStack) -> Any:
     return mat
 
 
-def least_real_part(operators: Operators, resolvents: Iterable[tuple[float, LinearSolver]]) -> float:
+def least_real_part(pencil: Pencil, resolvents: Iterable[tuple[float, LinearSolver]]) -> float:
     """The least real part of the eigenvalues of (A, M) that Arnoldi (1951) finds, from solvers of s M + A.
 
     An eigenvalue to the left of the others is the outermost of some resolvent, and so is found first.
     """
-    start = np.random.default_rng(operators.comm.rank).normal(size=operators.elements.size)
-    start /= np.sqrt(operators.mass_diagonal)
+    start = np.random.default_rng(pencil.comm.rank).normal(size=pencil.size)
+    start /= np.sqrt(pencil.mass_diagonal)
     lowest = np.inf
-    for shift, solver in resolvents if _has_unknowns(operators) else ():
-        *_, (_, projected, length) = _arnoldi(operators, solver, start)
+    for shift, solver in resolvents if _has_unknowns(pencil) else ():
+        *_, (_, projected, length) = _arnoldi(pencil, solver, start)
         values, vectors = np.linalg.eig(projected)
         errors = length * np.abs(vectors[-1]) / np.abs(values) + 1e-13
         rates = (1 / values).real - shift + errors / np.abs(values)
@@ -124,15 +125,13 @@ def _largest_ritz_value(operators: Operators, inverse: LinearSolver) -> tuple[fl
     raise ToleranceError('the least eigenvalue of the operator did not converge; set solver.norm = "max"')
 
 
-def _arnoldi(
-    operators: Operators, inverse: LinearSolver, start: Array
-) -> Iterator[tuple[Array, Array, float]]:
+def _arnoldi(pencil: Pencil, inverse: LinearSolver, start: Array) -> Iterator[tuple[Array, Array, float]]:
     """Arnoldi on inverse * M in the M inner product. Yields (basis, Hessenberg matrix, remainder's norm)."""
-    comm, mass, fixed = operators.comm, operators.mass, operators.boundaries.fixed
+    comm, mass, fixed = pencil.comm, pencil.mass, pencil.fixed
     basis, projected = np.empty((_KRYLOV_STEPS, len(start))), np.zeros((_KRYLOV_STEPS + 1, _KRYLOV_STEPS))
     vector = start.copy()
     vector[fixed] = 0
-    length = _length(operators, vector)
+    length = _length(pencil, vector)
 
     def inner_products(function: Array) -> Array:
         return summed(comm, basis[: k + 1] @ mass(function[None])[0])
@@ -142,11 +141,11 @@ def _arnoldi(
         vector = solve_accurately(inverse, mass(basis[k : k + 1]))[0]
         vector[fixed] = 0
         orthogonalise(vector, basis[: k + 1], inner_products, projected[: k + 1, k])
-        length = projected[k + 1, k] = _length(operators, vector)
+        length = projected[k + 1, k] = _length(pencil, vector)
         yield basis[: k + 1], projected[: k + 1, : k + 1], length
         if length <= _BREAKDOWN * np.abs(projected[: k + 1, k]).max():
             return
 
 
-def _length(operators: Operators, vector: Any) -> float:
-    return float(np.sqrt(abs(summed(operators.comm, operators.mass(vector[None]) @ vector)[0])))
+def _length(pencil: Pencil, vector: Any) -> float:
+    return float(np.sqrt(abs(summed(pencil.comm, pencil.mass(vector[None]) @ vector)[0])))
