@@ -18,6 +18,6 @@ def _audited(seed: int, comm: MPI.Intracomm) -> Outcome:
         return Outcome(problem, comm.size, crash=repr(error))
 
 
-if outcomes := audit_seeds(__doc__, 5300, _audited, log_line, lambda seed: draw(seed).grid is not None):
+if outcomes := audit_seeds(__doc__, 5500, _audited, log_line, lambda seed: draw(seed).grid is not None):
     print(report(outcomes))
     sys.exit(any(outcome.is_broken or outcome.crash for outcome in outcomes))

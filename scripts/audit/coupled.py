@@ -18,10 +18,12 @@ class CoupledSystem:
         self.first = first = self.each[0]
         self.mass = block_diag(*(one.mass for one in self.each))
         self.plain_mass = block_diag(*(one.plain_mass for one in self.each))
-        rates = np.zeros((len(self.each),) * 2)
+        rates, added_in_part = np.zeros((2, len(self.each), len(self.each)))
         for transfer in (one for one in problem.transfers if len(one.factors) == 1):
             rates[transfer.row, transfer.factors[0]] += transfer.rate
+            added_in_part[transfer.row, transfer.factors[0]] += transfer.rate * (transfer.contrast - 1)
         self.stiffness = block_diag(*(one.stiffness for one in self.each)) + np.kron(rates, first.plain_mass)
+        self.stiffness += np.kron(added_in_part, first.part_mass)
         self.free = np.concatenate([one.free for one in self.each])
         self.initial_load = np.concatenate([one.initial_load for one in self.each])
         self.on_left = self._of_species(0, first.on_left)

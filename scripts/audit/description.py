@@ -81,6 +81,7 @@ class Transfer:
     row: int
     factors: tuple[int, ...]
     rate: float
+    contrast: float = 1.0  # the part's rate over the rest's, for a linear transfer
 
 
 @dataclass(frozen=True)

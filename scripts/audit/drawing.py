@@ -10,6 +10,7 @@ from scripts.audit.drawing_space import draw_grid, draw_operator, draw_pocket, d
 from scripts.audit.drawing_species import (
     LEAST_INTEGRATED_ALPHA,
     draw_changes,
+    draw_exchange_by_region,
     draw_linear_coupling,
     draw_mass_action,
     draw_partners,
@@ -27,6 +28,8 @@ FIRST_WITH_MODELS = 900
 FIRST_WITH_SPECIES = 4000
 # From this seed on, species differ in their units.
 _FIRST_WITH_UNITS = 5000
+# From this seed on, each even seed is an exchange between species that differs by region.
+_FIRST_WITH_REGIONAL_EXCHANGE = 5300
 _MOST_INTEGRATED_NODES = 36
 
 
@@ -44,6 +47,9 @@ def draw(seed: int) -> Draw:
     has_model = seed >= FIRST_WITH_MODELS
     if has_model and chance.happens(0.3):
         problem.alpha = chance.pick(1.0, 1.0, 1.0, 1.0, 0.9999)
+    if seed >= _FIRST_WITH_REGIONAL_EXCHANGE and seed % 2 == 0:
+        _draw_regional_exchange(problem, chance)
+        return problem
     if seed >= FIRST_WITH_SPECIES:
         _draw_coupled_or_changing(problem, chance)
         if seed >= _FIRST_WITH_UNITS and problem.partners:
@@ -144,6 +150,20 @@ def _draw_coupled_or_changing(problem: Draw, chance: Chance) -> None:
     _draw_solver(problem, chance, most_digits=8 if is_modal else 6)
     if problem.solver["strategy"] == "split" and not problem.is_modal:
         problem.solver["strategy"] = "shift"
+    for partner in problem.partners:
+        partner.solver = problem.solver
+
+
+def _draw_regional_exchange(problem: Draw, chance: Chance) -> None:
+    partners = chance.pick(1, 1, 1, 2, 3)
+    draw_grid(problem, chance, chance.pick(1, 1, 1, 1, 2, 2, 3), _MOST_NODES // (partners + 1))
+    draw_operator(problem, chance)
+    _draw_data(problem, chance)
+    draw_partners(problem, chance, partners, has_own_orders=False)
+    draw_exchange_by_region(problem, chance)
+    if chance.happens(0.25):
+        draw_units(problem, chance)
+    _draw_solver(problem, chance, most_digits=6)
     for partner in problem.partners:
         partner.solver = problem.solver
 

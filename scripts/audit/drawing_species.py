@@ -58,6 +58,28 @@ def draw_linear_coupling(problem: Draw, chance: Chance) -> None:
     )
 
 
+def draw_exchange_by_region(problem: Draw, chance: Chance) -> None:
+    """Transfers that keep the amount, with other rates and capacities in the part than in the rest."""
+    kind, count = chance.pick("exchange", "exchange", "hub", "chain", "cycle"), len(problem.species)
+    links = [(0, one) for one in range(1, count)] if kind == "hub" else list(pairwise(range(count)))
+    if kind in ("exchange", "hub"):
+        links += [link[::-1] for link in links]
+    elif kind == "cycle":
+        links.append((count - 1, 0))
+    problem.has_formula_regions, has_own_rates = chance.happens(0.5), chance.happens(0.75)
+    for one in problem.species:
+        one.has_formula_regions = problem.has_formula_regions
+        one.capacity, one.capacity_contrast = chance.spread(0.1, 10), chance.pick(1, chance.spread(1e-2, 1e2))
+    for giver, taker in links:
+        rate = problem.rate * chance.spread(1, 1e4)
+        contrast = chance.pick(0, 1, *(chance.spread(1e-3, 1e2),) * 4) if has_own_rates else 1
+        problem.transfers += [
+            Transfer(giver, (giver,), rate, contrast),
+            Transfer(taker, (giver,), -rate, contrast),
+        ]
+    problem.traits.append(f"{kind} by region, with {'rates' if has_own_rates else 'capacities'} of its own")
+
+
 def draw_mass_action(problem: Draw, chance: Chance) -> None:
     """The first two species react, and make the last or grow on each other. All stay positive."""
     last = len(problem.partners)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -29,9 +30,9 @@ def stated(problem: Draw, tolerance: float, comm: MPI.Intracomm, folder: Path) -
     equation, species, part = {"final_time": problem.final_time}, {}, dict[str, Any]()
     names, grid = species_names(problem), problem.grid
     for number, (name, one) in enumerate(zip(names, problem.species, strict=True)):
-        own, in_part = _equation(one)
+        own, in_part = _equation(one, partial(_coupling, problem, number) if name else None)
         if name:
-            species[name] = own | {"nonlinear": _coupling(problem, number)}
+            species[name] = own
             part |= {name: in_part} if in_part else {}
         else:
             equation, part = equation | own, in_part
@@ -71,28 +72,33 @@ def _in_own_units(problem: Draw) -> Draw:
     return replace(first, partners=partners, transfers=transfers)
 
 
-def _equation(problem: Draw) -> tuple[dict[str, Any], dict[str, Any]]:
+def _equation(
+    problem: Draw, coupling: Callable[[Choice], str] | None
+) -> tuple[dict[str, Any], dict[str, Any]]:
     """The keys of one species, and those that differ in a region for the part."""
+
+    def material(choose: Choice) -> dict[str, Any]:
+        return _material(problem, choose) | ({"nonlinear": coupling(choose)} if coupling else {})
+
     orders: dict[str, Any] = {"alpha": problem.alpha}
     if problem.terms:
         orders["terms"] = [{"alpha": order, "weight": weight} for order, weight in problem.terms]
-    grid, rest = problem.grid, _material(problem, lambda _, outside: repr(outside))
+    grid, rest = problem.grid, material(lambda _, outside: repr(outside))
     if not grid:
         return orders | rest, {}
     if grid.given_as == "shape" and not problem.has_formula_regions:
-        return orders | _material(problem, lambda inside, outside: _by_position(grid, inside, outside)), {}
-    part = _material(problem, lambda inside, _: repr(inside))
+        return orders | material(partial(_by_position, grid)), {}
+    part = material(lambda inside, _: repr(inside))
     return orders | rest, {
         key: value for key, value in part.items() if value != rest[key] and not callable(value)
     }
 
 
-def _coupling(problem: Draw, row: int) -> str:
-    terms = [
-        " * ".join([repr(one.rate / problem.size ** (len(one.factors) - 1)), *(f"c{n}" for n in one.factors)])
-        for one in problem.transfers
-        if one.row == row
-    ]
+def _coupling(problem: Draw, row: int, choose: Choice) -> str:
+    terms = []
+    for one in (one for one in problem.transfers if one.row == row):
+        rate = one.rate / problem.size ** (len(one.factors) - 1)
+        terms.append(" * ".join([choose(rate * one.contrast, rate), *(f"c{n}" for n in one.factors)]))
     return " + ".join(terms) or "0"
 
 

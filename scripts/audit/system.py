@@ -30,6 +30,7 @@ class System:
                 np.zeros((1, 3)),
             )
             self.mass, self._least_capacity = problem.capacity * self.plain_mass, problem.capacity
+            self.part_mass = np.zeros((1, 1))
             self.loads, self._amounts = {"one": np.ones(1)}, {"one": self.mass[0]}
             self.on_left = self.is_fixed = np.zeros(1, dtype=bool)
         self.free = ~self.is_fixed
@@ -57,7 +58,7 @@ class System:
         assert pocket
         shift = sum(w * (pocket.exponent / problem.final_time) ** order for order, w in problem.all_terms)
         shifted = self.on_free(self.stiffness + shift * self.mass)
-        largest = np.linalg.eigvals(np.linalg.solve(shifted, self.on_free(self._part_mass))).real.max()
+        largest = np.linalg.eigvals(np.linalg.solve(shifted, self.on_free(self.part_mass))).real.max()
         return -pocket.share / float(largest) if largest > 0 else 0.0
 
     def _assemble(self, grid: Grid) -> None:
@@ -104,11 +105,11 @@ class System:
         capacity = capacity * (1 + problem.capacity_slope * x[..., 0] / problem.length)
         self._least_capacity = float(capacity.min())
         plain, held = (table[0].T @ (each[..., None] * table[0]) for each in (volumes, capacity * volumes))
-        self.plain_mass, self._part_mass = self._summed(plain), self._summed(plain[is_part], is_part)
+        self.plain_mass, self.part_mass = self._summed(plain), self._summed(plain[is_part], is_part)
         self.mass = self._summed(held)
         self.stiffness = self._summed(flow) + problem.reaction * self.plain_mass
-        self.stiffness += problem.part_reaction * self._part_mass
-        self.loads = self._shapes(self.plain_mass, self._part_mass)
+        self.stiffness += problem.part_reaction * self.part_mass
+        self.loads = self._shapes(self.plain_mass, self.part_mass)
         self._amounts = self._shapes(self.mass, self._summed(held[is_part], is_part))
 
     def _shapes(self, mass: Array, part_mass: Array) -> dict[str, Array]:
