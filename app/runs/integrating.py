@@ -2,6 +2,7 @@
 
 from contextlib import ExitStack
 from functools import partial
+from itertools import chain
 
 from app.errors import ToleranceError
 from app.problem.times import Array
@@ -42,7 +43,8 @@ class Integrator:
 
     def integrate(self, plan: Plan, reason: str) -> Attempt:
         """The attempt that the plan asks for. A ToleranceError of its steps becomes its `failure`."""
-        recorder, self._sizes = self.recorder, list[float]()
+        recorder = self.recorder
+        self._sizes = [list[float]() for _ in recorder.description.sub_problem_starts]  # on each one's steps
         if plan.parameters:
             recorder.start(plan.parameters)
         else:
@@ -51,11 +53,11 @@ class Integrator:
             with self._monitor.integration("run", reason) as self.entry:
                 estimate = self._sum_of_runs(recorder.settings)
         except ToleranceError as failure:
-            return Attempt(recorder.settings, recorder.steps, failure, plan=plan, sizes=self._sizes)
+            return Attempt(recorder.settings, recorder.steps, failure, plan=plan, sizes=self._all_sizes)
         bound = largest_bound(recorder.description, recorder.sub_problems)
         spent = max(sum(term.weight for term in one.terms) for one in recorder.sub_problems)
         self._finished = Attempt(
-            recorder.settings, recorder.steps, None, estimate, bound, spent, plan, self._sizes
+            recorder.settings, recorder.steps, None, estimate, bound, spent, plan, self._all_sizes
         )
         return self._finished
 
@@ -68,6 +70,10 @@ class Integrator:
             self.record.summary["solution_size"] = tolerances.solution_size(self._finished, self.evidence)
             early = tolerances.early_output_warnings(self._finished, self.record, self._size_meter)
             self.record.summary["warnings"] += early
+
+    @property
+    def _all_sizes(self) -> list[float]:
+        return list(chain.from_iterable(self._sizes))
 
     def _choose_coordinates(self, is_reduced: bool) -> None:
         """Prepares to go on from the recorded steps, in a reduced basis or in full-order vectors."""
@@ -109,7 +115,7 @@ class Integrator:
             for entry in entries:
                 assert entry.read_vectors
                 rows = coordinates.rows(stored := entry.read_vectors(), entry is entries[-1])
-                self._sizes.append(self._size_meter.on_step(entry.step, stored))
+                self._sizes[index].append(self._size_meter.on_step(entry.step, stored))
                 engine.replay(entry.step, rows)
                 _, self.entry.reached_time, self.entry.steps, *_ = self._meter.after(index, entry.step)
                 after_step(entry.step, rows)
@@ -124,7 +130,7 @@ class Integrator:
         """Records and reports an accepted step of that sub-problem."""
         whole = self.recorder.settings
         self.recorder.record(index, step, vectors, residuals)
-        self._sizes.append(self._size_meter.on_step(step, vectors))
+        self._sizes[index].append(self._size_meter.on_step(step, vectors))
         self._monitor.step(self.entry, self._meter.after(index, step))
         # Without an estimate to turn to, a hopeless attempt goes on: it may yet show a blow-up.
         if whole.options.guarantee == "estimate" and has_run_away(whole, step):

@@ -26,8 +26,8 @@ _RESOLVING = 0.02
 _SIZE_MARGIN = 0.97
 # Sizes are sampled, so a true one may be this much larger.
 _SIZE_SLACK = 2.0
-# A tolerance of this share of the solution is clear of rounding on any usual mesh.
-_CLEAR_OF_ROUNDING = 1e-9
+# A tolerance of this share of the solution is clear of rounding on any usual mesh, and this one on most.
+_CLEAR_OF_ROUNDING, _NEAR_ROUNDING = 1e-9, 1e-11
 # A solution runs away if it grows by this factor in this last part of the time.
 _RUNAWAY, _LAST_PART = 2.0, 0.1
 # For the sizes of species: so many steps, and the share of the largest that is mere rounding.
@@ -52,7 +52,7 @@ def fitting_size(finished: Attempt, evidence: Evidence) -> float:
     if absolute and not relative:
         return tolerance
     size, is_large = _size(finished, evidence), not relative and tolerance > DEFAULT_TOLERANCE
-    least = _least_default(finished, evidence)
+    least = _least_default(finished, finished.plan.has_loosened, evidence)
     is_kept = size == 0 or tolerance <= max(_loosest(size, is_large, evidence), _SIZE_SLACK * least)
     return tolerance if is_kept else max(_loosest(_SIZE_MARGIN * size, is_large, evidence), least)
 
@@ -73,7 +73,8 @@ def loosened(stalled: Attempt, evidence: Evidence) -> float | None:
         is_large = peak > _LARGE or (peak > 2 and _above_rounding(peak, evidence) > DEFAULT_TOLERANCE)
     else:
         is_large = peak > (2 if isinstance(stalled.failure, failures.TinyCellsError) else _HUGE)
-    allowed = max(_loosest(_SIZE_MARGIN * pilot.size, is_large, evidence), _least_default(pilot, evidence))
+    least = _least_default(pilot, True, evidence)
+    allowed = max(_loosest(_SIZE_MARGIN * pilot.size, is_large, evidence), least)
     return allowed if allowed > 1.9 * stalled.settings.parameters.tolerance else None
 
 
@@ -170,11 +171,11 @@ def early_output_warnings(accepted: Attempt, record: Record, meter: SizeMeter) -
     ]
 
 
-def _least_default(attempt: Attempt, evidence: Evidence) -> float:
+def _least_default(attempt: Attempt, has_stalled: bool, evidence: Evidence) -> float:
     """How low the field's rounding errors let the default follow far smaller probes and means; else 0."""
     if evidence.relative_tolerance or attempt.size >= attempt.peak:
         return 0.0
-    return _CLEAR_OF_ROUNDING * attempt.peak
+    return (_CLEAR_OF_ROUNDING if has_stalled else _NEAR_ROUNDING) * attempt.peak
 
 
 def _loosest(size: float, is_large: bool, evidence: Evidence) -> float:
