@@ -4,6 +4,8 @@ import math
 
 import numpy as np
 import pytest
+from dolfinx import mesh
+from mpi4py import MPI
 from scipy.special import erfc, exp1
 
 import app
@@ -35,10 +37,10 @@ def test_the_size_is_that_of_the_probes_and_not_of_a_singular_node(changes, shar
 
 
 def test_values_that_cancel_or_decay_keep_their_size():
-    mesh = {"shape": "interval", "adapt": "probes"}
+    adapting = {"shape": "interval", "adapt": "probes"}
     equation = {"alpha": 1, "initial": "sin(2 * pi * x)"}
     summary = app.solve(
-        on_mesh(equation, solver={"relative_tolerance": 1e-3}, probes=[[0.5]], mesh=mesh)
+        on_mesh(equation, solver={"relative_tolerance": 1e-3}, probes=[[0.5]], mesh=adapting)
     ).summary
     assert summary["solution_size"] == pytest.approx(2 / math.pi, rel=0.01) and summary["warnings"] == []
 
@@ -73,7 +75,10 @@ def theis(radii, times):
     return 0.01 / (4 * math.pi * 1e-3) * exp1(np.square(radii) * 1e-4 / (4e-3 * np.array(times)[:, None]))
 
 
-def test_a_pumping_test():
-    solution, times = app.solve(fault("pumping-test")), [60, 600, 3600]
-    assert solution.summary["tolerance"] == 1e-4
+def test_the_last_digits_of_a_point_source_do_not_stop_a_pumping_test():
+    domain, times = mesh.create_unit_interval(MPI.COMM_WORLD, 70), [60, 600, 3600]
+    x = domain.geometry.x[:, 0]
+    x[:] = np.where(x > 0, 5000 * 4e-6 ** (1 - x), 0)
+    solution = app.solve(fault("pumping-test", {"mesh": {"domain": domain, "symmetry": "cylindrical"}}))
+    assert solution.summary["tolerance"] == 1e-4 and solution.summary["steps"] < 100
     assert solution.probes(times) == pytest.approx(theis([0.1, 30], times), abs=1e-4)

@@ -37,7 +37,10 @@ def binding_in_one_half(gain=1):
 def check_balance():
     solution, free = app.solve(binding_in_one_half()), 1 / (1 + 50 / 2 + 0.2 / 2)
     assert solution.summary["time_error_bound"] <= 1e-4 and solution.summary["lambda"] == 0
-    assert solution.probes(100, species="a")[0] == pytest.approx(free, abs=1e-4)
+    totals = solution.totals(100)
+    assert totals["a.amount"] + totals["b.amount"] == pytest.approx(1, abs=2e-4)
+    # Continuous elements smear the jump of b over a cell.
+    assert solution.probes(100, species="a")[0] == pytest.approx(free, rel=0.01)
 
 
 def test_an_exchange_whose_balance_differs_by_region_is_bounded(tmp_path):
