@@ -42,7 +42,7 @@ class Coupling:
             return WeightedNorm()
         # Without space, mass action conserves a sum even where it is nonlinear.
         kinds = (False, True)[:: 1 if self.has_space else -1] if len(self.derivatives) == 1 else (False,)
-        return self._best_norm(kinds)
+        return self.best_norm(kinds)
 
     def least_rate(self, norm: WeightedNorm) -> float:
         return norm.least_rate(self.comm, self.jacobians, self.own_rates, self.has_space)
@@ -61,7 +61,7 @@ class Coupling:
         # The integral of the amount is dual to the maximum norm of the adjoint problem.
         transposed = {(j, i): one * held[i] / held[j] for (i, j), one in jacobian.items()}
         adjoint = replace(self, jacobians=[transposed])
-        worths = adjoint._best_norm([False])
+        worths = adjoint.best_norm([False])
         shares = tuple(min(worths.shares) / worth for worth in worths.shares)
         return WeightedNorm(shares), min(adjoint.least_rate(worths), 0.0)
 
@@ -87,7 +87,7 @@ class Coupling:
         """T^-alpha, or what stands for it: the rate that acts over the whole run."""
         return least_symbol(self.derivatives, self.final_time)
 
-    def _best_norm(self, kinds: Sequence[bool]) -> WeightedNorm:
+    def best_norm(self, kinds: Sequence[bool]) -> WeightedNorm:
         """The norm of the highest score, among those kinds of `is_summed`; the first kind is preferred."""
         scores = {one: self.score(one, self.least_rate(one)) for one in self._candidates(kinds)}
         scores[next(iter(scores))] += math.log(_WORTH_A_CHANGE)
