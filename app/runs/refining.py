@@ -105,7 +105,7 @@ class Refiner:
         mesh = mesh.after_pass(finished, parameters.tolerance)
         summary["mesh_passes"] = [one._asdict() for one in mesh.adaptation.passes]
         evidence = self._evidence(mesh, discretisation)
-        return judging_meshes.judge(mesh, parameters, found, record.size, evidence)
+        return judging_meshes.judge(mesh, parameters, found, record.judged_size, evidence)
 
     def _evidence(self, mesh: MeshPlan, discretisation: Discretisation | None) -> MeshEvidence:
         """What the judge needs to know of the mesh. `discretisation` is None if there could be none on it."""

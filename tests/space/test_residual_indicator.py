@@ -32,8 +32,8 @@ def test_a_layer_at_a_probe_in_2d_on_two_ranks(tmp_path):
 
         walls = [{{"on": "all", "type": "neumann"}}, {{"on": "left", "type": "robin", "coefficient": 1e-8}}]
         mesh = {{"shape": "rectangle", "upper": [1e-3, 5e-4], "adapt": "probes"}}
-        changes = {{"mesh": mesh, "boundary": walls, "output.probes": [[0, 2.3e-4]], "solver.tolerance": 1e-2}}
-        solution = app.solve(fault("layer-at-probe", changes))
+        changes = {{"mesh": mesh, "boundary": walls, "output.probes": [[0, 2.3e-4]]}}
+        solution = app.solve(fault("layer-at-probe", changes | {{"solver.tolerance": 1e-2}}))
         assert abs(solution.probes(10)[0] - {LAYER_AT_PROBE}) < 1e-2
         assert "outflow_rate_left" in solution.summary["warnings"][0]
     """
