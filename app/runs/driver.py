@@ -77,7 +77,7 @@ class Driver:
         from app.runs.refining import Refiner
 
         self._refiner = Refiner(self._problem, self._monitor)
-        return self._refiner.first_mesh(self._folder if self._is_resuming else None)
+        return self._refiner.first_mesh(self._folder if self._is_resuming else None, self._reuse.first_mesh)
 
     def _discretise(self, mesh: MeshPlan | None, resources: ExitStack) -> Retry | Refuse | None:
         """Makes the integrator for that mesh, or returns the verdict on a mesh that is not worth a pass."""

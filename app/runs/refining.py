@@ -29,6 +29,7 @@ from app.space.fine_data.steep_places import steep_places
 from app.space.finite_elements import domain_of
 from app.space.measures.marking import plain_marks
 from app.space.meshes.building import domain_from
+from app.space.meshes.domain import Domain
 from app.space.meshes.elements import Elements
 from app.space.meshes.grading import Aim, Marks
 from app.space.meshes.memory import most_unknowns
@@ -55,9 +56,9 @@ class Refiner:
     def __init__(self, problem: Problem, monitor: Monitor) -> None:
         self._problem, self._monitor, self._comm = problem, monitor, monitor.comm
 
-    def first_mesh(self, resumed: Path | None) -> MeshPlan:
-        """The case's own mesh, in 1D cut at the jumps of the data; or the one stored in a resumed folder."""
-        problem, comm, domain = self._problem, self._comm, domain_of(self._problem, self._comm)
+    def first_mesh(self, resumed: Path | None, given: Domain | None = None) -> MeshPlan:
+        """The given or the case's mesh, in 1D cut at the data's jumps; or that in a resumed folder."""
+        problem, comm, domain = self._problem, self._comm, given or domain_of(self._problem, self._comm)
         start = gathered(Elements(domain, 1))
         digest = comm.bcast(start and sha256(start.points.tobytes() + start.cells.tobytes()).hexdigest())
         assert problem.adaptation

@@ -23,6 +23,7 @@ class Reuse(NamedTuple):
     lam: float | None = None  # for steps that are not checked, in place of an analysis of the operator
     warns: bool = True  # whether to search for data that the mesh misses
     has_outflows: bool = True
+    first_mesh: Any = None  # the domain that adapting starts from, in place of the case's own
 
 
 FROM_SCRATCH = Reuse()

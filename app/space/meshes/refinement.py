@@ -56,8 +56,24 @@ def refined(data: MeshData, marks: Marks, aim: Aim, most_cells: int) -> MeshData
             break
         # DOLFINx lists the parents in the order in which it made the cells, and then reorders the cells.
         mesh, ancestors = finer, ancestors[parents[finer.topology.original_cell_index]]
-    if len(ancestors) == len(data.cells):
-        return None
+    return None if len(ancestors) == len(data.cells) else _as_data(data, mesh, ancestors)
+
+
+def halved(data: MeshData) -> MeshData:
+    """The mesh with every edge cut in two."""
+    if data.cell_type not in SIMPLICES:
+        return _cut_evenly(data)
+    mesh = _skeleton(data)
+    mesh.topology.create_entities(1)
+    finer, parents, _ = meshes.refine(mesh, None, None)
+    return _as_data(
+        data, finer, mesh.topology.original_cell_index[parents[finer.topology.original_cell_index]]
+    )
+
+
+def _as_data(data: MeshData, mesh: Any, ancestors: Any) -> MeshData:
+    """The refined simplices of `mesh`, with the tags and the curved shape of their `ancestors` in `data`."""
+    corners = data.points[data.cells[:, : data.points.shape[1] + 1]]
     space, nodes = _nodes(mesh, data.degree), geometry_element(data.cell_type, data.degree).points
     weights = np.column_stack([1 - nodes.sum(axis=1), nodes])
     reference = barycentric(corners[ancestors], weights @ _corners(mesh))[..., 1:]

@@ -9,10 +9,12 @@ import numpy as np
 from scipy import special
 
 from app.problem.times import Array
+from app.studies.fit.intervals import interval
 from app.studies.fit.inverse import InverseProblem
+from app.studies.fit.misfit import Misfit
 from app.studies.fit.noise import Noise
 from app.studies.fit.search import Outcome
-from app.studies.fit.uncertainty import Uncertainty, heteroscedasticity, serial_correlation, uncertainty
+from app.studies.fit.uncertainty import Uncertainty, heteroscedasticity, serial_correlation
 from app.studies.fit.unknowns import Flags
 
 FORMAT = 1
@@ -20,6 +22,7 @@ _CONFIDENCE = 0.95
 # Residuals that the given sigmas explain with less than this probability contradict them.
 _UNLIKELY = 1e-3
 _ENTANGLED = 0.99
+_FAR_BELOW = 100.0
 
 type Summary = dict[str, Any]
 
@@ -30,20 +33,20 @@ def unfinished(status: str, message: str | None, points: int, solves: int) -> Su
     return summary | {"correlation": None, "rms": None, "points": points, "solves": solves, "seconds": 0.0}
 
 
-def summarise_fit(inverse: InverseProblem, noise: Noise, outcome: Outcome, solves: int) -> Summary:
-    """The contents of fit.json: values, standard errors, Student's t intervals, status and warnings."""
-    best, unknowns = outcome.best, inverse.unknowns
-    assert best.jacobian is not None
+def summarise_fit(misfit: Misfit, noise: Noise, outcome: Outcome) -> Summary:
+    """The contents of fit.json: values, errors, Student's t intervals, status and warnings. Collective."""
+    best, inverse, unknowns = outcome.best, misfit.inverse, misfit.inverse.unknowns
     levels, warnings = _levels(inverse, noise, best.residuals)
-    known = uncertainty(best.jacobian / levels[:, None])
+    known = noise.linearisation(best, levels).uncertainty()
     has_sigmas = all(table.spec.sigma for table in inverse.tables)
     freedom = np.inf if has_sigmas else len(levels) - len(unknowns)
     reach, parameters = special.stdtrit(freedom, (1 + _CONFIDENCE) / 2), dict[str, Any]()
-    for one, z, error in zip(unknowns.each, best.point.tolist(), known.errors.tolist(), strict=True):
+    for index, one in enumerate(unknowns.each):
+        z, error = float(best.point[index]), float(known.errors[index])
         parameters[one.name] = {"value": one.value(z), "standard_error": None, "interval": None}
         if math.isfinite(error):
-            interval = [one.value(z - reach * error), one.value(z + reach * error)]
-            parameters[one.name] |= {"standard_error": error * one.slope(z), "interval": interval}
+            ends = interval(misfit, best, levels, known.covariance[index], index, float(reach * error))
+            parameters[one.name] |= {"standard_error": error * one.slope(z), "interval": ends}
         if one.value(z) in (one.low, one.high):
             is_natural = one.key.endswith(".alpha") and one.value(z) == 1
             advice = "The data show no subdiffusion" if is_natural else "Widen the range if it can be"
@@ -52,17 +55,27 @@ def summarise_fit(inverse: InverseProblem, noise: Noise, outcome: Outcome, solve
     if not outcome.has_converged:
         message = (
             f"the fit has not converged, and may be {outcome.left:.2g} standard errors from the best; "
-            "start nearer to it, narrow the ranges, or vary fewer parameters"
+            f"{_heavy_row(inverse)}start nearer to it, narrow the ranges, or vary fewer parameters"
         )
     elif known.is_insensitive.all():
         message = "the model depends on no parameter near the best point found; check it with a plain run"
     warnings += [*_on_parameters(inverse, known), *_on_residuals(inverse, noise, best.residuals)]
-    return unfinished("failed" if message else "ok", message, len(levels), solves) | {
+    return unfinished("failed" if message else "ok", message, len(levels), misfit.solves) | {
         "warnings": warnings,
         "parameters": parameters,
         "correlation": known.correlation.tolist(),
         "rms": float(np.sqrt(np.mean(best.residuals**2))),
     }
+
+
+def _heavy_row(inverse: InverseProblem) -> str:
+    """Advice to check a sigma that is far below the others, as the start of a clause; or nothing."""
+    for table in inverse.tables:
+        row = int(table.sigmas.argmin())
+        if (ratio := np.median(table.sigmas) / table.sigmas[row]) > _FAR_BELOW:
+            where = f"{table.spec.file}, row {table.rows[row]}"
+            return f"check the sigma in {where}, which is {ratio:.2g} times below the median; or "
+    return ""
 
 
 def _levels(inverse: InverseProblem, noise: Noise, residuals: Array) -> tuple[Array, list[str]]:

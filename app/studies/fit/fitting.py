@@ -17,20 +17,18 @@ from app.problem.problem import Problem
 from app.problem.times import Array
 from app.results.exports import write_json
 from app.results.folder import FIT_EXPORTS, claim, remove
-from app.runs import space_check
 from app.runs.interrupts import Interrupts
 from app.runs.resuming import require_resumable
 from app.runs.solve import communicator, solve
 from app.studies.fit import files
+from app.studies.fit.accuracy import ErrorControl
 from app.studies.fit.findings import Summary, fit_verdict, summarise_fit, unfinished
 from app.studies.fit.inverse import InverseProblem
 from app.studies.fit.misfit import Evaluation, Misfit
 from app.studies.fit.noise import Noise
-from app.studies.fit.search import Outcome, Search
+from app.studies.fit.search import Search
 
 _CHECKPOINT = "checkpoint.json"
-# In standard errors: what a fixed mesh may move the fit by, without a warning.
-_BY_THE_MESH = 0.5
 
 
 class FitProgress(NamedTuple):
@@ -121,7 +119,8 @@ def fit(
 
             search = Search(misfit, noise, announce)
             try:
-                outcome = search.run(start)
+                outcome, of_accuracy = ErrorControl(search, misfit, noise).run(start)
+                summary = summarise_fit(misfit, noise, outcome)
             except (InputError, ToleranceError, Interrupted) as error:
                 if folder:
                     message = None if isinstance(error, Interrupted) else str(error)
@@ -129,9 +128,7 @@ def fit(
                     summary = unfinished(status, message, len(noise.levels), misfit.solves)
                     on_root(comm, lambda: write_json(folder / "fit.json", summary))
                 raise
-            of_mesh = _mesh_warnings(misfit, search, noise, outcome)
-        summary = summarise_fit(inverse, noise, outcome, misfit.solves)
-        summary["warnings"] += of_mesh
+        summary["warnings"] += of_accuracy
         if summary["message"] and misfit.latest_refusal:
             summary["message"] += f" (some trials were refused: {misfit.latest_refusal})"
         best = _best_problem(inverse, noise, outcome.best)
@@ -171,33 +168,15 @@ def _begin(
     return start, solves
 
 
-def _mesh_warnings(misfit: Misfit, search: Search, noise: Noise, outcome: Outcome) -> list[str]:
-    """A warning if another element degree moves the fit by over half a standard error. Fixed meshes only."""
-    problem, best = misfit.inverse.problem, outcome.best
-    spec, unknowns = problem.case.mesh, max(solved.unknowns for solved in best.solved)
-    if problem.adaptation or not space_check.is_wanted(problem, unknowns):
-        return []
-    try:
-        other = {"mesh.degree": spec.degree + 1 if spec.degree < 4 else 3}
-        residuals = misfit.evaluate(best.point, noise.tolerances(best), best, None, other).residuals
-        moved = search.step(best, residuals)[1]
-    except (InputError, ToleranceError) as error:
-        return [f"The effect of the mesh on the fit could not be checked: {error}."]
-    if moved <= _BY_THE_MESH + outcome.left:
-        return []
-    return [
-        f"The mesh is too coarse for these data: another degree moves the fit by about {moved:.2g} standard "
-        "errors. Refine it, or set mesh.adapt = true."
-    ]
-
-
 def _best_problem(inverse: InverseProblem, noise: Noise, best: Evaluation) -> Problem:
     """The problem with the best values, and the fit's own tolerance unless the case states an accuracy."""
     problem, solver = inverse.at(best.point), inverse.problem.case.solver
     if solver.tolerance or solver.relative_tolerance or solver.norm != "max":
         return problem
     keys = {"solver.tolerance": float(f"{min(noise.tolerances(best)):.2g}")}
-    return problem.replace(keys | ({"mesh.adapt": "probes"} if problem.adaptation else {}))
+    do_probes_suffice = all(one.mesh and not one.mesh.refinements for one in best.solved)
+    do_probes_suffice &= all(one.adapts_to == "probes" for one in inverse.experiments)
+    return problem.replace(keys | ({"mesh.adapt": "probes"} if do_probes_suffice else {}))
 
 
 def _run_warnings(best: Problem, folder: Path, comm: Comm) -> list[str]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from app.errors import InputError
 from app.parallel import Comm, Resources
-from app.problem.columns import outflow_columns, probe_columns
+from app.problem.columns import outflow_columns, probe_columns, species_and_quantity
 from app.problem.overrides import dotted
 from app.problem.problem import Problem
 from app.problem.times import Array
@@ -37,6 +37,12 @@ class Experiment:
         for table in tables:
             self.needed |= results_in(table.formula(problem, self.names)) | table.mentioned(self.names)
         self.has_outflows = not self.needed.isdisjoint(outflow_columns(space.boundary_names, problem.names))
+        has_fluxes = any(
+            species_and_quantity(name, problem.names)[1].startswith("flux_") for name in self.needed
+        )
+        # What passes a boundary depends on the layer beside it, and in 1D it is cheap to resolve every layer.
+        is_of_layers = (self.has_outflows or has_fluxes) and space.elements.domain.dimension == 1
+        self.adapts_to = "field" if is_of_layers else "probes"
 
 
 class InverseProblem:

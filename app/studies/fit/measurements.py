@@ -18,6 +18,12 @@ from app.problem.times import Array, Times
 # Below this share of a measured value, the model's logarithm goes on as a straight line. So a model that is
 # 0 or negative there, as it is far from the fit, still has a residual and a slope.
 _LEAST_OF_A_VALUE = 0.03
+# Of its value: a sigma below this is what rounding leaves of 0.
+_ROUNDING = 1e-12
+_FROM_EQUAL_REPLICATES = (
+    "is a sigma that is 0 but for rounding, as from equal replicates; give it that of similar rows, "
+    "or leave the cell empty"
+)
 
 type Columns = Mapping[str, Array]
 
@@ -31,6 +37,7 @@ class Measurements:
     times: Array
     values: Array
     sigmas: Array
+    rows: list[int]  # in the file
 
     @classmethod
     def read(cls, key: str, spec: FitData, folder: Path, final_time: float) -> "Measurements":
@@ -48,26 +55,33 @@ class Measurements:
         used = used[np.argsort(columns[0][used], kind="stable")]
         times, values, *given = columns[:, used]
         sigmas, is_log = given[0] if given else np.full(len(used), spec.sigma or 1.0), spec.residual == "log"
+        is_rounding = sigmas < _ROUNDING * np.where(values == 0, np.abs(values).max(), np.abs(values))
         for is_bad, column, fault in (
             (times < 0, times, "is a time before 0; shift the times, or set window"),
             (times > final_time, times, f"is beyond final_time = {final_time:g}; raise that, or set window"),
             (is_log & (values <= 0), values, 'has no logarithm; set window, or residual = "absolute"'),
             (sigmas <= 0, sigmas, "is a sigma that is not positive; correct it, or leave the cell empty"),
+            (is_rounding & bool(given), sigmas, _FROM_EQUAL_REPLICATES),
         ):
             for row in np.flatnonzero(is_bad)[:1]:
                 raise InputError(f"{key}: {spec.file}, row {lines[used[row]]}: {column[row]:g} {fault}")
-        return cls(key, spec, times, values, sigmas / values if given and is_log else sigmas)
+        sigmas = sigmas / values if given and is_log else sigmas
+        return cls(key, spec, times, values, sigmas, [int(lines[row]) for row in used])
 
     @property
     def is_log(self) -> bool:
         return self.spec.residual == "log"
 
     @property
-    def variation(self) -> float:
-        """The data's standard deviation in the residuals' units; for constant data, their magnitude."""
+    def spread(self) -> float:
+        """The standard deviation of the data or of their logarithms; for constant data, their magnitude."""
         values = np.log(self.values) if self.is_log else self.values
-        spread = float(np.std(values)) or (1.0 if self.is_log else float(np.abs(values).max())) or 1.0
-        return spread * float(np.mean(self.sigmas**-2.0) ** 0.5)
+        return float(np.std(values)) or (1.0 if self.is_log else float(np.abs(values).max())) or 1.0
+
+    @property
+    def variation(self) -> float:
+        """The `spread` in the units of a typical row's residual."""
+        return self.spread / float(np.median(self.sigmas))
 
     def formula(self, problem: Problem, names: list[str]) -> Node:
         """Parses the table's `model`, a formula in t, parameters, and the probes and totals in `names`."""

@@ -4,8 +4,8 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import batched, cycle, islice
-from typing import Any
+from itertools import batched, compress, cycle, islice
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from app.errors import InputError, Interrupted, ToleranceError
 from app.parallel import Comm
 from app.problem.columns import is_value_of_u
 from app.problem.formula.tree import Node
+from app.problem.problem import Problem
 from app.problem.times import Array
 from app.runs.interrupts import Interrupts
 from app.studies.fit.inverse import InverseProblem
@@ -46,6 +47,14 @@ class Differences:
     is_central: bool
 
 
+class _Quotient(NamedTuple):
+    """The two points of a difference quotient, and the step from the second to the first."""
+
+    first: Array
+    second: Array
+    step: float
+
+
 class Misfit:
     """The residuals as a function of the unknowns. Every method is collective.
 
@@ -65,18 +74,17 @@ class Misfit:
         tolerances: Sequence[float] | None,
         base: Evaluation | None,
         ahead: Differences | None = None,
-        overrides: dict[str, Any] | None = None,
     ) -> Evaluation:
         """Solves each experiment at `point` to its tolerance, on the mesh of `base` if that still suits.
 
         Spare ranks take the Jacobian by the scheme `ahead`, on the steps of `base`. A failed solve raises.
         """
-        tasks = self._solve_tasks(point, tolerances, base, overrides or {})
+        tasks = self._solve_tasks(point, tolerances, base)
         is_near = base and self._is_near(point, base.point, _NEAR_FOR_DERIVATIVES)
         stencil = self._stencil(point, ahead) if ahead and is_near and self._workers.size > len(tasks) else []
         # At first, spare ranks solve too. That builds the mesh and the basis that they will need.
         spare = list(islice(cycle(tasks), len(tasks), self._workers.size))
-        outcomes = self._run_tasks(tasks + (self._frozen_tasks(stencil, base) if base else spare))
+        outcomes = self._run_tasks(tasks + (self._stencil_tasks(stencil, base) if base else spare))
         try:
             evaluation = self._evaluation(point, outcomes[: len(tasks)])
         except (InputError, ToleranceError) as refusal:
@@ -87,10 +95,37 @@ class Misfit:
         except (InputError, ToleranceError):
             return evaluation
 
+    def with_tolerances(self, base: Evaluation, factor: float) -> Evaluation:
+        """The evaluation again on its meshes, with its tolerances times `factor`. A failed solve raises."""
+
+        def solve(simulator: Simulator, problem: Problem, solved: Solved) -> Solved:
+            return simulator.solve(problem, base.point, factor * solved.tolerance, solved, adapts=False)
+
+        return self._repeated(base, solve)
+
+    def on_finer_meshes(self, base: Evaluation) -> Evaluation:
+        """The evaluation again on finer meshes, even if the case fixes its own. A failed solve raises."""
+        return self._repeated(base, lambda one, problem, solved: one.solve_finer(problem, base.point, solved))
+
+    def _repeated(
+        self, base: Evaluation, solve: Callable[[Simulator, Problem, Solved], Solved]
+    ) -> Evaluation:
+        problems = [self.inverse.at(base.point, one) for one in self.inverse.experiments]
+        each = zip(self._simulators, problems, base.solved, strict=True)
+        return self._evaluation(base.point, self._run_tasks([partial(solve, *one) for one in each]))
+
+    def on_frozen_steps(self, points: list[Array], base: Evaluation) -> list[Array]:
+        """The residuals at each point, on the steps and meshes of `base`. A failed solve raises."""
+        batches = batched(self._run_tasks(self._frozen_tasks(points, base)), len(self._simulators))
+        return [
+            self._residuals(self._modelled(self._formulas(point), _raise_if_failed(columns)))
+            for point, columns in zip(points, batches, strict=True)
+        ]
+
     def scan(self, points: Array, base: Evaluation | None) -> list[Evaluation]:
         """Evaluates many points (rows) at a loose tolerance, leaving out those where the solver fails."""
         found = []
-        outcomes = self._run_tasks([task for at in points for task in self._solve_tasks(at, None, base, {})])
+        outcomes = self._run_tasks([task for at in points for task in self._solve_tasks(at, None, base)])
         for point, own in zip(points, batched(outcomes, len(self._simulators)), strict=True):
             with suppress(InputError, ToleranceError):
                 found.append(self._evaluation(point, own))
@@ -102,7 +137,7 @@ class Misfit:
         for attempt in (differences, Differences(-differences.increments, False)):
             stencil = self._stencil(evaluation.point, attempt)
             try:
-                outcomes = self._run_tasks(self._frozen_tasks(stencil, evaluation))
+                outcomes = self._run_tasks(self._stencil_tasks(stencil, evaluation))
                 return self._with_jacobian(evaluation, stencil, outcomes)
             except (InputError, ToleranceError) as error:
                 refusal = error
@@ -113,46 +148,49 @@ class Misfit:
         return bool(np.abs(point - other)[self.inverse.needs_solve].max(initial=0) <= most)
 
     def _solve_tasks(
-        self,
-        point: Array,
-        tolerances: Sequence[float] | None,
-        base: Evaluation | None,
-        overrides: dict[str, Any],
+        self, point: Array, tolerances: Sequence[float] | None, base: Evaluation | None
     ) -> list[Callable[[], Any]]:
         def solve(index: int) -> Solved:
-            problem = self.inverse.at(point, self.inverse.experiments[index]).replace(overrides)
+            problem = self.inverse.at(point, self.inverse.experiments[index])
             tolerance = tolerances[index] if tolerances else None
             earlier = base.solved[index] if base else None
             mesh = earlier.mesh if earlier else None
             is_fine = mesh and mesh.tolerance < _MUCH_TIGHTER * (tolerance or np.inf)
             fits = mesh and is_fine and self._is_near(point, mesh.point)
-            return self._simulators[index].solve(problem, point, tolerance, earlier, adapts=not fits)
+            return self._simulators[index].solve_or_loosen(
+                problem, point, tolerance, earlier, adapts=not fits
+            )
 
         return [partial(solve, index) for index in range(len(self._simulators))]
 
-    def _stencil(self, point: Array, differences: Differences) -> list[tuple[Array, Array]]:
-        """For each unknown, the two points of its difference quotient. Both lie within the ranges."""
-        low, high, pairs = self.inverse.unknowns.low, self.inverse.unknowns.high, []
+    def _stencil(self, point: Array, differences: Differences) -> list[_Quotient]:
+        """The difference quotient for each unknown. Both its points lie within the ranges."""
+        unknowns, quotients = self.inverse.unknowns, []
+        low, high = unknowns.room(point)
         most = (high - low) / 4
         for step in np.diag(np.sign(differences.increments) * np.minimum(abs(differences.increments), most)):
-            sides = [end for end in (point + step, point - step) if ((low <= end) & (end <= high)).all()]
-            pairs.append((sides[0], sides[-1] if differences.is_central and len(sides) == 2 else point))
-        return pairs
+            sides = [end for end in (step, -step) if ((low <= end) & (end <= high)).all()]
+            first, second = sides if differences.is_central and len(sides) == 2 else (sides[0], 0 * step)
+            ends = unknowns.moved(point, first), unknowns.moved(point, second)
+            quotients.append(_Quotient(*ends, float((first - second).sum())))
+        return quotients
 
-    def _points_to_solve(self, stencil: list[tuple[Array, Array]]) -> list[bytes]:
-        pairs = [pair for pair, is_due in zip(stencil, self.inverse.needs_solve, strict=False) if is_due]
-        return list(dict.fromkeys(point.tobytes() for pair in pairs for point in pair[::-1]))
+    def _points_to_solve(self, stencil: list[_Quotient]) -> list[bytes]:
+        due = compress(stencil, self.inverse.needs_solve)
+        return list(dict.fromkeys(point.tobytes() for one in due for point in (one.second, one.first)))
 
-    def _frozen_tasks(self, stencil: list[tuple[Array, Array]], base: Evaluation) -> list[Callable[[], Any]]:
+    def _stencil_tasks(self, stencil: list[_Quotient], base: Evaluation) -> list[Callable[[], Any]]:
+        return self._frozen_tasks([np.frombuffer(point) for point in self._points_to_solve(stencil)], base)
+
+    def _frozen_tasks(self, points: list[Array], base: Evaluation) -> list[Callable[[], Any]]:
         def solve(point: Array, index: int) -> Columns:
             problem = self.inverse.at(point, self.inverse.experiments[index])
             return self._simulators[index].solve_frozen(problem, base.solved[index])
 
-        points = map(np.frombuffer, self._points_to_solve(stencil))
         return [partial(solve, point, index) for point in points for index in range(len(self._simulators))]
 
     def _with_jacobian(
-        self, evaluation: Evaluation, stencil: list[tuple[Array, Array]], outcomes: list[Any]
+        self, evaluation: Evaluation, stencil: list[_Quotient], outcomes: list[Any]
     ) -> Evaluation:
         count, own = len(self._simulators), [one.columns for one in evaluation.solved]
         batches = map(_raise_if_failed, batched(outcomes, count))
@@ -163,8 +201,8 @@ class Misfit:
             return self._residuals(self._modelled(self._formulas(point), results))
 
         columns = [
-            (residuals(first, is_due) - residuals(second, is_due)) / (first - second).sum()
-            for (first, second), is_due in zip(stencil, self.inverse.needs_solve, strict=True)
+            (residuals(first, is_due) - residuals(second, is_due)) / step
+            for (first, second, step), is_due in zip(stencil, self.inverse.needs_solve, strict=True)
         ]
         return replace(evaluation, jacobian=np.column_stack(columns))
 
@@ -177,7 +215,7 @@ class Misfit:
         gains = np.zeros((len(solved), len(residuals)))
         for index, one in enumerate(solved):
             for name, values in one.columns.items():
-                # Probes and means share the error of u, and other totals share its relative error.
+                # Probes and means share the error of u. For other totals, its relative error is a guess.
                 size, nudged = one.size or 1.0, list(columns)
                 nudge, is_of_u = 1e-9 * size, is_value_of_u(name, self.inverse.problem.names)
                 factor = 1.0 if is_of_u else np.abs(values).max() / size

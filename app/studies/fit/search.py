@@ -12,7 +12,8 @@ from app.errors import InputError, ToleranceError
 from app.problem.times import Array
 from app.studies.fit.misfit import Differences, Evaluation, Misfit
 from app.studies.fit.noise import Noise
-from app.studies.fit.uncertainty import newton_step, serial_correlation, uncertainty
+from app.studies.fit.uncertainty import serial_correlation
+from app.studies.fit.unknowns import VAST
 
 # In standard errors: a step that ends the descent; the most that may be left at the end; and the same for a
 # model so small that more digits are free.
@@ -21,6 +22,7 @@ _FEW_UNKNOWNS = 10
 # The confirming solves are this much tighter than the descent's, and more so for such a small model.
 _TIGHTER, _TIGHTER_IF_SMALL = 10.0, 1e4
 # An increment moves the weighted residuals by this much, within these limits on the unknown's scale.
+# The upper one is a share of the standard error, if that is above 1.
 _MOVE, _LEAST_INCREMENT, _FIRST_INCREMENT, _MOST_INCREMENT = 2.0, 1e-7, 1e-3, 5e-3
 # One-sided differences are good enough for standard errors up to this condition number.
 _WELL_CONDITIONED = 30.0
@@ -55,16 +57,19 @@ class Search:
         self._increments = np.full(len(self._unknowns), _FIRST_INCREMENT)
         self._best: Evaluation | None = None
 
-    def run(self, start: Array) -> Outcome:
+    def run(self, start: Array | Evaluation) -> Outcome:
         """Finds and confirms the minimum from `start`, with more starts if the first result is doubtful."""
-        best = None
+        best, first = None, start if isinstance(start, Evaluation) else None
+        self._best = None
         try:
-            best = self._descended(self._misfit.evaluate(start, None, None))
+            best = self._descended(
+                start if isinstance(start, Evaluation) else self._misfit.evaluate(start, None, None)
+            )
         except ToleranceError as refusal:
-            if not (best := self._multistart(None)):
+            if not (best := self._multistart(None, first)):
                 raise ToleranceError(f"the solver refuses the start and other points: {refusal}") from None
         else:
-            best = self._multistart(best) if self._is_doubtful(best) else best
+            best = self._multistart(best, best) if self._is_doubtful(best) else best
         assert best
         for _ in range(_MOST_ROUNDS):
             if (outcome := self._confirmed(best)).has_converged:
@@ -77,24 +82,19 @@ class Search:
 
         `residuals` replace the evaluation's own, if given.
         """
-        assert evaluation.jacobian is not None
-        weights = 1 / (self._noise.levels * self._noise.unit(evaluation.residuals))
         residuals = evaluation.residuals if residuals is None else residuals
-        low, high = (end - evaluation.point for end in (self._unknowns.low, self._unknowns.high))
-        return newton_step(evaluation.jacobian * weights[:, None], residuals * weights, low, high)
+        linear, room = self._noise.linearisation(evaluation), self._unknowns.room(evaluation.point)
+        return linear.newton_step(residuals / self._noise.deviations(evaluation), *room)
 
     def _cost(self, evaluation: Evaluation) -> float:
         return float(np.sum((evaluation.residuals / self._noise.levels) ** 2))
 
-    def _weighted_jacobian(self, evaluation: Evaluation) -> Array:
-        assert evaluation.jacobian is not None
-        return evaluation.jacobian / (self._noise.levels * self._noise.unit(evaluation.residuals))[:, None]
-
     def _differentiated(self, evaluation: Evaluation, is_central: bool = False) -> Evaluation:
         if evaluation.jacobian is None:
             evaluation = self._misfit.differentiated(evaluation, Differences(self._increments, is_central))
-        lengths = np.maximum(np.linalg.norm(self._weighted_jacobian(evaluation), axis=0), 1e-300)
-        self._increments = np.clip(_MOVE / lengths, _LEAST_INCREMENT, _MOST_INCREMENT)
+        linear = self._noise.linearisation(evaluation)
+        errors = 1 / np.maximum(np.linalg.norm(linear.jacobian, axis=0), 1 / linear.vast)
+        self._increments = np.clip(_MOVE * errors, _LEAST_INCREMENT, _MOST_INCREMENT * np.maximum(errors, 1))
         return evaluation
 
     def _descended(self, first: Evaluation) -> Evaluation:
@@ -139,7 +139,8 @@ class Search:
         return length < _CONVERGED or is_short
 
     def _is_doubtful(self, found: Evaluation) -> bool:
-        if np.isinf(uncertainty(self._weighted_jacobian(found)).errors).any():
+        # Where the search's own scale is flat, a descent may have stopped for that reason.
+        if (self._noise.linearisation(found).uncertainty().errors > VAST).any():
             return True
         for index, table in enumerate(self._tables):
             own = found.residuals[self._noise.table_of == index]
@@ -148,13 +149,13 @@ class Search:
                 return True
         return False
 
-    def _multistart(self, best: Evaluation | None) -> Evaluation | None:
+    def _multistart(self, best: Evaluation | None, base: Evaluation | None) -> Evaluation | None:
         """Descends from the best Halton points in the ranges. Returns the best result, `best` included."""
         from scipy.stats import qmc  # which takes most of a second
 
         low, high = self._unknowns.low, self._unknowns.high
         points = low + (high - low) * qmc.Halton(len(low), seed=0).random(_SCANNED_PER_UNKNOWN * len(low))
-        for start in sorted(self._misfit.scan(points, best), key=self._cost)[:_RESTARTS]:
+        for start in sorted(self._misfit.scan(points, base), key=self._cost)[:_RESTARTS]:
             with suppress(ToleranceError):
                 found = self._descended(start)
                 best = min(best or found, found, key=self._cost)
@@ -165,14 +166,16 @@ class Search:
     def _confirmed(self, current: Evaluation) -> Outcome:
         """Takes Gauss-Newton steps with tighter solves, for as long as they shrink and are not negligible."""
         is_small = max(solved.unknowns for solved in current.solved) <= _FEW_UNKNOWNS
-        is_central = is_small or uncertainty(self._weighted_jacobian(current)).condition > _WELL_CONDITIONED
+        is_central = (
+            is_small or self._noise.linearisation(current).uncertainty().condition > _WELL_CONDITIONED
+        )
         outcome = None
         for _ in range(_MOST_CONFIRMATIONS):
             self._noise.update(current.residuals)
             step, length = self.step(current)
             tolerances = self._noise.tolerances(current, _TIGHTER_IF_SMALL if is_small else _TIGHTER)
             self._increments = np.minimum(self._increments, _FIRST_INCREMENT if is_small else np.inf)
-            point = np.clip(current.point + step, self._unknowns.low, self._unknowns.high)
+            point = self._unknowns.moved(current.point, step)
             # So short a step hardly changes the derivatives.
             keeps_jacobian = not is_central and np.abs(step).max() < 0.01
             try:

@@ -16,6 +16,8 @@ from app.problem.times import Array
 
 # Of a range that includes 0: below this share of it, a number is varied linearly.
 _LINEAR_SHARE = 1e-3
+# In the logarithm: a standard error that says nothing.
+VAST = 3.0
 _NOT_OF_THE_MODEL = ("solver", "fit", "mesh.cells", "mesh.degree", "mesh.max_unknowns", "equation.final_time")
 
 type Flags = NDArray[np.bool_]  # one for each unknown
@@ -23,7 +25,11 @@ type Flags = NDArray[np.bool_]  # one for each unknown
 
 @dataclass(frozen=True)
 class Unknown:
-    """A fitted parameter. Its scaled coordinate z is log(value) for a positive range, else a scaled asinh."""
+    """A fitted parameter. Its scaled coordinate z is log(value) for a positive range, else a scaled asinh.
+
+    That asinh depends on the start, and only helps the search across the range. So a *step* from z follows
+    its tangent, and is linear in the value. Derivatives, Gauss-Newton steps and intervals are taken in steps.
+    """
 
     name: str
     key: str  # dotted
@@ -47,6 +53,23 @@ class Unknown:
     def slope(self, z: float) -> float:
         return math.exp(z) if self.low > 0 else self._unit * math.cosh(z)
 
+    def room(self, z: float) -> tuple[float, float]:
+        """The steps from z to the two ends of the range."""
+        if self.low > 0:
+            return self.on_scale(self.low) - z, self.on_scale(self.high) - z
+        return (self.low - self.value(z)) / self.slope(z), (self.high - self.value(z)) / self.slope(z)
+
+    def moved(self, z: float, step: float) -> float:
+        """The scaled coordinate after that step from z, or at the end of the range if that comes first."""
+        down, up = self.room(z)
+        if not down < step < up:
+            return self.on_scale(self.low if step <= down else self.high)
+        return z + step if self.low > 0 or not step else self.on_scale(self.value(z) + step * self.slope(z))
+
+    def vast(self, z: float) -> float:
+        """The standard error that says nothing, as a step from z: a factor of 20, or the whole range."""
+        return VAST if self.low > 0 else (self.high - self.low) / self.slope(z)
+
 
 class Unknowns:
     """All the fitted parameters. A *point*, like `low`, `high` and `start`, is an array of their scaled z."""
@@ -66,6 +89,16 @@ class Unknowns:
 
     def by_name(self, point: Array) -> dict[str, float]:
         return {one.name: one.value(z) for one, z in zip(self.each, point.tolist(), strict=True)}
+
+    def room(self, point: Array) -> Array:
+        """Two rows: the steps from the point to the lower, and to the upper ends of the ranges."""
+        return np.array([one.room(z) for one, z in zip(self.each, point.tolist(), strict=True)]).T
+
+    def moved(self, point: Array, step: Array) -> Array:
+        return np.array([one.moved(*at) for one, *at in zip(self.each, point, step, strict=True)])
+
+    def vast(self, point: Array) -> Array:
+        return np.array([one.vast(z) for one, z in zip(self.each, point.tolist(), strict=True)])
 
     def used_in(self, content: Any, parameters: Mapping[str, Any]) -> Flags:
         """For each unknown, whether it is a key of the case or a parameter that formulas in `content` use."""
