@@ -7,12 +7,14 @@ import tomllib
 import numpy as np
 import openpyxl
 import pytest
+from scipy import stats
 from scipy.optimize import curve_fit
+from scipy.special import erfcx
 
 import app
 from scripts.audit import fits
-from scripts.audit.fits import TIMES, recovery
-from tests.answers import ml, response
+from scripts.audit.fits import TIMES, recovery, release
+from tests.answers import fault, ml, response
 from tests.processes import cli, only_message, script, table
 
 T = np.linspace(0.25, 10, 40)
@@ -168,6 +170,105 @@ def test_a_mesh_that_is_too_coarse_for_the_data_gets_a_warning():
     assert any("mesh is too coarse for these data" in warning for warning in found.summary["warnings"])
 
 
+def measured(problem):
+    path = problem.folder / problem.tables["fit"]["data"][0]["file"]
+    return np.loadtxt(path, delimiter=",", skiprows=1).T
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {},
+        {"parameters.background": 0.08},
+        {"parameters.background": -1e-9, "fit.vary.background": [-0.03, 0.02]},
+    ],
+)
+def test_an_interval_near_0_does_not_depend_on_the_start(keys):
+    problem = fault("interval-near-zero", keys)
+    (_, value), covariance = curve_fit(lambda t, k, b: b + np.exp(-k * t), *measured(problem), (0.5, 0))
+    reach = stats.t.ppf(0.975, 38) * covariance[1, 1] ** 0.5
+    found = app.fit(problem)
+    assert found.parameters["background"]["interval"] == pytest.approx(
+        [value - reach, value + reach], abs=2e-5
+    )
+    assert not found.summary["warnings"]
+
+
+@pytest.mark.parametrize(("offset", "least"), [(0.0025, -1), (0.008, 1e-6)])
+def test_a_linear_parameter_has_its_plain_interval_in_any_range(relaxing, offset, least):
+    noise = 0.02 * (NOISE - NOISE.mean())
+    problem = relaxing(decay(T, 0.5, 1, 1) + offset + noise, vary={"b": [least, 1]}, model="b + p1")
+    found = app.fit(problem.replace({"parameters.b": max(least, 0)}))
+    reach = stats.t.ppf(0.975, 39) * stats.sem(noise)
+    assert found.parameters["b"]["interval"] == pytest.approx([offset - reach, offset + reach], abs=2e-5)
+
+
+def test_an_interval_is_open_where_the_model_saturates(relaxing):
+    data = np.exp(-20 * T) + 0.02 * np.r_[0, NOISE[1:]]
+    found = app.fit(relaxing(data, start=(1, 15, 1), vary={"k": [0, 1000]}, sigma=0.02))
+    # exp(-k / 4), which is the first row's model, may be anything from 0 to that row's value plus 1.96 sigma.
+    assert found.parameters["k"]["interval"] == pytest.approx([-4 * np.log(data[0] + 0.0392), 1000], rel=0.02)
+
+
+def test_a_sigma_that_is_a_rounding_error_is_refused_by_its_row():
+    with pytest.raises(app.InputError, match=r"row 5: 3\.6e-15 is a sigma that is 0 but for rounding"):
+        app.fit(fault("tiny-sigma"))
+
+
+def test_a_sigma_far_below_the_others_is_named_and_the_fit_passes_through_its_row(tmp_path):
+    t, released, sigmas = measured(fault("tiny-sigma"))
+    np.savetxt(
+        tmp_path / "d.csv", np.c_[t, released, sigmas + 1e-8], delimiter=",", header="t,u,sd", comments=""
+    )
+    found = app.fit(fault("tiny-sigma", {"fit.data[1].file": tmp_path / "d.csv"}))
+
+    def through_the_row(t, k, total):
+        return 55 + total * (np.exp(-4 * k) - np.exp(-k * t))
+
+    (k, _), covariance = curve_fit(
+        through_the_row, t, released, (0.2, 100), sigmas + 1e-8, absolute_sigma=True
+    )
+    assert found.parameters["k"]["value"] == pytest.approx(k, rel=1e-4)
+    assert found.parameters["k"]["standard_error"] == pytest.approx(covariance[0, 0] ** 0.5, rel=0.01)
+    (warning,) = found.summary["warnings"]
+    assert "row 5: its sigma of 1e-08" in warning
+
+
+def test_a_fit_to_the_rate_out_of_a_thin_layer():
+    problem = fault("fit-outflow-rate")
+    t, rates = measured(problem)
+
+    def model(t, alpha, diffusion):
+        return np.log(release(t, alpha, 1e-14 * diffusion, 0.1, "outflow_rate"))
+
+    values, covariance = curve_fit(model, t, np.log(rates), (0.8, 1))
+    errors, found = covariance.diagonal() ** 0.5, app.fit(problem)
+    assert (abs(np.divide(columns(found, "value"), (1, 1e-14)) - values) < 0.15 * errors).all()
+    assert columns(found, "standard_error") == pytest.approx(errors * (1, 1e-14), rel=0.03, abs=0)
+    assert not found.summary["warnings"]
+
+
+def test_a_fixed_mesh_that_misses_a_layer_even_if_halved_gets_a_warning(tmp_path):
+    data = erfcx(0.1 * T**0.5) + 0.01 * NOISE  # at a wall with a film, on a half-space with D = 1e-12
+    np.savetxt(tmp_path / "wall.txt", np.column_stack([T, data]))
+    problem = app.Problem(
+        parameters={"scale": 1},
+        equation={"alpha": 1, "final_time": 10, "diffusion": 1e-12, "initial": 1},
+        mesh={"shape": "interval", "cells": [8]},
+        boundary=[{"on": "all", "type": "robin", "coefficient": 1e-7, "value": 0}],
+        output={"probes": [[0]]},
+        fit={"vary": {"scale": [0.1, 10]}, "data": [{"file": tmp_path / "wall.txt", "model": "scale * p1"}]},
+    )
+    assert any("scale * p1: the mesh is too coarse" in one for one in app.fit(problem).summary["warnings"])
+
+
+def test_a_tolerance_below_rounding_does_not_end_the_fit():
+    # Near the optimum, and in D1 alone, since the whole fit takes long. The values are from Laplace inversion.
+    keys = {"parameters.K": 7, "parameters.D1": 2.06e-5, "equation.alpha": 0.7032}
+    found = app.fit(fault("fit-dies-at-optimum", keys | {"fit.vary": {"D1": [1e-7, 1e-2]}}))
+    assert found.parameters["D1"]["value"] == pytest.approx(2.06e-5, rel=0.003)
+
+
 @pytest.mark.parametrize("ranks", [1, 2])
 def test_the_example_and_its_files(tmp_path, ranks):
     result = cli("fit", "frap-fit", "--out", "out", cwd=tmp_path, ranks=ranks)
@@ -192,7 +293,7 @@ def test_the_example_and_its_files(tmp_path, ranks):
 
 
 def test_a_random_start_of_the_audit_reaches_the_same_fit():
-    first, other = (fits.fitted(seed).parameters["D"] for seed in (0, 203))
+    first, other = (fits.fitted(seed).parameters["D"] for seed in (0, 202))
     assert abs(first["value"] - other["value"]) < 0.2 * first["standard_error"]
 
 

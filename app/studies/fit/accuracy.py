@@ -12,7 +12,7 @@ from app.studies.fit.noise import Noise
 from app.studies.fit.search import Outcome, Search
 
 # In standard errors: what a finer solve may move the fit by; and the same for a mesh that the user has fixed.
-_NEGLIGIBLE, _OF_A_FIXED_MESH = 0.15, 0.5
+_NEGLIGIBLE, _OF_A_FIXED_MESH = 0.1, 0.5
 _TIGHTER = 10.0
 _MOST_REFINEMENTS = 6
 

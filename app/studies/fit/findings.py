@@ -22,7 +22,6 @@ _CONFIDENCE = 0.95
 # Residuals that the given sigmas explain with less than this probability contradict them.
 _UNLIKELY = 1e-3
 _ENTANGLED = 0.99
-_FAR_BELOW = 100.0
 
 type Summary = dict[str, Any]
 
@@ -55,7 +54,7 @@ def summarise_fit(misfit: Misfit, noise: Noise, outcome: Outcome) -> Summary:
     if not outcome.has_converged:
         message = (
             f"the fit has not converged, and may be {outcome.left:.2g} standard errors from the best; "
-            f"{_heavy_row(inverse)}start nearer to it, narrow the ranges, or vary fewer parameters"
+            "start nearer to it, narrow the ranges, or vary fewer parameters"
         )
     elif known.is_insensitive.all():
         message = "the model depends on no parameter near the best point found; check it with a plain run"
@@ -66,16 +65,6 @@ def summarise_fit(misfit: Misfit, noise: Noise, outcome: Outcome) -> Summary:
         "correlation": known.correlation.tolist(),
         "rms": float(np.sqrt(np.mean(best.residuals**2))),
     }
-
-
-def _heavy_row(inverse: InverseProblem) -> str:
-    """Advice to check a sigma that is far below the others, as the start of a clause; or nothing."""
-    for table in inverse.tables:
-        row = int(table.sigmas.argmin())
-        if (ratio := np.median(table.sigmas) / table.sigmas[row]) > _FAR_BELOW:
-            where = f"{table.spec.file}, row {table.rows[row]}"
-            return f"check the sigma in {where}, which is {ratio:.2g} times below the median; or "
-    return ""
 
 
 def _levels(inverse: InverseProblem, noise: Noise, residuals: Array) -> tuple[Array, list[str]]:
@@ -116,6 +105,7 @@ def _on_residuals(inverse: InverseProblem, noise: Noise, residuals: Array) -> It
     for index, table in enumerate(inverse.tables):
         rows = noise.table_of == index
         own = residuals[rows]
+        yield from table.warnings
         if noise.is_below_resolution(residuals)[index]:
             yield (
                 f"{table.key}: the data have next to no noise. The standard errors are those for a noise of "

@@ -24,6 +24,9 @@ _FROM_EQUAL_REPLICATES = (
     "is a sigma that is 0 but for rounding, as from equal replicates; give it that of similar rows, "
     "or leave the cell empty"
 )
+# Of a table's usual sigma, both as it is and as a share of the value. A row with a smaller one would hardly
+# move the fit any further, but would confine the search to too narrow a valley.
+_LEAST_OF_THE_USUAL, _MOST_WARNINGS = 0.01, 3
 
 type Columns = Mapping[str, Array]
 
@@ -37,7 +40,7 @@ class Measurements:
     times: Array
     values: Array
     sigmas: Array
-    rows: list[int]  # in the file
+    warnings: list[str]
 
     @classmethod
     def read(cls, key: str, spec: FitData, folder: Path, final_time: float) -> "Measurements":
@@ -55,18 +58,25 @@ class Measurements:
         used = used[np.argsort(columns[0][used], kind="stable")]
         times, values, *given = columns[:, used]
         sigmas, is_log = given[0] if given else np.full(len(used), spec.sigma or 1.0), spec.residual == "log"
-        is_rounding = sigmas < _ROUNDING * np.where(values == 0, np.abs(values).max(), np.abs(values))
+        largest = np.abs(values).max() or 1.0
+        sizes = np.where(is_log | (np.abs(values) > _ROUNDING * largest), np.abs(values), largest)
         for is_bad, column, fault in (
             (times < 0, times, "is a time before 0; shift the times, or set window"),
             (times > final_time, times, f"is beyond final_time = {final_time:g}; raise that, or set window"),
             (is_log & (values <= 0), values, 'has no logarithm; set window, or residual = "absolute"'),
             (sigmas <= 0, sigmas, "is a sigma that is not positive; correct it, or leave the cell empty"),
-            (is_rounding & bool(given), sigmas, _FROM_EQUAL_REPLICATES),
+            ((sigmas < _ROUNDING * sizes) & bool(given), sigmas, _FROM_EQUAL_REPLICATES),
         ):
             for row in np.flatnonzero(is_bad)[:1]:
                 raise InputError(f"{key}: {spec.file}, row {lines[used[row]]}: {column[row]:g} {fault}")
-        sigmas = sigmas / values if given and is_log else sigmas
-        return cls(key, spec, times, values, sigmas, [int(lines[row]) for row in used])
+        least = _LEAST_OF_THE_USUAL * np.minimum(np.median(sigmas), np.median(sigmas / sizes) * sizes)
+        warnings = [
+            f"{key}: {spec.file}, row {lines[used[row]]}: its sigma of {sigmas[row]:g} is far below the others, "
+            f"and counts as {least[row]:.2g}. That still forces the model through this row, so check it."
+            for row in np.flatnonzero(sigmas < least)[:_MOST_WARNINGS]
+        ]
+        sigmas = np.maximum(sigmas, least)
+        return cls(key, spec, times, values, sigmas / values if given and is_log else sigmas, warnings)
 
     @property
     def is_log(self) -> bool:

@@ -22,8 +22,8 @@ from app.studies.fit.simulator import Simulator, Solved
 
 # On the unknowns' scales: within this distance, the steps and the mesh of one point serve another.
 _NEAR, _NEAR_FOR_DERIVATIVES = 0.7, 1.5
-# A mesh is adapted again once the tolerance is this much tighter than its own.
-_MUCH_TIGHTER = 8.0
+# A mesh is adapted again once the tolerance is this much tighter than its own. `ErrorControl` checks it.
+_MUCH_TIGHTER = 30.0
 
 
 @dataclass(frozen=True)

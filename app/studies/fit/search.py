@@ -27,6 +27,8 @@ _MOVE, _LEAST_INCREMENT, _FIRST_INCREMENT, _MOST_INCREMENT = 2.0, 1e-7, 1e-3, 5e
 # One-sided differences are good enough for standard errors up to this condition number.
 _WELL_CONDITIONED = 30.0
 _TRIALS_PER_UNKNOWN, _MOST_ROUNDS, _MOST_CONFIRMATIONS = 40, 4, 25
+# The shares of a Gauss-Newton step that are tried, and a step across which the model is all but linear.
+_BACKTRACKING, _SHORT = (1.0, 0.3, 0.1, 0.03), 0.01
 # Other starts: so many are looked at for each unknown, and the best few are followed.
 _SCANNED_PER_UNKNOWN, _RESTARTS = 8, 3
 # A minimum may be a false one if residuals that are no noise have this share of the data's variation.
@@ -163,6 +165,18 @@ class Search:
                     break
         return best
 
+    def _stepped(
+        self, current: Evaluation, step: Array, tolerances: list[float], ahead: Differences | None
+    ) -> Evaluation:
+        """The evaluation after the step, or after a part of it if the whole leaves a curved valley."""
+        clearly_worse = self._cost(current) + self._noise.unit(current.residuals) ** 2
+        for share in _BACKTRACKING:
+            point = self._unknowns.moved(current.point, share * step)
+            found = self._misfit.evaluate(point, tolerances, current, ahead)
+            if self._cost(found) < clearly_worse or np.abs(share * step).max() < _SHORT:
+                break
+        return found
+
     def _confirmed(self, current: Evaluation) -> Outcome:
         """Takes Gauss-Newton steps with tighter solves, for as long as they shrink and are not negligible."""
         is_small = max(solved.unknowns for solved in current.solved) <= _FEW_UNKNOWNS
@@ -175,12 +189,11 @@ class Search:
             step, length = self.step(current)
             tolerances = self._noise.tolerances(current, _TIGHTER_IF_SMALL if is_small else _TIGHTER)
             self._increments = np.minimum(self._increments, _FIRST_INCREMENT if is_small else np.inf)
-            point = self._unknowns.moved(current.point, step)
             # So short a step hardly changes the derivatives.
-            keeps_jacobian = not is_central and np.abs(step).max() < 0.01
+            keeps_jacobian = not is_central and np.abs(step).max() < _SHORT
             try:
                 ahead = None if keeps_jacobian else Differences(self._increments, is_central)
-                tight = self._misfit.evaluate(point, tolerances, current, ahead)
+                tight = self._stepped(current, step, tolerances, ahead)
             except (InputError, ToleranceError):
                 if outcome:
                     break
