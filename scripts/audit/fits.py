@@ -47,7 +47,8 @@ class Outcome(NamedTuple):
     remarks: list[str]
 
 
-def _inverted(transform: Callable[[Array], Array], times: Array) -> Array:
+def inverted(transform: Callable[[Array], Array], times: Array) -> Array:
+    """The function with that Laplace transform, at the times."""
     return (transform(CONTOUR / times[:, None]) @ CONTOUR_WEIGHTS).real / times
 
 
@@ -58,7 +59,7 @@ def recovery(times: Array, alpha: float, diffusion: float) -> Array:
         k = np.sqrt(z**alpha / diffusion)
         return 2 * ive(1, k) * kve(1, k) * np.exp(-1j * k.imag) / z
 
-    return _inverted(transform, times)
+    return inverted(transform, times)
 
 
 def release(times: Array, alpha: float, diffusion: float, thickness: float, column: str) -> Array:
@@ -69,7 +70,7 @@ def release(times: Array, alpha: float, diffusion: float, thickness: float, colu
         k = np.sqrt(z**alpha / diffusion)
         return z**power * np.tanh(k * thickness) / k
 
-    return _inverted(transform, times)
+    return inverted(transform, times)
 
 
 def _write(path: Path, times: Array, values: Array) -> None:
@@ -129,7 +130,7 @@ def _decay_with_a_parameter_near_0(seed: int, path: Path) -> Draw:
     )
     small, widest = chance.pick(0, noise * chance.between(-0.5, 0.5)), chance.spread(0.1, 10)
     is_source = chance.happens(0.5)
-    values = _inverted(lambda z: (z**alpha + small * is_source) / (z * (z**alpha + rate)), times)
+    values = inverted(lambda z: (z**alpha + small * is_source) / (z * (z**alpha + rate)), times)
     _write(path, times, values + small * (not is_source) + noise * _normal(seed, len(times)))
     source, model = ("small", "p1") if is_source else (0, "small + p1")
     problem = app.Problem(

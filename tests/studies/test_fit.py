@@ -13,7 +13,7 @@ from scipy.special import erfcx
 
 import app
 from scripts.audit import fits
-from scripts.audit.fits import TIMES, recovery, release
+from scripts.audit.fits import TIMES, inverted, recovery, release
 from tests.answers import fault, ml, response
 from tests.processes import cli, only_message, script, table
 
@@ -248,25 +248,48 @@ def test_a_fit_to_the_rate_out_of_a_thin_layer():
     assert not found.summary["warnings"]
 
 
-def test_a_fixed_mesh_that_misses_a_layer_even_if_halved_gets_a_warning(tmp_path):
+@pytest.mark.parametrize("adapt", [False, "probes"])
+def test_a_layer_that_halved_cells_miss_too_is_resolved_or_warned_of(tmp_path, adapt):
     data = erfcx(0.1 * T**0.5) + 0.01 * NOISE  # at a wall with a film, on a half-space with D = 1e-12
     np.savetxt(tmp_path / "wall.txt", np.column_stack([T, data]))
     problem = app.Problem(
         parameters={"scale": 1},
         equation={"alpha": 1, "final_time": 10, "diffusion": 1e-12, "initial": 1},
-        mesh={"shape": "interval", "cells": [8]},
+        mesh={"shape": "interval", "cells": [8], "adapt": adapt},
         boundary=[{"on": "all", "type": "robin", "coefficient": 1e-7, "value": 0}],
         output={"probes": [[0]]},
         fit={"vary": {"scale": [0.1, 10]}, "data": [{"file": tmp_path / "wall.txt", "model": "scale * p1"}]},
     )
-    assert any("scale * p1: the mesh is too coarse" in one for one in app.fit(problem).summary["warnings"])
+    found = app.fit(problem)
+    if adapt:
+        (scale,), covariance = curve_fit(lambda t, scale: scale * erfcx(0.1 * t**0.5), T, data)
+        assert found.parameters["scale"]["value"] == pytest.approx(scale, abs=0.15 * covariance.item() ** 0.5)
+        assert not found.summary["warnings"]
+    else:
+        assert any("scale * p1: the mesh is too coarse" in one for one in found.summary["warnings"])
 
 
 def test_a_tolerance_below_rounding_does_not_end_the_fit():
-    # Near the optimum, and in D1 alone, since the whole fit takes long. The values are from Laplace inversion.
-    keys = {"parameters.K": 7, "parameters.D1": 2.06e-5, "equation.alpha": 0.7032}
-    found = app.fit(fault("fit-dies-at-optimum", keys | {"fit.vary": {"D1": [1e-7, 1e-2]}}))
-    assert found.parameters["D1"]["value"] == pytest.approx(2.06e-5, rel=0.003)
+    # In D1 alone and on a fixed mesh, since the whole fit takes long.
+    keys = {"parameters.K": 7, "parameters.D1": 2.06e-5, "equation.alpha": 0.703}
+    keys |= {"fit.vary": {"D1": [1e-7, 1e-2]}, "mesh.adapt": False, "mesh.cells": [52], "mesh.degree": 4}
+    problem = fault("fit-dies-at-optimum", keys)
+
+    def received(z, d1):
+        """The transform of the receiver's amount: u and its flux, carried from the far wall to the donor."""
+        u, flux, symbol = 1, 0, z**0.703
+        for width, capacity, diffusion in [(0.1, 50, 1e3), (0.3, 1, 0.01), (0.02, 7, 7e-5 * d1)]:
+            k = np.sqrt(capacity * symbol / diffusion)
+            cosh, sinh = np.cosh(k * width), np.sinh(k * width)
+            u, flux = u * cosh + flux * sinh / (diffusion * k), flux * cosh + u * sinh * diffusion * k
+        return 5 / z / (u + flux / (0.1 * symbol))  # donor and receiver are as good as stirred
+
+    t, amounts = measured(problem)
+    (d1,), covariance = curve_fit(
+        lambda t, d1: np.log(inverted(lambda z: received(z, d1), t)), t, np.log(amounts), 2
+    )
+    found = app.fit(problem).parameters["D1"]
+    assert 1e5 * found["value"] == pytest.approx(d1, abs=0.15 * covariance.item() ** 0.5)
 
 
 @pytest.mark.parametrize("ranks", [1, 2])

@@ -71,8 +71,8 @@ class Measurements:
                 raise InputError(f"{key}: {spec.file}, row {lines[used[row]]}: {column[row]:g} {fault}")
         least = _LEAST_OF_THE_USUAL * np.minimum(np.median(sigmas), np.median(sigmas / sizes) * sizes)
         warnings = [
-            f"{key}: {spec.file}, row {lines[used[row]]}: its sigma of {sigmas[row]:g} is far below the others, "
-            f"and counts as {least[row]:.2g}. That still forces the model through this row, so check it."
+            f"{key}: {spec.file}, row {lines[used[row]]}: its sigma of {sigmas[row]:g} is far below the "
+            f"others, and counts as {least[row]:.2g}. The model still has to meet this row, so check it."
             for row in np.flatnonzero(sigmas < least)[:_MOST_WARNINGS]
         ]
         sigmas = np.maximum(sigmas, least)
