@@ -129,7 +129,7 @@ class Simulator:
         elements = self._reuse(problem, base.mesh).elements
         dimension, unknowns = elements.domain.dimension, base.unknowns
         growth = 2 ** (dimension * halvings)
-        keys = {"mesh.adapt": True, "solver.relative_tolerance": None}
+        keys: dict[str, Any] = {"mesh.adapt": True, "solver.relative_tolerance": None}
         keys["solver.tolerance"] = max(base.tolerance, _FOR_LAYERS[dimension] * base.size)
         most = min(max(_MOST_GROWTH * unknowns, _FEW_UNKNOWNS), problem.max_unknowns)
         keys["mesh.max_unknowns"] = max(most // growth, unknowns)
