@@ -133,7 +133,8 @@ class Comparison:
         observables, warnings = self._rich.measured[self._species].observables, []
         outflows = np.abs(high.outflows - low.outflows).max(axis=0) / observables.volume
         if self._discontinuity and observables.outflows:  # what flows between the two values is infinite
-            outflows[is_fixed := observables.outflows.is_fixed] = flows.errors[:, np.tile(is_fixed, 2)] = 0
+            is_fixed = observables.outflows.is_fixed
+            outflows[is_fixed] = flows.errors[:, np.tile(is_fixed, 2)] = 0
             warnings = [_infinite_outflow(self._discontinuity)] * bool(self._goal)
         by_goal = np.nan_to_num(np.r_[of_u, outflows], nan=_LARGEST, posinf=_LARGEST)
         nearby, allowance = self._near_probes(residual), self._least_allowance
@@ -226,11 +227,11 @@ class Comparison:
         if misplaced > spread / 3:
             marks.is_forced[by_cell > _LEAST_SHARE * greatest(comm, by_cell)] = True
         error = max(spread, float(nearby.max(initial=0.0)))
-        wanted = max(error, float(of_flows.max(initial=0.0)))
-        at_walls = of_flows.max(initial=0.0) > tolerance and found.thin_layer is not None
+        wanted = max(error, of_all_flows := float(of_flows.max(initial=0.0)))
+        at_walls = of_all_flows > tolerance and found.thin_layer is not None
         self._refine_locally(marks, nearby, at_walls)
         # The cells around probes and at thin layers have their own sizes, and ask nothing of the rest.
-        of_the_rest = max(spread, 0.0 if at_walls else of_flows.max(initial=0.0), 1e-300)
+        of_the_rest = max(spread, 0.0 if at_walls else of_all_flows, 1e-300)
         aim = aim._replace(reduction=aim.reduction * wanted / of_the_rest)
         place = self._place_of(np.where(np.isfinite(marks.sizes), np.inf, marks.errors))
         found = replace(found, place=place, thin_layer=None, at_probes=error, judged=error, wanted=wanted)

@@ -115,14 +115,16 @@ class ResidualIndicator:
         # At alpha = 1 the residual forgets what the elements lost of the initial value. The error does not.
         errors = np.maximum(errors, self._initial_misfits * np.exp(1 - resistance / storage))
         outward = np.einsum("ics,csi->cs", flux @ geometry.at_faces, geometry.normals)
-        on_faces, *of_layers = self._on_faces(instant, own, errors, outward, across, drift, absorption)
+        on_faces, thin, wall_errors, wall_fluxes = self._on_faces(
+            instant, own, errors, outward, across, drift, absorption
+        )
         errors = np.nan_to_num(np.where(has_point, 0.0, np.maximum(errors, on_faces)), posinf=0)
         is_thin = (absorption[:, None] * geometry.depths**2 >= self._thin_ratio**2 * across).any(axis=1)
         doubts = 2 * np.abs(own @ self._beyond).max(axis=1) * is_thin
         passed_on = {
             one: np.abs(slope) / resistance for one, slope in reactions.slopes.items() if one != self._species
         }
-        return Indicated(errors, of_layers[0], doubts, passed_on, *of_layers[1:])
+        return Indicated(errors, thin, doubts, passed_on, wall_errors, wall_fluxes)
 
     def _cell_residuals(self, instant: Times, net: Array, own: Array, weights: Array) -> Array:
         """The largest |net - capacity D u| in each cell, where `net` is f - L u - g.
@@ -198,11 +200,8 @@ class ResidualIndicator:
         passing = np.where(self._is_fixed, of_a_layer, np.minimum(transfer, of_a_layer) + np.abs(drift))
         fluxes = np.array([np.where(is_thin, passing * layers, 0.0), depth + np.abs(drift)]) * geometry.areas
         by_wall = np.reshape([np.nan_to_num(fluxes[:, wall]).sum(axis=1) for wall in self._walls], (-1, 2))
-        return (
-            np.where(is_thin, 0.0, heights).max(axis=1),
-            thin,
-            *summed(self._elements.comm, by_wall.T.copy()),
-        )
+        wall_errors, wall_fluxes = summed(self._elements.comm, by_wall.T.copy())
+        return np.where(is_thin, 0.0, heights).max(axis=1), thin, wall_errors, wall_fluxes
 
     def _at_point_sources(
         self, instant: Times, of_a_layer: Array, decays: Array, is_thin: Any

@@ -69,8 +69,8 @@ def drawn(seed: int, comm: MPI.Intracomm) -> tuple[Known, app.Problem]:
     mesh = {"adapt": "probes" if goal == "probes" else True, "max_unknowns": MAX_UNKNOWNS}
     mesh["degree"] = chance.pick(3, 3, 3, 3, 2, 4) if dimension < 3 else 3
     if is_mixed and dimension < 3 and chance.happens(0.35):
-        mesh["degree"] = chance.pick(1, 2)
-        least_share = {1: 1e-4, 2: 1e-6}[mesh["degree"]] * 100 ** (dimension - 1)  # that they can afford
+        mesh["degree"] = degree = chance.pick(1, 2)
+        least_share = {1: 1e-4, 2: 1e-6}[degree] * 100 ** (dimension - 1)  # that they can afford
         tolerance *= max(least_share / share, 1.0)
     return known, app.Problem(
         **known.tables | {"mesh": known.tables["mesh"] | mesh},
