@@ -95,7 +95,7 @@ class Field(ABC):
         """The largest known subexpressions that depend on t alone, and not linearly."""
         return []
 
-    def parts_in_u(self, species: int) -> list["Formula"]:
+    def parts_in_u(self, species: int) -> Sequence["Field"]:
         """The largest known subexpressions that depend on the given species alone, and not linearly."""
         return []
 

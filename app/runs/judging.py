@@ -26,7 +26,7 @@ _AIM, _SHARPEST_FACTOR = 0.3, 1e-3
 _SENSITIVE = 1e-2
 # A blow-up is real if a far tighter run meets it at the same time, to this share.
 _SAME_TIME = 0.05
-_EXACTLY = "so each step is now solved to rounding error."
+_EXACTLY = "so each step is now solved to rounding error, and keeps the leading digits of a small solution."
 
 
 def judge(attempt: Attempt, evidence: Evidence) -> Verdict:
@@ -58,6 +58,9 @@ def _judge_finished(attempt: Attempt, evidence: Evidence) -> Verdict:
 
 def _judge_failed(attempt: Attempt, evidence: Evidence) -> Verdict:
     settings, parameters = attempt.settings, attempt.settings.parameters
+    if isinstance(attempt.failure, failures.HiddenGrowthError):
+        reason = f"A mode grew from far below the tolerance, {_EXACTLY}"
+        return attempt.retry(replace(parameters, is_exacting=True), reason)
     if isinstance(attempt.failure, failures.BlowUpError) and not _really_blows_up(attempt, evidence):
         if parameters.is_estimate and settings.is_nonlinear:
             return _tighten(attempt, _SENSITIVE, "A tighter pilot run did not meet the blow-up", evidence)
@@ -152,6 +155,7 @@ def _tighten(attempt: Attempt, factor: float, cause: str, evidence: Evidence) ->
     if parameters.tightening <= _LEAST_TIGHTENING:
         return Refuse(failures.no_agreement())
     tighter = replace(parameters, tightening=max(factor * parameters.tightening, _LEAST_TIGHTENING))
+    tighter = replace(tighter, is_exacting=parameters.is_exacting or factor <= _SENSITIVE)
     return attempt.retry(tighter, f"{cause}, so the steps are now held to a tighter barrier.")
 
 

@@ -30,6 +30,7 @@ _TIGHTENINGS, _FOR_A_BLOW_UP = (1e-3, 1e-6, 1e-9), 1e-5
 # A tighter run is dropped once it takes that many times the steps of the first, plus a few.
 _MORE_STEPS, _FEW_STEPS = 4, 100
 _BLOW_UP = "The solution seemed to blow up, which a far tighter integration has to confirm."
+_HIDDEN_GROWTH = "A mode grew from below the pilot run's errors, so another keeps its leading digits."
 
 
 class PilotRuns:
@@ -73,6 +74,7 @@ class PilotRuns:
         expected = estimate_growth(found.steps, settings.method.derivatives, settings.final_time, comparison)
         if expected.growth < _HARMLESS_GROWTH:
             return found
+        settings = settings.assuming(is_exacting=found.settings.parameters.is_exacting)
         reason = "Errors can grow along the last pilot run, so a tighter one has to confirm it."
         most_steps = _MORE_STEPS * len(found.steps) + _FEW_STEPS
         for tightening in _TIGHTENINGS:
@@ -105,6 +107,9 @@ class PilotRuns:
         )
         for _ in range(_MOST_RUNS):
             found, error = self._integrate(settings, reason)
+            if isinstance(found.failure, failures.HiddenGrowthError):
+                settings, reason = settings.assuming(is_exacting=True), _HIDDEN_GROWTH
+                continue
             if found.failure or error <= _SIZE_ACCURACY * tightening * found.peak:
                 break
             wanted = max(_SIZE_ACCURACY / 3 * tightening * found.peak, 1e-4 * error)

@@ -33,6 +33,7 @@ class ReferenceRun:
             settings.assuming(tightening=settings.parameters.tightening / _TIGHTER),
             method=collocation(settings.method.derivatives, self._order),
             options=settings.options.model_copy(update={"controller": "predictive"}),
+            is_reference=True,
         )
         self._steps = enumerate(Engine(system, tighter).run(), 1)
         self._current: Accepted | None = None

@@ -16,6 +16,7 @@ from app.space.algebra.matrix import Matrix
 from app.space.algebra.pencil import Pencil
 from app.space.assembly.coupled import CoupledPencil
 from app.space.assembly.forcing import Forcing
+from app.space.assembly.invariant_ranges import SpeciesData, invariant_ranges
 from app.space.assembly.nonlinearity import Nonlinearity, Scales
 from app.space.assembly.reactions import Reactions
 from app.space.assembly.regions import Regions
@@ -32,6 +33,7 @@ from app.space.meshes.elements import Elements
 from app.space.meshes.numbering import mesh_layout
 from app.space.reduced_system import MOST_SHAPES, ReducedSystem
 from app.space.solvers.krylov_subspace import RationalKrylovSubspace
+from app.space.solvers.modes import ArnoldiModes
 from app.space.solvers.resolvents import Resolvents
 from app.space.solvers.slopes import MatrixSlope, NodalSlope
 from app.space.solvers.stage_solver import stage_solver
@@ -42,6 +44,7 @@ from app.space.stability.coupling import Coupling, initial_jacobians
 from app.space.stability.exchange import Exchange, best_exchange
 from app.space.stability.rounding import gathered_rounding, rounding
 from app.stepping.collocation import Grouping
+from app.stepping.growth import MODEST_GROWTH, largest_growth
 from app.stepping.protocols import System
 
 # What passes from one species to another is projected, which may magnify it once more.
@@ -80,9 +83,20 @@ class Parts:
         }
         self._variations = {index: one.variation for index, one in enumerate(self.species) if one.variation}
         has_g = any(loads.has_g for loads in self.loads)
+        if has_g:
+            self._keep_clear_of_singularities()
         parts = [loads.nonlinear_parts(species) for species, loads in enumerate(self.loads) if has_g]
         by_subdomain = [list(one) for one in zip(*parts, strict=True)]
         self._reactions = Reactions(elements.comm, by_subdomain, self._count, elements.size)
+
+    def _keep_clear_of_singularities(self) -> None:
+        """Has g continued beyond the range of the true solution, if it is singular there."""
+        each = [
+            SpeciesData(one.operators, one.species.points, self._problem.final_time) for one in self.species
+        ]
+        ranges = invariant_ranges(each)
+        for loads in self.loads:
+            loads.ranges = ranges
 
     def discretisation(self) -> Discretisation:
         systems, probes = self.systems, self._problem.case.output.probes
@@ -148,9 +162,9 @@ class Parts:
             )
         slope = MatrixSlope(pencil) if nonlinearity and not nonlinearity.is_nodal else NodalSlope(pencil)
         has_basis = not nonlinearity and forcing.is_separable and forcing.shape_count <= MOST_SHAPES
-        # An estimate has to see how far each species has moved, which a reduced basis hides.
-        if pencil.count > 1 and stability.lam < 0 and problem.case.solver.guarantee == "estimate":
-            has_basis = False
+        # An estimate has to see each species and each growing mode, which a reduced basis hides.
+        may_estimate = bool(nonlinearity) or self._may_outgrow_bound(stability)
+        has_basis &= not may_estimate
         if slope.matrix or (len(slowest) > 1 and not has_basis):
             pencil.expect_many_mass_solves()
         subspace = RationalKrylovSubspace(pencil, resolvents, slope)
@@ -158,7 +172,7 @@ class Parts:
             StepSolver(elements.comm, subspace, stability.norm, pencil.dofs, 1 / stability.norm.shares),
             forcing,
             nonlinearity,
-            stage_solver(pencil, slope, problem.is_nonlinear_in_u) if nonlinearity else None,
+            stage_solver(pencil, slope, problem.is_nonlinear_in_u) if may_estimate else None,
             initial[0],
             pencil.as_functions(pencil.stiffness(initial))[0],
             stability.lam,
@@ -169,6 +183,8 @@ class Parts:
             grouping,
             str(exchange),
             gathered_rounding(pencil, resolvents, slowest, stability.norm),
+            ArnoldiModes(pencil, resolvents, slope) if may_estimate else None,
+            pencil.mended,
         )
         if not has_basis:
             return Systems(full)
@@ -178,6 +194,16 @@ class Parts:
 
         reduced = partial(ReducedSystem, full, forcing, pencil, resolvents, stability.norm, self._reuse.basis)
         return Systems(full, cache(reduced), L_u_end)
+
+    def _may_outgrow_bound(self, stability: Stability) -> bool:
+        """Whether a steady linear problem may grow so much that it turns to an estimate."""
+        problem = self._problem
+        if stability.lam >= 0 or problem.case.solver.guarantee != "estimate":
+            return False
+        rate = stability.lam + stability.comparison(0.0).gain
+        return (
+            self._count > 1 or largest_growth(problem.derivatives, -rate, problem.final_time) > MODEST_GROWTH
+        )
 
     def _stability(self, initial: Array) -> tuple[Stability, Coupling, float]:
         """The bound's constants before species are weighed, their coupling, and by what factor A grows."""

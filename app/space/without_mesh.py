@@ -1,6 +1,7 @@
 """The discretisation for shape = "point": one fractional ODE per species. Every rank solves it alike."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -24,7 +25,7 @@ from app.space.meshes.numbering import point_layout
 from app.space.solvers.galerkin import dense_equations
 from app.space.stability.coupling import Coupling, initial_jacobians
 from app.stepping.collocation import Grouping, StepEquations
-from app.stepping.protocols import LEAK, ROUNDING, System
+from app.stepping.protocols import LEAK, ROUNDING, Linearisation, Mode, System
 
 
 class _PointStages:
@@ -35,7 +36,8 @@ class _PointStages:
     def __init__(self, operator: Array) -> None:
         self._operator, self.local_rates = operator, np.abs(operator.diagonal())
 
-    def solve(self, step: StepEquations, load: Array, slopes: Array) -> tuple[Array, Array]:
+    def solve(self, step: StepEquations, load: Array, slopes: Array | None) -> tuple[Array, Array]:
+        slopes = np.zeros((1,) * (3 if len(self._operator) > 1 else 2)) if slopes is None else slopes
         if len(self._operator) == 1:  # which is mostly the overhead of the calls
             ((matrices, scale),) = step.parts
             increments = dgesv(scale * matrices.derivative + (self._operator + slopes) * step.value, load)[2]
@@ -59,12 +61,11 @@ class _PointSpace:
 
     def __init__(self, stages: _PointStages, weighing: WeightedNorm) -> None:
         self._stages, self._weighing, self.row_length = stages, weighing, len(weighing.shares)
-        self._no_slope = np.zeros((1,) * (3 if self.row_length > 1 else 1))
 
     def solve(
         self, step: StepEquations, load: Array, targets: Array, slope: Array | None
     ) -> tuple[Array, Array]:
-        return self._stages.solve(step, load, self._no_slope if slope is None else slope[None])
+        return self._stages.solve(step, load, None if slope is None else slope[None])
 
     def norms(self, rows: Array, scales: Array) -> Array:
         return self.quick_norms(rows)
@@ -77,6 +78,14 @@ class _PointSpace:
 
     def sizes(self, rows: Array) -> Array:
         return row_maxima(rows)
+
+
+def _modes(operator: Array, grouping: Grouping, linearisation: Linearisation) -> list[Mode]:
+    """All growing modes of the matrix L = `operator` plus the slope of g."""
+    slope, symbols, is_moving, *_ = linearisation
+    matrix = -(operator if slope is None else operator + slope) / symbols[grouping.of_species, None]
+    rates, vectors = np.linalg.eig(np.nan_to_num(matrix * np.outer(is_moving, is_moving)))
+    return [Mode(complex(rates[one]), np.abs(vectors[:, one])) for one in np.flatnonzero(rates.real > 0)]
 
 
 def _values(field: Field, times: Times | None = None) -> Array:
@@ -134,6 +143,7 @@ def discretise_point(problem: Problem, comm: Comm) -> Discretisation:
     forcing = each[0].of_all_species(each, weighing)
     slowest = least_symbol(problem.derivatives, final_time) + max(lam, 0.0)
     rounding = ROUNDING + (count > 1) * LEAK * float(np.abs(operator).max()) / slowest
+    grouping = Grouping([problem.derivatives.index(one.derivative) for one in problem.species], 1)
     system = System(
         _PointSpace(stages, weighing),
         forcing,
@@ -145,8 +155,10 @@ def discretise_point(problem: Problem, comm: Comm) -> Discretisation:
         rounding=rounding,
         sharp_rounding=lambda: rounding,
         found_jumps=sorted(forcing.found_jumps),
-        grouping=Grouping([problem.derivatives.index(one.derivative) for one in problem.species], 1),
+        grouping=grouping,
         weighing=str(weighing),
+        modes=partial(_modes, operator, grouping),
+        renewed=lambda L_u, u: operator @ u,
     )
 
     def errors(rows: Array, times: Times) -> Array:

@@ -106,10 +106,12 @@ class Engine:
         vectors = state.vectors(trial.increments, trial.L_y, trial.lift)
         size = float(self._system.space.sizes(self._size_weights @ vectors[:-1]).max())
         bound = barrier.advance(trial.width, state.origin + trial.end, trial.lam, size)
-        self._is_certified &= barrier.holds and not trial.is_forced
+        self._is_certified &= bool(barrier.holds) and not trial.is_forced
         term, trials, self._trials = barrier.terms[-1], self._trials, 0
         step = Step(term, trial.start, trial.end, trials, trial.lam, self._is_certified, bound, size)
         state.advance(step, trial.increments, vectors[-1].copy())
         self._watchdog.note_step()
         self._watchdog.check(self._breakpoints.piece, trial)
+        if self._stepper.modes and trial.tally:
+            self._stepper.modes.accept(trial.tally)
         return Accepted(step, vectors, trial.residuals)

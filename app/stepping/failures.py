@@ -18,6 +18,10 @@ class OutgrownError(GrowthError):
     """Ends an attempt whose bound has run away, so that an estimate can follow. It never reaches the user."""
 
 
+class HiddenGrowthError(ToleranceError):
+    """Ends an estimate in which a mode has grown from below the steps' errors. It never reaches the user."""
+
+
 class BlowUpError(ToleranceError):
     """The computed solution grows without limit."""
 
@@ -174,6 +178,14 @@ def growth_below_rounding(growth: float, final_time: float) -> ToleranceError:
 
 def attempts_exhausted() -> ToleranceError:
     return GrowthError(f"errors grow further on every pass; {ESTIMATE}, or shorten final_time")
+
+
+def lost_to_rounding(time: float) -> ToleranceError:
+    return ToleranceError(
+        f"near t = {time:.9g} the solution rests in an unstable state, and its distance from that is lost "
+        "to rounding, so it is too sensitive to be computed in double precision; shorten final_time, or "
+        "take that distance as the unknown"
+    )
 
 
 def no_agreement() -> ToleranceError:

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from app.problem.times import Array, Times
-from app.stepping.barriers.parameters import BarrierParameters
 from app.stepping.collocation import StepEquations
 from app.stepping.protocols import Stages, System
+from app.stepping.relative_accuracy import RelativeAccuracy
 
 # A difference step below this share of u would be lost in rounding.
 LEAST_DIFFERENCE = 1e-7
@@ -35,21 +35,23 @@ class NewtonProblem(NamedTuple):
 class Newton:
     """Newton's method, with a Jacobian per collocation point where that is cheap, else with one for all."""
 
-    def __init__(self, system: System, parameters: BarrierParameters) -> None:
+    def __init__(
+        self, system: System, stages: Stages | None, relative: RelativeAccuracy | None, is_estimate: bool
+    ) -> None:
         assert system.nonlinearity
         self._space, self._reaction = system.space, system.nonlinearity
-        is_exact = system.stages and (system.stages.is_cheap or parameters.is_exacting)
-        self._stages = system.stages if is_exact else None
-        self.may_shift = parameters.is_estimate and self._reaction.is_nodal
+        self._stages, self._relative = stages, relative
+        self.may_shift = is_estimate and self._reaction.is_nodal
 
     def solve(self, equations: NewtonProblem, targets: Array, radius: float) -> tuple[Array, Array]:
         """Y and L Y whose defect is within a target per collocation point, or else the best iterate."""
         times, held, step, load = equations
         increments, L_y = np.zeros_like(load), np.zeros_like(load)
         best, stalls, is_slow, kept = math.inf, 0, False, (increments, L_y)
+        accuracy, least_unsolved = _DATA_SHARE * targets * (self._relative is None), math.inf
         for iteration in range(_ITERATIONS):
             u = held + step.value @ increments
-            defect = load - self._reaction.values(times, u, _DATA_SHARE * targets)
+            defect = load - self._reaction.values(times, u, accuracy)
             step.subtract_from(defect, np.concatenate([increments, L_y]))
             counted = self.beyond_steepness(defect, times, u, radius / 4) if self.may_shift else defect
             sizes = self._space.quick_norms(counted)
@@ -59,9 +61,14 @@ class Newton:
             # An iterate that is good enough gives way to a later one that is too.
             kept = (increments, L_y) if excess <= max(best, 1) else kept
             stalls = 0 if excess < best else stalls + 1
-            if self._has_converged(iteration, excess, best) or excess == math.inf:
-                break
-            if iteration > 2 and stalls > (_PATIENCE if self._stages else 0):
+            has_stalled = iteration > 2 and stalls > (_PATIENCE if self._stages else 0)
+            is_done, goals = self._has_converged(iteration, excess, best) or has_stalled, targets / 2
+            if self._relative and excess <= 1:
+                # A small species needs further iterations, for as long as they gain on its rounding errors.
+                unsolved, target = self._relative.unsolved(step, u, defect)
+                is_done &= not 1 < unsolved < least_unsolved / 2
+                least_unsolved, goals = min(least_unsolved, unsolved), np.minimum(goals, target)
+            if is_done or excess == math.inf:
                 break
             best, is_slow = min(best, excess), is_slow or (iteration > 1 and excess > best / 2)
             if not self._stages:
@@ -69,7 +76,8 @@ class Newton:
                 if self._reaction.is_nodal or iteration < 2 or is_slow:
                     middle = times.select(slice(step.order // 2, step.order // 2 + 1))
                     slope = self._reaction.slopes(middle, u.mean(axis=0, keepdims=True), radius)[0]
-                goals = np.maximum(targets / 2, 0.01 * sizes.max())
+                left = self._space.quick_norms(defect) if self._relative else sizes
+                goals = np.maximum(goals, 0.01 * left.max())
                 correction = self._space.solve(step, defect, goals, slope)
             elif is_slow and self._reaction.is_nodal:
                 correction = self._anchored_correction(self._stages, equations, u, defect)

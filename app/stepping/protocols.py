@@ -50,7 +50,7 @@ class Stages(Protocol):
     is_cheap: bool  # whether that is faster than `Space.solve`
     local_rates: Array  # about the diagonal of L
 
-    def solve(self, step: StepEquations, load: Array, slopes: Array) -> tuple[Array, Array]:
+    def solve(self, step: StepEquations, load: Array, slopes: Array | None) -> tuple[Array, Array]:
         """Y and L Y, where scale * D Y + (L + slopes) V Y = load."""
 
 
@@ -104,6 +104,8 @@ class Nonlinearity(Protocol):
 
     # Whether g at a node depends on that one value of u alone. Its slopes are then rows too.
     is_nodal: bool
+    # Whether g is the same function of u all the way from one breakpoint to the next.
+    is_autonomous: bool
 
     def values(self, times: Times, u: Array, accuracy: Array) -> Array: ...
 
@@ -123,6 +125,23 @@ class Nonlinearity(Protocol):
 
     def between_samples(self, path: Path, radius: float, barrier: float) -> tuple[Array, float]:
         """What the regular samples miss of g: fractions of the step to sample too, and a least slope."""
+
+
+class Linearisation(NamedTuple):
+    """The eigenproblem -(L + slope) v = rate * S v, where S multiplies each species by its symbol."""
+
+    slope: Array | None  # one row of `Nonlinearity.slopes`
+    symbols: Array  # for each distinct derivative
+    is_moving: Array  # a row of truth values; v is 0 where they are false
+    lowest: float  # rate that is of interest
+    highest: float  # that lambda allows
+
+
+class Mode(NamedTuple):
+    """An eigenvalue with a positive real part, and the magnitudes of its eigenvector as a row."""
+
+    rate: complex
+    shape: Array
 
 
 @dataclass(frozen=True)
@@ -146,7 +165,7 @@ class System:
     space: Space
     forcing: Forcing
     nonlinearity: Nonlinearity | None
-    stages: Stages | None  # None if there is no g, or no room
+    stages: Stages | None  # None if there is no room, or neither g nor `modes`
     initial: Array
     L_initial: Array  # L u(0)
     lam: float  # of L alone
@@ -162,3 +181,7 @@ class System:
     grouping: Grouping = field(default_factory=Grouping)
     weighing: str = ""  # see `BarrierParameters`
     gathered_rounding: GatheredRounding | None = None
+    # The fastest growing modes. None for a linear problem whose growth is too slight to need an estimate.
+    modes: Callable[[Linearisation], list[Mode]] | None = None
+    # L u without the rounding errors of earlier, larger solutions, from their sum L u and from u.
+    renewed: Callable[[Array, Array], Array] = lambda L_u, u: L_u

@@ -34,6 +34,10 @@ def solve_collocation(
     if state.newton:
         held = state.held(times, None if lift is None else lift[: step.order])
         return state.newton.solve(NewtonProblem(times, held, step, load), targets, state.barrier.radius)
+    if state.relative and state.stages:
+        return state.stages.solve(step, load, None)
+    if state.relative:
+        targets = np.minimum(targets, state.relative.unsolved(step, state.u[None], load)[1])
     if len(step.parts) > 1:
         barriers = np.array(state.barrier.by_derivative(times.offsets, system.lam))
         step.slack = np.fmax((barriers / barriers.min(axis=0)).min(axis=1), 1.0)
@@ -43,7 +47,7 @@ def solve_collocation(
 class LinearStep:
     """D u + L u = f on the step from the present state to the offset `end`, at the times of a sampling.
 
-    Call `residual` once, and before `barriers` and `width_ratio`, which may depend on the solution.
+    Call `residual` once, and before the methods that follow it, which may depend on the solution.
     """
 
     def __init__(
@@ -79,6 +83,27 @@ class LinearStep:
             return beyond(self._load, rounding)
         return self._load
 
+    def solution(self, increments: Array) -> Array:
+        """U with the Dirichlet data, with a row per sampled time."""
+        u = self._state.held(self.times, self.lift)
+        accumulate(u, self.sampling.value[:, 1:], increments)
+        return u
+
+    def change(self, increments: Array) -> Array:
+        """Rows of how far U moves on the step, and of how far the residual says that it should move too."""
+        return np.vstack([increments, np.abs(self._load).max(axis=0) / self._equations.shifts.max()])
+
+    def relative_ratio(self, increments: Array) -> float:
+        """A number above 1 if the step is too long to keep the leading digits of every species."""
+        state, u = self._state, self.solution(increments)
+        assert state.relative
+        start = state.held(self.times.only(0), None if self.lift is None else self.lift[:1])
+        ratio, end = state.relative.ratio(self._equations, start, u, self._load), state.method.order - 1
+        if ratio > 1 and state.newton:
+            # Such a g takes u to 0 in a finite time, where it has no digits to keep.
+            ratio *= not state.newton.is_steep(self.times.only(end), u[end, None], state.barrier.radius)
+        return ratio
+
     def barriers(self) -> list[Array]:
         """TOL B(t) at the sampled times, for each distinct derivative of the species."""
         if len(self._equations.parts) == 1:
@@ -101,13 +126,16 @@ class SemilinearStep(LinearStep):
         """f - g(t, U) - (D + L) U, with a row per sampled time."""
         state, times, g = self._state, self.times, self._state.system.nonlinearity
         assert g
-        self._u = state.held(times, self.lift)
-        accumulate(self._u, self.sampling.value[:, 1:], increments)
+        self._u = super().solution(increments)
         lam = self.lam + g.least_slope(times, self._u, state.barrier.radius)
         self.lam = max(min(lam, self._most_lam), _LEAST_LAMBDA)
         self._barriers = state.barrier.by_derivative(times.offsets, self.lam)
-        self._load -= g.values(times, self._u, DATA_SHARE * np.min([self._expected, *self._barriers], axis=0))
+        accuracy = DATA_SHARE * np.min([self._expected, *self._barriers], axis=0) * (state.relative is None)
+        self._load -= g.values(times, self._u, accuracy)
         return super().residual(increments, L_y)
+
+    def solution(self, increments: Array) -> Array:
+        return self._u
 
     def barriers(self) -> list[Array]:
         return self._barriers

@@ -32,6 +32,7 @@ class IntegrationSettings:
     switches: Sequence[float] = ()  # of formulas, if they are not among the breakpoints
     hides_jumps: bool = False  # whether the data may jump at times that nobody has announced
     is_pilot: bool = False  # whether the run is only to show the solution's size
+    is_reference: bool = False  # whether the run is only to show another one's error
 
     @property
     def is_in_absolute_time(self) -> bool:

@@ -7,6 +7,7 @@ from app.stepping.barriers.steady import Barrier
 from app.stepping.history import Histories
 from app.stepping.newton import Newton
 from app.stepping.protocols import System
+from app.stepping.relative_accuracy import RelativeAccuracy
 from app.stepping.settings import IntegrationSettings
 from app.stepping.steps import Step, Term
 
@@ -32,7 +33,15 @@ class IntegratorState:
         # Merging is overhead for short vectors. The choice must be the same on all ranks.
         merge_every = 3 if system.space.row_length > _LONG_VECTORS else 10
         self.history = Histories(self.method.kernels, system.grouping.columns, self.u, merge_every)
-        self.newton = Newton(system, settings.parameters) if system.nonlinearity else None
+        parameters = settings.parameters
+        is_relative = parameters.is_exacting and system.modes
+        self.relative = RelativeAccuracy(system, parameters.tightening) if is_relative else None
+        # The solver that works to rounding, if it is to be used. A pilot run has to stay cheap.
+        is_exacting = parameters.is_exacting and not settings.is_pilot
+        self.stages = system.stages if system.stages and (system.stages.is_cheap or is_exacting) else None
+        self.newton = None
+        if system.nonlinearity:
+            self.newton = Newton(system, self.stages, self.relative, parameters.is_estimate)
         # lambda on the latest accepted step, and on the latest trial.
         self._accepted_lam = self.tried_lam = barrier.neutral_lambda if system.nonlinearity else system.lam
 
@@ -54,6 +63,11 @@ class IntegratorState:
         """Moves to the end of an accepted step, and adds the step to the history."""
         self.u = self.u + increments[0]  # the other polynomials have zero mean
         self.L_u, self.offset, self.last_width = L_u_end, step.end, step.width
+        if self.relative:
+            if self.settings.is_reference:
+                # Two runs may round alike. If the last digit matters, they now differ.
+                self.u = np.nextafter(self.u, self.system.initial)
+            self.L_u = self.system.renewed(self.L_u, self.u)
         self._accepted_lam = self.tried_lam = step.lam
         self.steps += 1
         variation, elapsed = float(self.system.space.ceilings(increments).sum()), self.elapsed

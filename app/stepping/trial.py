@@ -8,6 +8,7 @@ import numpy as np
 from app.linear_algebra import accumulate
 from app.problem.times import Array, Times
 from app.stepping.collocation import Sampling
+from app.stepping.growing_modes import GrowingModes, Tally
 from app.stepping.residuals import DATA_SHARE, LinearStep, kind_of_step, solve_collocation
 from app.stepping.scan import Scanner
 from app.stepping.state import IntegratorState
@@ -33,6 +34,7 @@ class Trial:
     residuals: Residuals
     lam: float
     is_forced: bool = False  # whether it is taken only because solver.min_step allows none shorter
+    tally: Tally | None = None  # of the growth up to its end, in an estimate
 
     @property
     def width(self) -> float:
@@ -50,6 +52,9 @@ class Stepper:
     def __init__(self, state: IntegratorState) -> None:
         self._state, self._kind = state, kind_of_step(state)
         self._scanner = Scanner(state.settings, state.system.forcing)
+        self.modes = (
+            GrowingModes(state) if state.settings.parameters.is_estimate and state.system.modes else None
+        )
 
     def attempt(self, piece: Times, end: float) -> Trial:
         """The trial step to the offset `end`. The state stays where it is."""
@@ -57,16 +62,21 @@ class Stepper:
         increments, L_y = step.solve()  # computeSolution
         trial = self._compared_with_barrier(step, increments, L_y)
         if trial.ratio <= 1 and (closer := step.closer_look(increments, trial.lift, trial.residuals)):
-            trial = self._compared_with_barrier(closer, increments, L_y)
+            trial = self._compared_with_barrier(step := closer, increments, L_y)
+        if trial.ratio <= 1 and self.modes:
+            u, change = step.solution(increments), step.change(increments)
+            ratio, trial.tally = self.modes.ratio(step.times, step.width, step.lam, u, change)
+            trial.ratio = max(trial.ratio, ratio)
         self._state.tried_lam = trial.lam
         return trial
 
     def _compared_with_barrier(self, step: LinearStep, increments: Array, L_y: Array) -> Trial:
         residual = step.residual(increments, L_y)  # computeResidual
         barriers = step.barriers()  # computeResidualBarrier: TOL B(t), with B of the paper's equation (5)
+        relative = step.relative_ratio(increments) if self._state.relative else 0.0
         norms, barrier = self._norms_and_least_barrier(residual, barriers, step.history_errors)
         ratio = float((norms / barrier).max()) / SAMPLED_SHARE if barrier.min() > 0 else math.inf
-        ratio, lift = max(ratio, step.width_ratio()), None
+        ratio, lift = max(ratio, step.width_ratio(), relative), None
         if step.lift is not None:
             lift, misfit = self._polynomial_lift(step.lift, step.sampling)
             ratio = max(ratio, misfit / (LIFT_SHARE * self._state.barrier.level))

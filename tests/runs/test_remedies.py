@@ -53,7 +53,9 @@ REFUSALS = {
         [{"equation.nonlinear": "sqrt(max(u, 0))"}, {"equation.final_time": 1e-3}],
     ),
     "pole in g": (
-        lambda: on_mesh({"nonlinear": "u / (0.1 + u)"}, boundary=[{"on": "left", "value": 1}]),
+        lambda: on_mesh(
+            {"nonlinear": "u / (0.1 + u)", "supply": -1e-3}, boundary=[{"on": "left", "value": 1}]
+        ),
         "guard",
         [{"equation.nonlinear": "max(u, 0) / (0.1 + max(u, 0))"}],
     ),

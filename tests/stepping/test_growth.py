@@ -100,7 +100,8 @@ def test_blow_up_ends_with_the_time_and_the_results_so_far(initial):
 
 
 def test_a_pole_that_the_overshoot_reaches_is_named_and_its_remedy_works():
-    problem = on_mesh({"nonlinear": "u / (0.1 + u)"}, boundary=[{"on": "left", "value": 1}], probes=[[0.5]])
+    equation = {"nonlinear": "u / (0.1 + u)", "supply": -1e-3}  # a sink, so that u may pass any level
+    problem = on_mesh(equation, boundary=[{"on": "left", "value": 1}], probes=[[0.5]])
     with pytest.raises(app.ToleranceError, match="guard a pole"):
         app.solve(problem)
     guarded = app.solve(problem.replace({"equation.nonlinear": "max(u, 0) / (0.1 + max(u, 0))"}))

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from app.parallel import summed
+from app.problem.continuation import Ranges, continued
 from app.problem.equations import Condition, PointFeed
 from app.problem.fields import ORIGIN, Field
 from app.problem.times import Array
@@ -54,6 +55,7 @@ class Loads:
         self.sampled_sources: list[tuple[Indices, Array, Acting]] = []
         self.nodal_sources: list[tuple[Indices, Acting, NodalLoad]] = []
         self.point_sources: list[tuple[list[float], Acting]] = []
+        self.ranges: Ranges = {}  # beyond which g is continued
         for index, (material, cells) in enumerate(self._regions):
             for field, is_supply in ((material.source, False), (material.supply, True)):
                 if field:
@@ -94,7 +96,10 @@ class Loads:
     def nonlinear_parts(self, species: int) -> list[Part]:
         """The nonlinear term g on each subdomain, labelled with the index of this species."""
         each = (one.part_of(self._regions[one.region][0].nonlinear) for one in self._subdomains)
-        return [Part(species, g, self._subdomain_load(index)) for index, g in enumerate(each)]
+        return [
+            Part(species, continued(g, self.ranges), self._subdomain_load(index))
+            for index, g in enumerate(each)
+        ]
 
     def _inspect_nodal_data(self) -> None:
         checks, boundaries = self._operators.data_checks, self._operators.boundaries

@@ -54,6 +54,8 @@ class Nonlinearity:
         self._jacobians, self._scales, self._count = jacobians, scales, reactions.count
         self.norm_of_one = scales.norm_of_one * scales.weighing.of_ones
         self.is_nodal = self._count == 1 and not variations
+        fields = [part.field for part in reactions.parts]
+        self.is_autonomous = all(one.is_piecewise_constant or not one.varies_in_time for one in fields)
         self._unit_radii = np.array(scales.weighing.shares) / scales.norm_of_one
         # A box of errors lies within the hull of points that are so much further out on its axes.
         most_unknowns = max((len(part.field.unknowns) for part in reactions.parts), default=1)

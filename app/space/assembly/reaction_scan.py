@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from app.linear_algebra import by_species
 from app.parallel import Comm, maximum, together
-from app.problem.fields import ORIGIN, Formula
+from app.problem.fields import ORIGIN, Field
 from app.problem.times import Array, spread_times
 from app.space.assembly.narrow_features import PLAIN_SHARE, FeatureScan
 from app.space.assembly.pulse_watches import COARSE_SCAN, FINE_NODES, FINE_SCAN, VALUES_AT_ONCE
@@ -151,6 +151,6 @@ class ReactionScan:
         return np.array(profiles[:1] if is_same else profiles)
 
 
-def _profile(formula: Formula, u: Array) -> Array:
-    """The values at u of a formula in u alone, as one row."""
-    return formula.values(np.broadcast_to(ORIGIN, (3, len(u))), None, u[None])
+def _profile(part: Field, u: Array) -> Array:
+    """The values at u of a function of u alone, as one row."""
+    return part.values(np.broadcast_to(ORIGIN, (3, len(u))), None, u[None])

@@ -31,7 +31,7 @@ class StageSolver:
         dimension = pencil.elements.domain.dimension
         self.is_cheap = is_nonlinear and pencil.count * pencil.dofs <= _CHEAP[dimension]
 
-    def solve(self, step: StepEquations, load: Array, slopes: Array) -> tuple[Array, Array]:
+    def solve(self, step: StepEquations, load: Array, slopes: Array | None) -> tuple[Array, Array]:
         """Y and L Y, where scale * D Y + (L + slopes) V Y = load."""
         pencil, from_values, derivatives = self._pencil, np.linalg.inv(step.value), step.grouping.of_columns
         scales = np.array([scale for _, scale in step.parts])[derivatives]
@@ -50,13 +50,15 @@ class StageSolver:
             return increments, increments
         return increments, pencil.as_functions(pencil.stiffness(increments))
 
-    def _matrix(self, blocks: Array, derivatives: NDArray[np.intp], scales: Array, slopes: Array) -> Any:
+    def _matrix(
+        self, blocks: Array, derivatives: NDArray[np.intp], scales: Array, slopes: Array | None
+    ) -> Any:
         """The PETSc matrix for the values at the collocation points, node by node, rows over `scales`."""
         pencil, order = self._pencil, blocks.shape[1]
         (offsets, columns), stages = pencil.stiffness.pattern, np.arange(order)
         lengths = np.diff(offsets)
         blocks = pencil.padded_mass.entries[:, None, None] * blocks[np.repeat(derivatives, lengths)]
-        entries = pencil.stiffness.entries + self._slope.entries(slopes)
+        entries = pencil.stiffness.entries[None] + (0.0 if slopes is None else self._slope.entries(slopes))
         blocks[:, stages, stages] += (entries / np.repeat(scales, lengths)).T
         shape = order * pencil.size, order * pencil.dofs
         rows = sparse.bsr_array((blocks, columns, offsets), shape).tocsr()

@@ -27,7 +27,7 @@ class BarrierParameters:
     # The share of the tolerance that the steps aim at.
     tightening: float = 1.0
     is_estimate: bool = False
-    # Whether nonlinear steps are solved to rounding even where that is costly.
+    # Whether steps are solved to rounding even where that is costly, and keep each species' leading digits.
     is_exacting: bool = False
     # Of each term of the bound; see `Onset`.
     rise_time: float = 0.0
