@@ -10,6 +10,7 @@ from app.stepping import collocation
 from scripts.audit.checking import audit, reference_of
 from scripts.audit.description import Draw, Grid, NonlinearTerm, Switch
 from scripts.audit.drawing import draw
+from scripts.audit.estimates import checking as estimates
 from scripts.audit.relaxation import Relaxation
 from scripts.audit.total import checking as total
 from scripts.audit.total.patches import random_time
@@ -77,6 +78,12 @@ def test_the_balance_closes_where_far_more_flows_through_than_the_body_holds(see
 @pytest.mark.parametrize("seed", [0, 2, 4, 9, 40, 48, 64, 72, 120, 128, 144, 152, 301, 318, 336])
 def test_the_total_error_meets_the_tolerance(seed):
     assert 0.01 < total.audit(seed).ratio <= 1
+
+
+@pytest.mark.parametrize("seed", [11, 16])
+def test_an_estimate_meets_the_tolerance(seed):
+    outcome = estimates.audit(seed)
+    assert outcome.is_estimate and outcome.ratio <= 1
 
 
 @pytest.mark.parametrize("alpha", [0.2, 0.8, 1.0])

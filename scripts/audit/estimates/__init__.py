@@ -1,0 +1,1 @@
+"""The audit of estimates: problems in which errors can grow, solved with guarantee = "estimate"."""
