@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from app.parallel import together
+from app.problem.continuation import continued
 from app.problem.equations import Condition
 from app.problem.fields import ORIGIN, Field
 from app.problem.times import Array, Times
@@ -90,8 +91,9 @@ class StrongForm:
         slopes = {one: factor.mean(axis=1) for one, factor in factors.items()}
         with together(self._elements.comm):
             for material, cells in self._regions:
-                if (g := material.nonlinear).is_zero or not len(cells):
+                if material.nonlinear.is_zero or not len(cells):
                     continue
+                g = continued(material.nonlinear, self._loads.ranges)
                 x, here = self._at(cells, states)
                 now = finite_or_zero(g.values(x, instant, here))
                 values[cells] += now.reshape(len(cells), -1)
