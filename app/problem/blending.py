@@ -18,7 +18,7 @@ def blended_material(
 ) -> Material:
     """The material that is `inside` where the condition holds, else `outside`. `names` lists all species."""
     changes: dict[str, Any] = {"where": None}
-    for name in {field.name for field in fields(Material)} - {"where"}:
+    for name in (field.name for field in fields(Material) if field.name != "where"):
         first, second = getattr(inside, name), getattr(outside, name)
         if first is second:
             continue

@@ -290,9 +290,15 @@ class PythonFunction(Field):
     def _call(self, x: Array, *others: Any) -> Array:
         try:
             with np.errstate(all="ignore"):
-                result = np.asarray(self.function(x.copy(), *others), dtype=float)
+                returned = self.function(x.copy(), *others)
+                result = None if _holds_ufl_field(returned) else np.asarray(returned, dtype=float)
         except Exception as error:
             raise InputError(f"{self.key}: the function raised {type(error).__name__}: {error}") from error
+        if result is None:
+            raise InputError(
+                f"{self.key}: the function returned UFL; return an array of values at the points x, or give "
+                "UFL that does not depend on t in place of the function"
+            )
         count = x.shape[1]
         if result.shape in ((), (count,)):
             return np.broadcast_to(result, (count,))
@@ -300,6 +306,17 @@ class PythonFunction(Field):
             return result
         expected = (*self.shape, count)
         raise InputError(f"{self.key}: the function returned shape {result.shape}; return {expected}")
+
+
+def _holds_ufl_field(value: Any) -> bool:
+    """Whether the value is or contains UFL that varies in space. Making a number of that may never end."""
+    if isinstance(value, np.ndarray):
+        return value.dtype == object and any(map(_holds_ufl_field, value.flat))
+    if isinstance(value, list | tuple):
+        return any(map(_holds_ufl_field, value))
+    if operands := getattr(value, "ufl_operands", None):
+        return _holds_ufl_field(operands)
+    return hasattr(value, "ufl_function_space") or (operands == () and not value.is_cellwise_constant())
 
 
 @dataclass(frozen=True, eq=False)

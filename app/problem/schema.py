@@ -80,7 +80,7 @@ def _order(value: Any, info: ValidationInfo) -> int | str:
 
 def _time_range(table: dict[str, Any], info: ValidationInfo) -> dict[str, Any]:
     keys = ("from", "to", "count", "spacing")
-    for key in table.keys() - set(keys):
+    for key in (key for key in table if key not in keys):
         raise InputError(f"unknown key {key!r}; {suggestion(str(key), keys)}")
     spacing = table.get("spacing", "linear")
     if spacing not in ("linear", "log"):

@@ -103,6 +103,12 @@ def _describe(error: Any) -> str:
             return f"{key}: unknown key; {suggestion(location[-1], keys)}"
         case "list_type" | "too_short" | "too_long" if location[0] == "fit" and len(location) > 2:
             return f"{key}: must be a range, as in [0.1, 10], not {given}"
+        case "too_long" | "string_too_long":
+            unit = "characters" if isinstance(error["input"], str) else "entries"
+            count = error["ctx"].get("actual_length") or len(error["input"])
+            return f"{key}: has {count:,} {unit}; the limit is {error['ctx']['max_length']:,}"
+        case "too_short":
+            return f"{key}: is empty; give at least one entry"
         case "extra_forbidden":
             return f"{key}: {_unknown_key(location)}"
         case "missing":
@@ -133,7 +139,7 @@ def _check_species(case: schema.Case) -> None:
     names = list(case.species or ())
     for key in ("boundary", "points"):
         for index, entry in enumerate(getattr(case, key) or (), 1):
-            for name in set(entry.species or ()) - set(names):
+            for name in sorted(set(entry.species or ()) - set(names)):
                 hint = suggestion(name, names) if names else "the case has none, so remove the key"
                 raise InputError(f"{key}[{index}].species: there is no species {name!r}; {hint}")
 

@@ -1,7 +1,7 @@
 """PETSc solvers for M and for shift * M + A, direct or multigrid by the size of the problem."""
 
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack
 from functools import cached_property
 from typing import Any
 
@@ -16,6 +16,7 @@ from app.parallel import Resources, maximum, owned
 from app.problem.times import Array
 from app.space.algebra.blocks import Blocks
 from app.space.algebra.matrix import Matrix
+from app.space.algebra.petsc_options import OWN_PREFIX, empty_database, in_database, unless_given
 from app.space.meshes.elements import Elements
 from app.space.meshes.memory import most_unknowns
 
@@ -27,6 +28,7 @@ _MOST_DIRECT_UNAIDED = {1: np.inf, 2: 200_000, 3: 10_000}
 # there is so many times the least memory.
 _MOST_DIRECT_IRREGULAR, _MEMORY_FOR_FACTORS = 120_000, 12
 _SMALL = 3000
+_FACTORISATIONS = ("lu", "cholesky")
 # PETSc's test for a zero pivot is absolute, and micrometres make small entries. These are the prefixes of the
 # factorisations that it may make, alone or inside other methods.
 _PIVOT_OPTIONS = {
@@ -59,10 +61,14 @@ def prefers_direct(elements: Elements, species: int = 1) -> bool:
 
 
 class LinearSolver:
-    """A PETSc KSP for one matrix, applied to rows of right-hand sides. It lives until `resources` closes."""
+    """A PETSc KSP for one matrix, applied to rows of right-hand sides. It lives until `resources` closes.
 
-    def __init__(self, mat: Any, resources: ExitStack) -> None:
-        self.ksp = owned(resources, PETSc.KSP().create(mat.comm))
+    It reads the options under its `prefix`, so by default none of the user's.
+    """
+
+    def __init__(self, mat: Any, resources: ExitStack, prefix: str = OWN_PREFIX) -> None:
+        self.ksp, self._prefix = owned(resources, PETSc.KSP().create(mat.comm)), prefix
+        self.ksp.setOptionsPrefix(prefix or None)
         self.ksp.setOperators(mat)
         self._mat, self._comm = mat, mat.comm.tompi4py()
         self._load, self._solution = (owned(resources, vector) for vector in mat.createVecs())
@@ -96,6 +102,7 @@ class LinearSolver:
             pc.setFactorSolverType("mumps")
             pc.setFactorSetUpSolverType()
             factor = pc.getFactorMatrix()
+            factor.setOptionsPrefix(self._prefix or None)
             for number, value in (_MUMPS | (_MUMPS_IN_2D if elements.domain.dimension < 3 else {})).items():
                 factor.setMumpsIcntl(number, value)
             if self._mat.getBlockSize() > 1:
@@ -108,7 +115,7 @@ class LinearSolver:
             self.applies_transpose = False
         else:
             pc.setType("redundant")  # each rank factorises the whole matrix
-            with _in_database({"pc_type": "redundant"}):
+            with in_database({"pc_type": "redundant"}, self._prefix):
                 pc.setFromOptions()  # or its inner solver would not read the option for pivots
             self._own_options = {"redundant_ksp_type": "preonly", "redundant_pc_type": "lu"}
 
@@ -117,7 +124,8 @@ class LinearSolver:
         pc, species = self.ksp.getPC(), self._mat.getBlockSize()
         if elements.degree > 1:
             linear = fem.functionspace(elements.mesh, ("Lagrange", 1))
-            interpolation = owned(self._resources, petsc.interpolation_matrix(linear, elements.space))
+            with empty_database():
+                interpolation = owned(self._resources, petsc.interpolation_matrix(linear, elements.space))
             interpolation.assemble()
             if species > 1:
                 entries = interpolation.getValuesCSR()[2]
@@ -143,7 +151,8 @@ class LinearSolver:
     def set_up(self) -> None:
         """Factorises the matrix, or builds the preconditioner, on the first call only."""
         if not self._is_set_up:
-            with _in_database(_unless_given(_PIVOT_OPTIONS) | self._own_options):
+            pivots = _PIVOT_OPTIONS if self._prefix else unless_given(_PIVOT_OPTIONS)
+            with in_database(pivots | self._own_options, self._prefix):
                 self.ksp.setUp()
             self._is_set_up = True
 
@@ -229,15 +238,29 @@ def mass_solver(mass: Matrix, elements: Elements, resources: ExitStack, is_busy:
 
 
 def step_solver(
-    mat: Any, elements: Elements, is_symmetric: bool, options: Mapping[str, Any], resources: ExitStack
+    mat: Any,
+    elements: Elements,
+    is_symmetric: bool,
+    options: Mapping[str, Any],
+    resources: ExitStack,
+    is_trusted: bool = False,
 ) -> LinearSolver:
-    """A solver for shift * M + A: direct, or Krylov with multigrid, or as the user's PETSc `options` say."""
-    solver = LinearSolver(mat, resources)
+    """A solver for shift * M + A: direct, or Krylov with multigrid, or as the user's PETSc `options` say.
+
+    One that `is_trusted` follows those and PETSC_OPTIONS only in whether to factorise.
+    """
+    prefix, pivots = "", unless_given(_PIVOT_OPTIONS)
+    if is_trusted:
+        with in_database(options) as database:
+            pc_type = database.getString("pc_type", "")
+        options = {"pc_type": pc_type} if pc_type in _FACTORISATIONS else {}
+        prefix, pivots = OWN_PREFIX, _PIVOT_OPTIONS
+    solver = LinearSolver(mat, resources, prefix)
     solver.must_converge = False
     ksp = solver.ksp
-    with _in_database(_unless_given(_PIVOT_OPTIONS)), _in_database(options) as database:
+    with in_database(pivots, prefix), in_database(options, prefix) as database:
         pc_type = database.getString("pc_type", "")
-        if pc_type in ("lu", "cholesky") or (not pc_type and prefers_direct(elements, mat.getBlockSize())):
+        if pc_type in _FACTORISATIONS or (not pc_type and prefers_direct(elements, mat.getBlockSize())):
             if database.hasName("pc_factor_mat_solver_type"):
                 ksp.setType("preonly")
                 pc_type = pc_type or "lu"
@@ -255,7 +278,7 @@ def step_solver(
         if any("pc_" in name or name.endswith("ksp_type") for name in chosen):
             solver.applies_transpose = False  # not every method that a user may choose does
         try:
-            with _in_database({"pc_type": pc_type} if pc_type else {}):
+            with in_database({"pc_type": pc_type} if pc_type else {}, prefix):
                 ksp.setFromOptions()
         except PETSc.Error as error:
             raise InputError(
@@ -266,25 +289,3 @@ def step_solver(
         except PETSc.Error as error:
             raise _failure(f"PETSc error {error.ierr}") from error
     return solver
-
-
-def _unless_given(defaults: Mapping[str, Any]) -> dict[str, Any]:
-    database = PETSc.Options()
-    return {name: value for name, value in defaults.items() if not database.hasName(name)}
-
-
-@contextmanager
-def _in_database(options: Mapping[str, Any]) -> Iterator[Any]:
-    """A context in which PETSc's options database holds `options` as well as those from PETSC_OPTIONS."""
-    database = PETSc.Options()
-    options = {name.lstrip("-"): value for name, value in options.items()}
-    previous = {name: database.getString(name) for name in options if database.hasName(name)}
-    try:
-        for name, value in options.items():
-            database[name] = value
-        yield database
-    finally:
-        for name in options:
-            del database[name]
-        for name, value in previous.items():
-            database[name] = value

@@ -10,6 +10,7 @@ from dolfinx.fem import petsc
 from app.parallel import owned
 from app.problem.times import Array
 from app.space.algebra.compilation import compiled_form
+from app.space.algebra.petsc_options import empty_database
 from app.space.meshes.domain import Indices
 
 
@@ -22,7 +23,8 @@ class Matrix:
 
     @classmethod
     def assemble(cls, form: Any, resources: ExitStack) -> "Matrix":
-        mat = petsc.assemble_matrix(compiled_form(form))
+        with empty_database():
+            mat = petsc.assemble_matrix(compiled_form(form))
         mat.assemble()
         return cls(mat, resources)
 

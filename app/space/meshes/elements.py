@@ -14,6 +14,7 @@ from app.errors import InputError
 from app.parallel import Comm, together
 from app.problem.fields import Field, require_finite
 from app.problem.times import Array
+from app.space import form_cache
 from app.space.meshes.carrying import carried
 from app.space.meshes.domain import Domain, Indices
 from app.space.meshes.halo import Halo
@@ -159,7 +160,7 @@ class Elements:
             raise InputError(
                 f"{field.key}: this UFL expression lives on another mesh; build it on mesh.domain"
             )
-        return fem.Expression(expression, reference, comm=self.comm)
+        return form_cache.expression(self.comm, expression, reference, field.key)
 
     def geometry_basis(self, derivatives: int, reference: Array) -> Array:
         element = self.mesh.ufl_domain().ufl_coordinate_element().basix_element

@@ -15,6 +15,7 @@ from app.problem.times import Array
 from app.space.algebra.linear_solvers import LinearSolver, prefers_direct, step_solver
 from app.space.algebra.matrix import Matrix
 from app.space.algebra.pencil import Pencil
+from app.space.algebra.petsc_options import steers_solvers
 from app.space.solvers.basis import SharedBasis
 from app.stepping.collocation import Grouping
 
@@ -32,7 +33,10 @@ type ShiftIndex = tuple[int, ...]  # for each derivative
 
 
 class Resolvents:
-    """Solvers of s M + A for the shifts s = lowest * ratio^index. The most recently used few are kept."""
+    """Solvers of s M + A for the shifts s = lowest * ratio^index. The most recently used few are kept.
+
+    The user's PETSc options act only on a call, whose results are mere directions. All else is trusted.
+    """
 
     def __init__(
         self,
@@ -43,6 +47,7 @@ class Resolvents:
     ) -> None:
         """`slowest` has each derivative's symbol at 1/T, and `options` are the user's for PETSc."""
         self._pencil, self._options, self.grouping = pencil, options, grouping or Grouping()
+        self._is_steered = bool(pencil.comm.allreduce(steers_solvers(options)))
         dimension, reaction = pencil.elements.domain.dimension, pencil.least_rate
         self._ratio, self._most_kept = _SHIFT_RATIO[dimension], _MOST_KEPT[dimension]
         if len(slowest) > 1:  # each derivative has its own shifts, and their combinations are many
@@ -101,7 +106,9 @@ class Resolvents:
             # Any solution gives a valid outflow. The stepping will report a solver that fails.
             with suppress(ToleranceError), Resources() as resources:
                 is_near_lowest = self._lowest[0] < _NEAR_ENOUGH * shift
-                solver = self._shift_and_solver((0,))[1] if is_near_lowest else self.solver(shift, resources)
+                solver = (
+                    self._trusted((0,), resources)[1] if is_near_lowest else self.solver(shift, resources)
+                )
                 digits = 1e-4 if is_near_lowest else 1e-10
                 solutions[is_due] = solve_accurately(solver, loads[is_due], digits, not pencil.is_symmetric)
         solutions[:, fixed] = 0
@@ -113,23 +120,38 @@ class Resolvents:
         """Rough solutions (s M + A)^-T loads, keyed by the available shifts s nearest to `shifts`."""
         loads, solutions = loads.copy(), {}
         loads[:, self._pencil.fixed] = 0
-        for shift, solver in map(self._shift_and_solver, sorted(set(map(self._nearest_index, shifts)))):
-            solutions[shift.item()] = solve_accurately(solver, loads, 1e-6, not self._pencil.is_symmetric)
+        for index in sorted(set(map(self._nearest_index, shifts))):
+            with Resources() as resources:
+                shift, solver = self._trusted(index, resources)
+                solutions[shift.item()] = solve_accurately(solver, loads, 1e-6, not self._pencil.is_symmetric)
         return solutions
 
     def by_rising_shift(self, lowest: float = 0.0) -> Iterator[tuple[float, LinearSolver]]:
         """Yields each shift from about `lowest` up, with a solver that lasts until the next is drawn."""
         for index in range(self._nearest_index(lowest)[0], self._nearest_index(math.inf)[0] + 1):
-            shift, solver = self._shift_and_solver((index,))
-            yield shift.item(), solver
+            with Resources() as resources:
+                shift, solver = self._trusted((index,), resources)
+                yield shift.item(), solver
 
-    def solver(self, shift: float | Array, resources: ExitStack, added: Matrix | None = None) -> LinearSolver:
+    def solver(
+        self, shift: float | Array, resources: ExitStack, added: Matrix | None = None, is_trusted: bool = True
+    ) -> LinearSolver:
         """A new solver for shift * M + A + added, with one shift or one for each derivative."""
         pencil = self._pencil
         mat = owned(resources, pencil.shifted(self.grouping.by_column(np.atleast_1d(shift))))
         if added:
             mat.axpy(1.0, added.mat, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
-        return step_solver(mat, pencil.elements, pencil.is_symmetric and not added, self._options, resources)
+        is_symmetric = pencil.is_symmetric and not added
+        return step_solver(mat, pencil.elements, is_symmetric, self._options, resources, is_trusted)
+
+    def _trusted(self, index: ShiftIndex, resources: ExitStack) -> tuple[Array, LinearSolver]:
+        """The shift and its kept solver, or a new one in `resources` if the user steers the kept ones."""
+        if not self._is_steered:
+            return self._shift_and_solver(index)
+        return self._shift(index), self.solver(self._shift(index), resources, self._added)
+
+    def _shift(self, index: ShiftIndex) -> Array:
+        return self._lowest * self._ratio ** np.array(index)
 
     def _nearest_index(self, shifts: float | Array) -> ShiftIndex:
         # Beyond the highest, resolvents differ only in a factor on each species.
@@ -137,15 +159,19 @@ class Resolvents:
         return tuple(round(math.log(ratio, self._ratio)) for ratio in ratios.tolist())
 
     def _shift_and_solver(self, index: ShiftIndex) -> tuple[Array, LinearSolver]:
-        shift = self._lowest * self._ratio ** np.array(index)
+        shift = self._shift(index)
         self._solvers[index] = self._solvers.pop(index) if index in self._solvers else self._build(shift)
         return shift, self._solvers[index][0]
 
     def _build(self, shift: Array) -> tuple[LinearSolver, ExitStack]:
         if len(self._solvers) >= self._most_kept:
             self._solvers.pop(next(iter(self._solvers)))[1].close()
-        with Resources() as resources:
-            return self.solver(shift, resources, self._added), resources.pop_all()
+        with Resources() as on_failure:
+            # The solver goes on adding to its own stack, so that is the one to keep.
+            resources = on_failure.enter_context(Resources())
+            solver = self.solver(shift, resources, self._added, is_trusted=not self._is_steered)
+            on_failure.pop_all()
+        return solver, resources
 
     def _release(self) -> None:
         for _, resources in self._solvers.values():
