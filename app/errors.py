@@ -9,6 +9,10 @@ class InputError(ValueError):
     """The problem, a file or an option is wrong. The command line exits with status 2."""
 
 
+class DiskFull(InputError):
+    """There is no space left for the results. What was stored until then is whole."""
+
+
 class ToleranceError(RuntimeError):
     """The tolerance cannot be met, or a fit fails. The command line exits with status 3.
 

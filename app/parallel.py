@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 from mpi4py import MPI
+from mpi4py.util import pkl5
 from threadpoolctl import ThreadpoolController
 
 from app.errors import InputError, ToleranceError
@@ -39,6 +40,11 @@ def _reduced(comm: Comm, values: Array, operation: MPI.Op) -> Array:
         values = np.ascontiguousarray(values, dtype=float)
         comm.Allreduce(MPI.IN_PLACE, values, operation)
     return values
+
+
+def for_large_messages(comm: Comm) -> Comm:
+    """The same communicator, whose pickled messages may exceed the 2 GiB that some MPIs allow."""
+    return pkl5.Intracomm(comm)
 
 
 @contextmanager

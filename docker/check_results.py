@@ -20,7 +20,7 @@ def require(condition: bool, message: str) -> None:
 
 def check(folder: Path, ranks: int, example: str) -> None:
     summary = json.loads((folder / "summary.json").read_text())
-    for key, wanted in {"format": 1, "status": "ok", "ranks": ranks}.items():
+    for key, wanted in {"status": "ok", "ranks": ranks}.items():
         require(summary[key] == wanted, f"{key} is {summary[key]!r}, not {wanted!r}")
     require(summary["steps"] > 0, "no steps were taken")
     if example != "paper-jumps":

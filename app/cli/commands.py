@@ -4,10 +4,12 @@ import re
 import time
 from argparse import Namespace
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, suppress
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from itertools import count
 from pathlib import Path
 from typing import Any
+
+from mpi4py import MPI
 
 import app
 from app.cli.console import complain, say
@@ -116,13 +118,24 @@ def fit(options: Namespace, comm: Comm) -> int:
 def check(options: Namespace, comm: Comm) -> int:
     from app.runs.inspection import inspect
 
-    facts, warnings = inspect(_problem(options, comm), comm)
+    problem = _problem(options, comm)
+    facts, warnings = inspect(problem, comm)
+    if "fit" in problem.tables:
+        facts["fit"] = on_root(comm, lambda: _fit_in_words(problem))
     for name, value in facts.items():
         say(f"{name + ':':<15}{value}")
     for warning in warnings:
         say(f"Warning: {warning}")
     say("The case is valid.")
     return 0
+
+
+def _fit_in_words(problem: "app.Problem") -> str:
+    from app.studies.fit.inverse import InverseProblem
+
+    inverse = InverseProblem(problem, MPI.COMM_SELF)
+    rows = sum(len(table.times) for table in inverse.tables)
+    return f"{len(inverse.unknowns)} parameter(s), to {rows:,} row(s) in {len(inverse.tables)} table(s)"
 
 
 def examples(options: Namespace, comm: Comm) -> int:
@@ -160,11 +173,16 @@ def _announce_run(text: str) -> None:
 def report(options: Namespace, comm: Comm) -> int:
     from app.results.exports import write_series
     from app.results.loading import read_record
+    from app.results.outputs import RUN, SERIES, Outputs, report_files
+    from app.results.ownership import claim
     from app.results.report.page import write_report
 
     record = read_record(options.folder, comm)
-    on_root(comm, lambda: write_series(record, options.folder))  # a killed run has written none
-    write_report(record, options.folder)
+    files = SERIES + report_files(record.description.species, bool(record.description.adaptation))
+    with ExitStack() as lock:
+        on_root(comm, lambda: claim(options.folder, Outputs(RUN, files), lock, may_exist=True))
+        on_root(comm, lambda: write_series(record, options.folder))  # a killed run has written none
+        write_report(record, options.folder)
     say(f"Report: {options.folder / 'report.html'}")
     return 0
 

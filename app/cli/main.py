@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, NoReturn
 
 from app.cli import arguments
 from app.cli.console import complain, shown_log
-from app.errors import InputError, Interrupted, ToleranceError
+from app.errors import DiskFull, InputError, Interrupted, ToleranceError
 
 if TYPE_CHECKING:
     from app.parallel import Comm
@@ -25,6 +25,8 @@ _LAUNCHERS = (
     ("MV2_COMM_WORLD_SIZE", "MV2_COMM_WORLD_RANK"),
     ("SLURM_STEP_NUM_TASKS", "SLURM_PROCID"),
 )
+# How the commands that store their work as they go take it up again.
+_CONTINUING = dict.fromkeys(("run", "fit"), "--resume with the same --out") | {"sweep": "the same command"}
 
 
 def main() -> NoReturn:
@@ -46,16 +48,18 @@ def main() -> NoReturn:
     refuge = comm.Dup()
     if comm.rank:
         sys.stdout = open(os.devnull, "w")  # noqa: SIM115
+    command = ""
     try:
         options = arguments.parse(sys.argv[1:])
+        command = options.command or "run"
         from app.cli import commands
 
         with shown_log(getattr(options, "verbose", False)):
-            status = getattr(commands, options.command or "run")(options, comm)
+            status = getattr(commands, command)(options, comm)
     except SystemExit:
         raise
     except BaseException as error:
-        status = _end_all_ranks(refuge, error)
+        status = _end_all_ranks(refuge, error, command)
     sys.exit(status)
 
 
@@ -79,16 +83,15 @@ def _refuse_foreign_launcher(ranks: int) -> None:
             sys.exit(2)
 
 
-def _explained(error: BaseException) -> tuple[int, str]:
+def _explained(error: BaseException, command: str) -> tuple[int, str]:
+    way = _CONTINUING.get(command)
+    continuing = f"; the work so far is stored, and {way} continues" if way else ""
     if isinstance(error, InputError):
-        return 2, str(error)
+        return 2, str(error) + continuing * isinstance(error, DiskFull)
     if isinstance(error, ToleranceError):
         return 3, str(error)
     if isinstance(error, Interrupted):
-        return (
-            128 + error.signal_number,
-            "interrupted; the work so far is stored, and --resume with the same --out continues",
-        )
+        return 128 + error.signal_number, "interrupted" + continuing
     if isinstance(error, MemoryError):
         return 2, "out of memory; use fewer cells, a lower degree or more nodes"
     if os.environ.get("SUBDIFFX_TRACEBACK"):
@@ -96,13 +99,13 @@ def _explained(error: BaseException) -> tuple[int, str]:
     return 1, f"unexpected {type(error).__name__}: {error}; set SUBDIFFX_TRACEBACK=1 for the details"
 
 
-def _end_all_ranks(comm: "Comm", error: BaseException) -> int:
+def _end_all_ranks(comm: "Comm", error: BaseException, command: str) -> int:
     """Prints the one message, and returns the exit status. Aborts all ranks if only this one has failed."""
     from mpi4py import MPI
 
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, signal.SIG_IGN)
-    status, message = _explained(error)
+    status, message = _explained(error, command)
     arrival = comm.Ibarrier()
     deadline = time.monotonic() + _WAIT_FOR_OTHERS_SECONDS + min(0.2 * comm.rank, 10)
     while not arrival.Test():

@@ -36,12 +36,12 @@ def read_case(case: str | Path, overrides: Mapping[str, Any] | None = None) -> P
         case: The name of an example, or the path of a TOML file, from whose folder its own paths start.
         overrides: Values that replace the case's, by dotted key, as in `{"solver.tolerance": 1e-6}`.
     """
-    tables, folder = read_tables(case)
-    return Problem.from_tables(with_overrides(tables, overrides or {}), folder, Path(case).stem)
+    tables, path = read_tables(case)
+    return Problem.from_tables(with_overrides(tables, overrides or {}), path.parent, path.stem, path)
 
 
 def read_tables(case: str | Path) -> tuple[dict[str, Any], Path]:
-    """The unchecked tables of a case file or example, and the folder that its paths start from."""
+    """The unchecked tables of a case file or example, and the absolute path of that file."""
     path, examples = Path(case), example_files()
     if str(case) in examples and not path.is_file():
         path = examples[str(case)]
@@ -50,7 +50,7 @@ def read_tables(case: str | Path) -> tuple[dict[str, Any], Path]:
     text = read_text(path, "case file", limits.CASE_FILE_BYTES)
     text = _STRING_OR_PASTED.sub(lambda found: _PLAIN.get(found[0], found[0]), text)
     try:
-        return tomllib.loads(text), path.absolute().parent
+        return tomllib.loads(text), path.absolute()
     except RecursionError:
         raise InputError(f"{path}: nested too deeply; check its brackets") from None
     except ValueError as error:

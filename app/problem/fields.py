@@ -296,8 +296,8 @@ class PythonFunction(Field):
             raise InputError(f"{self.key}: the function raised {type(error).__name__}: {error}") from error
         if result is None:
             raise InputError(
-                f"{self.key}: the function returned UFL; return an array of values at the points x, or give "
-                "UFL that does not depend on t in place of the function"
+                f"{self.key}: the function returned UFL; return plain numbers for the points x, or give "
+                "steady UFL in place of the function"
             )
         count = x.shape[1]
         if result.shape in ((), (count,)):
@@ -309,9 +309,9 @@ class PythonFunction(Field):
 
 
 def _holds_ufl_field(value: Any) -> bool:
-    """Whether the value is or contains UFL that varies in space. Making a number of that may never end."""
+    """Whether the value is or contains UFL other than one constant. Making numbers of it may never end."""
     if isinstance(value, np.ndarray):
-        return value.dtype == object and any(map(_holds_ufl_field, value.flat))
+        return value.dtype == object and any(hasattr(entry, "ufl_shape") for entry in value.flat)
     if isinstance(value, list | tuple):
         return any(map(_holds_ufl_field, value))
     if operands := getattr(value, "ufl_operands", None):

@@ -47,6 +47,7 @@ class Problem:
         folder: The folder that relative paths start from.
     """
 
+    file: Path | None = None  # the case file
     name = ""  # of the case file
 
     def __init__(
@@ -71,9 +72,9 @@ class Problem:
         self._read(tables | {name: table for name, table in optional.items() if table is not None}, folder)
 
     @classmethod
-    def from_tables(cls, tables: Keys, folder: str | Path, name: str) -> "Problem":
+    def from_tables(cls, tables: Keys, folder: str | Path, name: str, file: Path | None = None) -> "Problem":
         problem = cls.__new__(cls)
-        problem.name = name
+        problem.name, problem.file = name, file
         problem._read(tables, folder)
         return problem
 
@@ -83,7 +84,7 @@ class Problem:
         Args:
             overrides: New values by dotted key, as in `{"equation.alpha": 0.5, "boundary[2].value": 1}`.
         """
-        return self.from_tables(with_overrides(self.tables, overrides), self.folder, self.name)
+        return self.from_tables(with_overrides(self.tables, overrides), self.folder, self.name, self.file)
 
     def _read(self, tables: Keys, folder: str | Path) -> None:
         self.tables = with_overrides(tables, {})
@@ -134,6 +135,12 @@ class Problem:
     def names(self) -> tuple[str, ...]:
         """The names of the species; ("",) in a case without species."""
         return tuple(one.name for one in self.species)
+
+    @property
+    def input_files(self) -> tuple[Path, ...]:
+        """The case file, the mesh file and the tables of the signals, as far as there are any."""
+        files = self.file, self.case.mesh.file, *(table.file for table in self.case.signals.values())
+        return tuple(self.folder / file for file in files if file)
 
     @property
     def materials(self) -> list[Material]:

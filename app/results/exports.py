@@ -1,6 +1,7 @@
 """Writes the exported files of a run: JSON, the CSV series, the adapted mesh and the ParaView fields."""
 
 import csv
+import errno
 import io
 import json
 from collections.abc import Iterable, Sequence
@@ -13,6 +14,8 @@ import numpy as np
 from app.files.mesh_files.gmsh_writer import gmsh_text
 from app.parallel import on_root
 from app.results.folder import make_directory, write_atomically, writing
+from app.results.outputs import ADAPTED_MESH, FIELDS
+from app.results.ownership import found
 from app.results.record import Record
 
 
@@ -52,7 +55,7 @@ def write_mesh(record: Record, folder: Path) -> None:
     def write() -> None:
         assert whole
         in_order = replace(whole, cells=in_gmsh_order(whole), node_order="gmsh")
-        write_atomically(folder / "adapted.msh", gmsh_text(in_order))
+        write_atomically(folder / ADAPTED_MESH, gmsh_text(in_order))
 
     on_root(record.comm, write)
 
@@ -75,14 +78,14 @@ def write_fields(record: Record, folder: Path) -> None:
                 field.interpolate(elements.function(vector))
             file.write_function(fields, t)
     record.comm.Barrier()
-    on_root(record.comm, lambda: _require_complete(directory))
+    on_root(record.comm, lambda: _require_complete(folder))
 
 
-def _require_complete(directory: Path) -> None:
+def _require_complete(folder: Path) -> None:
     """Raises InputError if a VTK file was cut short, since DOLFINx does not notice a full disk."""
-    with writing(directory):
-        for path in {directory / "u.pvd", *directory.glob("u*.*vtu")}:
+    with writing(folder / "fields"):
+        for path in (folder / name for name in {FIELDS[0], *found(folder, FIELDS)}):
             with path.open("rb") as file:
                 file.seek(max(path.stat().st_size - 32, 0))
                 if b"</VTKFile>" not in file.read():
-                    raise OSError(f"{path.name} was cut short")
+                    raise OSError(errno.ENOSPC, f"{path.name} was cut short")

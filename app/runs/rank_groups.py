@@ -7,13 +7,14 @@ from typing import NamedTuple
 import numpy as np
 
 from app.errors import InputError, Interrupted, ToleranceError
-from app.parallel import Resources
+from app.parallel import Resources, for_large_messages
 from app.problem.problem import Problem
 from app.results.sub_problems import Vectors
 from app.runs.coordinates import Coordinates, in_best_coordinates
 from app.runs.interrupts import Interrupts
 from app.space.discretisation import Discretisation
 from app.space.discretise import discretise
+from app.space.meshes.memory import sharing_nodes
 from app.space.meshes.numbering import Layout
 from app.stepping.engine import Engine
 from app.stepping.settings import IntegrationSettings
@@ -53,19 +54,21 @@ def solve_on_rank_groups(
     world = layout.comm
     groups = min(world.size, len(each_settings))
     group = world.rank % groups  # so the root of group g is rank g
-    with Resources() as resources:
+    with Resources() as resources, sharing_nodes(world):
         comm = world.Split(group)
         resources.callback(comm.Free)
         mine = discretise(problem, comm, resources)  # type: ignore[arg-type]
         table = mine.layout.table()
-        positions = [layout.positions_in(world.bcast(table, root)) for root in range(groups)]
+        positions = [
+            layout.positions_in(for_large_messages(world).bcast(table, root)) for root in range(groups)
+        ]
         for first in range(0, len(each_settings), groups):
             work = partial(_sub_problem, mine, whole, each_settings, first + group, interrupts)
             steps, failure = in_best_coordinates(work)
             outcomes = world.allgather((len(steps), failure))
             for root, (count, _) in enumerate(outcomes[:groups]):
                 for index in range(count):
-                    step, rows, residuals = world.bcast(
+                    step, rows, residuals = for_large_messages(world).bcast(
                         _gathered(mine.layout, steps[index]) if root == group else None, root
                     )
                     keep(first + root, step, Vectors(rows.take(positions[root], axis=1)), residuals)
@@ -97,5 +100,5 @@ def _sub_problem(
 
 
 def _gathered(layout: Layout, taken: _Taken) -> Accepted | None:
-    parts = layout.comm.gather(taken.vectors.whole()[:, : layout.size * layout.is_writer])
+    parts = for_large_messages(layout.comm).gather(taken.vectors.whole()[:, : layout.size * layout.is_writer])
     return None if parts is None else Accepted(taken.step, np.concatenate(parts, axis=1), taken.residuals)

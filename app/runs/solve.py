@@ -12,7 +12,8 @@ from app.parallel import Comm, Resources, on_root, one_thread_per_rank
 from app.problem.problem import Problem
 from app.problem.schema import Output
 from app.results import exports
-from app.results.folder import claim
+from app.results.outputs import run_outputs
+from app.results.ownership import claim
 from app.results.record import Record
 from app.results.report.page import write_report
 from app.results.solution import Solution
@@ -70,7 +71,7 @@ def run(
     monitor.phase("setting up, and compiling the first time", None)
     with ExitStack() as lock, one_thread_per_rank(), Resources() as resources:
         if folder:
-            on_root(comm, lambda: claim(folder, lock, may_exist=resume or force))
+            on_root(comm, lambda: claim(folder, run_outputs(problem), lock, may_exist=resume or force))
         integrator, error = Driver(problem, folder, resume, reuse, monitor).run(resources)
         record, summary, integrator.entry.kept = integrator.record, integrator.record.summary, True
         if isinstance(error, Interrupted):

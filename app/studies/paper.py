@@ -6,11 +6,13 @@ from typing import Any
 
 from mpi4py import MPI
 
-from app.errors import InputError, ToleranceError
+from app.errors import ToleranceError
 from app.parallel import Comm, on_root, together
 from app.problem.case_file import read_case
 from app.results.exports import write_csv
-from app.results.folder import claim, write_atomically
+from app.results.folder import write_atomically
+from app.results.outputs import PAPER, Outputs
+from app.results.ownership import claim
 from app.results.solution import Solution
 from app.runs.solve import solve
 from app.studies import paper_figures as figures
@@ -49,13 +51,7 @@ def _error_point(example: str, order: int, tolerance: float) -> figures.ErrorPoi
 def reproduce(folder: Path, force: bool, comm: Comm) -> str:
     """Runs the paper's experiments over the ranks, writes figures and tables, and returns numbers.md."""
     with ExitStack() as resources:
-
-        def prepare() -> None:
-            claim(folder, resources, may_exist=True)
-            if (folder / "numbers.md").exists() and not force:
-                raise InputError(f"{folder} already holds the paper's results; use --force or another --out")
-
-        on_root(comm, prepare)
+        on_root(comm, lambda: claim(folder, Outputs(PAPER, PAPER.files), resources, may_exist=force))
         jobs = [
             (example, order, tolerance)
             for example in ("jumps", "growth")

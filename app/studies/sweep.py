@@ -21,11 +21,13 @@ from app.problem.overrides import parse_value, split_assignment
 from app.problem.problem import Problem
 from app.results.description import resolved_case
 from app.results.exports import write_csv
-from app.results.folder import claim
+from app.results.outputs import SWEEP, Outputs
+from app.results.ownership import claim
 from app.results.store.migrations import completed_summary
 from app.results.summary import LATER_SCALARS, SCALARS, Summary
 from app.runs.solve import run
 from app.space.discretisation import Reuse
+from app.space.meshes.memory import sharing_nodes
 from app.space.solvers.basis import SharedBasis
 
 
@@ -54,8 +56,11 @@ def run_sweep(
     combinations = _combinations(varied)
     with together(comm):
         problem = _first_valid_run(case, overrides, combinations)
-    with ExitStack() as resources:
-        on_root(comm, lambda: claim(folder, resources, may_exist=True))
+    # Any text that is varied may name a file.
+    texts = {value for values in combinations for value in values.values() if isinstance(value, str)}
+    outputs = Outputs(SWEEP, SWEEP.files, (*problem.input_files, *(problem.folder / text for text in texts)))
+    with ExitStack() as resources, sharing_nodes(comm, is_busy=comm.rank < len(combinations)):
+        on_root(comm, lambda: claim(folder, outputs, resources, may_exist=True))
         mine: dict[int, Row] = {}
         stop, shared = None, SharedBasis()
         try:

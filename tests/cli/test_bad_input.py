@@ -56,10 +56,14 @@ BAD_SETTINGS = {
     "equation.source=floor(1e9*t)": "more than 200,000",
     "solver.max_step=1e-9": "1,000,000 steps",
     "tolerance": "KEY=VALUE",
+    "species={}": "species: is empty",
+    f"output.labels.t={'t' * 201}": "has 201 characters; the limit is 200",
+    "species={" + ",".join(f"s{i}={{}}" for i in range(51)) + "}": "species: has 51 entries; the limit is 50",
+    f"equation.terms=[{'{alpha=0.1,weight=1},' * 101}]": "terms: has 101 entries; the limit is 100",
 }
 
 
-@pytest.mark.parametrize("setting", BAD_SETTINGS)
+@pytest.mark.parametrize("setting", BAD_SETTINGS, ids=lambda setting: setting[:60])
 def test_bad_settings(command, tmp_path, setting):
     result = command("run", "paper-jumps", "--set", setting)
     assert result.returncode == 2 and BAD_SETTINGS[setting] in only_message(result)

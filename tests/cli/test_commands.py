@@ -9,7 +9,7 @@ import app
 from app.examples import example_files
 from app.results.summary import error_in_time
 from tests.answers import PAPER_VALUES
-from tests.processes import QUIET, cli, finish, only_message, probes, start, summary, table
+from tests.processes import QUIET, ROOT, cli, finish, only_message, probes, start, summary, table
 
 
 def test_without_a_command_it_solves_the_first_example_into_a_new_folder(command, tmp_path):
@@ -24,6 +24,11 @@ def test_without_a_command_it_solves_the_first_example_into_a_new_folder(command
     assert probes(folder)[:, 0] == pytest.approx(
         PAPER_VALUES["paper-jumps"], abs=summary(folder)["time_error_bound"]
     )
+    # The checks of the installation accept these results, and not wrong ones.
+    checker = [ROOT / "docker/check_results.py", folder, 1, "paper-jumps"]
+    assert finish(start(checker, tmp_path)).returncode == 0
+    (folder / "probes.csv").write_text("t,p1\n0.25,0.42\n")
+    assert "u(0.25) is 0.42" in finish(start(checker, tmp_path)).stderr
 
 
 def test_results_are_never_overwritten_without_force(command, tmp_path):

@@ -126,3 +126,23 @@ def test_times_outside_the_solution_are_refused():
     for t in (-1e-9, 1.001, float("nan")):
         with pytest.raises(app.InputError, match="outside"):
             solution.probes(t)
+
+
+def test_a_callable_that_returns_ufl_is_refused_unless_that_is_a_number():
+    from dolfinx import fem, mesh
+    from mpi4py import MPI
+
+    line = mesh.create_unit_interval(MPI.COMM_SELF, 8)
+    f, two = fem.Function(fem.functionspace(line, ("Lagrange", 1))), fem.Constant(line, 2.0)
+    problem = on_mesh({}, mesh={"domain": line})
+    for key, function in (
+        ("source", lambda x, t: f * t),
+        ("source", lambda x, t: x[0] * two),
+        ("initial", lambda x: f),
+        ("advection", lambda x: [2 * f]),
+        ("reaction", lambda x: x[0] * f),
+    ):
+        with pytest.raises(app.InputError, match=f"equation.{key}: the function returned UFL"):
+            app.solve(problem.replace({f"equation.{key}": function}))
+    constant = app.solve(without_mesh(alpha=1, reaction=0, source=lambda x, t: two))
+    assert constant.probes(1)[0] == pytest.approx(2, abs=1e-4)

@@ -11,6 +11,8 @@ from app.errors import InputError
 from app.parallel import on_root, together
 from app.results import folder
 from app.results.description import Description
+from app.results.outputs import ADAPTED_MESH, RUN, STORED
+from app.results.ownership import remove_own
 from app.results.store import journal
 from app.results.store.vector_files import VectorFiles, save_arrays
 from app.results.sub_problems import Entry, SubProblem, Vectors
@@ -31,7 +33,7 @@ class Store:
         """Starts an empty store with the header and the mesh's arrays, after removing any earlier results."""
 
         def write() -> None:
-            folder.remove(self._results, (*folder.EXPORTS, f"{folder.STORE}/{journal.NAME}", folder.STORE))
+            remove_own(self._results, RUN, but=[ADAPTED_MESH])
             folder.make_directory(self._directory)
             if mesh:
                 save_arrays(self._directory / "mesh.npz", mesh)
@@ -73,7 +75,7 @@ class Store:
             segment = max(segment, address.segment + 1)
 
         def rewrite() -> None:
-            folder.remove(self._results, folder.EXPORTS)
+            remove_own(self._results, RUN, but=[ADAPTED_MESH, *STORED])
             if mesh:
                 save_arrays(self._directory / "mesh.npz", mesh)
             folder.write_atomically(self._journal, b"".join(lines))
@@ -89,7 +91,12 @@ class Store:
         return entry._replace(read_vectors=self._reader(address))
 
     def close(self, summary: Summary) -> None:
+        """Ends the journal with the summary, and waits until the disk has the whole store."""
+        self._vectors.flush()
         self._write(lambda: journal.end_line(summary))
+        with together(self._comm), folder.writing(self._journal):
+            if self._comm.rank == 0:
+                folder.flush_to_disk(self._journal)
 
     def _reader(self, address: journal.Address | None) -> Callable[[], Vectors] | None:
         return None if address is None else partial(self._vectors.read, address)

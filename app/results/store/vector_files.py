@@ -11,7 +11,7 @@ import numpy as np
 
 from app.parallel import on_root, together
 from app.problem.times import Array
-from app.results.folder import write_atomically, writing
+from app.results.folder import flush_to_disk, write_atomically, writing
 from app.results.store.journal import Address, damaged
 from app.results.sub_problems import Vectors
 from app.space.meshes.numbering import Layout, Table
@@ -21,7 +21,7 @@ _DOUBLE = np.dtype("<f8")
 
 def save_arrays(path: Path, arrays: dict[str, Any]) -> None:
     buffer = io.BytesIO()
-    np.savez(buffer, allow_pickle=False, **arrays)
+    np.savez(buffer, **arrays)
     write_atomically(path, buffer.getvalue())
 
 
@@ -77,6 +77,12 @@ class VectorFiles:
         self._length += vectors.rows.size
         checksum = layout.comm.bcast(_bit_sum(vectors.rows))
         return Address(self._segment, start, checksum, count, self._bases[self._segment][1][count])
+
+    def flush(self) -> None:
+        """Waits until the disk has all that was appended."""
+        with together(self._layout.comm), writing(self._store):
+            for kind in ("vectors", "basis"):
+                flush_to_disk(self._path(kind, self._segment))
 
     def read(self, address: Address) -> Vectors:
         path = self._path("vectors", address.segment)
@@ -155,10 +161,12 @@ def _write(path: Path, start: int, values: Array) -> None:
 
 
 def _read(path: Path, start: int, out: Array) -> None:
+    rest, offset = out.view(np.uint8).ravel().data, _DOUBLE.itemsize * start
     try:
         with path.open("rb", buffering=0) as file:
-            count = os.preadv(file.fileno(), [out.view(np.uint8).data], _DOUBLE.itemsize * start)
+            while rest and (count := os.preadv(file.fileno(), [rest], offset)):  # each gives 2 GiB at most
+                rest, offset = rest[count:], offset + count
     except OSError as error:
         raise damaged(path, error.strerror or str(error)) from error
-    if count != out.nbytes:
+    if rest:
         raise damaged(path, "it is too short")

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from app.parallel import Comm
+from app.parallel import Comm, for_large_messages
 
 type Table = NDArray[np.int64]
 
@@ -42,7 +42,7 @@ class Layout:
 
     def by_original_cell(self, rows: NDArray[Any]) -> NDArray[Any] | None:
         """Gathers a row per owned cell on rank 0, in the cells' original order. Other ranks get None."""
-        parts = self.comm.gather((self.original_cells[: self.owned_cells], rows))
+        parts = for_large_messages(self.comm).gather((self.original_cells[: self.owned_cells], rows))
         if parts is None:
             return None
         order = np.argsort(np.concatenate([cells for cells, _ in parts]))
@@ -89,7 +89,7 @@ def mesh_arrays(elements: Any, layout: Layout) -> dict[str, Any]:
     geometry, comm = elements.mesh.geometry, layout.comm
     numbers, owned = np.asarray(geometry.input_global_indices), geometry.index_map().size_local
     cells = layout.by_original_cell(numbers[geometry.dofmaps[0][: layout.owned_cells]])
-    parts = comm.gather((numbers[:owned], geometry.x[:owned, : geometry.dim]))
+    parts = for_large_messages(comm).gather((numbers[:owned], geometry.x[:owned, : geometry.dim]))
     if cells is None or parts is None:
         return {}
     numbers = np.concatenate([part for part, _ in parts])

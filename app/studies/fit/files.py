@@ -1,7 +1,9 @@
 """Writes the files of a fit: fit.json, residuals.csv, best.toml, report.html and its plots."""
 
 import os
+from contextlib import ExitStack
 from dataclasses import replace
+from numbers import Real
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +15,8 @@ from app.problem.times import Array
 from app.results.description import resolved_case
 from app.results.exports import write_csv, write_json
 from app.results.folder import write_atomically
+from app.results.outputs import FIT, Outputs, fit_files, run_outputs
+from app.results.ownership import claim, own_files, require_free
 from app.results.report.charts import Chart, Line, chart, is_crowded
 from app.results.report.equation import equation_in_symbols
 from app.results.report.html import Page, Picture, Table, key_table, write_page
@@ -23,6 +27,17 @@ from app.studies.fit.misfit import Evaluation
 
 # Times that span this factor get a log axis if the residuals are logarithms.
 _WIDE = 20.0
+
+
+def claim_folder(inverse: InverseProblem, folder: Path, lock: ExitStack, resume: bool, force: bool) -> None:
+    """Claims the folder for the fit, and makes sure now that the run in best/ may be written at its end."""
+    problem = inverse.problem
+    inputs = [*problem.input_files, *(problem.folder / table.spec.file for table in inverse.tables)]
+    inputs += [path for one in inverse.experiments for path in problem.replace(one.overrides).input_files]
+    files = fit_files(range(1, len(inverse.tables) + 1))
+    claim(folder, Outputs(FIT, files, tuple(inputs)), lock, may_exist=resume or force)
+    of_best = run_outputs(problem)._replace(inputs=tuple(inputs))
+    require_free(folder / "best", of_best, may_exist=force or bool(own_files(folder, FIT)))
 
 
 def write_fit(
@@ -50,7 +65,7 @@ def write_fit(
 
 
 def _portable(value: Any, old: Path, new: Path, key: str = "") -> Any:
-    """A case's tables without None values, and with file paths relative to `new` instead of `old`."""
+    """A case's tables with plain numbers and no None, and with paths relative to `new` instead of `old`."""
     if isinstance(value, dict):
         given = {str(name): item for name, item in value.items() if item is not None}
         return {name: _portable(item, old, new, name) for name, item in given.items()}
@@ -58,7 +73,7 @@ def _portable(value: Any, old: Path, new: Path, key: str = "") -> Any:
         return [_portable(item, old, new) for item in value]
     if key.rpartition(".")[2] == "file" and isinstance(value, str | Path):
         return os.path.relpath((old / value).resolve(), new.resolve())
-    return value
+    return float(value) if isinstance(value, Real) and not isinstance(value, int) else value
 
 
 def _charts(table: Measurements, model: Array, problem: Problem) -> list[Chart]:

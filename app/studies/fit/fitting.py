@@ -16,10 +16,12 @@ from app.parallel import Comm, on_root, one_thread_per_rank, together
 from app.problem.problem import Problem
 from app.problem.times import Array
 from app.results.exports import write_json
-from app.results.folder import FIT_EXPORTS, claim, remove
+from app.results.outputs import CHECKPOINT, FIT
+from app.results.ownership import remove_own
 from app.runs.interrupts import Interrupts
 from app.runs.resuming import require_resumable
 from app.runs.solve import communicator, solve
+from app.space.meshes.memory import sharing_nodes
 from app.studies.fit import files
 from app.studies.fit.accuracy import ErrorControl
 from app.studies.fit.findings import Summary, fit_verdict, summarise_fit, unfinished
@@ -28,7 +30,6 @@ from app.studies.fit.misfit import Evaluation, Misfit
 from app.studies.fit.noise import Noise
 from app.studies.fit.search import Search
 
-_CHECKPOINT = "checkpoint.json"
 
 
 class FitProgress(NamedTuple):
@@ -98,7 +99,7 @@ def fit(
     require_resumable(resume, force, folder)
     # A user's own mesh is spread over the ranks already, so they take each solve together.
     workers, solvers = (comm, MPI.COMM_SELF) if problem.case.mesh.domain is None else (MPI.COMM_SELF, comm)
-    with ExitStack() as lock, one_thread_per_rank():
+    with ExitStack() as lock, one_thread_per_rank(), sharing_nodes(workers):
         with together(workers):
             inverse = InverseProblem(problem, solvers)
         start, solves = inverse.unknowns.start, 0
@@ -112,7 +113,7 @@ def fit(
                 if folder:
                     point = best.point.tolist()
                     state = {"digest": inverse.digest, "point": point, "solves": misfit.solves}
-                    on_root(comm, lambda: write_json(folder / _CHECKPOINT, state))
+                    on_root(comm, lambda: write_json(folder / CHECKPOINT, state))
                 if progress:
                     rms = float(np.sqrt(np.mean(best.residuals**2)))
                     progress(FitProgress(misfit.solves, rms, inverse.unknowns.by_name(best.point)))
@@ -148,10 +149,10 @@ def _begin(
     inverse: InverseProblem, folder: Path, lock: ExitStack, resume: bool, force: bool
 ) -> tuple[Array, int]:
     """Claims and clears the folder. Returns the start and the solves so far, resumed if asked for."""
-    claim(folder, lock, may_exist=resume or force)
+    files.claim_folder(inverse, folder, lock, resume, force)
     start, solves, stored = inverse.unknowns.start, 0, None
     with suppress(OSError, ValueError, KeyError, TypeError):
-        state = json.loads((folder / _CHECKPOINT).read_bytes())
+        state = json.loads((folder / CHECKPOINT).read_bytes())
         point = np.array(state["point"], dtype=float).reshape(start.shape)
         stored = state["digest"], point, int(state["solves"])
     if resume and stored:
@@ -160,9 +161,7 @@ def _begin(
                 "--resume: the case or its data changed since the stored fit; use --force or another --out"
             )
         start, solves = stored[1:]
-    if (folder / "summary.json").exists():
-        raise InputError(f"{folder} holds the results of a run, not of a fit; choose another --out")
-    remove(folder, FIT_EXPORTS if resume else (*FIT_EXPORTS, _CHECKPOINT))
+    remove_own(folder, FIT, but=[CHECKPOINT] * resume)
     rows = sum(len(table.times) for table in inverse.tables)
     write_json(folder / "fit.json", unfinished("interrupted", None, rows, solves))
     return start, solves
