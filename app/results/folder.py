@@ -26,13 +26,17 @@ def writing(path: Path) -> Iterator[None]:
         raise InputError(f"{fault}; {remedy}, or use another folder") from error
 
 
-def write_atomically(path: Path, content: str | bytes) -> None:
-    """Writes a file through a rename, so that a kill or a power cut leaves the old content or the new."""
+def write_atomically(path: Path, content: str | bytes, is_durable: bool = False) -> None:
+    """Writes a file through a rename, so that a reader or a killed run sees the old content or the new.
+
+    If it `is_durable`, that holds after a power cut too, which costs a wait for the disk.
+    """
     partial = path.with_name(f".{path.name}.partial")
     with writing(path):
         try:
             partial.write_bytes(content.encode(errors="replace") if isinstance(content, str) else content)
-            flush_to_disk(partial)
+            if is_durable:
+                flush_to_disk(partial)
             partial.replace(path)
         finally:
             partial.unlink(missing_ok=True)

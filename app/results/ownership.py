@@ -75,9 +75,10 @@ def require_free(folder: Path, outputs: Outputs, may_exist: bool) -> None:
 
 def own_files(folder: Path, command: Command) -> list[str]:
     """The files in the folder that the command has written, in the order of `command.files`."""
-    try:
+    listed = []
+    with suppress(OSError):
         listed = _list_path(folder, command).read_text("utf-8", "replace").splitlines()
-    except OSError:
+    if not listed:
         if not any(_starts_with(folder / name, mark) for name, mark in command.marks.items()):
             return []
         listed = list(command.unlisted(folder) if command.unlisted else command.files)

@@ -77,8 +77,8 @@ class Store:
         def rewrite() -> None:
             remove_own(self._results, RUN, but=[ADAPTED_MESH, *STORED])
             if mesh:
-                save_arrays(self._directory / "mesh.npz", mesh)
-            folder.write_atomically(self._journal, b"".join(lines))
+                save_arrays(self._directory / "mesh.npz", mesh, is_durable=True)
+            folder.write_atomically(self._journal, b"".join(lines), is_durable=True)
 
         on_root(self._comm, rewrite)
         self._vectors.begin_segment(segment)
@@ -96,6 +96,7 @@ class Store:
         self._write(lambda: journal.end_line(summary))
         with together(self._comm), folder.writing(self._journal):
             if self._comm.rank == 0:
+                folder.flush_to_disk(self._directory / "mesh.npz")
                 folder.flush_to_disk(self._journal)
 
     def _reader(self, address: journal.Address | None) -> Callable[[], Vectors] | None:

@@ -19,10 +19,10 @@ from app.space.meshes.numbering import Layout, Table
 _DOUBLE = np.dtype("<f8")
 
 
-def save_arrays(path: Path, arrays: dict[str, Any]) -> None:
+def save_arrays(path: Path, arrays: dict[str, Any], is_durable: bool = False) -> None:
     buffer = io.BytesIO()
     np.savez(buffer, **arrays)
-    write_atomically(path, buffer.getvalue())
+    write_atomically(path, buffer.getvalue(), is_durable)
 
 
 def load_arrays(path: Path) -> dict[str, Any]:
@@ -83,6 +83,8 @@ class VectorFiles:
         with together(self._layout.comm), writing(self._store):
             for kind in ("vectors", "basis"):
                 flush_to_disk(self._path(kind, self._segment))
+            if self._layout.comm.rank == 0:
+                flush_to_disk(self._store / f"layout-{self._segment}.npz")
 
     def read(self, address: Address) -> Vectors:
         path = self._path("vectors", address.segment)
