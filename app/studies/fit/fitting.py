@@ -31,7 +31,6 @@ from app.studies.fit.noise import Noise
 from app.studies.fit.search import Search
 
 
-
 class FitProgress(NamedTuple):
     """What the `progress` of `fit` gets: the solves so far, and the best point's RMS residual and values."""
 
