@@ -209,11 +209,13 @@ class Comparison:
         marker, comm, tolerance = self._marker, self._coarse.comm, self._settings.parameters.tolerance
         urges = np.maximum(by_goal, np.r_[np.zeros(len(by_goal) - len(of_flows)), of_flows / _FLOW_ALLOWANCE])
         shares = np.maximum(urges / max(float(urges.max()), 1e-300), _LEAST_SHARE)
+        observables = self._rich.measured[self._species].observables
+        if self._discontinuity and observables.outflows:
+            shares[-len(of_flows) :][observables.outflows.is_fixed] = 0
         # The worst goals get an adjoint problem each, and the rest share one.
         groups = np.minimum(np.argsort(np.argsort(-shares)), _MOST_ADJOINTS - 1)
         weights = shares * (groups == np.unique(groups)[:, None])
         first, last = [self._derivative.symbol_at(t) for t in self.outputs[[0, -1]].tolist()]
-        observables = self._rich.measured[self._species].observables
         shifts = np.geomspace(first, last, _MOST_ADJOINT_SHIFTS).tolist()
         duals = self._rich.species[self._species].duals(observables, shifts, weights)
         places, missed = (
@@ -222,8 +224,8 @@ class Comparison:
         )
         marks, aim, allowance = marker.for_goals(duals, weights.max(axis=1), residual.errors, missed, places)
         allowance, (by_cell, misplaced) = max(allowance, self._least_allowance), marker.misplaced_jumps()
-        by_residual = float((marker.by_residual(duals, residual.errors) / weights.sum(axis=1)).max())
-        spread = max(allowance * float(by_goal.max()), by_residual) + misplaced
+        by_group = marker.by_residual(duals, residual.errors) / np.maximum(weights.sum(axis=1), _LEAST_SHARE)
+        spread = max(allowance * float(by_goal.max()), float(by_group.max())) + misplaced
         if misplaced > spread / 3:
             marks.is_forced[by_cell > _LEAST_SHARE * greatest(comm, by_cell)] = True
         error = max(spread, float(nearby.max(initial=0.0)))
