@@ -169,7 +169,7 @@ class Resolvents:
         with Resources() as on_failure:
             # The solver goes on adding to its own stack, so that is the one to keep.
             resources = on_failure.enter_context(Resources())
-            solver = self.solver(shift, resources, self._added, is_trusted=not self._is_steered)
+            solver = self.solver(shift, resources, self._added, not self._is_steered)
             on_failure.pop_all()
         return solver, resources
 
