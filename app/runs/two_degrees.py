@@ -62,7 +62,8 @@ def _compare_degrees(
     require_room(coarse.comm, int(own.layout.dofs * (1 + 1 / coarse.degree) ** size), size)
     with Resources() as resources:
         elements, count = Elements(coarse.domain, coarse.degree + 1), len(problem.species)
-        rich = Parts(problem, elements, resources, Reuse(lam=own.systems.full.lam, warns=False))
+        reuse = Reuse(lam=own.systems.full.lam, warns=False, has_outflows=own.has_outflows)
+        rich = Parts(problem, elements, resources, reuse)
         has_goals = goal == "probes" or bool(problem.singular_point(size) or problem.jumping_species)
         # A pass that cannot be the last needs no errors of the columns for their own sake.
         has_columns = has_goals or not goal or settings.parameters.time_share <= TIME_SHARE
