@@ -72,7 +72,9 @@ def loosened(stalled: Attempt, evidence: Evidence) -> float | None:
     if isinstance(stalled.failure, failures.RoundingError):
         is_large = peak > _LARGE or (peak > 2 and _above_rounding(peak, evidence) > DEFAULT_TOLERANCE)
     else:
-        is_large = peak > (2 if isinstance(stalled.failure, failures.TinyCellsError) else _HUGE)
+        # Steps that are held to a share of the tolerance meet rounding errors that much sooner.
+        huge = max(_HUGE * stalled.settings.parameters.tightening, _LARGE)
+        is_large = peak > (2 if isinstance(stalled.failure, failures.TinyCellsError) else huge)
     least = _least_default(pilot, True, evidence)
     allowed = max(_loosest(_SIZE_MARGIN * pilot.size, is_large, evidence), least)
     return allowed if allowed > 1.9 * stalled.settings.parameters.tolerance else None
