@@ -75,7 +75,9 @@ def test_the_balance_closes_where_far_more_flows_through_than_the_body_holds(see
     assert audit(draw(seed)).imbalance <= 1
 
 
-@pytest.mark.parametrize("seed", [0, 2, 4, 9, 40, 48, 64, 72, 120, 128, 144, 152, 301, 318, 336, 361, 369, 370])
+@pytest.mark.parametrize(
+    "seed", [0, 2, 4, 9, 40, 48, 64, 72, 120, 128, 144, 152, 301, 318, 336, 361, 369, 370]
+)
 def test_the_total_error_meets_the_tolerance(seed):
     assert 0.01 < total.audit(seed).ratio <= 1
 
