@@ -8,8 +8,8 @@ from scipy.integrate import solve_ivp
 
 from scripts.audit.description import Array
 from scripts.audit.estimates.description import Draw
+from scripts.audit.product_rule import integrate
 from scripts.audit.reference import NoReference
-from tests.integrators import integrate
 
 _TIMES = 200
 # Of the tolerance: how closely two refinements have to agree.
