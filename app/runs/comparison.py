@@ -1,6 +1,7 @@
 """One species' space error: from the difference between two degrees, and from the higher one's residual."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from app.problem.times import Array, Times
 from app.results.sub_problems import Vectors
 from app.runs.flow_errors import FlowErrors
 from app.runs.following import Followed
+from app.runs.goal_marking import GoalErrors, GoalMarker
 from app.runs.goals import Values
 from app.runs.mesh_residuals import Findings
 from app.runs.space_check import SpaceError
@@ -22,7 +24,6 @@ from app.space.measures.distances import DistanceMeter, NodalDistance, root_sum_
 from app.space.measures.marking import Marker
 from app.space.measures.space_error import Assessor, Worst
 from app.space.measures.thin_layers import ThinLayers
-from app.space.meshes.grading import Marks
 from app.stepping.collocation import value_weights
 from app.stepping.settings import IntegrationSettings
 
@@ -31,9 +32,7 @@ _INSIDE_A_STEP = np.array([0.0, 0.5, 1.0])
 _OUTPUTS_AT_ONCE = 8
 # JSON has no infinity.
 _LARGEST = 1e300
-_MOST_ADJOINT_SHIFTS, _MOST_ADJOINTS = 3, 6
-# Of the largest error of a goal. Another's may be smaller only by chance.
-_LEAST_SHARE = 0.1
+_MOST_ADJOINT_SHIFTS = 3
 # An instant is looked at closely if the difference at some nodes is this share of the largest so far.
 _WORTH_A_LOOK = 0.5
 # The next degree removes as little as 30 % of what a mean loses at a jump that stays.
@@ -42,8 +41,6 @@ _BESIDE_A_JUMP = 3.5
 _FLOW_ALLOWANCE = 1.5
 # The root mean square of a cell's error, over its height.
 _MEAN_SHARE = 0.4
-# Of the tolerance: what refining aims at in the cells around a probe.
-_AROUND_A_PROBE = 0.3
 
 
 class Comparison:
@@ -64,10 +61,10 @@ class Comparison:
         self._problem, self._settings, self._goal, self._coarse = problem, settings, goal, own.elements
         self._species, self._rich, self._has_goals, self._own = species, rich, has_goals, own
         self._is_l2, self._derivative = settings.options.norm == "l2", problem.species[species].derivative
-        self._meter, self._least_allowance = (
-            DistanceMeter(rich.operators[species], settings.options.norm),
-            least_allowance,
-        )
+        self._meter = DistanceMeter(rich.operators[species], settings.options.norm)
+        self._least_allowance = least_allowance
+        # The height of an even error that has the tolerance as its norm.
+        self._height = settings.parameters.tolerance / (own.l2_norm_of_one if self._is_l2 else 1.0)
         assessor = Assessor(own, self._meter, settings.options.norm, least_allowance)
         self._at_nodes, self._largest = NodalDistance(own.elements, rich.elements), 0.0
         self._anywhen, self._at_outputs = Worst(assessor), Worst(assessor)
@@ -123,44 +120,47 @@ class Comparison:
         for layers in residual.thin:
             self._layers.add(layers)
         found = self._of_field(residual)
+        if self._goal == "field":
+            found = self._marked_for_field(found, residual)
         if not columns:
-            return self._marked_for_field(found, residual)
-        low, high = columns
-        tolerance, of_u = self._settings.parameters.tolerance, np.abs(high.of_u - low.of_u).max(axis=0)
-        height = tolerance / (self._own.l2_norm_of_one if self._is_l2 else 1.0)
+            return found
+        flows, errors = self._of_columns(*columns, residual, size)
+        allowance, near_probes = self._least_allowance, errors.near_probes
+        if self._goal == "probes":
+            found, allowance = self._marked_for_goals(found, errors)
+        elif self._has_goals and not self._goal:
+            allowance = _BESIDE_A_JUMP if self._problem.jumping_species else allowance
+            worst = max(allowance * errors.differences.max(), near_probes.max(initial=0))
+            found = replace(found, at_probes=float(worst))
+        of_u = allowance * errors.differences[: columns[0].of_u.shape[1]]
+        of_u[: len(near_probes)] = np.maximum(of_u[: len(near_probes)], near_probes)
+        in_time = self._height * self._settings.parameters.time_share
+        totals = _finite(np.r_[of_u + in_time, (flows.errors + in_time * flows.per_height).max(axis=0)])
+        warnings = flows.warnings(self._height)
+        if self._discontinuity and self._goal and not errors.is_judged.all():
+            warnings.insert(0, _infinite_outflow(self._discontinuity))
+        by_column = dict(zip(columns[0].names, totals.tolist(), strict=True))
+        return replace(found, by_column=by_column, warnings=warnings)
+
+    def _of_columns(
+        self, low: Values, high: Values, residual: Findings, size: float
+    ) -> tuple[FlowErrors, GoalErrors]:
+        """The errors of the outflows and rates in their own units, and of all columns in units of u."""
         symbols = np.array([self._derivative.symbol_at(t) for t in self.outputs.tolist()])
         flows = FlowErrors.of(low, high, self.outputs, residual, symbols, _FLOW_ALLOWANCE)
-        observables, warnings = self._rich.measured[self._species].observables, []
-        outflows = np.abs(high.outflows - low.outflows).max(axis=0) / observables.volume
+        observables = self._rich.measured[self._species].observables
+        outflows = (high.outflows - low.outflows) / observables.volume
+        differences = _finite(np.abs(np.hstack([high.of_u - low.of_u, outflows])).max(axis=0))
+        is_judged = np.ones(len(differences), dtype=bool)
         if self._discontinuity and observables.outflows:  # what flows between the two values is infinite
             is_fixed = observables.outflows.is_fixed
-            outflows[is_fixed] = flows.errors[:, np.tile(is_fixed, 2)] = 0
-            warnings = [_infinite_outflow(self._discontinuity)] * bool(self._goal)
-        by_goal = np.nan_to_num(np.r_[of_u, outflows], nan=_LARGEST, posinf=_LARGEST)
-        nearby, allowance = self._near_probes(residual), self._least_allowance
-        if self._goal == "probes":
-            # Outflows and rates are cheap to resolve only in 1D. Elsewhere a warning names them.
-            wanted = (
-                tolerance
-                * flows.excess(height, size / tolerance * height)
-                * (self._coarse.domain.dimension == 1)
-            )
-            found, allowance = self._marked_for_goals(found, by_goal, wanted, nearby, residual)
-        elif self._goal:
-            found = self._marked_for_field(found, residual)
-        elif self._has_goals:
-            allowance = _BESIDE_A_JUMP if self._problem.jumping_species else allowance
-            found = replace(
-                found, at_probes=max(allowance * float(by_goal.max()), float(nearby.max(initial=0)))
-            )
-        of_u = allowance * by_goal[: len(of_u)]
-        of_u[: len(nearby)] = np.maximum(of_u[: len(nearby)], nearby)
-        in_time = height * self._settings.parameters.time_share
-        errors = np.r_[of_u + in_time, (flows.errors + in_time * flows.per_height).max(axis=0)]
-        by_column = dict(
-            zip(low.names, np.nan_to_num(errors, nan=_LARGEST, posinf=_LARGEST).tolist(), strict=True)
-        )
-        return replace(found, by_column=by_column, warnings=warnings + flows.warnings(height))
+            is_judged[-len(is_fixed) :], flows.errors[:, np.tile(is_fixed, 2)] = ~is_fixed, 0
+        tolerance = self._settings.parameters.tolerance
+        of_flows = tolerance * flows.excess(self._height, size / tolerance * self._height)
+        # Outflows and rates are cheap to resolve only in 1D. Elsewhere a warning names them.
+        of_flows *= self._coarse.domain.dimension == 1
+        near_probes = self._near_probes(residual)
+        return flows, GoalErrors(differences * is_judged, of_flows, near_probes, residual.errors, is_judged)
 
     def _of_field(self, residual: Findings) -> SpaceError:
         """The field's error: that which the two degrees show, or that of the residual if it is larger."""
@@ -183,10 +183,11 @@ class Comparison:
 
     def _near_probes(self, residual: Findings) -> Array:
         """For each probe, the error in the cells that hold it, which both degrees may share at the probe."""
-        heights = np.maximum(residual.errors, residual.doubts)
+        heights = np.maximum(residual.errors, residual.inside_cells)
         for layers in [*residual.thin, *filter(None, [self._layers.missed])]:
             np.maximum.at(heights, layers.cells, np.nan_to_num(layers.heights))
-        return maximum(self._coarse.comm, (self._around_probes * heights).max(axis=1, initial=0.0))
+        nearby = np.array([heights[cells].max(initial=0.0) for cells in self._around_probes])
+        return maximum(self._coarse.comm, nearby)
 
     def _marked_for_field(self, found: SpaceError, residual: Findings) -> SpaceError:
         assert self._marker and found.at_outputs is not None
@@ -195,69 +196,30 @@ class Comparison:
         judged = max(error, found.thin_layer["error"] if found.thin_layer else 0.0)
         indicated, sources = self._in_norm(residual.errors), self._problem.point_sources
         marks, aim = self._marker.for_field(error, indicated, self._layers.missed, sources, self._is_l2)
-        return replace(found, at_outputs=error, judged=judged, wanted=judged, marks=marks, aim=aim)
+        return replace(found, at_outputs=error, judged=judged, with_flows=judged, marks=marks, aim=aim)
 
-    def _marked_for_goals(
-        self, found: SpaceError, by_goal: Array, of_flows: Array, nearby: Array, residual: Findings
-    ) -> tuple[SpaceError, float]:
-        """The error and the marks for the probes and totals, and the allowance on the degrees' difference.
-
-        `of_flows` has the errors of each boundary's outflow and rate, in units in which they may be the
-        tolerance. `nearby` has those in the cells around each probe.
-        """
+    def _marked_for_goals(self, found: SpaceError, errors: GoalErrors) -> tuple[SpaceError, float]:
+        """The error and the marks for the probes and totals, and the allowance on the degrees' difference."""
         assert self._marker
-        marker, comm, tolerance = self._marker, self._coarse.comm, self._settings.parameters.tolerance
-        urges = np.maximum(by_goal, np.r_[np.zeros(len(by_goal) - len(of_flows)), of_flows / _FLOW_ALLOWANCE])
-        shares = np.maximum(urges / max(float(urges.max()), 1e-300), _LEAST_SHARE)
-        observables = self._rich.measured[self._species].observables
-        if self._discontinuity and observables.outflows:
-            shares[-len(of_flows) :][observables.outflows.is_fixed] = 0
-        # The worst goals get an adjoint problem each, and the rest share one.
-        groups = np.minimum(np.argsort(np.argsort(-shares)), _MOST_ADJOINTS - 1)
-        weights = shares * (groups == np.unique(groups)[:, None])
         first, last = [self._derivative.symbol_at(t) for t in self.outputs[[0, -1]].tolist()]
         shifts = np.geomspace(first, last, _MOST_ADJOINT_SHIFTS).tolist()
-        duals = self._rich.species[self._species].duals(observables, shifts, weights)
-        places, missed = (
-            [*self._problem.point_sources, *self._problem.case.output.probes],
-            self._layers.missed,
-        )
-        marks, aim, allowance = marker.for_goals(duals, weights.max(axis=1), residual.errors, missed, places)
-        allowance, (by_cell, misplaced) = max(allowance, self._least_allowance), marker.misplaced_jumps()
-        by_group = marker.by_residual(duals, residual.errors) / np.maximum(weights.sum(axis=1), _LEAST_SHARE)
-        spread = max(allowance * float(by_goal.max()), float(by_group.max())) + misplaced
-        if misplaced > spread / 3:
-            marks.is_forced[by_cell > _LEAST_SHARE * greatest(comm, by_cell)] = True
-        error = max(spread, float(nearby.max(initial=0.0)))
-        wanted = max(error, of_all_flows := float(of_flows.max(initial=0.0)))
-        at_walls = of_all_flows > tolerance and found.thin_layer is not None
-        self._refine_locally(marks, nearby, at_walls)
-        # The cells around probes and at thin layers have their own sizes, and ask nothing of the rest.
-        of_the_rest = max(spread, 0.0 if at_walls else of_all_flows, 1e-300)
-        aim = aim._replace(reduction=aim.reduction * wanted / of_the_rest)
-        place = self._place_of(np.where(np.isfinite(marks.sizes), np.inf, marks.errors))
-        found = replace(found, place=place, thin_layer=None, at_probes=error, judged=error, wanted=wanted)
-        return replace(found, marks=marks, aim=aim), allowance
-
-    def _refine_locally(self, marks: Marks, nearby: Array, at_walls: bool) -> None:
-        """Sets the sizes that the cells around probes need, and those at thin layers if `at_walls`."""
-        elements, aim, missed = (
+        observables = self._rich.measured[self._species].observables
+        marker = GoalMarker(
             self._coarse,
-            _AROUND_A_PROBE * self._settings.parameters.tolerance,
+            self._marker,
+            partial(self._rich.species[self._species].duals, observables, shifts),
+            self._problem.case.output.probes,
+            self._around_probes,
+            self._problem.point_sources,
             self._layers.missed,
+            self._settings.parameters.tolerance,
         )
-        needed = np.full(len(elements.cells), np.inf)
-        if missed is not None:
-            np.minimum.at(needed, missed.cells, missed.largest_cells)
-        marks.sizes[:] = needed if at_walls else np.inf
-        for place, cells, error in zip(
-            self._problem.case.output.probes, self._around_probes, nearby, strict=True
-        ):
-            if error > 2 * aim:
-                smooth = elements.cell_sizes[cells] * min((aim / error) ** (1 / (elements.degree + 1)), 0.6)
-                marks.sizes[cells] = np.minimum(marks.sizes[cells], np.minimum(smooth, needed[cells]))
-                if elements.domain.dimension > 1:  # where a whole face would cost far more
-                    marks.corners[cells], marks.places[cells] = False, place
+        marks, aim, error, with_flows, allowance = marker.marked(
+            errors, self._least_allowance, found.thin_layer is not None
+        )
+        place = self._place_of(np.where(np.isfinite(marks.sizes), np.inf, marks.errors))
+        found = replace(found, place=place, thin_layer=None, at_probes=error, judged=error)
+        return replace(found, with_flows=with_flows, marks=marks, aim=aim), allowance
 
     def _in_norm(self, heights: Array) -> Array:
         """The norm in each cell of an error with that height."""
@@ -267,6 +229,10 @@ class Comparison:
         """The centre of the cell with the largest value."""
         centres = self._coarse.centres(self._coarse.cells)[: self._coarse.domain.dimension]
         return worst_point(self._coarse.comm, centres, by_cell)
+
+
+def _finite(errors: Array) -> Array:
+    return np.nan_to_num(errors, nan=_LARGEST, posinf=_LARGEST)
 
 
 def _infinite_outflow(jump: DirichletDiscontinuity) -> str:

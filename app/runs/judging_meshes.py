@@ -75,20 +75,20 @@ def judge(
     again = Retry(Plan(mesh), "The mesh is kept, but the time steps were too loose for the last pass.")
     if evidence.is_blind:
         return for_data(mesh, evidence) or Refuse(ToleranceError(_TOO_NARROW))
-    if found.wanted <= _ACCEPTED * tolerance:
+    if found.with_flows <= _ACCEPTED * tolerance:
         return Accept() if is_tight else again
     if found.rate == 0 and mesh.adaptation.goal == "field":
         cause = f"the Dirichlet values jump at {in_words(found.place)}"
         return Retry(Plan(for_probes(mesh, cause)), f"The mesh now adapts to the probes, since {cause}.")
     assert found.marks and found.aim
-    reduction = max(_AIM * tolerance / found.wanted, 1 / _MOST_REDUCTION[evidence.dimension])
+    reduction = max(_AIM * tolerance / found.with_flows, 1 / _MOST_REDUCTION[evidence.dimension])
     finer = evidence.refine(found.marks, found.aim._replace(reduction=reduction * found.aim.reduction))
     if isinstance(finer, MeshPlan):
-        if reduction * found.wanted > _ACCEPTED * tolerance:
+        if reduction * found.with_flows > _ACCEPTED * tolerance:
             loose = min(_LOOSE_SHARE * reduction * error, _OF_THE_SOLUTION * size)
             finer = replace(finer, time_share=max(loose / tolerance, TIME_SHARE))
         return Retry(
-            Plan(finer), f"The mesh was refined, since its error of {found.wanted:.2g} was too large."
+            Plan(finer), f"The mesh was refined, since its error of {found.with_flows:.2g} was too large."
         )
     if error + time_error <= tolerance:
         return Accept()

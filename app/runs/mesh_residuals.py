@@ -28,7 +28,7 @@ class Findings:
     """The worst that one species' residual has indicated, by cell, and by boundary at each of `times`."""
 
     errors: Array
-    doubts: Array
+    inside_cells: Array
     thin: list[Missed] = field(default_factory=list)
     times: list[float] = field(default_factory=list)
     wall_errors: list[Array] = field(default_factory=list)
@@ -87,10 +87,8 @@ class MeshResiduals:
             # Layers form at the start and at each breakpoint. The oldest are highest, the latest thinnest.
             for age in sorted({time, float(instant.offsets[0])}):
                 for found, now in zip(self.findings, self._indicated(followed, theta, age), strict=True):
-                    found.errors, found.doubts = (
-                        np.maximum(found.errors, now.errors),
-                        np.maximum(found.doubts, now.doubts),
-                    )
+                    found.errors = np.maximum(found.errors, now.errors)
+                    found.inside_cells = np.maximum(found.inside_cells, now.inside_cells)
                     found.thin.append(now.thin)
                     if age == time:
                         found.times.append(time)

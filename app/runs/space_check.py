@@ -33,7 +33,7 @@ class SpaceError:
     # For a mesh that adapts: the error that has to meet the tolerance, and where it arises.
     judged: float = 0.0
     # The same, with the errors of outflows and rates in units of u. A mesh at its limit need not meet it.
-    wanted: float = 0.0
+    with_flows: float = 0.0
     marks: "Marks | None" = None
     aim: "Aim | None" = None
 
@@ -56,7 +56,7 @@ def of_all_species(comm: Comm, each: list[SpaceError], is_for_goals: bool) -> Sp
     def largest(name: str) -> Any:
         return max((value for one in each if (value := getattr(one, name)) is not None), default=None)
 
-    worst = max(each, key=lambda one: one.wanted or one.at_outputs or one.at_any_time)
+    worst = max(each, key=lambda one: one.with_flows or one.at_outputs or one.at_any_time)
     if len(each) == 1:
         return worst
     layers = [one.thin_layer for one in each if one.thin_layer]
@@ -89,7 +89,9 @@ def _merged_marks(comm: Comm, each: list[SpaceError], worst: SpaceError, least_s
     assert worst.marks
     parts = [np.array(part) for part in zip(*(one.marks or () for one in each), strict=True)]
     marks = type(worst.marks)._make(parts)
-    shares = [max(one.wanted / (worst.wanted or 1.0), least_share) * aim(worst) / aim(one) for one in each]
+    shares = [
+        max(one.with_flows / (worst.with_flows or 1.0), least_share) * aim(worst) / aim(one) for one in each
+    ]
     errors = np.array(shares)[:, None] * marks.errors
     urgency = np.where(np.isfinite(marks.sizes), np.inf, errors)  # a thin layer keeps its focus
     chosen = type(marks)._make(part[urgency.argmax(axis=0), np.arange(errors.shape[1])] for part in marks)

@@ -82,12 +82,12 @@ class CellGeometry:
         return np.linalg.inv(np.einsum("cni,jpn->cpij", nodes - nodes[:, :1], slopes, optimize=True))
 
 
-def cells_around(elements: Elements, places: list[list[float]]) -> Any:
-    """The mask, (place, owned cell), of the cells whose bounding box holds each place."""
+def cells_around(elements: Elements, places: list[list[float]]) -> list[Any]:
+    """For each place, the owned cells whose bounding box holds it."""
     geometry, size = elements.mesh.geometry, elements.domain.dimension
-    nodes, x = geometry.x[geometry.dofmaps[0][elements.cells], :size], np.reshape(places, (-1, 1, size))
-    slack = 1e-6 * elements.cell_sizes[:, None]
-    return ((nodes.min(axis=1) - slack <= x) & (x <= nodes.max(axis=1) + slack)).all(axis=2)
+    nodes, slack = geometry.x[geometry.dofmaps[0][elements.cells], :size], 1e-6 * elements.cell_sizes[:, None]
+    lower, upper = nodes.min(axis=1) - slack, nodes.max(axis=1) + slack
+    return [np.flatnonzero(((lower <= x) & (x <= upper)).all(axis=1)) for x in np.reshape(places, (-1, size))]
 
 
 def beyond_degree(elements: Elements, degree: int, points: Array) -> Array:

@@ -124,25 +124,14 @@ class Marker:
         aim = Aim(1.0, 2.0 if is_l2 else math.inf, smooth, 1 + offset)
         return marks._replace(rates=np.minimum(marks.rates, smooth)), aim
 
-    def for_goals(
-        self,
-        duals: dict[float, Array],
-        shares: Array,
-        indicated: Array,
-        missed: Missed | None,
-        places: Places,
-    ) -> tuple[Marks, Aim, float]:
+    def for_goals(self, by_goal: Array, missed: Missed | None, places: Places) -> tuple[Marks, Aim, float]:
         """Marks and aim for probes and totals, and the factor from the degrees' difference to their error.
 
-        As with dual-weighted residuals, a cell adds about the product of the roughnesses of u and of the
-        adjoint solution, in the operator's energy. `duals` are those solutions by shift, with a row per group
-        of goals. The groups have `shares` of the largest error. `places` are the probes and point sources.
+        `by_goal` has each cell's part in the error of each group of goals. `places` are the probes and point
+        sources.
         """
         size, degree, comm = self._dimension, self._elements.degree, self._elements.comm
-        by_goal = (self._now + self._past) * self._dual_weights(duals, self._beyond)
-        by_goal = np.maximum(by_goal, _BY_RESIDUAL * indicated * self._dual_weights(duals, self._two_highest))
-        by_goal /= np.maximum(summed(comm, by_goal.sum(axis=1)), 1e-300)[:, None]
-        errors = (shares[:, None] ** 2 * by_goal).max(axis=0)
+        errors = by_goal.max(axis=0)
         marks = self._marks(errors, missed, lambda exponent: max(2 * exponent + size - 2, 0.3))
         has_place = self._focus_on(places, marks) | self._operators.data_checks.has_pole
         marks.rates[:] = np.minimum(marks.rates, 2 * degree + size)
@@ -154,10 +143,15 @@ class Marker:
         allowance = _SMOOTH_ALLOWANCE + (_ROUGH_ALLOWANCE - _SMOOTH_ALLOWANCE) * rough / max(total, 1e-300)
         return marks, Aim(1 / max(total, 1.0), 1.0, 2 * degree + size, size), float(allowance)
 
-    def by_residual(self, duals: dict[float, Array], indicated: Array) -> Array:
-        """The error of each group of goals that the cells' `indicated` errors cause, by their adjoints."""
-        by_cell = _BY_RESIDUAL * indicated * self._dual_weights(duals, self._two_highest)
-        return _OF_THE_PRODUCT * summed(self._elements.comm, by_cell.sum(axis=1))
+    def dual_weighted(self, duals: dict[float, Array], indicated: Array) -> tuple[Array, Array]:
+        """The error that each cell causes in each group of goals: by its roughness, and by its residual.
+
+        Either is multiplied by the roughness of the adjoint solution, in the operator's energy. `duals` are
+        those solutions by shift, with a row per group. `indicated` is each cell's error by its residual.
+        """
+        by_roughness = (self._now + self._past) * self._dual_weights(duals, self._beyond)
+        by_residual = _BY_RESIDUAL * indicated * self._dual_weights(duals, self._two_highest)
+        return _OF_THE_PRODUCT * by_roughness, _OF_THE_PRODUCT * by_residual
 
     def _dual_weights(self, duals: dict[float, Array], part: Array) -> Array:
         """For each group of goals and each cell, that part of the adjoint times the operator's energy."""

@@ -35,7 +35,7 @@ class Indicated(NamedTuple):
 
     errors: Array  # without those of `thin`
     thin: Missed  # the layers that are far thinner than their cells
-    doubts: Array  # where diffusion hardly crosses a cell: how far a value inside it may be off
+    inside_cells: Array  # where diffusion hardly crosses a cell: how far a value inside it may be off
     passed_on: dict[int, Array]  # by other species: the error here for an error of 1 in that one
     wall_errors: Array  # of the flux through each boundary, from thin layers
     wall_fluxes: Array  # that a layer of height 1 would carry through each boundary
@@ -72,6 +72,7 @@ class ResidualIndicator:
         changing = [nodes for condition, nodes in boundaries.dirichlet if condition.value.varies_in_time]
         self._steady_nodes = np.setdiff1d(boundaries.fixed, np.concatenate([elements.cells[:0], *changing]))
         self._at_points = cells_around(elements, [at for at, _ in loads.point_sources])
+        self._has_point = np.isin(elements.cells, np.concatenate([[], *self._at_points]))
         self._beyond = beyond_degree(elements, elements.degree - 1, operators.coefficients.points)
         self._initial_misfits = np.zeros(len(elements.cells))
 
@@ -109,7 +110,7 @@ class ResidualIndicator:
         stiffness = (_IN_A_CELL * across * steepness / geometry.depths + np.abs(drift) * steepness).max(
             axis=1
         )
-        resistance, has_point = absorption + stiffness, self._at_points.any(axis=0)
+        resistance, has_point = absorption + stiffness, self._has_point
         weights = np.where(has_point, 0.0, (storage / resistance) ** 2) + 1e-200
         errors = self._cell_residuals(instant, net, own, weights) / resistance
         # At alpha = 1 the residual forgets what the elements lost of the initial value. The error does not.
@@ -120,11 +121,11 @@ class ResidualIndicator:
         )
         errors = np.nan_to_num(np.where(has_point, 0.0, np.maximum(errors, on_faces)), posinf=0)
         is_thin = (absorption[:, None] * geometry.depths**2 >= self._thin_ratio**2 * across).any(axis=1)
-        doubts = 2 * np.abs(own @ self._beyond).max(axis=1) * is_thin
+        inside_cells = 2 * np.abs(own @ self._beyond).max(axis=1) * is_thin
         passed_on = {
             one: np.abs(slope) / resistance for one, slope in reactions.slopes.items() if one != self._species
         }
-        return Indicated(errors, thin, doubts, passed_on, wall_errors, wall_fluxes)
+        return Indicated(errors, thin, inside_cells, passed_on, wall_errors, wall_fluxes)
 
     def _cell_residuals(self, instant: Times, net: Array, own: Array, weights: Array) -> Array:
         """The largest |net - capacity D u| in each cell, where `net` is f - L u - g.
@@ -169,9 +170,7 @@ class ResidualIndicator:
         of_a_cell = _ON_A_FACE * (self._elements.degree + 1) ** 2 * across / geometry.depths
         conductances = np.maximum(of_a_layer, of_a_cell) + transfer + np.abs(drift - leaving) * ~is_still
         heights = np.abs(geometry.over_both_sides(outward)) / geometry.over_both_sides(conductances)
-        at_a_point = (
-            geometry.over_both_sides(self._at_points.any(axis=0)[:, None] * np.ones(across.shape)) > 0
-        )
+        at_a_point = geometry.over_both_sides(self._has_point[:, None] * np.ones(across.shape)) > 0
         heights = np.nan_to_num(np.where(self._is_fixed | self._on_axis | at_a_point, 0.0, heights), posinf=0)
         is_thin = (of_a_layer > resolved) & is_still & self._is_mobile
         # A wall that holds u to its value leaves no flux over, and makes the polynomial beside it swing.
@@ -209,7 +208,7 @@ class ResidualIndicator:
         """In 1D a point source is a flux that is left over, wherever its cell cannot resolve the layer."""
         found = []
         for (at, acting), holds in zip(self._loads.point_sources, self._at_points, strict=True):
-            cells, area = np.flatnonzero(holds & is_thin.any(axis=1)), self._elements.domain.density(at)
+            cells, area = holds[is_thin[holds].any(axis=1)], self._elements.domain.density(at)
             strength, widths = abs(acting.values(ORIGIN, instant)[0, 0]), decays[cells].min(axis=1)
             if area:  # on an axis u is infinite
                 heights, places = (

@@ -11,6 +11,8 @@ from app.problem.times import Array
 _BESIDE_A_STRONG, _BESIDE_A_MILD = 2.5, 1.1
 # Beside a thin layer, parts may widen by this share of their distance from it.
 _WIDENING = 0.4
+# The same around a point, by dimension. The number of parts goes as its inverse to that power.
+_WIDENING_AT_A_PLACE = {1: 0.4, 2: 0.6, 3: 1.5}
 # By dimension: the most parts that one pass cuts a cell into, evenly. Predictions are poor beyond.
 _MOST_PARTS = {1: 64, 2: 32, 3: 16}
 # The same for a cell that data jump in, most of whose parts will be smooth.
@@ -58,8 +60,11 @@ class Grading:
         self._most_parts = np.where(is_rough, self._most_rough, _MOST_PARTS[self._dimension])
         self._allowed = self._allowed_error()
 
-    def urgency(self, ancestors: Any, parts: Array) -> Array:
-        """A number per part, above 1 if it should be cut. `parts` has the axes (part, corner, coordinate)."""
+    def urgency(self, ancestors: Any, parts: Array, is_divisible: Any) -> Array:
+        """A number per part, above 1 if it should be cut. Parts above their cell's stated size come first.
+
+        `parts` has the axes (part, corner, coordinate).
+        """
         marks, smooth_rate = Marks(*(each[ancestors] for each in self._marks)), self._aim.smooth_rate
         shares = np.abs(np.linalg.det(parts))
         sizes, has_focus = shares ** (1 / self._dimension), self._has_focus[ancestors]
@@ -69,12 +74,15 @@ class Grading:
         beside = np.where(marks.rates < self._aim.is_strong_below, _BESIDE_A_STRONG, _BESIDE_A_MILD)
         relief = np.where(is_apart, np.minimum(sizes / (beside * distances), 1) ** smooth_rate, 1.0)
         urgency = marks.errors * distances**marks.rates * relief / self._allowed
-        wanted = marks.sizes / self._widths[ancestors] + _WIDENING * np.where(is_apart, distances, 0)
-        urgency = np.maximum(urgency, sizes / wanted)
+        widening = np.where(self._has_place[ancestors], _WIDENING_AT_A_PLACE[self._dimension], _WIDENING)
+        wanted = marks.sizes / self._widths[ancestors] + widening * np.where(is_apart, distances, 0)
         urgency = np.where(marks.is_forced, np.maximum(urgency, 1e6), urgency)
         parts_so_far = np.where(has_focus, (distances / sizes) ** self._dimension, 1 / shares)
         most = np.where(marks.is_forced, self._most_rough, self._most_parts[ancestors])
-        return np.where((parts_so_far < 0.99 * most) & (sizes > _DEEPEST), urgency, 0.0)
+        may_be_cut = (parts_so_far < 0.99 * most) & (sizes > _DEEPEST) & is_divisible
+        by_size = may_be_cut * sizes / wanted
+        # Around a layer that is not resolved, errors spread over many cells that will need nothing.
+        return by_size * (by_size > 1) if (by_size > 1).any() else np.maximum(may_be_cut * urgency, by_size)
 
     def _from_focus(self, ancestors: Any, parts: Array) -> tuple[Any, Array]:
         """Whether each part touches its cell's focus, and its centre's distance from it in cell widths."""
@@ -99,7 +107,7 @@ class Grading:
         for _ in range(30):
             allowed = math.sqrt(low * high)
             parts = np.maximum(errors / allowed, 1) ** (self._dimension / self._marks.rates)
-            parts = np.where(self._has_focus, np.minimum(parts, _PARTS_AT_A_FOCUS), parts)
+            parts = np.minimum(parts, np.where(self._has_focus, _PARTS_AT_A_FOCUS, self._most_parts))
             is_enough = parts @ np.minimum(errors, allowed) ** power <= target
             low, high = (allowed, high) if is_enough else (low, allowed)
         return low * largest
@@ -112,13 +120,14 @@ def barycentric(corners: Array, points: Array) -> Array:
 
 
 def _shared_at_corners(marks: Marks, cells: Any) -> Marks:
-    """The marks, with each focus at a vertex extended to all the cells that share the vertex."""
+    """The marks, with each focus at a vertex extended to the cells that share it and need no other."""
+    keeps_place = np.isfinite(marks.places[:, 0]) & np.isfinite(marks.sizes) & ~marks.corners.any(axis=1)
     rates, sizes = np.full((2, cells.max() + 1), np.inf)
     rows = np.nonzero(marks.corners)[0]
     np.minimum.at(rates, cells[marks.corners], marks.rates[rows])
     np.minimum.at(sizes, cells[marks.corners], marks.sizes[rows])
     return marks._replace(
         rates=np.minimum(marks.rates, rates[cells].min(axis=1)),
-        corners=np.isfinite(rates[cells]),
+        corners=np.isfinite(rates[cells]) & ~keeps_place[:, None],
         sizes=np.minimum(marks.sizes, sizes[cells].min(axis=1)),
     )

@@ -19,7 +19,7 @@ from app.space.meshes.grading import Aim, Grading, Marks, barycentric
 from app.space.meshes.whole import EQUISPACED, geometry_element, sides_of
 
 SIMPLICES = ("interval", "triangle", "tetrahedron")
-_MOST_ROUNDS = 40
+_MOST_ROUNDS = 80
 # A pass with barely more cells costs as much as one with so many times more, and is less likely to be the
 # last. So cells of this urgency are cut too, until there are that many.
 _WORTH_A_PASS, _NEARLY_URGENT = 1.3, 0.25
@@ -38,9 +38,9 @@ def refined(data: MeshData, marks: Marks, aim: Aim, most_cells: int) -> MeshData
     grading = Grading(marks, aim, data.cells[:, : size + 1], corners)
     for _ in range(_MOST_ROUNDS):
         x = _corners(mesh)
-        urgency = grading.urgency(ancestors, barycentric(corners[ancestors], x))
         sizes = np.ptp(x, axis=1).max(axis=1)
-        urgency[sizes < _LEAST_SIZE * np.abs(data.points).max()] = 0
+        is_divisible = sizes >= _LEAST_SIZE * np.abs(data.points).max()
+        urgency = grading.urgency(ancestors, barycentric(corners[ancestors], x), is_divisible)
         # The smallest cells set the stiffness, so they are cut only if they have to be.
         urgency[(urgency <= 1) & (sizes < min(2 * sizes.min(), sizes.max() / 4))] = 0
         spare, room = (
