@@ -124,7 +124,7 @@ class Comparison:
             found = self._marked_for_field(found, residual)
         if not columns:
             return found
-        flows, errors = self._of_columns(*columns, residual, size)
+        flows, errors = self._of_columns(columns[0], columns[1], residual, size)
         allowance, near_probes = self._least_allowance, errors.near_probes
         if self._goal == "probes":
             found, allowance = self._marked_for_goals(found, errors)
