@@ -178,10 +178,15 @@ def report(options: Namespace, comm: Comm) -> int:
     from app.results.report.page import write_report
 
     record = read_record(options.folder, comm)
-    files = SERIES + report_files(record.description.species, bool(record.description.adaptation))
+    # A killed run has not written its tables. Any other has, and the user may have added to them since.
+    lacks_series = on_root(comm, lambda: not (options.folder / SERIES[0]).exists())
+    lacks_series |= record.summary["status"] == "interrupted"
+    files = report_files(record.description.species, bool(record.description.adaptation))
+    files += SERIES * lacks_series
     with ExitStack() as lock:
         on_root(comm, lambda: claim(options.folder, Outputs(RUN, files), lock, may_exist=True))
-        on_root(comm, lambda: write_series(record, options.folder))  # a killed run has written none
+        if lacks_series:
+            on_root(comm, lambda: write_series(record, options.folder))
         write_report(record, options.folder)
     say(f"Report: {options.folder / 'report.html'}")
     return 0

@@ -135,8 +135,8 @@ class Comparison:
         of_u = allowance * errors.differences[: columns[0].of_u.shape[1]]
         of_u[: len(near_probes)] = np.maximum(of_u[: len(near_probes)], near_probes)
         in_time = self._height * self._settings.parameters.time_share
-        totals = _finite(np.r_[of_u + in_time, (flows.errors + in_time * flows.per_height).max(axis=0)])
-        warnings = flows.warnings(self._height)
+        totals = _finite(np.r_[of_u + in_time, flows.with_time_error(in_time).max(axis=0)])
+        warnings = flows.warnings(self._height, in_time)
         if self._discontinuity and self._goal and not errors.is_judged.all():
             warnings.insert(0, _infinite_outflow(self._discontinuity))
         by_column = dict(zip(columns[0].names, totals.tolist(), strict=True))
@@ -146,8 +146,7 @@ class Comparison:
         self, low: Values, high: Values, residual: Findings, size: float
     ) -> tuple[FlowErrors, GoalErrors]:
         """The errors of the outflows and rates in their own units, and of all columns in units of u."""
-        symbols = np.array([self._derivative.symbol_at(t) for t in self.outputs.tolist()])
-        flows = FlowErrors.of(low, high, self.outputs, residual, symbols, _FLOW_ALLOWANCE)
+        flows = FlowErrors.of(low, high, self.outputs, residual, self._derivative, _FLOW_ALLOWANCE)
         observables = self._rich.measured[self._species].observables
         outflows = (high.outflows - low.outflows) / observables.volume
         differences = _finite(np.abs(np.hstack([high.of_u - low.of_u, outflows])).max(axis=0))

@@ -29,10 +29,12 @@ class Findings:
 
     errors: Array
     inside_cells: Array
+    ages: Array  # of all output times, since the latest breakpoint
     thin: list[Missed] = field(default_factory=list)
     times: list[float] = field(default_factory=list)
     wall_errors: list[Array] = field(default_factory=list)
-    wall_fluxes: list[Array] = field(default_factory=list)
+    # By the age of a layer, as `Indicated.wall_fluxes`.
+    wall_fluxes: dict[float, Array] = field(default_factory=dict)
 
 
 @dataclass
@@ -66,8 +68,9 @@ class MeshResiduals:
             )
             for index, one in enumerate(rich.species)
         ]
-        self.findings = [Findings(*np.zeros((2, len(rich.elements.cells)))) for _ in rich.species]
         ages = outputs - np.array(breakpoints)[np.searchsorted(breakpoints, outputs) - 1]
+        none = np.zeros(len(rich.elements.cells))
+        self.findings = [Findings(none, none, ages) for _ in rich.species]
         spread = np.linspace(0, len(outputs) - 1, _SPREAD).round().astype(int)
         self._chosen = outputs[np.union1d(spread, np.argsort(ages)[:_AFTER_JUMPS])]
         data = [one for loads in rich.loads for one in loads.concentrated_data]
@@ -90,10 +93,10 @@ class MeshResiduals:
                     found.errors = np.maximum(found.errors, now.errors)
                     found.inside_cells = np.maximum(found.inside_cells, now.inside_cells)
                     found.thin.append(now.thin)
+                    found.wall_fluxes[age] = now.wall_fluxes
                     if age == time:
                         found.times.append(time)
                         found.wall_errors.append(now.wall_errors)
-                        found.wall_fluxes.append(now.wall_fluxes)
         for peak in self._peaks:
             with together(self._elements.comm):
                 values = peak.datum.values(peak.x, followed.times(np.array([0.5])))

@@ -109,6 +109,13 @@ def test_report_keeps_a_users_page_and_a_fit_keeps_a_run_in_its_way(command):
     assert "--force" in refusal(command, *WORDS["fit"], "--out=out", "--resume")
 
 
+def test_report_keeps_what_a_user_has_added_to_a_table(command):
+    assert command(*WORDS["run"], "--out=out").returncode == 0
+    plant("out", "probes.csv")
+    assert command("report", "out").returncode == 0
+    assert Path("out/probes.csv").read_bytes() == b"mine"
+
+
 def test_no_command_replaces_its_input(command):
     assert command(*WORDS["fit"], "--out=out").returncode == 0
     Path("link.csv").symlink_to("out/best/probes.csv")

@@ -2,6 +2,7 @@
 
 import math
 
+import mpmath
 import numpy as np
 import pytest
 from scipy.special import erf, erfcx
@@ -89,3 +90,29 @@ def test_a_rate_is_resolved_or_named():
     )
     (warning,) = (one for one in fixed.summary["warnings"] if "outflow" in one)
     assert "outflow_rate_right" in warning and "outflow_rate_left" not in warning
+
+
+def test_a_rate_soon_after_a_jump_has_its_time_error_and_a_warning():
+    def rate(z):  # of a slab that starts at 1 between two sinks
+        return mpmath.tanh(z**0.25 / 2) / z**0.25
+
+    def of_step(z):
+        return rate(z) / z
+
+    equation = {"alpha": 0.5, "final_time": 100, "initial": 1, "supply": "0.1 * pulse(t, 50, 50.1)"}
+    tables = {"solver": {"tolerance": 1e-2}, "output": {"times": [25, 50.2, 100]}}
+    solution = app.solve(app.Problem(equation=equation, mesh={"shape": "interval"}, **tables))
+    right = inverse_laplace(rate, 50.2) + 0.1 * (
+        inverse_laplace(of_step, 0.2) - inverse_laplace(of_step, 0.1)
+    )
+    error = abs(solution.totals(50.2)["outflow_rate_left"] - right)
+    assert error <= solution.summary["column_errors"]["outflow_rate_left"]
+    assert any("outflow_rate_left" in one and "t = 50.2" in one for one in solution.summary["warnings"])
+
+
+def test_a_probe_in_a_thin_layer_takes_the_cells_and_a_distant_one_takes_none():
+    walls = [{"on": "all", "type": "neumann"}, {"on": "left", "type": "robin", "coefficient": 1e-8}]
+    mesh = {"shape": "rectangle", "upper": [1e-3, 5e-4], "adapt": "probes", "max_unknowns": 8000}
+    changes = {"mesh": mesh, "boundary": walls, "output.probes": [[0, 2.3e-4], [8e-4, 2.3e-4]]}
+    solution = app.solve(fault("layer-at-probe", changes))
+    assert solution.probes(10) == pytest.approx([LAYER_AT_PROBE, 1], abs=1e-3)

@@ -92,8 +92,13 @@ def _on_parameters(inverse: InverseProblem, known: Uncertainty) -> Iterator[str]
     is_entangled = is_correlated.sum(axis=1) > 1
     if known.is_confounded.any():
         together = known.is_confounded | is_correlated[known.is_confounded].any(axis=0)
-        others = " from the other parameters" * (int(together.sum()) == 1)
-        yield f"The data cannot tell {names(together)} apart{others}. Fix one, or add other measurements."
+        if together.sum() > 1:
+            yield f"The data cannot tell {names(together)} apart. Fix one, or add other measurements."
+        else:
+            yield (
+                f"The data do not determine {names(together)}. If it may be 0, let its range start at 0, "
+                "which gives an interval. Otherwise fix it, or add other measurements."
+            )
     elif is_entangled.any():
         yield (
             f"The data can hardly tell {names(is_entangled)} apart: their correlation is above {_ENTANGLED}. "
