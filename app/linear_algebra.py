@@ -24,21 +24,19 @@ def orthogonalise(
     basis: Array,
     inner_products: Callable[[Array], Array],
     coordinates: Array | None = None,
-    images: tuple[Array, Array] | None = None,
 ) -> None:
     """Makes a vector, or rows of vectors, orthogonal to the orthonormal rows of `basis`, in place.
 
     Classical Gram-Schmidt with one reorthogonalisation (Daniel, Gragg, Kaufman and Stewart 1976).
     `inner_products(vectors)` gives their products with the basis, and what is removed is added to
-    `coordinates`. `images` is (L vectors, L basis) for a linear map L, of which the first is kept up to date.
+    `coordinates`.
     """
     for _ in range(2 if len(basis) else 0):
         parts = inner_products(vectors)
-        for target, rows in [(vectors, basis), images] if images else [(vectors, basis)]:
-            if target.ndim == 1:
-                target -= parts @ rows
-            else:
-                accumulate(target, parts, rows, -1.0)
+        if vectors.ndim == 1:
+            vectors -= parts @ basis
+        else:
+            accumulate(vectors, parts, basis, -1.0)
         if coordinates is not None:
             coordinates += parts
 

@@ -21,11 +21,12 @@ class Derivative:
 
     alpha: float
     lower: tuple[tuple[float, float], ...] = ()
+    weight: float = 1.0  # of the first term
 
     @cached_property
     def terms(self) -> tuple[tuple[float, float], ...]:
-        """The pairs (order, weight) of all terms, starting with (alpha, 1)."""
-        return ((self.alpha, 1.0), *self.lower)
+        """The pairs (order, weight) of all terms, starting with that of alpha."""
+        return ((self.alpha, self.weight), *self.lower)
 
     @cached_property
     def memory(self) -> tuple[tuple[float, float], ...]:
@@ -63,7 +64,7 @@ class Derivative:
         """The derivative of u(t) = t at t = ages: sum_i weight_i ages^(1 - alpha_i) / Gamma(2 - alpha_i)."""
         return sum(
             (weight / math.gamma(2 - order) * ages ** (1 - order) for order, weight in self.lower),
-            ages ** (1 - self.alpha) / math.gamma(2 - self.alpha),
+            self.weight * ages ** (1 - self.alpha) / math.gamma(2 - self.alpha),
         )
 
 

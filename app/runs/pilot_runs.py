@@ -16,7 +16,6 @@ from app.runs.progress import Meter, Monitor
 from app.runs.sizes import SizeMeter
 from app.stepping import failures
 from app.stepping.barriers.parameters import Comparison
-from app.stepping.collocation import collocation
 from app.stepping.engine import Engine
 from app.stepping.growth_estimate import estimate_growth
 from app.stepping.settings import IntegrationSettings
@@ -99,7 +98,7 @@ class PilotRuns:
         options = Solver().model_copy(update={"max_step": settings.options.max_step, "max_steps": most_steps})
         settings = replace(
             settings.assuming(tightening=tightening, **_LOOSELY),
-            method=collocation(settings.method.derivatives, best_order(self._system.space.row_length)),
+            method=settings.method.with_order(best_order(self._system.space.row_length)),
             options=options,
             weights="normalized",
             is_pilot=True,

@@ -21,7 +21,6 @@ from app.runs.resuming import may_keep_steps, require_same_case
 from app.space.discretisation import Discretisation
 from app.space.meshes.numbering import mesh_arrays
 from app.stepping.barriers.parameters import BarrierParameters
-from app.stepping.collocation import collocation
 from app.stepping.settings import IntegrationSettings
 from app.stepping.splitting import sub_settings, sub_weights
 from app.stepping.steps import Residuals, Step
@@ -107,7 +106,7 @@ class Recorder:
         if not may_keep_steps(contents, self.settings):
             return self.start(self.settings.parameters)
         # The order that "auto" gives may have changed since.
-        self.settings = replace(self.settings, method=collocation(self.problem.derivatives, stored.order))
+        self.settings = replace(self.settings, method=self.settings.method.with_order(stored.order))
         self.store = Store(self._folder, self.discretisation.layout, stored.order)
         # The stored steps rest on the stored barrier. A new one may differ, if only in its last digits.
         self._assume(stored.barrier_parameters)

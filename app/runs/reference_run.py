@@ -7,7 +7,7 @@ import numpy as np
 
 from app.problem.times import Array
 from app.runs.progress import Integration
-from app.stepping.collocation import collocation, value_weights
+from app.stepping.collocation import value_weights
 from app.stepping.engine import Engine
 from app.stepping.protocols import System
 from app.stepping.settings import IntegrationSettings
@@ -31,7 +31,7 @@ class ReferenceRun:
         self._order = 7 if settings.method.order == 8 else max(settings.method.order + 1, 6)
         tighter = replace(
             settings.assuming(tightening=settings.parameters.tightening / _TIGHTER),
-            method=collocation(settings.method.derivatives, self._order),
+            method=settings.method.with_order(self._order),
             options=settings.options.model_copy(update={"controller": "predictive"}),
             is_reference=True,
         )

@@ -43,9 +43,9 @@ from app.space.stability.analysis import Stability
 from app.space.stability.coupling import Coupling, initial_jacobians
 from app.space.stability.exchange import Exchange, best_exchange
 from app.space.stability.rounding import gathered_rounding, rounding
-from app.stepping.collocation import Grouping
 from app.stepping.growth import MODEST_GROWTH, largest_growth
 from app.stepping.protocols import System
+from app.stepping.step_equations import Grouping
 
 # What passes from one species to another is projected, which may magnify it once more.
 _BY_COUPLING = 1.25
@@ -167,14 +167,14 @@ class Parts:
         has_basis &= not may_estimate
         if slope.matrix or (len(slowest) > 1 and not has_basis):
             pencil.expect_many_mass_solves()
-        subspace = RationalKrylovSubspace(pencil, resolvents, slope)
+        subspace = RationalKrylovSubspace(pencil, resolvents, {-1: slope})
         full = System(
             StepSolver(elements.comm, subspace, stability.norm, pencil.dofs, 1 / stability.norm.shares),
             forcing,
             nonlinearity,
             stage_solver(pencil, slope, problem.is_nonlinear_in_u) if may_estimate else None,
             initial[0],
-            pencil.as_functions(pencil.stiffness(initial))[0],
+            pencil.images(initial),
             stability.lam,
             stability.comparison,
             stability.amplification,

@@ -1,13 +1,11 @@
 """A linear problem with separable data, in the coordinates of a reduced basis."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 from mpi4py import MPI
 
-from app.problem.derivative import Derivative
 from app.problem.times import Array
 from app.space.algebra.pencil import Pencil
 from app.space.assembly.forcing import Forcing
@@ -17,12 +15,14 @@ from app.space.solvers.basis_norms import BasisMaxNorm, BasisNorm
 from app.space.solvers.resolvents import Resolvents
 from app.space.solvers.step_solver import StepSolver
 from app.space.solvers.trial_space import TrialSpace
-from app.stepping.protocols import GatheredRounding, System
+from app.stepping.collocation import Collocation
+from app.stepping.protocols import GatheredRounding, System, Withdrawal
 from app.stepping.settings import IntegrationSettings
 
 # Each shape of the data needs some ten vectors.
 MOST_SHAPES = MOST_TRIALS // 10
 _SHIFT_RATIO = 3.0
+_SHORTEST_TIME = 1e-100
 
 
 class ReducedSystem:
@@ -38,8 +38,8 @@ class ReducedSystem:
         shared: SharedBasis | None,
     ) -> None:
         self._pencil = pencil
-        self.basis = Basis(pencil.comm, pencil.size, pencil.dofs, full.grouping)
-        if shared:
+        self.basis = Basis(pencil.comm, pencil.size, pencil.dofs, full.grouping, len(pencil.parts))
+        if shared and len(pencil.parts) == 1:
             noise = np.random.default_rng(0).normal(size=(1, pencil.size))
             sketch = pencil.stiffness(noise)[0] / pencil.mass_diagonal
             # The defects of several species are measured by their shares, which the next run may change.
@@ -53,18 +53,28 @@ class ReducedSystem:
             reduced_norm = BasisNorm(self.basis, pencil, float(norm.sizes(np.ones((1, pencil.size)))[0]))
         self._trials = TrialSpace(self.basis, pencil, resolvents, reduced_norm)
         reduced_forcing = forcing.in_coordinates(self.coordinates, self.basis.is_lift)
-        initial, L_u = self.coordinates(np.array([full.initial, full.L_initial]))
-        self._data = np.concatenate([reduced_forcing.sources.extents(), L_u[None]])
+        initial, L_u = np.split(self.coordinates(np.vstack([full.initial, full.L_initial])), [1])
+        withdrawals = [self._withdrawal_in_basis(one) for one in full.withdrawals]
+        sums = reduced_forcing.sources, *reduced_forcing.images
+        self._data = np.concatenate([*(one.extents() for one in sums), L_u])
         space = StepSolver(MPI.COMM_SELF, self._trials, reduced_norm, self.basis.row_length)
         self.system = replace(
             full,
             space=space,
             forcing=reduced_forcing,
-            initial=initial,
+            initial=initial[0],
             L_initial=L_u,
             grouping=self.basis.grouping,
+            withdrawals=withdrawals,
+            images=None,
             gathered_rounding=full.gathered_rounding and self._in_basis(full.gathered_rounding, reduced_norm),
         )
+
+    def _withdrawal_in_basis(self, full: Withdrawal) -> Withdrawal:
+        def concentration(row: Array) -> float:
+            return full.concentration(self.basis.expanded(row[None])[0])
+
+        return Withdrawal(full.times, concentration, self.coordinates(full.jump))
 
     def _in_basis(self, full: GatheredRounding, norm: BasisNorm) -> GatheredRounding:
         def effect(u: Array, L_u: Array) -> float:
@@ -86,18 +96,22 @@ class ReducedSystem:
         """Builds the trial space before the stepping, for `share` times the tolerance of the settings."""
         pencil = self._pencil
         slowest = max(settings.method.least_symbol(settings.final_time), -2 * pencil.least_rate)
-        shifts = _sample_shifts(settings.method.derivatives, slowest, pencil.largest_eigenvalue)
+        shifts = _sample_shifts(settings.method, settings.final_time, slowest, pencil.largest_eigenvalue)
         level, rate = share * settings.typical_level(), max(settings.parameters.rate, 0.0)
         with np.errstate(all="ignore"):
             self._trials.prepare(self._data, shifts, level, rate)
 
 
-def _sample_shifts(derivatives: Sequence[Derivative], lowest: float, highest: float) -> Array:
-    """Rising rows of a shift per derivative: the symbols at times that cover [lowest, highest] for each."""
-    count = math.ceil(math.log(max(highest / lowest, 1.0), _SHIFT_RATIO)) + 1
-    symbols = np.geomspace(lowest, max(lowest, highest), count)
-    if len(derivatives) == 1:
-        return symbols[:, None]
-    times = np.unique([max(one.time_of(s), 1e-100) for one in derivatives for s in symbols.tolist()])
-    shifts = np.array([[one.symbol_at(time) for one in derivatives] for time in times[::-1].tolist()])
-    return shifts[min(np.searchsorted(shifts.min(axis=1), lowest / 2), len(shifts) - 1) :]
+def _sample_shifts(method: Collocation, final_time: float, lowest: float, highest: float) -> Array:
+    """Rising rows of shifts, at times that cover [lowest, highest] for each of them."""
+    if len(method.derivatives) * len(method.memories) == 1:
+        count = math.ceil(math.log(max(highest / lowest, 1.0), _SHIFT_RATIO)) + 1
+        return np.geomspace(lowest, max(lowest, highest), count)[:, None]
+    time, rows = final_time, [method.shifts_at(final_time)]
+    while time > _SHORTEST_TIME and rows[-1].min() < highest:
+        shifts = method.shifts_at(time := time / _SHIFT_RATIO)
+        # A shift above all eigenvalues has nothing more to show.
+        if (np.minimum(shifts, _SHIFT_RATIO * highest) > 0.9 * _SHIFT_RATIO * rows[-1]).any():
+            rows.append(shifts)
+    first = int(np.searchsorted(np.min(rows, axis=1), lowest / 2))
+    return np.array(rows[min(first, len(rows) - 1) :])

@@ -22,35 +22,42 @@ from app.space.assembly.reactions import Part, Reactions
 from app.space.assembly.weighted_norm import Jacobian, WeightedNorm
 from app.space.discretisation import Discretisation, Systems
 from app.space.meshes.numbering import point_layout
-from app.space.solvers.galerkin import dense_equations
 from app.space.stability.coupling import Coupling, initial_jacobians
-from app.stepping.collocation import Grouping, StepEquations
-from app.stepping.protocols import LEAK, ROUNDING, Linearisation, Mode, System
+from app.stepping.protocols import LEAK, ROUNDING, Linearisation, Mode, Slopes, System
+from app.stepping.step_equations import Grouping, StepEquations
 
 
 class _PointStages:
-    """Solves a step's collocation equations densely, for the matrix L = `operator` plus the slopes of g."""
+    """Solves a step's collocation equations densely, for the matrices L_i plus the slopes of g."""
 
     is_cheap = True
 
-    def __init__(self, operator: Array) -> None:
-        self._operator, self.local_rates = operator, np.abs(operator.diagonal())
+    def __init__(self, operators: Array) -> None:
+        self._operators, self.local_rates = operators, np.abs(operators.sum(axis=0).diagonal())
 
-    def solve(self, step: StepEquations, load: Array, slopes: Array | None) -> tuple[Array, Array]:
-        slopes = np.zeros((1,) * (3 if len(self._operator) > 1 else 2)) if slopes is None else slopes
-        if len(self._operator) == 1:  # which is mostly the overhead of the calls
-            ((matrices, scale),) = step.parts
-            increments = dgesv(scale * matrices.derivative + (self._operator + slopes) * step.value, load)[2]
-        else:
-            matrix, scales = dense_equations(step, self._operator + slopes, step.grouping.of_species)
-            increments = dgesv(matrix, (load / scales).ravel())[2].reshape(load.shape)
-        return increments, increments @ self._operator.T
+    def solve(self, step: StepEquations, load: Array, slopes: Slopes) -> Array:
+        count, each = load.shape[1], np.arange(load.shape[1])
+        *remembered, instant = self._operators[:, None]
+        operators = [*remembered, instant + slopes[-1].reshape(-1, count, count) if slopes else instant]
+        matrix = np.zeros((step.order, count, step.order, count))
+        for term, operator in zip(step.memories, operators, strict=True):
+            matrix += term.at()[:, None, :, None] * operator[:, :, None, :]
+        own = np.array([term.at() for term in step.derivatives])[step.grouping.of_species]
+        matrix[:, each, :, each] += own
+        # The species' equations can differ by many orders.
+        scales = np.abs(matrix[0, each, 0, each]) + np.abs(own[:, 0, 0])
+        matrix = (matrix / scales[:, None, None]).reshape(load.size, -1)
+        increments = dgesv(matrix, (load / scales).ravel())[2].reshape(load.shape)
+        return np.vstack([increments, self.images(increments)])
+
+    def images(self, rows: Array) -> Array:
+        return (rows @ self._operators.swapaxes(1, 2)).reshape(-1, rows.shape[1])
 
     def times_nodal(self, mass: Any, nodes: Any, values: Array) -> Array:
         return values[:, 0]
 
     def jacobian(self, blocks: Mapping[tuple[int, int], Array]) -> Array:
-        matrices = np.zeros((len(next(iter(blocks.values()))), *self._operator.shape))
+        matrices = np.zeros((len(next(iter(blocks.values()))), *self._operators.shape[1:]))
         for (row, column), slopes in blocks.items():
             matrices[:, row, column] = slopes
         return matrices
@@ -62,10 +69,8 @@ class _PointSpace:
     def __init__(self, stages: _PointStages, weighing: WeightedNorm) -> None:
         self._stages, self._weighing, self.row_length = stages, weighing, len(weighing.shares)
 
-    def solve(
-        self, step: StepEquations, load: Array, targets: Array, slope: Array | None
-    ) -> tuple[Array, Array]:
-        return self._stages.solve(step, load, None if slope is None else slope[None])
+    def solve(self, step: StepEquations, load: Array, targets: Array, slopes: Slopes) -> Array:
+        return self._stages.solve(step, load, slopes)
 
     def norms(self, rows: Array, scales: Array) -> Array:
         return self.quick_norms(rows)
@@ -131,7 +136,7 @@ def discretise_point(problem: Problem, comm: Comm) -> Discretisation:
     coupling = Coupling(
         comm, jacobians, rates * bool(reactions.parts), problem.derivatives, final_time, has_space=False
     )
-    weighing, stages, nonlinearity = coupling.weighted_norm, _PointStages(operator), None
+    weighing, stages, nonlinearity = coupling.weighted_norm, _PointStages(operator[None]), None
     lam = float(rates.min()) if reactions.parts or count == 1 else coupling.least_rate(weighing)
     if reactions.parts:
         scales = Scales(1.0, weighing, rates - lam, has_space=False)
@@ -150,7 +155,7 @@ def discretise_point(problem: Problem, comm: Comm) -> Discretisation:
         nonlinearity,
         stages,
         initial,
-        operator @ initial,
+        stages.images(initial[None]),
         lam,
         rounding=rounding,
         sharp_rounding=lambda: rounding,

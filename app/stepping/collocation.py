@@ -4,28 +4,23 @@ On a step, U(theta) = U(0) + sum_l Y_l int_0^theta P_l. The unknowns Y are incre
 digits. Order 1 is the L1 method.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 
 import numpy as np
-from numpy.typing import NDArray
-from scipy.linalg import schur
 from scipy.special import roots_jacobi
 
-from app.linear_algebra import accumulate
 from app.problem.derivative import Derivative, least_symbol
+from app.problem.memory import INSTANT, Memory
 from app.problem.times import Array
 from app.stepping.kernel import Kernel, shifted_legendre
+from app.stepping.step_equations import Grouping, Sampling, StepEquations, StepTerm, TimeMatrix
+from app.stepping.tempered_kernel import kernel_of
 
 # The residual peaks left of the first collocation point, the further left the higher alpha and the order.
 LEFT_SAMPLES = (0.78, 0.57, 0.39, 0.24, 0.12, 0.04, 0.004)
 GAP_SAMPLES = (0.25, 0.5, 0.75)
 # On a piece's first step, residual / barrier is a smooth function of theta^alpha: these are its values.
 FIRST_STEP_SAMPLES = (0.93, 0.85, 0.76, 0.66, 0.55, 0.43, 0.3, 0.18, 0.08, 0.02, 1e-4, 1e-30)
-
-
-type Columns = slice | NDArray[np.intp]
 
 
 def value_weights(theta: Array, order: int) -> Array:
@@ -35,111 +30,24 @@ def value_weights(theta: Array, order: int) -> Array:
     return np.column_stack([np.ones_like(theta), theta, higher])
 
 
-@dataclass(frozen=True)
-class Sampling:
-    """Fractions of a step, with the collocation points first, and what the unknowns contribute there."""
+class Collocation:
+    """The matrices and samples of one order, for the terms of an equation.
 
-    theta: Array
-    derivatives: Array  # of each term, on a step of unit width
-    value: Array
-
-    def joined(self, other: "Sampling") -> "Sampling":
-        return Sampling(
-            np.concatenate([self.theta, other.theta]),
-            np.concatenate([self.derivatives, other.derivatives], axis=1),
-            np.concatenate([self.value, other.value]),
-        )
-
-
-class StepMatrices:
-    """D and V of scale * D Y + V L Y = load, which holds at the collocation points.
-
-    `shares` are those of the derivative's terms in the scale, and the first of them is the samples' `first`.
+    Those are the species' distinct derivatives, least alpha first, and the memory of each space operator.
+    An operator with no memory comes last.
     """
 
-    def __init__(self, regular: Sampling, first: int, shares: Array) -> None:
-        self._first, self._shares, self.order = first, shares, regular.derivatives.shape[2]
-        self.derivative = self.derivative_at(regular)[: self.order]
-        self.value = regular.value[: self.order, 1:].copy()
-
-    def derivative_at(self, sampling: Sampling) -> Array:
-        """The matrix that takes Y to the derivative at the samples, over the scale."""
-        if len(self._shares) == 1:
-            return sampling.derivatives[self._first]
-        terms = sampling.derivatives[self._first : self._first + len(self._shares)]
-        return (self._shares @ terms.reshape(len(terms), -1)).reshape(-1, self.order)
-
-    @cached_property
-    def decoupled(self) -> tuple[Array, Array, Array]:
-        """T, Q and Q^T V^-1, for the real Schur form V^-1 D = Q T Q^T."""
-        inverse = np.linalg.inv(self.value)
-        triangular, unitary = schur(inverse @ self.derivative, check_finite=False)
-        return triangular, unitary, unitary.T @ inverse
-
-    @cached_property
-    def typical_shift(self) -> float:
-        """The geometric mean of the eigenvalues of V^-1 D."""
-        return float(abs(np.linalg.det(self.derivative) / np.linalg.det(self.value)) ** (1 / self.order))
-
-
-class Grouping:
-    """Which of the distinct derivatives each species has, and so which columns of a row each acts on."""
-
-    def __init__(self, of_species: Sequence[int] = (0,), nodes: int = 0) -> None:
-        self.of_species = np.array(of_species, dtype=np.intp)
-        self.of_columns = np.tile(self.of_species, nodes)
-        self.columns = [self._columns(derivative) for derivative in range(max(of_species) + 1)]
-
-    def by_column(self, values: Array) -> Array:
-        """Spreads values, one per derivative along the last axis, over the columns; one broadcasts."""
-        return values if len(self.columns) == 1 else values[..., self.of_columns]
-
-    def _columns(self, derivative: int) -> Columns:
-        """The columns that the derivative acts on, as a slice where one will do, since that is faster."""
-        species = np.flatnonzero(self.of_species == derivative)
-        if len(species) == len(self.of_species):
-            return slice(None)
-        if len(species) == 1:
-            return slice(int(species[0]), None, len(self.of_species))
-        return np.flatnonzero(self.of_columns == derivative)
-
-
-class StepEquations:
-    """The collocation equations' left side, scale * D Y + V L Y, with a scale and a D for each derivative."""
-
-    def __init__(self, parts: list[tuple[StepMatrices, float]], grouping: Grouping) -> None:
-        self.parts, self.grouping = parts, grouping
-        self.order, self.value = parts[0][0].order, parts[0][0].value
-        # By derivative: how many times a solve's targets its residual may be, as its barrier is higher.
-        self.slack: Array = np.ones(len(parts))
-
-    @property
-    def shifts(self) -> Array:
-        """A typical eigenvalue of scale * V^-1 D, for each distinct derivative."""
-        return np.array([scale * matrices.typical_shift for matrices, scale in self.parts])
-
-    def subtract_from(self, out: Array, unknowns: Array, sampling: Sampling | None = None) -> None:
-        """Subtracts the left side from `out`, at the collocation points or at the times of a sampling.
-
-        `unknowns` has the rows Y and L Y; with a sampling, the rows Y, L U(0) and L Y.
-        """
-        value = sampling.value if sampling else self.value
-        blocks = [
-            scale * (one.derivative_at(sampling) if sampling else one.derivative) for one, scale in self.parts
-        ]
-        if len(blocks) == 1:
-            return accumulate(out, np.concatenate([blocks[0], value], axis=1), unknowns, -1.0)
-        for block, columns in zip(blocks, self.grouping.columns, strict=True):
-            out[:, columns] -= block @ np.ascontiguousarray(unknowns[: self.order, columns])
-        return accumulate(out, value, unknowns[self.order :], -1.0)
-
-
-class Collocation:
-    """The matrices and samples of one order, for the species' distinct derivatives, least alpha first."""
-
-    def __init__(self, derivatives: tuple[Derivative, ...], order: int) -> None:
-        self.derivatives, self.order, self.alpha = derivatives, order, derivatives[0].alpha
+    def __init__(
+        self, derivatives: tuple[Derivative, ...], order: int, memories: tuple[Memory, ...] = (INSTANT,)
+    ) -> None:
+        self.derivatives, self.order, self.memories = derivatives, order, memories
         self.kernels = [Kernel(derivative, order) for derivative in derivatives]
+        # By the index of the operator.
+        self.memory_kernels = [kernel_of(memory, order) for memory in memories if not memory.is_instant]
+        # After a jump, u moves like the time to these powers.
+        self._exponents = [alpha for one in derivatives for alpha, _ in one.terms]
+        self._exponents += [1 - power.order for one in memories for power in one.powers if power.order]
+        self.alpha = min([derivatives[0].alpha, *(1 - one.power_law.alpha for one in memories)])
         inner = (roots_jacobi(order - 1, 1, 0)[0] + 1) / 2 if order > 1 else np.empty(0)
         self.points = points = np.append(inner, 1.0)
         gaps = points[:-1, None] + np.diff(points)[:, None] * np.array(GAP_SAMPLES)
@@ -148,29 +56,67 @@ class Collocation:
         self.regular = self.sampling(np.concatenate([points, left, gaps.ravel(), [0.995]]))
         deep = np.maximum(points[0] * self.first_step_fractions(np.array(FIRST_STEP_SAMPLES)), 1e-300)
         self.first = self.regular.joined(self.sampling(np.unique(deep)))
-        self._firsts = np.cumsum([0, *(len(derivative.terms) for derivative in derivatives[:-1])]).tolist()
-        self._leading = [StepMatrices(self.regular, first, np.ones(1)) for first in self._firsts]
+        self._value = self.regular.value[:order, 1:].copy()
+        kernels, self._instant = self.kernels + self.memory_kernels, TimeMatrix(_of_value, self.regular)
+        self._firsts = np.cumsum([0, *(len(kernel.derivative.terms) for kernel in kernels[:-1])]).tolist()
+        self._leading = [TimeMatrix(partial(_of_power_law, first), self.regular) for first in self._firsts]
+
+    def with_order(self, order: int) -> "Collocation":
+        return collocation(self.derivatives, order, self.memories)
 
     def sampling(self, theta: Array) -> Sampling:
-        derivatives = np.concatenate([kernel.within(theta) for kernel in self.kernels])
+        derivatives = np.concatenate([kernel.within(theta) for kernel in self.kernels + self.memory_kernels])
         return Sampling(theta, derivatives, value_weights(theta, self.order))
 
     def first_step_fractions(self, powers: Array) -> Array:
         """The fractions theta for which theta^alpha is one of `powers`, for the order alpha of any term."""
-        return np.unique([powers ** (1 / alpha) for one in self.derivatives for alpha, _ in one.terms])
+        return np.unique([powers ** (1 / alpha) for alpha in self._exponents])
 
     def least_symbol(self, time: float) -> float:
         return least_symbol(self.derivatives, time)
 
+    def shifts_at(self, time: float) -> Array:
+        """As `StepEquations.shifts`, for the Laplace symbols at 1 / time."""
+        return shifts_at(self.derivatives, self.memories, time)
+
     def on_step(self, width: float, grouping: Grouping) -> StepEquations:
-        parts = []
-        for derivative, first, matrices in zip(self.derivatives, self._firsts, self._leading, strict=True):
-            scale = derivative.symbol_at(width)
-            if derivative.lower:
-                shares = [weight * width**-alpha / scale for alpha, weight in derivative.terms]
-                matrices = StepMatrices(self.regular, first, np.array(shares))
-            parts.append((matrices, scale))
-        return StepEquations(parts, grouping)
+        count = len(self.derivatives)
+        derivatives = [self._power_law(index, one, width) for index, one in enumerate(self.derivatives)]
+        memories = []
+        for index, memory in enumerate(self.memories):
+            if memory.is_instant:
+                memories.append(StepTerm(self._instant, 1.0, is_instant=True))
+            elif memory.is_tempered:
+                memories.append(self._tempered(self.memory_kernels[index], width, memory.symbol_at(width)))
+            else:
+                memories.append(self._power_law(count + index, memory.power_law, width))
+        return StepEquations(derivatives, memories, self._value, grouping)
+
+    def _power_law(self, index: int, derivative: Derivative, width: float) -> StepTerm:
+        first, scale = self._firsts[index], derivative.symbol_at(width)
+        if not derivative.lower:
+            return StepTerm(self._leading[index], scale)
+        shares = np.array([weight * width**-alpha / scale for alpha, weight in derivative.terms])
+
+        def at(sampling: Sampling) -> Array:
+            terms = sampling.derivatives[first : first + len(shares)]
+            return (shares @ terms.reshape(len(terms), -1)).reshape(-1, self.order)
+
+        return StepTerm(TimeMatrix(at, self.regular), scale)
+
+    def _tempered(self, kernel: Kernel, width: float, scale: float) -> StepTerm:
+        regular = kernel.on_step(self.regular.theta, width) / scale
+
+        def at(sampling: Sampling) -> Array:
+            further = sampling.theta[len(regular) :]
+            return np.vstack([regular, kernel.on_step(further, width) / scale]) if len(further) else regular
+
+        return StepTerm(TimeMatrix(at, self.regular), scale)
+
+    @cached_property
+    def from_values(self) -> Array:
+        """The matrix that takes the changes of U at the collocation points to Y."""
+        return np.linalg.inv(self._value)
 
     @cached_property
     def fit(self) -> Array:
@@ -191,11 +137,26 @@ class Collocation:
     def jump_responses(self) -> list[float]:
         """For each derivative, the peak of theta^alpha |residual| on a short step after a unit jump in f."""
         peaks = []
-        for derivative, matrices in zip(self.derivatives, self._leading, strict=True):
-            increments = np.linalg.solve(matrices.derivative, np.ones(self.order))
-            residual = 1 - matrices.derivative_at(self.first) @ increments
+        for derivative, matrices in zip(self.derivatives, self._leading, strict=False):
+            increments = np.linalg.solve(matrices.at_points, np.ones(self.order))
+            residual = 1 - matrices.at(self.first) @ increments
             peaks.append(float(np.max(np.abs(residual) * self.first.theta**derivative.alpha)))
         return peaks
+
+
+def _of_value(sampling: Sampling) -> Array:
+    return sampling.value[:, 1:]
+
+
+def _of_power_law(index: int, sampling: Sampling) -> Array:
+    return sampling.derivatives[index]
+
+
+def shifts_at(derivatives: tuple[Derivative, ...], memories: tuple[Memory, ...], time: float) -> Array:
+    """The symbol of each derivative over that of each memory at 1 / time, derivative by derivative."""
+    return np.array(
+        [one.symbol_at(time) / memory.symbol_at(time) for one in derivatives for memory in memories]
+    )
 
 
 collocation = lru_cache(maxsize=32)(Collocation)

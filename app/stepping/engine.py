@@ -57,7 +57,14 @@ class Engine:
             self._breakpoints.begin(step.term)
         self._is_certified = step.is_certified
         self.barrier.advance(step.width, step.breakpoint + step.end, step.lam, step.size)
-        self._state.advance(step, self._system.forcing.without_lift(vectors[1:-1]), vectors[-1].copy())
+        state, increments = self._state, self._system.forcing.without_lift(vectors[1:-1])
+        if state.method.memory_kernels:
+            assert self._system.images
+            offsets = np.minimum(step.start + step.width * state.method.points, step.end)
+            of_lift = state.lift_increments(self._breakpoints.piece._replace(offsets=offsets))
+            state.advance(step, np.vstack([increments, self._system.images(increments)]), of_lift)
+        else:
+            state.advance(step, increments, None, vectors[-1])
         self._watchdog.note_step()
 
     @property
@@ -103,13 +110,13 @@ class Engine:
         """Moves the state and the barrier past the trial, and returns it as a step with its bound."""
         state, barrier = self._state, self.barrier
         self._watchdog.require_steps_left()
-        vectors = state.vectors(trial.increments, trial.L_y, trial.lift)
+        vectors = state.vectors(trial.unknowns, trial.lift)
         size = float(self._system.space.sizes(self._size_weights @ vectors[:-1]).max())
         bound = barrier.advance(trial.width, state.origin + trial.end, trial.lam, size)
         self._is_certified &= bool(barrier.holds) and not trial.is_forced
         term, trials, self._trials = barrier.terms[-1], self._trials, 0
         step = Step(term, trial.start, trial.end, trials, trial.lam, self._is_certified, bound, size)
-        state.advance(step, trial.increments, vectors[-1].copy())
+        state.advance(step, trial.unknowns, trial.of_lift)
         self._watchdog.note_step()
         self._watchdog.check(self._breakpoints.piece, trial)
         if self._stepper.modes and trial.tally:

@@ -1,8 +1,10 @@
-"""The Caputo derivative's memory: recent steps exactly, older ones merged into panels.
+"""The memory of a term of the equation: recent steps exactly, older ones merged into panels.
 
 A panel replaces U' on an interval by point masses at Chebyshev nodes, which is interpolation of the kernel.
 Merging keeps the moments exactly, so errors do not pile up. The kernel is a Stieltjes function, so at a
 distance d from a panel of width w its relative interpolation error is at most 1 / T_n(1 + 2 d / w).
+A tempered kernel errs less than its power law does: the error is a mean of the n-th derivative, which
+tempering only makes smaller.
 Positions are ages, counted back from the present: sums of step lengths, in which nothing cancels.
 """
 
@@ -15,8 +17,8 @@ import numpy as np
 
 from app.linear_algebra import accumulate
 from app.problem.times import Array
-from app.stepping.collocation import Columns
 from app.stepping.kernel import GAUSS_NODES, PANEL_NODES, Kernel, panel_shares
+from app.stepping.step_equations import Columns
 
 _NODES = len(PANEL_NODES)
 
@@ -71,7 +73,7 @@ def _interpolation_error(age: float, width: float) -> float:
 
 
 class History:
-    """What the past steps add to the Caputo derivative at any later time."""
+    """What the past steps add to k * dU at any later time, for a kernel k. A jump is a step of width 0."""
 
     def __init__(self, kernel: Kernel, size: int, merge_every: int) -> None:
         self._kernel = kernel
@@ -91,7 +93,7 @@ class History:
             return 0.0
         ages, widths, _ = self._panels.spans
         nodes = (ages[:, None] + widths[:, None] * PANEL_NODES).ravel()
-        accumulate(load, kernel.derivative.kernel(ahead[:, None] + nodes), self._panels.rows, -1.0)
+        accumulate(load, kernel.values(ahead[:, None] + nodes), self._panels.rows, -1.0)
         return kernel.derivative.kernel(ahead[:, None] + ages) @ self._panel_errors
 
     def append(
@@ -155,33 +157,43 @@ def _hull(group: list[_Member]) -> tuple[float, float, float]:
     return age, max(width, 1e-3 * age), sum(member.variation for member in group)
 
 
+class RememberedTerm(NamedTuple):
+    """A term of the equation that has a memory: its kernel, and the part of the unknowns that it acts on."""
+
+    kernel: Kernel
+    rows: slice  # Y, or its image under one operator
+    columns: Columns
+    derivative: int  # whose barrier the error of its history counts against
+
+
 class Histories:
-    """A `History` for each distinct derivative, on the columns of the species that have it."""
+    """A `History` for each term that has a memory."""
 
     def __init__(
-        self, kernels: list[Kernel], columns: Sequence[Columns], row: Array, merge_every: int
+        self, terms: Sequence[RememberedTerm], row: Array, derivatives: int, merge_every: int
     ) -> None:
-        self._parts = [
-            (kernel.derivative.alpha, own, History(kernel, len(row[own]), merge_every))
-            for kernel, own in zip(kernels, columns, strict=True)
-        ]
+        self._each = [(term, History(term.kernel, len(row[term.columns]), merge_every)) for term in terms]
+        self._derivatives = derivatives
 
     def subtract_from(self, load: Array, ahead: Array) -> list[Array | float]:
-        """Subtracts the past's share of D U from the load, and returns each history's bounds on its error."""
-        if len(self._parts) == 1:
-            return [self._parts[0][2].subtract_from(load, ahead)]
-        errors = []
-        for _, columns, history in self._parts:
-            own = np.ascontiguousarray(load[:, columns])
-            errors.append(history.subtract_from(own, ahead))
-            load[:, columns] = own
+        """Subtracts the past's share of all terms from the load. Returns error bounds, by derivative."""
+        errors: list[Array | float] = [0.0] * self._derivatives
+        for term, history in self._each:
+            own = np.ascontiguousarray(load[:, term.columns])
+            errors[term.derivative] += history.subtract_from(own, ahead)
+            if own.shape != load.shape:
+                load[:, term.columns] = own
         return errors
 
     def append(
-        self, increments: Array, width: float, variation: float, allowed: Callable[[float, float], float]
+        self,
+        unknowns: Array,
+        width: float,
+        ceilings: Callable[[Array], Array],
+        allowed: Callable[[RememberedTerm, float], float],
     ) -> None:
-        """Adds a step to each history. `allowed(alpha, age)` limits the error of a panel."""
-        for alpha, columns, history in self._parts:
-            history.append(
-                np.ascontiguousarray(increments[:, columns]), width, variation, partial(allowed, alpha)
-            )
+        """Adds a step. `ceilings` bounds the norms of rows, and `allowed(term, age)` the error of a panel."""
+        for term, history in self._each:
+            rows = unknowns[term.rows]
+            own, variation = np.ascontiguousarray(rows[:, term.columns]), float(ceilings(rows).sum())
+            history.append(own, width, variation, partial(allowed, term))

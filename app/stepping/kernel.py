@@ -43,6 +43,15 @@ class Kernel:
         near = [self._near_polynomials(alpha) for alpha, _ in derivative.memory]
         self._near = np.reshape(near, (-1, 3, order, order)).swapaxes(0, 1)
 
+    def values(self, ages: Array) -> Array:
+        """The kernel itself at those ages."""
+        return self.derivative.kernel(ages)
+
+    def on_step(self, theta: Array, width: float) -> Array:
+        """The weights of Y at fractions of a step of that width; axes (theta, l)."""
+        scales = [weight * width**-alpha for alpha, weight in self.derivative.terms]
+        return np.tensordot(scales, self.within(theta), 1)
+
     def within(self, theta: Array) -> Array:
         """The weights of Y in each unweighted term, at fractions of a unit step; axes (term, theta, l)."""
         return np.array([self._within(alpha, theta) for alpha, _ in self.derivative.terms])
@@ -50,19 +59,22 @@ class Kernel:
     def after(self, distances: Array, widths: Array) -> Array:
         """The weights of Y at distances (time, step) past the ends of earlier steps; axes (time, step, l)."""
         reach = distances[..., None] + widths[:, None] * (1 - GAUSS_NODES)
-        weights = self.derivative.kernel(reach.reshape(-1, len(GAUSS_NODES))) @ self.masses
+        weights = self.values(reach.reshape(-1, len(GAUSS_NODES))) @ self.masses
         weights = weights.reshape(*distances.shape, self.order)
         rows, steps = np.nonzero(distances < _NEAR * widths)
         if len(rows):
-            width = widths[steps, None]
-            d = distances[rows, steps, None] / width
-            whole, excess, difference = d ** np.arange(self.order) @ self._near
-            # (1 + d)^b whole - d^b excess, where both grow like 1 / b as alpha nears 1.
-            b = 1 - self._alphas
-            grown, shrunk = np.expm1(b * np.log1p(d)), np.where(d > 0, np.expm1(b * np.log(d + 5e-324)), -1)
-            by_term = (difference + grown * whole - shrunk * excess) * (self._weights * width**-self._alphas)
-            weights[rows, steps] = by_term.sum(axis=0)
+            weights[rows, steps] = self._just_after(distances[rows, steps] / widths[steps], widths[steps])
         return weights
+
+    def _just_after(self, distances: Array, widths: Array) -> Array:
+        """The weights of Y at small distances, in units of its width, past the end of each step."""
+        d, width = distances[:, None], widths[:, None]
+        whole, excess, difference = d ** np.arange(self.order) @ self._near
+        # (1 + d)^b whole - d^b excess, where both grow like 1 / b as alpha nears 1.
+        b = 1 - self._alphas
+        grown, shrunk = np.expm1(b * np.log1p(d)), np.where(d > 0, np.expm1(b * np.log(d + 5e-324)), -1)
+        by_term = (difference + grown * whole - shrunk * excess) * (self._weights * width**-self._alphas)
+        return by_term.sum(axis=0)
 
     def _within(self, alpha: float, theta: Array) -> Array:
         if alpha == 1:

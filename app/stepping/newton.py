@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from app.problem.times import Array, Times
-from app.stepping.collocation import StepEquations
-from app.stepping.protocols import Stages, System
+from app.stepping.protocols import Convolutions, Slopes, Stages, System
 from app.stepping.relative_accuracy import RelativeAccuracy
+from app.stepping.step_equations import StepEquations
 
 # A difference step below this share of u would be lost in rounding.
 LEAST_DIFFERENCE = 1e-7
@@ -24,10 +24,11 @@ _STEEPENING, _SHORTER = 10.0, 1e-3
 
 
 class NewtonProblem(NamedTuple):
-    """The collocation equations scale * D Y + V L Y + g(times, held + V Y) = load, for the increments Y."""
+    """The collocation equations for the increments Y: the step's left side + g(times, held + V Y) = load."""
 
     times: Times
     held: Array
+    held_w: Convolutions  # what these would be for Y = 0
     step: StepEquations
     load: Array
 
@@ -43,23 +44,24 @@ class Newton:
         self._stages, self._relative = stages, relative
         self.may_shift = is_estimate and self._reaction.is_nodal
 
-    def solve(self, equations: NewtonProblem, targets: Array, radius: float) -> tuple[Array, Array]:
-        """Y and L Y whose defect is within a target per collocation point, or else the best iterate."""
-        times, held, step, load = equations
-        increments, L_y = np.zeros_like(load), np.zeros_like(load)
-        best, stalls, is_slow, kept = math.inf, 0, False, (increments, L_y)
+    def solve(self, equations: NewtonProblem, targets: Array, radius: float) -> Array:
+        """Y and its images, with a defect within a target per collocation point; or else the best iterate."""
+        times, held, held_w, step, load = equations
+        unknowns = np.zeros((step.order * (1 + len(step.memories)), load.shape[1]))
+        best, stalls, is_slow, kept = math.inf, 0, False, unknowns
         accuracy, least_unsolved = _DATA_SHARE * targets * (self._relative is None), math.inf
         for iteration in range(_ITERATIONS):
-            u = held + step.value @ increments
-            defect = load - self._reaction.values(times, u, accuracy)
-            step.subtract_from(defect, np.concatenate([increments, L_y]))
+            u = held + step.value @ unknowns[: step.order]
+            w = {i: rows + step.memories[i].at() @ unknowns[: step.order] for i, rows in held_w.items()}
+            defect = load - self._reaction.values(times, u, accuracy, w)
+            step.subtract_from(defect, unknowns)
             counted = self.beyond_steepness(defect, times, u, radius / 4) if self.may_shift else defect
             sizes = self._space.quick_norms(counted)
             excess = float((sizes / targets).max())
             if excess == math.inf and best > 1:
-                return increments, L_y  # so that the trial shows that it has left the domain of g
+                return unknowns  # so that the trial shows that it has left the domain of g
             # An iterate that is good enough gives way to a later one that is too.
-            kept = (increments, L_y) if excess <= max(best, 1) else kept
+            kept = unknowns if excess <= max(best, 1) else kept
             stalls = 0 if excess < best else stalls + 1
             has_stalled = iteration > 2 and stalls > (_PATIENCE if self._stages else 0)
             is_done, goals = self._has_converged(iteration, excess, best) or has_stalled, targets / 2
@@ -74,17 +76,23 @@ class Newton:
             if not self._stages:
                 # A matrix costs much to project, and changes little once the first iterate is known.
                 if self._reaction.is_nodal or iteration < 2 or is_slow:
-                    middle = times.select(slice(step.order // 2, step.order // 2 + 1))
-                    slope = self._reaction.slopes(middle, u.mean(axis=0, keepdims=True), radius)[0]
+                    slopes = self._shared_slopes(times, u, w, radius)
                 left = self._space.quick_norms(defect) if self._relative else sizes
                 goals = np.maximum(goals, 0.01 * left.max())
-                correction = self._space.solve(step, defect, goals, slope)
+                correction = self._space.solve(step, defect, goals, slopes)
             elif is_slow and self._reaction.is_nodal:
                 correction = self._anchored_correction(self._stages, equations, u, defect)
             else:
-                correction = self._stages.solve(step, defect, self._reaction.slopes(times, u, radius))
-            increments, L_y = increments + correction[0], L_y + correction[1]
+                correction = self._stages.solve(step, defect, self._reaction.slopes(times, u, radius, w))
+            unknowns = unknowns + correction
         return kept
+
+    def _shared_slopes(self, times: Times, u: Array, w: Convolutions, radius: float) -> Slopes:
+        """One Jacobian for all collocation points: that in the middle of the step, for the mean of u."""
+        middle = slice(len(u) // 2, len(u) // 2 + 1)
+        mean, w = u.mean(axis=0, keepdims=True), {index: rows[middle] for index, rows in w.items()}
+        slopes = self._reaction.slopes(times.select(middle), mean, radius, w)
+        return {index: rows[0] for index, rows in slopes.items()}
 
     def beyond_steepness(self, residual: Array, times: Times, u: Array, radius: float) -> Array:
         """What is left of a residual beyond the rise of g over a share of the radius, on either side of u."""
@@ -115,14 +123,14 @@ class Newton:
 
     def _anchored_correction(
         self, stages: Stages, equations: NewtonProblem, u: Array, defect: Array
-    ) -> tuple[Array, Array]:
-        """The correction to Y and L Y, with g linearised where each node's own equation would be met.
+    ) -> Array:
+        """The correction to the unknowns, with g linearised where each node's own equation would be met.
 
         That is Newton's method in rate * u + g(u), of which both u and g are Lipschitz functions for any
         rising g. The plain method cycles where g is steep.
         """
-        times, _, step, _ = equations
-        rate = step.shifts[0] + stages.local_rates
+        times, step = equations.times, equations.step
+        rate = step.rates[0] + stages.local_rates
         wanted = self._reaction.at_nodes(times, u) + defect
         near, width = u.copy(), defect / rate
         for _ in range(_BISECTIONS):
@@ -132,4 +140,4 @@ class Newton:
             near = np.where(falls_short, middle, near)
         width = np.copysign(np.maximum(np.abs(width), LEAST_DIFFERENCE * np.abs(near) + 1e-300), defect)
         slopes = np.maximum(self._quotients(times, near, near + width), -rate / 2)
-        return stages.solve(step, (rate + slopes) * (near - u), slopes)
+        return stages.solve(step, (rate + slopes) * (near - u), {-1: slopes})

@@ -7,8 +7,10 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from app.problem.derivative import Derivative
+from app.problem.memory import Memory
 from app.problem.times import Array
 from app.stepping.kernel import GAUSS_NODES, PANEL_NODES, Kernel, panel_shares, shifted_legendre
+from app.stepping.tempered_kernel import kernel_of
 
 COEFFICIENTS = 12
 FIT_NODES = (legendre.leggauss(COEFFICIENTS)[0] + 1) / 2
@@ -39,18 +41,18 @@ class Piecewise(NamedTuple):
 
 
 @lru_cache(maxsize=32)
-def _kernel(derivative: Derivative) -> Kernel:
-    return Kernel(derivative, COEFFICIENTS)
+def _kernel(derivative: Derivative | Memory) -> Kernel:
+    return kernel_of(derivative, COEFFICIENTS)
 
 
 class FractionalIntegral:
-    """sum_i weight_i J^(1 - alpha_i) of a piecewise polynomial, or its rate of change, at any time.
+    """The convolution k * f of a kernel and a piecewise polynomial, or its rate of change, at any time.
 
-    That is the given derivative of the polynomial's integral. Unlike the `History`, it can be asked in any
+    For a `Derivative` that is sum_i weight_i J^(1 - alpha_i) f. Unlike the `History`, it can be asked in any
     order: distant intervals are merged into panels on a binary tree.
     """
 
-    def __init__(self, function: Piecewise, derivative: Derivative, as_rate: bool = False) -> None:
+    def __init__(self, function: Piecewise, derivative: Derivative | Memory, as_rate: bool = False) -> None:
         self._origins, self._starts, self._ends, self._coefficients = function
         self._widths, self._kernel, self._as_rate = self._ends - self._starts, _kernel(derivative), as_rate
         self._count = self._coefficients.shape[2]
@@ -80,15 +82,14 @@ class FractionalIntegral:
         return self._as_rate * (AT_ENDS[0] @ self._coefficients[intervals] - before)
 
     def _inside(self, interval: int, into: Array) -> Array:
-        kernel, derivative, width = self._kernel, self._kernel.derivative, self._widths[interval]
-        scales = [weight * width**-alpha for alpha, weight in derivative.terms]
-        values = np.tensordot(scales, kernel.within(into / width), 1) @ self._increments(interval)
-        if not derivative.memory:
+        kernel, width = self._kernel, self._widths[interval]
+        values = kernel.on_step(into / width, width) @ self._increments(interval)
+        if not kernel.derivative.memory:
             return values
         near, gaps, ages, masses = self._past(interval)
         weights = kernel.after(into[:, None] + gaps, self._widths[near])
         values += np.tensordot(weights, self._increments(near), 2)
-        return values + derivative.kernel(into[:, None] + ages) @ masses
+        return values + kernel.values(into[:, None] + ages) @ masses
 
     def _gaps(self, earlier: Any, origin: float, offset: float) -> Array:
         """The times from the ends of the `earlier` intervals to origin + offset."""

@@ -5,7 +5,7 @@ Species take turns along a row. A row stands for a function, such as M^-1 A u, a
 Every method is collective and returns the same scalars on all ranks.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
@@ -13,23 +13,28 @@ import numpy as np
 
 from app.problem.times import Array, Times
 from app.stepping.barriers.parameters import Comparison
-from app.stepping.collocation import Collocation, Grouping, StepEquations
+from app.stepping.collocation import Collocation
+from app.stepping.step_equations import Grouping, StepEquations
 
 ROUNDING = 4e-15
 # Rounding in L acts as a reaction of up to 1.2e-16 of its diagonal, as measured in 1D to 3D. The watchdog
 # holds rounding to a twentieth of the bound, so this keeps it to a half.
 LEAK = 1.2e-17
 
+# By the index of a space operator: what a Jacobian adds to it. The last operator has no memory, so the
+# slope of g is under the key -1.
+type Slopes = dict[int, Array]
+# By the index of a space operator with a memory k: the rows of k * dU, which it acts on in place of U.
+type Convolutions = Mapping[int, Array]
+
 
 class Space(Protocol):
-    """The operator L and the norm, as they act on rows."""
+    """The operators L_i and the norm, as they act on rows."""
 
     row_length: int  # over all ranks
 
-    def solve(
-        self, step: StepEquations, load: Array, targets: Array, slope: Array | None
-    ) -> tuple[Array, Array]:
-        """Y and L Y, where scale * D Y + V (L + slope) Y = load, to within a target per row if it can."""
+    def solve(self, step: StepEquations, load: Array, targets: Array, slopes: Slopes) -> Array:
+        """As `Stages.solve`, with one slope for all points, and only to within a target per row."""
 
     def norms(self, rows: Array, scales: Array) -> Array:
         """The norm of each row. Only the largest norm / scale needs to be sharp. NaN counts as infinite."""
@@ -50,8 +55,8 @@ class Stages(Protocol):
     is_cheap: bool  # whether that is faster than `Space.solve`
     local_rates: Array  # about the diagonal of L
 
-    def solve(self, step: StepEquations, load: Array, slopes: Array | None) -> tuple[Array, Array]:
-        """Y and L Y, where scale * D Y + (L + slopes) V Y = load."""
+    def solve(self, step: StepEquations, load: Array, slopes: Slopes) -> Array:
+        """Y and its images, for which the step's left side with those slopes is the load."""
 
 
 class Watch(Protocol):
@@ -74,6 +79,9 @@ class Forcing(Protocol):
 
     def lift(self, times: Times) -> Array | None:
         """What Dirichlet data add to the solution; None if there are none."""
+
+    def lift_images(self, times: Times) -> list[Array]:
+        """The lift's image under each operator that has a memory. That under any other is in the source."""
 
     @property
     def without_lift(self) -> Callable[[Array], Array]:
@@ -107,9 +115,12 @@ class Nonlinearity(Protocol):
     # Whether g is the same function of u all the way from one breakpoint to the next.
     is_autonomous: bool
 
-    def values(self, times: Times, u: Array, accuracy: Array) -> Array: ...
+    # The operators with a memory whose coefficients change. Without their `Convolutions`, u stands in.
+    remembered: list[int]
 
-    def slopes(self, times: Times, u: Array, radius: float) -> Array:
+    def values(self, times: Times, u: Array, accuracy: Array, w: Convolutions | None = None) -> Array: ...
+
+    def slopes(self, times: Times, u: Array, radius: float, w: Convolutions | None = None) -> Slopes:
         """The Jacobian at each time, in the form that the space's solvers take."""
 
     def coefficients(self, times: Times) -> Array | None:
@@ -158,16 +169,27 @@ class GatheredRounding:
         return self.ceiling > 1
 
 
+class Withdrawal(NamedTuple):
+    """Samples of a reservoir. At each of the `times`, u jumps in proportion to its concentration then."""
+
+    times: Collection[float]
+    concentration: Callable[[Array], float]  # from a row of u
+    jump: Array  # for a concentration of 1, and then its image under each operator
+
+
 @dataclass(frozen=True)
 class System:
-    """D u + L u + g(t, u) = f(t), discrete in space: the paper's equation (1), with a nonlinear term."""
+    """D u + sum_i k_i * d(L_i u) + g(t, u) = f(t), discrete in space. The `Collocation` has D and the k_i.
+
+    With one L and k = 1, that is the paper's equation (1) with a nonlinear term.
+    """
 
     space: Space
     forcing: Forcing
     nonlinearity: Nonlinearity | None
     stages: Stages | None  # None if there is no room, or neither g nor `modes`
     initial: Array
-    L_initial: Array  # L u(0)
+    L_initial: Array  # a row L_i u(0) for each operator
     lam: float  # of L alone
     # The best comparison function, given the least slope of g.
     comparison: Callable[[float], Comparison] = lambda slope: Comparison()
@@ -185,3 +207,7 @@ class System:
     modes: Callable[[Linearisation], list[Mode]] | None = None
     # L u without the rounding errors of earlier, larger solutions, from their sum L u and from u.
     renewed: Callable[[Array, Array], Array] = lambda L_u, u: L_u
+    # The images of rows under each operator in turn, at a cost. Only stored steps need that.
+    images: Callable[[Array], Array] | None = None
+    withdrawals: Sequence[Withdrawal] = ()
+    is_proven: bool = True  # see `BarrierParameters`

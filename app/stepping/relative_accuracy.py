@@ -3,9 +3,9 @@
 import numpy as np
 
 from app.problem.times import Array
-from app.stepping.collocation import StepEquations
 from app.stepping.protocols import System
 from app.stepping.species_norms import species_norms
+from app.stepping.step_equations import StepEquations
 
 # Of a species' size: the error that one step may add, before any tightening.
 ACCURACY = 1e-3
@@ -39,5 +39,5 @@ class RelativeAccuracy:
         return float((species_norms(self._system, defect) / targets).max()), float(targets.min())
 
     def _allowed(self, step: StepEquations, sizes: Array) -> Array:
-        scales = np.array([scale for _, scale in step.parts])[self._system.grouping.of_species]
+        scales = np.array([term.scale for term in step.derivatives])[self._system.grouping.of_species]
         return self._accuracy * sizes * scales

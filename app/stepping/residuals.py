@@ -6,15 +6,17 @@ import numpy as np
 
 from app.linear_algebra import accumulate, beyond
 from app.problem.times import Array, Times
-from app.stepping.collocation import Sampling, StepEquations
 from app.stepping.newton import NewtonProblem
 from app.stepping.protocols import ROUNDING, Path
 from app.stepping.state import IntegratorState
+from app.stepping.step_equations import Sampling
 from app.stepping.steps import Residuals
 
 # Of the barrier: the error allowed in evaluating the data, and in solving the collocation equations. The
 # latter is part of the residual that is measured.
-DATA_SHARE, _ALGEBRAIC_SHARE = 0.003, 0.25
+DATA_SHARE, ALGEBRAIC_SHARE = 0.003, 0.25
+# The former, where no residual is measured.
+_UNCHECKED_DATA_SHARE = ALGEBRAIC_SHARE / 4
 # Of the barrier's level: the error that one step of an estimate may add by itself.
 _LOCAL_SHARE = 2.0
 # Of the time: a coefficient that is singular for less than this need not be followed as closely.
@@ -23,60 +25,71 @@ _BRIEF = 1e-2
 _LEAST_LAMBDA = -1e100
 
 
-def solve_collocation(
-    state: IntegratorState, times: Times, lift: Array | None, step: StepEquations, load: Array, targets: Array
-) -> tuple[Array, Array]:
-    """The increments Y and L Y for which the residual is under `targets` at the collocation points.
-
-    `times` and `lift` begin with those points. `load` is f, less the history and L U at the step's start.
-    """
-    system, times = state.system, times.select(slice(step.order))
-    if state.newton:
-        held = state.held(times, None if lift is None else lift[: step.order])
-        return state.newton.solve(NewtonProblem(times, held, step, load), targets, state.barrier.radius)
-    if state.relative and state.stages:
-        return state.stages.solve(step, load, None)
-    if state.relative:
-        targets = np.minimum(targets, state.relative.unsolved(step, state.u[None], load)[1])
-    if len(step.parts) > 1:
-        barriers = np.array(state.barrier.by_derivative(times.offsets, system.lam))
-        step.slack = np.fmax((barriers / barriers.min(axis=0)).min(axis=1), 1.0)
-    return system.space.solve(step, load, targets, None)
-
-
 class LinearStep:
-    """D u + L u = f on the step from the present state to the offset `end`, at the times of a sampling.
+    """D u + sum_i k_i * d(L_i u) = f on the step from the present to the offset `end`, at sampled times.
 
     Call `residual` once, and before the methods that follow it, which may depend on the solution.
     """
 
     def __init__(
-        self, state: IntegratorState, piece: Times, end: float, sampling: Sampling, most_lam: float = math.inf
+        self,
+        state: IntegratorState,
+        piece: Times,
+        end: float,
+        sampling: Sampling,
+        most_lam: float = math.inf,
+        given_barrier: Array | None = None,
     ) -> None:
-        """Samples the data and the history on the step. `most_lam` caps the lambda of a nonlinear one."""
+        """Samples the data and the history on the step. `most_lam` caps the lambda of a nonlinear one.
+
+        A step that will only be solved, and not checked, has its `given_barrier` at the collocation points.
+        """
         self._state, self.end, self.width, self.sampling = state, end, end - state.offset, sampling
-        self.lam, self._most_lam = state.system.lam, most_lam
+        self.lam, self._most_lam, order = state.system.lam, most_lam, state.method.order
         ahead = np.maximum(self.width * sampling.theta, 1e-307)
         offsets = np.minimum(state.offset + ahead, end)
-        offsets[state.method.order - 1] = end
+        offsets[order - 1] = end
         self.times = Times(piece.origin, offsets, piece.end)
-        self._expected = state.expected_barrier(offsets)
+        self._expected = state.expected_barrier(offsets) if given_barrier is None else given_barrier
+        needed, data_share = (
+            slice(len(self._expected)),
+            DATA_SHARE if given_barrier is None else _UNCHECKED_DATA_SHARE,
+        )
         self._equations = state.method.on_step(self.width, state.system.grouping)
-        self._load = state.system.forcing.source(self.times, DATA_SHARE * self._expected)
-        self._rounding_of_source = ROUNDING * np.abs(self._load[: state.method.order]).max(axis=0)
-        self.lift = state.system.forcing.lift(self.times)
-        self.history_errors = state.history.subtract_from(self._load, ahead)
+        self._load = state.system.forcing.source(self.times.select(needed), data_share * self._expected)
+        self._rounding_of_source = ROUNDING * np.abs(self._load[:order]).max(axis=0)
+        self.lift, self.of_lift = state.system.forcing.lift(self.times), state.lift_increments(self.times)
+        self.history_errors = state.history.subtract_from(self._load, ahead[needed])
+        self._held_w = state.convolved.of_past(ahead[needed])
+        if self.of_lift is not None:
+            matrices = [term.at(sampling)[needed] for term in self._equations.memories]
+            accumulate(self._load, np.hstack(matrices), self.of_lift[order:], -1.0)
+            for index, rows in self._held_w.items():
+                accumulate(rows, matrices[index], self.of_lift[:order])
 
-    def solve(self) -> tuple[Array, Array]:
-        """The increments Y and L Y of the collocation polynomial, each with a row per collocation point."""
-        state, order = self._state, self._equations.order
-        load, targets = self._load[:order] - state.L_u, _ALGEBRAIC_SHARE * self._expected[:order]
-        return solve_collocation(state, self.times, self.lift, self._equations, load, targets)
+    def solve(self) -> Array:
+        """The increments Y of the collocation polynomial, and then their images under each operator."""
+        state, step, order = self._state, self._equations, self._equations.order
+        load, targets = self._load[:order] - state.instant_L_u, ALGEBRAIC_SHARE * self._expected[:order]
+        times = self.times.select(slice(order))
+        if state.newton:
+            held = state.held(times, None if self.lift is None else self.lift[:order])
+            held_w = {index: rows[:order] for index, rows in self._held_w.items()}
+            problem = NewtonProblem(times, held, held_w, step, load)
+            return state.newton.solve(problem, targets, state.barrier.radius)
+        if state.relative and state.stages:
+            return state.stages.solve(step, load, {})
+        if state.relative:
+            targets = np.minimum(targets, state.relative.unsolved(step, state.u[None], load)[1])
+        if len(step.derivatives) > 1:
+            barriers = np.array(state.barrier.by_derivative(times.offsets, state.system.lam))
+            step.slack = np.fmax((barriers / barriers.min(axis=0)).min(axis=1), 1.0)
+        return state.system.space.solve(step, load, targets, {})
 
-    def residual(self, increments: Array, L_y: Array) -> Array:
-        """f - (D + L) U, less the rounding error that f has anyway, with a row per sampled time."""
-        unknowns = np.concatenate([increments, self._state.L_u[None], L_y])
-        self._equations.subtract_from(self._load, unknowns, self.sampling)
+    def residual(self, unknowns: Array) -> Array:
+        """f less the left side, beyond the rounding error that f has anyway, with a row per sampled time."""
+        rows = np.concatenate([unknowns, self._state.instant_L_u[None]])
+        self._equations.subtract_from(self._load, rows, self.sampling)
         # At a point source, the last digit of f can exceed the barrier, yet moves only the last ones of u.
         rounding = self._rounding_of_source
         if self._state.system.space.quick_norms(rounding[None])[0] > DATA_SHARE * self._expected.min():
@@ -91,7 +104,7 @@ class LinearStep:
 
     def change(self, increments: Array) -> Array:
         """Rows of how far U moves on the step, and of how far the residual says that it should move too."""
-        return np.vstack([increments, np.abs(self._load).max(axis=0) / self._equations.shifts.max()])
+        return np.vstack([increments, np.abs(self._load).max(axis=0) / self._equations.rates.max()])
 
     def relative_ratio(self, increments: Array) -> float:
         """A number above 1 if the step is too long to keep the leading digits of every species."""
@@ -106,7 +119,7 @@ class LinearStep:
 
     def barriers(self) -> list[Array]:
         """TOL B(t) at the sampled times, for each distinct derivative of the species."""
-        if len(self._equations.parts) == 1:
+        if len(self._equations.derivatives) == 1:
             return [self._expected]
         return self._state.barrier.by_derivative(self.times.offsets, self.lam)
 
@@ -120,19 +133,21 @@ class LinearStep:
 
 
 class SemilinearStep(LinearStep):
-    """D u + L u + g(t, u) = f. On each step, lambda includes the least slope of g near the solution."""
+    """The same with g(t, u). On each step, lambda includes the least slope of g near the solution."""
 
-    def residual(self, increments: Array, L_y: Array) -> Array:
-        """f - g(t, U) - (D + L) U, with a row per sampled time."""
+    def residual(self, unknowns: Array) -> Array:
+        """f less g(t, U) and the left side, with a row per sampled time."""
         state, times, g = self._state, self.times, self._state.system.nonlinearity
         assert g
-        self._u = super().solution(increments)
+        self._u = super().solution(increments := unknowns[: state.method.order])
         lam = self.lam + g.least_slope(times, self._u, state.barrier.radius)
         self.lam = max(min(lam, self._most_lam), _LEAST_LAMBDA)
         self._barriers = state.barrier.by_derivative(times.offsets, self.lam)
         accuracy = DATA_SHARE * np.min([self._expected, *self._barriers], axis=0) * (state.relative is None)
-        self._load -= g.values(times, self._u, accuracy)
-        return super().residual(increments, L_y)
+        terms = self._equations.memories
+        w = {i: held + terms[i].at(self.sampling) @ increments for i, held in self._held_w.items()}
+        self._load -= g.values(times, self._u, accuracy, w)
+        return super().residual(unknowns)
 
     def solution(self, increments: Array) -> Array:
         return self._u
@@ -168,17 +183,17 @@ class SemilinearStep(LinearStep):
 class EstimatedStep(SemilinearStep):
     """A semilinear step of a run that claims no bound, and so is held to a looser test."""
 
-    def residual(self, increments: Array, L_y: Array) -> Array:
+    def residual(self, unknowns: Array) -> Array:
         """The residual, less what moving U by a share of the tolerance would remove where g is steep."""
-        residual, newton = super().residual(increments, L_y), self._state.newton
+        residual, newton = super().residual(unknowns), self._state.newton
         if newton and newton.may_shift:
             return newton.beyond_steepness(residual, self.times, self._u, self._state.barrier.radius)
         return residual
 
     def barriers(self) -> list[Array]:
         # The residual vanishes at the collocation points, so its effect is that of one step's length.
-        local, parts = _LOCAL_SHARE * self._state.barrier.level, self._equations.parts
-        return [barrier + local * scale for barrier, (_, scale) in zip(self._barriers, parts, strict=True)]
+        local, terms = _LOCAL_SHARE * self._state.barrier.level, self._equations.derivatives
+        return [barrier + local * term.scale for barrier, term in zip(self._barriers, terms, strict=True)]
 
 
 def kind_of_step(state: IntegratorState) -> type[LinearStep]:

@@ -65,6 +65,9 @@ class _Part:
     def lift(self, times: Times) -> Array | None:
         return self._share(self._whole.lift, times)
 
+    def lift_images(self, times: Times) -> list[Array]:
+        return []  # no problem with memories is split
+
 
 def sub_weights(settings: IntegrationSettings, given: list[float]) -> list[float]:
     """Each sub-problem's share w_k of the tolerance, beginning with those that a stored run has given out."""
@@ -102,5 +105,4 @@ def sub_system(system: System, settings: IntegrationSettings, index: int) -> Sys
     forcing = _Part(system.forcing, Share(settings, index))
     if index == 0:
         return replace(system, forcing=forcing)
-    nothing = np.zeros_like(system.initial)
-    return replace(system, forcing=forcing, initial=nothing, L_initial=nothing)
+    return replace(system, forcing=forcing, initial=0 * system.initial, L_initial=0 * system.L_initial)

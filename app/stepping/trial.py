@@ -7,11 +7,11 @@ import numpy as np
 
 from app.linear_algebra import accumulate
 from app.problem.times import Array, Times
-from app.stepping.collocation import Sampling
 from app.stepping.growing_modes import GrowingModes, Tally
-from app.stepping.residuals import DATA_SHARE, LinearStep, kind_of_step, solve_collocation
+from app.stepping.residuals import ALGEBRAIC_SHARE, DATA_SHARE, LinearStep, kind_of_step
 from app.stepping.scan import Scanner
 from app.stepping.state import IntegratorState
+from app.stepping.step_equations import Sampling
 from app.stepping.steps import Residuals, Step
 
 # Shares of the barrier. What the sampled residual may not use is left for its peaks between samples,
@@ -19,6 +19,10 @@ from app.stepping.steps import Residuals, Step
 SAMPLED_SHARE, LIFT_SHARE = 0.85, 0.03
 # A step this much longer than its offset looks like a first step.
 _LEAP = 20
+# Of a piece: the widths among which a first step is guessed, where a memory makes its residual singular.
+_GUESSES = np.geomspace(1e-280, 1, 29)
+# Of the residual at the end of a first step on which u stands still: what the step leaves of it.
+_LEFT_OVER = 0.3
 
 
 @dataclass(slots=True)
@@ -28,8 +32,8 @@ class Trial:
     start: float
     end: float
     ratio: float  # of the residual to what it may be
-    increments: Array  # Y
-    L_y: Array
+    unknowns: Array  # Y and its images
+    of_lift: Array | None  # the same of the Dirichlet data, if an operator remembers those
     lift: Array | None  # what Dirichlet data add to (U(0), Y)
     residuals: Residuals
     lam: float
@@ -59,10 +63,10 @@ class Stepper:
     def attempt(self, piece: Times, end: float) -> Trial:
         """The trial step to the offset `end`. The state stays where it is."""
         step = self._kind(self._state, piece, end, self._sampling(piece, end))
-        increments, L_y = step.solve()  # computeSolution
-        trial = self._compared_with_barrier(step, increments, L_y)
+        unknowns = step.solve()  # computeSolution
+        trial, increments = self._compared_with_barrier(step, unknowns), unknowns[: self._state.method.order]
         if trial.ratio <= 1 and (closer := step.closer_look(increments, trial.lift, trial.residuals)):
-            trial = self._compared_with_barrier(step := closer, increments, L_y)
+            trial = self._compared_with_barrier(step := closer, unknowns)
         if trial.ratio <= 1 and self.modes:
             u, change = step.solution(increments), step.change(increments)
             ratio, trial.tally = self.modes.ratio(step.times, step.width, step.lam, u, change)
@@ -70,37 +74,36 @@ class Stepper:
         self._state.tried_lam = trial.lam
         return trial
 
-    def _compared_with_barrier(self, step: LinearStep, increments: Array, L_y: Array) -> Trial:
-        residual = step.residual(increments, L_y)  # computeResidual
+    def _compared_with_barrier(self, step: LinearStep, unknowns: Array) -> Trial:
+        residual = step.residual(unknowns)  # computeResidual
         barriers = step.barriers()  # computeResidualBarrier: TOL B(t), with B of the paper's equation (5)
-        relative = step.relative_ratio(increments) if self._state.relative else 0.0
+        relative = step.relative_ratio(unknowns[: self._state.method.order]) if self._state.relative else 0.0
         norms, barrier = self._norms_and_least_barrier(residual, barriers, step.history_errors)
         ratio = float((norms / barrier).max()) / SAMPLED_SHARE if barrier.min() > 0 else math.inf
         ratio, lift = max(ratio, step.width_ratio(), relative), None
         if step.lift is not None:
-            lift, misfit = self._polynomial_lift(step.lift, step.sampling)
+            lift, misfit = self._polynomial_lift(step)
             ratio = max(ratio, misfit / (LIFT_SHARE * self._state.barrier.level))
         residuals = Residuals(step.times.offsets, norms, barrier)
-        return Trial(self._state.offset, step.end, ratio, increments, L_y, lift, residuals, step.lam)
+        return Trial(self._state.offset, step.end, ratio, unknowns, step.of_lift, lift, residuals, step.lam)
 
     def follow(self, piece: Times, step: Step, share: float) -> Array:
         """Takes a prescribed step unchecked, solved to that share of the barrier, and returns its vectors."""
-        state, method, forcing = self._state, self._state.method, self._state.system.forcing
-        times = piece._replace(offsets=np.minimum(step.start + step.width * method.regular.theta, step.end))
-        stages = times.select(slice(method.order))
-        targets = share * state.barrier.at(stages.offsets, step.lam)
-        load = forcing.source(stages, targets / 4) - state.L_u
-        state.history.subtract_from(load, step.width * method.points)
-        lift, equations = forcing.lift(times), method.on_step(step.width, state.system.grouping)
-        increments, L_y = solve_collocation(state, times, lift, equations, load, targets)
-        lift = None if lift is None else self._polynomial_lift(lift, method.regular)[0]
-        vectors = state.vectors(increments, L_y, lift)
-        state.advance(step, increments, vectors[-1].copy())
+        state = self._state
+        barrier = state.barrier.at(step.start + step.width * state.method.points, step.lam)
+        given = LinearStep(
+            state, piece, step.end, state.method.regular, given_barrier=share / ALGEBRAIC_SHARE * barrier
+        )
+        unknowns = given.solve()
+        vectors = state.vectors(unknowns, None if given.lift is None else self._polynomial_lift(given)[0])
+        state.advance(step, unknowns, given.of_lift)
         return vectors
 
     def first_step_guess(self, piece: Times) -> float:
         """The width at which the barrier, falling like t^-alpha, meets the residual of the piece's jump."""
         state, method, length = self._state, self._state.method, piece.end - piece.origin
+        if method.memory_kernels:
+            return self._guess_by_sampling(piece)
         ahead = np.array([max(1e-100 * length, 1e-300)])
         accuracy = DATA_SHARE * float(state.expected_barrier(np.array([length]))[0])
         jump = state.data(piece._replace(offsets=ahead), abs(accuracy)) - state.L_u
@@ -114,6 +117,18 @@ class Stepper:
             derivative.time_of(min(symbol, 1e300)) if symbol > derivative.symbol_at(length) else math.inf
             for derivative, symbol in zip(method.derivatives, symbols.tolist(), strict=True)
         )
+
+    def _guess_by_sampling(self, piece: Times) -> float:
+        """The width at which the residual of a solution that stood still would grow to the barrier."""
+        state = self._state
+        ahead = np.maximum((piece.end - piece.origin) * _GUESSES, 1e-300)
+        barrier = SAMPLED_SHARE * state.expected_barrier(ahead)
+        residual = state.data(piece._replace(offsets=ahead), DATA_SHARE * barrier[-1]) - state.instant_L_u
+        state.history.subtract_from(residual, ahead)
+        excess = np.log(np.maximum(_LEFT_OVER * state.system.space.quick_norms(residual) / barrier, 1e-300))
+        if excess.max() <= 0:
+            return math.inf
+        return float(np.exp(np.interp(0.0, np.maximum.accumulate(excess), np.log(ahead))))
 
     def _sampling(self, piece: Times, end: float) -> Sampling:
         """Where the residual is sampled: at the method's own fractions, and at features of the data."""
@@ -137,11 +152,16 @@ class Stepper:
                 error = error + own_error * barrier / own
         return system.space.norms(residual, barrier) + error, barrier
 
-    def _polynomial_lift(self, lift: Array, sampling: Sampling) -> tuple[Array, float]:
+    def _polynomial_lift(self, step: LinearStep) -> tuple[Array, float]:
         """The sampled lift as coefficients (U(0), Y), so that a stored step is whole, and their misfit."""
-        fit, reference = self._state.method.fit, lift[0].copy()
+        state, lift = self._state, step.lift
+        assert lift is not None
+        reference = (lift if state.lifts is None else state.lifts)[0].copy()
         lift -= reference  # constant data then fit without rounding
-        coefficients = fit @ lift[: fit.shape[1]]
-        accumulate(lift, sampling.value, coefficients, -1.0)
+        if step.of_lift is None:
+            coefficients = state.method.fit @ lift[: state.method.fit.shape[1]]
+        else:
+            coefficients = np.vstack([np.zeros_like(reference), step.of_lift[: state.method.order]])
+        accumulate(lift, step.sampling.value, coefficients, -1.0)
         coefficients[0] += reference
-        return coefficients, float(self._state.system.space.ceilings(lift).max())
+        return coefficients, float(state.system.space.ceilings(lift).max())

@@ -1,6 +1,6 @@
 """The matrix pencil (A, M) of stiffness and mass, which defines the operator L = M^-1 A."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from functools import cached_property
 from hashlib import sha256
@@ -22,6 +22,7 @@ from app.space.meshes.elements import Elements
 _ROUNDING_OF_LOAD, _ROUNDING_OF_PRODUCT = 1e-14, 1e-15
 # The most that rounding leaves of A w - M z at a node, in units of the diagonal's share of the two.
 _ROUNDING_AT_A_NODE = 4e-15
+_SAME_PATTERN = PETSc.Mat.Structure.SAME_NONZERO_PATTERN
 
 
 class Traits(NamedTuple):
@@ -36,19 +37,23 @@ class Pencil:
     """The matrices M and A of one species, or of `count` species that alternate node by node.
 
     `mass` and `stiffness` act on functions that vanish at the `fixed` (Dirichlet) nodes; `whole_*` on any.
+    A is the sum of the `parts`, one for each of the equation's memories.
     """
 
     def __init__(
         self,
         elements: Elements,
         mass: Matrix,
-        stiffness: Matrix,
+        parts: list[Matrix],
         fixed: Indices,
         traits: Traits,
         resources: ExitStack,
     ) -> None:
         self.elements, self.comm, self.resources = elements, elements.comm, resources
-        self.whole_mass, self.whole_stiffness, self.fixed = mass, stiffness, fixed
+        stiffness = parts[0].copy() if len(parts) > 1 else parts[0]
+        for part in parts[1:]:
+            stiffness.mat.axpy(1.0, part.mat, _SAME_PATTERN)
+        self.whole_mass, self.whole_stiffness, self.whole_parts, self.fixed = mass, stiffness, parts, fixed
         self.is_symmetric, self.least_rate, self.diffusive_rate = traits
         self.size, self.dofs = map(int, mass.mat.getSizes()[0])
         self.count = self.dofs // elements.dofs
@@ -65,23 +70,32 @@ class Pencil:
         stiff, heavy = summed(self.comm, traces)
         self.typical_eigenvalue = min(self.largest_eigenvalue, 100 * float(stiff / heavy))
         self._softest = least(self.comm, self.local_rates)
-        self.stiffness = stiffness.copy() if self.comm.allreduce(len(fixed)) else stiffness
-        self.stiffness.decouple(fixed, 0.0)
-        self._solves_mass_often = False
+        self.stiffness = self._on_free_nodes(stiffness)
+        self.parts = [self._on_free_nodes(part) for part in parts] if len(parts) > 1 else [self.stiffness]
+        self._solves_mass_often = len(parts) > 1
+
+    def _on_free_nodes(self, whole: Matrix) -> Matrix:
+        matrix = whole.copy() if self.comm.allreduce(len(self.fixed)) else whole
+        matrix.decouple(self.fixed, 0.0)
+        return matrix
 
     @property
     def padded_mass(self) -> Matrix:
         """M with explicit zeros, so that it has the sparsity pattern of A."""
         return self.mass
 
-    def shifted(self, shifts: float | Array) -> Any:
-        """A new PETSc matrix shifts * M + A, for one shift or one per unknown. The caller destroys it."""
+    def shifted(self, shifts: float | Array, weights: Sequence[float] | Array = (1.0,)) -> Any:
+        """A new PETSc matrix shifts * M + A, for one shift or one per unknown. The caller destroys it.
+
+        Several `weights` are those of the parts of A.
+        """
         mat = self.padded_mass.mat.copy()
         factors = mat.createVecLeft()
         factors.array[:] = shifts
         mat.diagonalScale(factors)
         factors.destroy()
-        mat.axpy(1.0, self.stiffness.mat, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+        for weight, part in zip(weights, self.parts if len(weights) > 1 else [self.stiffness], strict=True):
+            mat.axpy(weight, part.mat, _SAME_PATTERN)
         return mat
 
     def jacobian(self, blocks: Mapping[Pair, Array]) -> Array:
@@ -145,6 +159,10 @@ class Pencil:
         loads = loads.copy()
         loads[:, self.fixed] = 0
         return self.solve_mass(loads, reductions)
+
+    def images(self, rows: Array) -> Array:
+        """M^-1 times each part of A times the rows, part by part."""
+        return self.as_functions(np.concatenate([part(rows) for part in self.parts]))
 
     def defects(self, loads: Array, functions: Array) -> Array:
         """loads - M functions, and 0 at the Dirichlet nodes."""

@@ -37,13 +37,17 @@ class CoupledPencil(Pencil):
         symmetrising = _symmetrising(first, blocks, count)
         self._factors = factors if symmetrising is None else symmetrising
         self._blocks = Blocks(first.whole_mass.mat, {*diagonal, *couplings, *pairs}, count)
-        blocks |= {(i, i): one.whole_stiffness.entries for i, one in enumerate(each)}
+        parts = [
+            {(i, i): one.whole_parts[index].entries for i, one in enumerate(each)}
+            for index in range(len(first.parts))
+        ]
+        parts[-1] |= blocks  # which have no memory
         masses = self._scaled({(i, i): one.whole_mass.entries for i, one in enumerate(each)})
         is_symmetric = symmetrising is not None and all(one.is_symmetric for one in each)
         super().__init__(
             first.elements,
             Matrix(Blocks(first.whole_mass.mat, diagonal, count).matrix(masses), first.resources),
-            Matrix(self._blocks.matrix(self._scaled(blocks), count), first.resources),
+            [Matrix(self._blocks.matrix(self._scaled(part), count), first.resources) for part in parts],
             np.sort(np.concatenate([count * one.fixed + species for species, one in enumerate(each)])),
             Traits(is_symmetric, least_rate, min(one.diffusive_rate for one in each)),
             first.resources,

@@ -93,10 +93,14 @@ class Forcing:
     def __init__(self, comm: Comm, size: int, alpha: float, final_time: float, norm_of_one: float) -> None:
         self._comm, self._size, self._alpha, self._final_time = comm, size, alpha, final_time
         self.sources, self.lifts = Sum(comm, size, final_time), Sum(comm, size, final_time)
+        self.images: list[Sum] = []  # of the lifts, under each operator that has a memory
         self.watched = Watches(comm, final_time)
         self.without_lift: Callable[[Array], Array] = np.array
         self._norm_of_one = norm_of_one
         self.found_jumps: set[float] = set()  # in supplies
+
+    def new_sum(self) -> Sum:
+        return Sum(self._comm, self._size, self._final_time)
 
     def add_product(self, factor: Field, vector: Array, is_supply: bool = False) -> Acting:
         """Adds the source factor(t) * vector. Returns the factor, or its J^(1 - alpha) for a supply."""
@@ -122,6 +126,9 @@ class Forcing:
             placed = partial(of_one_species, species=species, count=count)
             joined.sources.add_mapped(own.sources, placed)
             joined.lifts.add_mapped(own.lifts, placed)
+            joined.images += [joined.new_sum() for _ in own.images[len(joined.images) :]]
+            for images, own_images in zip(joined.images, own.images, strict=True):
+                images.add_mapped(own_images, placed)
             joined.watched.add_all(own.watched, 1 / share)
             joined.found_jumps |= own.found_jumps
         joined.without_lift = lambda rows: interleaved(
@@ -148,12 +155,13 @@ class Forcing:
 
     @property
     def shape_count(self) -> int:
-        return len(self.sources.factors)
+        return sum(len(one.factors) for one in (self.sources, *self.images))
 
     def in_coordinates(self, coordinates: Callable[[Array], Array], is_lift: NDArray[np.bool_]) -> "Forcing":
         """A separable forcing in the coordinates of a reduced basis, whose lift vectors `is_lift` marks."""
         other = copy(self)
         other.lifts, other.sources = (part.in_coordinates(coordinates) for part in (self.lifts, self.sources))
+        other.images = [one.in_coordinates(coordinates) for one in self.images]
         other.without_lift = lambda rows: np.where(is_lift, 0.0, rows)
         return other
 
@@ -162,3 +170,6 @@ class Forcing:
 
     def lift(self, times: Times) -> Array | None:
         return self.lifts(times, 0.0) if self.lifts.factors or self.lifts.fields else None
+
+    def lift_images(self, times: Times) -> list[Array]:
+        return [images(times, 0.0) for images in self.images]

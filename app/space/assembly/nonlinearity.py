@@ -13,7 +13,7 @@ from app.space.assembly.reaction_scan import ReactionScan
 from app.space.assembly.reactions import Reactions
 from app.space.assembly.weighted_norm import WeightedNorm
 from app.stepping.newton import LEAST_DIFFERENCE
-from app.stepping.protocols import Path
+from app.stepping.protocols import Convolutions, Path, Slopes
 
 if TYPE_CHECKING:  # it would import DOLFINx
     from app.space.assembly.variation import Variation
@@ -62,22 +62,24 @@ class Nonlinearity:
         self._reach = 1 if scales.weighing.is_summed else max(most_unknowns, 1)
         self._scans = [ReactionScan(comm, part, self._unit_radii, final_time) for part in reactions.parts]
         self.at_nodes = reactions.at_nodes
+        self.remembered: list[int] = []
 
     @property
     def narrowest(self) -> float:
         return min((scan.narrowest for scan in self._scans), default=math.inf)
 
-    def values(self, times: Times, u: Array, accuracy: Array) -> Array:
+    def values(self, times: Times, u: Array, accuracy: Array, w: Convolutions | None = None) -> Array:
         total = self._reactions.values(times, u, accuracy / self.norm_of_one)
         for species, variation in self._variations.items():
             total[species] += variation.functions(times, by_species(u, self._count))
         return interleaved(total)
 
-    def slopes(self, times: Times, u: Array, radius: float) -> Array:
+    def slopes(self, times: Times, u: Array, radius: float, w: Convolutions | None = None) -> Slopes:
         radii, reactions = _DIFFERENCE_SHARE * radius * self._unit_radii, self._reactions
         if self.is_nodal:
             beside = u + (LEAST_DIFFERENCE * np.abs(u) + radii[0])
-            return _finite((reactions.at_nodes(times, beside) - reactions.at_nodes(times, u)) / (beside - u))
+            rises = reactions.at_nodes(times, beside) - reactions.at_nodes(times, u)
+            return {-1: _finite(rises / (beside - u))}
         blocks: dict[tuple[int, int], Any] = {}
         for region, jacobian in zip(reactions.regions, reactions.jacobians(times, u, radii), strict=True):
             for pair, slopes in jacobian.items():
@@ -90,7 +92,7 @@ class Nonlinearity:
         if not blocks:  # g depends on no species
             load = reactions.regions[0][0].load
             blocks[0, 0] = self._jacobians.times_nodal(load.mass, load.nodes, np.zeros((len(u), 1)))
-        return self._jacobians.jacobian(blocks)
+        return {-1: self._jacobians.jacobian(blocks)}
 
     def coefficients(self, times: Times) -> Array | None:
         samples = [variation.samples(times) for variation in self._variations.values()]

@@ -68,7 +68,7 @@ class Operators(Pencil):
         diffusive_rate = self.scales.least_diffusion / elements.domain.diameter**2
         traits = Traits(is_symmetric, self.scales.least_reaction, diffusive_rate * boundaries.has_fixed_nodes)
         mass = self.region_mass(elements.cells)
-        super().__init__(elements, mass, stiffness, boundaries.fixed, traits, resources)
+        super().__init__(elements, mass, [stiffness], boundaries.fixed, traits, resources)
         self.l2_norm_of_one = math.sqrt(self.volume / self.scales.least_capacity)
 
     def _volume_form(self) -> tuple[Any, Scales, bool]:

@@ -9,7 +9,7 @@ import numpy as np
 from app.linear_algebra import accumulate, orthogonalise, row_maxima
 from app.parallel import Comm, maximum, summed
 from app.problem.times import Array
-from app.stepping.collocation import Columns, Grouping
+from app.stepping.step_equations import Columns, Grouping
 
 MOST_VECTORS, MOST_TRIALS = 400, 200
 # What is left of a function below this share of its peak is rounding.
@@ -47,25 +47,28 @@ class GrowingGrouping(Grouping):
 
 
 class Basis:
-    """The reduced basis Q, with a trial space W and L W in its coordinates. Growth keeps coordinates valid.
+    """The reduced basis Q, with a trial space W and each L_i W in its coordinates, which growth keeps valid.
 
-    A row holds a coordinate for each vector of Q, and then one for each vector of W. The latter stand for
-    the error in L times that vector, and so carry it through every sum into the residual.
+    A row holds a coordinate for each vector of Q, and then one for each vector of each L_i W. The latter
+    stand for the error in that vector, and so carry it through every sum into the residual.
     Each vector of Q holds species of one derivative only, so each coordinate has its own memory.
     """
 
-    def __init__(self, comm: Comm, size: int, dofs: int, full: Grouping | None = None) -> None:
+    def __init__(
+        self, comm: Comm, size: int, dofs: int, full: Grouping | None = None, operators: int = 1
+    ) -> None:
         """Vectors have `size` entries on this rank and `dofs` in all, and `full` is their grouping."""
         self._comm, self._full = comm, full or Grouping()
         self.capacity, most_trials = min(dofs, MOST_VECTORS), min(dofs, MOST_TRIALS)
-        self.row_length = self.capacity + most_trials + 1
+        self.row_length = self.capacity + operators * most_trials + 1
         self.grouping = GrowingGrouping(self._full, self.capacity, self.row_length)
         self._is_complete_when_full = dofs <= MOST_VECTORS
         self._vectors = np.empty((self.capacity, size))
         # Lifts of Dirichlet data are orthogonal to all the functions that vanish at the Dirichlet nodes.
         self.is_lift = np.zeros(self.row_length, dtype=bool)
         self.count = 0
-        self.trials, self.L_w = np.zeros((2, most_trials, self.row_length))
+        self.trials = np.zeros((most_trials, self.row_length))
+        self.L_w = np.zeros((operators, most_trials, self.row_length))
         self.trial_count = 0
         self.is_checked = True  # whether L W has been compared with the present matrices
         # The species' shares in the present `Norm`: one that is far smaller than another may matter as much.

@@ -1,14 +1,17 @@
-"""The Galerkin projection of a step's collocation equations on a subspace, solved by dense methods."""
+"""The Galerkin projection of a step's collocation equations on a subspace, solved by dense methods.
+
+Loads are given by their *products* with the last vectors of the subspace, with the axes (derivative, row,
+vector): the species of each derivative by themselves.
+"""
 
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.linalg import schur
 from scipy.linalg.lapack import dgetrf, dgetrs, dtrsyl
 
 from app.problem.times import Array
-from app.stepping.collocation import StepEquations
+from app.stepping.step_equations import Grouping, StepEquations, decoupled
 
 
 class ProjectedOperator(NamedTuple):
@@ -30,46 +33,67 @@ class ProjectedOperator(NamedTuple):
         return cls(triangular, unitary.T)
 
     def solve(self, step: StepEquations, products: Array) -> Array:
-        """Y with scale * D Y + V L Y = load, from the load's inner products with the last basis vectors."""
-        ((matrices, scale),) = step.parts
-        time_triangular, time_unitary, time_inverse = matrices.decoupled
-        load = time_inverse @ products @ self.to_schur[:, -products.shape[1] :].T
-        solution, factor, _ = dtrsyl(time_triangular, self.triangular / scale, load / scale, tranb="T")
+        """The coordinates of Y, for one derivative and one operator."""
+        (derivative,), (memory,) = step.derivatives, step.memories
+        time_triangular, time_unitary, time_inverse = decoupled(derivative.unit, memory.unit)
+        load = time_inverse @ products[0] @ self.to_schur[:, -products.shape[2] :].T / derivative.scale
+        operator = self.triangular * (memory.scale / derivative.scale)
+        solution, factor, _ = dtrsyl(time_triangular, operator, load, tranb="T")
         return time_unitary @ (solution / factor) @ self.to_schur
 
     def resolvents(self, shifts: Array, products: Array) -> Array:
-        """(shift + L)^-1 load with a shift per row, from the loads' inner products with the basis."""
-        solution, factor, _ = dtrsyl(np.diag(shifts), self.triangular, products @ self.to_schur.T, tranb="T")
+        """The coordinates of (shift + L)^-1 load, with a row of one shift for each load."""
+        load = products[0] @ self.to_schur.T
+        solution, factor, _ = dtrsyl(np.diag(shifts[:, 0]), self.triangular, load, tranb="T")
         return solution / factor @ self.to_schur
 
 
-class MixedOperator:
-    """Solves a projected step by dense LU, where basis vectors of different orders rule out a Schur form."""
+class ProjectedSum:
+    """Solves for any sum of terms, by the LU factors of the sum of their Kronecker products.
 
-    def __init__(self, operator: Array, to_orthonormal: Array, derivatives: NDArray[np.intp]) -> None:
-        """`operator` is L in orthonormal coordinates, and `derivatives` has each vector's derivative."""
-        self._operator, self._to_orthonormal, self._derivatives = operator, to_orthonormal, derivatives
-        self._factorised: tuple[StepEquations, Array, Any] | None = None
+    Each derivative's equations are weighted, as on short steps the highest order would drown the others.
+    """
+
+    def __init__(self, terms: Array, to_orthonormal: Array, grouping: Grouping) -> None:
+        """`terms` has, for the species of each derivative, the projections of 1 and of each operator.
+
+        Its axes are (derivative, term, vector, vector), in the coordinates that `to_orthonormal` leads to.
+        """
+        self._terms, self._to_orthonormal, self._grouping = terms, to_orthonormal, grouping
+        self._typical_rate = float(np.median(np.abs(terms[:, 1:].sum(axis=(0, 1)).diagonal())))
+        self._factorised: tuple[StepEquations, Any] | None = None
 
     def solve(self, step: StepEquations, products: Array) -> Array:
+        """The coordinates of Y."""
+        weights = 1 / (step.rates + self._typical_rate)
         if not self._factorised or self._factorised[0] is not step:
-            matrix, scales = dense_equations(step, self._operator[None], self._derivatives)
-            self._factorised = step, scales, dgetrf(matrix)[:2]
-        _, scales, factors = self._factorised
-        load = products @ self._to_orthonormal[:, -products.shape[1] :].T / scales
-        return dgetrs(*factors, load.ravel())[0].reshape(load.shape) @ self._to_orthonormal
+            in_time = [weight * term.at() for weight, term in zip(weights, step.derivatives, strict=True)]
+            in_time += [term.at() for term in step.memories]
+            in_space = [*self._terms[:, 0], *np.tensordot(weights, self._terms[:, 1:], 1)]
+            blocks = np.tensordot(np.array(in_time), np.array(in_space), (0, 0))
+            matrix = blocks.transpose(1, 3, 0, 2).reshape(step.order * self._terms.shape[2], -1)
+            self._factorised = step, dgetrf(matrix.T, overwrite_a=True)[:2]
+        load = np.tensordot(weights, products, 1) @ self._to_orthonormal[:, -products.shape[2] :].T
+        return dgetrs(*self._factorised[1], load.ravel())[0].reshape(load.shape) @ self._to_orthonormal
+
+    def resolvents(self, shifts: Array, products: Array) -> Array:
+        """The coordinates of the solutions for the symbols of a row of `shifts` per load."""
+        distinct, which = np.unique(shifts, axis=0, return_inverse=True)
+        solutions = np.empty(products.shape[1:])
+        for index, (own, factors) in enumerate(zip(*self._grouping.factors(distinct), strict=True)):
+            weights = 1 / (own + self._typical_rate)
+            matrix = np.tensordot(np.c_[weights * own, np.outer(weights, factors)], self._terms, 2)
+            load = np.tensordot(weights, products[:, which == index], 1) @ self._to_orthonormal.T
+            solutions[which == index] = dgetrs(*dgetrf(matrix)[:2], load.T)[0].T @ self._to_orthonormal
+        return solutions
 
 
-def dense_equations(
-    step: StepEquations, operators: Array, derivatives: NDArray[np.intp]
-) -> tuple[Array, Array]:
-    """The matrix of scale * D Y + V L Y for the flattened Y, from one L or one per collocation point.
+type Projection = ProjectedOperator | ProjectedSum
 
-    Each unknown's equations are divided by a scale, returned too, as they can differ by many orders.
-    """
-    each = np.arange(len(derivatives))
-    blocks = np.array([scale * one.derivative for one, scale in step.parts])
-    matrix = step.value[:, None, :, None] * operators[:, :, None, :]
-    matrix[:, each, :, each] += blocks[derivatives]
-    scales = np.abs(matrix[0, each, 0, each]) + np.abs(blocks[derivatives, 0, 0])
-    return (matrix / scales[:, None, None]).reshape(step.order * len(each), -1), scales
+
+def projection(terms: Array, to_orthonormal: Array, grouping: Grouping, is_symmetric: bool) -> Projection:
+    """The fastest solver for the projected `terms`, which are as for `ProjectedSum`."""
+    if terms.shape[:2] != (1, 2):
+        return ProjectedSum(terms, to_orthonormal, grouping)
+    projected = ProjectedOperator.of(terms[0, 1], is_symmetric)
+    return projected._replace(to_schur=projected.to_schur @ to_orthonormal)

@@ -1,6 +1,7 @@
 """The rational Krylov subspace (Ruhe 1984) in which steps are solved with full-order vectors."""
 
 from collections import deque
+from collections.abc import Mapping
 
 import numpy as np
 from scipy.linalg import solve_triangular
@@ -9,10 +10,11 @@ from app.linear_algebra import accumulate
 from app.parallel import summed
 from app.problem.times import Array
 from app.space.algebra.pencil import Pencil
-from app.space.solvers.galerkin import MixedOperator, ProjectedOperator
+from app.space.solvers.galerkin import Projection, projection
 from app.space.solvers.resolvents import Resolvents
 from app.space.solvers.slopes import Slope
-from app.stepping.collocation import StepEquations
+from app.stepping.protocols import Slopes
+from app.stepping.step_equations import StepEquations
 
 # Vectors: for one species, for each further one, and in all.
 _CAPACITY, _PER_SPECIES, _MOST_CAPACITY = 64, 32, 400
@@ -24,41 +26,50 @@ _NEW_OF_WHOLE, _NEW_OF_LONGEST = 1e-20, 1e-12
 
 
 class RationalKrylovSubspace:
-    """A basis W with M W, L W = M^-1 A W, W^T M W and W^T A W, kept across stages, trials and steps.
+    """A basis W with M W and W^T M W, and for each operator L W = M^-1 A W and W^T A W, kept across steps.
 
     W is only roughly M-orthonormal: keeping its Gram matrix saves a second pass over the vectors.
     L W is checked against A and M, so nothing that the residual rests on depends on how W was found.
     Each vector holds one species only, so that no unit or order of one drowns another.
     """
 
-    def __init__(self, pencil: Pencil, resolvents: Resolvents, slope: Slope) -> None:
-        self._pencil, self._resolvents, self._slope, self._comm = pencil, resolvents, slope, pencil.comm
+    def __init__(self, pencil: Pencil, resolvents: Resolvents, slopes: Mapping[int, Slope]) -> None:
+        """`slopes` hold what a Jacobian adds to the operators, by their indices."""
+        self._pencil, self._resolvents, self._slopes, self._comm = pencil, resolvents, slopes, pencil.comm
         self.count = 0
         wanted = _CAPACITY + _PER_SPECIES * (pencil.count - 1)
         self._capacity = min(wanted, max(_MOST_CAPACITY, 20 * pencil.count))
-        self._w, self._M_w, self._L_w = np.empty((3, self._capacity, pencil.size))
-        self._gram, self._stiffness, self._reaction = np.zeros((3, self._capacity, self._capacity))
+        square, operators = (self._capacity, self._capacity), len(pencil.parts)
+        self._w, self._M_w = np.empty((2, self._capacity, pencil.size))
+        self._L_w = np.empty((operators, self._capacity, pencil.size))
+        self._gram, self._stiffness = np.zeros(square), np.zeros((operators, *square))
+        self._projected_slopes = {index: np.zeros(square) for index in slopes}
         self._species = np.zeros(self._capacity, dtype=np.intp)  # of each vector
-        self.times_slope = slope.functions
-        self._taken: Array | None = None  # the latest slope
-        self._projected: ProjectedOperator | MixedOperator | None = None
+        self._taken: Slopes = {}  # the latest
+        self._projected: Projection | None = None
         self._solutions: deque[Array] = deque(maxlen=_REMEMBERED_SOLUTIONS)
         # The latest residual is orthogonal to this many vectors.
         self._orthogonal_count = 0
         # Enlargements: in this solve, and since the resolvents last took in a Jacobian.
         self._in_this_solve, self._since_jacobian = 0, _WORTH_A_FACTORISATION
 
-    def begin(self, step: StepEquations, slope: Array | None) -> None:
-        """Starts the solve of a step whose operator is L + slope, and projects the slope on W."""
+    def begin(self, step: StepEquations, slopes: Slopes) -> None:
+        """Starts the solve of a step with those slopes added to its operators, and projects them on W."""
         self._solutions.append(np.zeros((step.order, self._capacity)))
         self._orthogonal_count = self._in_this_solve = 0
-        if slope is not None and not self._has_taken(slope):
-            self._slope.take(slope)
-            self._taken, self._projected, k = slope, None, self.count
-            if self._slope.matrix:
-                self._reaction[:k, :k] = summed(self._comm, self._w[:k] @ self._slope.loads(self._w[:k]).T)
-            else:
-                self._reaction[:k, :k] = self._inner_products(self.times_slope(self._w[:k])).T
+        for index, values in slopes.items():
+            if not self._has_taken(index, values):
+                (slope := self._slopes[index]).take(values)
+                self._taken[index], self._projected, k = values, None, self.count
+                if slope.matrix:
+                    projected = summed(self._comm, self._w[:k] @ slope.loads(self._w[:k]).T)
+                else:
+                    projected = self._inner_products(slope.functions(self._w[:k])).T
+                self._projected_slopes[index][:k, :k] = projected
+
+    def subtract_slopes(self, step: StepEquations, residual: Array, increments: Array) -> None:
+        for index in self._taken:
+            accumulate(residual, step.memories[index].at(), self._slopes[index].functions(increments), -1.0)
 
     def project_on_all(self) -> None:
         """Makes the next correction project on all of W, which removes the rounding errors of the last."""
@@ -67,34 +78,42 @@ class RationalKrylovSubspace:
     def note_stall(self) -> None:
         """Does nothing: the trial step is rejected for its residual, and a shorter one may do."""
 
-    def correct(self, step: StepEquations, residual: Array, increments: Array, L_y: Array) -> None:
-        """Adds the Galerkin correction for the residual to the increments Y and to L Y."""
+    def correct(self, step: StepEquations, residual: Array, unknowns: Array) -> None:
+        """Adds the Galerkin correction for the residual to the increments Y and to their images."""
         k = self.count
-        self._projected = self._projected or self._decomposed(step)
+        self._projected = self._projected or self._decomposed()
         first, self._orthogonal_count = self._orthogonal_count % k, k
-        coordinates = self._projected.solve(step, self._inner_products(residual, first))
+        products = self._inner_products(residual, first) * self._is_of_derivative[:, None, first:]
+        coordinates = self._projected.solve(step, products)
         self._solutions[-1][:, :k] += coordinates
-        accumulate(increments, coordinates, self._w[:k])
-        accumulate(L_y, coordinates, self._L_w[:k])
+        for rows, vectors in zip(np.split(unknowns, 1 + len(self._L_w)), [self._w, *self._L_w], strict=True):
+            accumulate(rows, coordinates, vectors[:k])
 
     def enlarge(self, shifts: Array, directions: Array, powers: int) -> bool:
         self._in_this_solve, self._since_jacobian = self._in_this_solve + 1, self._since_jacobian + 1
-        if not self._slope.matrix:
-            trace = float(np.trace(self._reaction[: self.count, : self.count]))
-            shifts = shifts + max(trace, 0.0) / max(self.count, 1)
-        elif self._in_this_solve >= _TOO_MANY and self._since_jacobian >= _WORTH_A_FACTORISATION:
-            self._resolvents.include_jacobian(self._slope.matrix)
+        matrices = {index: matrix for index in self._taken if (matrix := self._slopes[index].matrix)}
+        if self._taken and not matrices:
+            mean = max(float(np.trace(self._projected_slopes[-1][: self.count, : self.count])), 0.0)
+            ratios = shifts.reshape(-1, len(self._L_w))
+            shifts = (ratios + mean / max(self.count, 1) * (ratios / ratios[:, -1:])).ravel()
+        elif matrices and self._in_this_solve >= _TOO_MANY and self._since_jacobian >= _WORTH_A_FACTORISATION:
+            self._resolvents.include_jacobians(matrices)
             self._since_jacobian = 0
         shift, vectors = self._resolvents(shifts, directions, powers)
-        sources = np.concatenate([directions, vectors])[: len(vectors)]
-        L_w = self._resolvents.grouping.by_column(shift) * (sources - vectors)
-        return self._extend(vectors, L_w) or self._extend(directions, np.zeros_like(directions))
+        L_w = self._resolvents.images(shift, np.concatenate([directions, vectors])[: len(vectors)], vectors)
+        return self._extend(vectors, L_w) or self._extend(directions, np.zeros((len(L_w), *directions.shape)))
 
-    def _has_taken(self, slope: Array) -> bool:
-        """Whether `slope` is the Jacobian matrix that is already projected on W. Collective."""
-        if self._taken is None or not self._slope.matrix:
+    @property
+    def _is_of_derivative(self) -> Array:
+        """A mask with the axes (derivative, vector)."""
+        grouping = self._resolvents.grouping
+        return grouping.of_species[self._species[: self.count]] == np.arange(len(grouping.columns))[:, None]
+
+    def _has_taken(self, index: int, values: Array) -> bool:
+        """Whether the values are those of the Jacobian matrix that is already projected on W. Collective."""
+        if index not in self._taken or not self._slopes[index].matrix:
             return False
-        return not self._comm.allreduce(not np.array_equal(slope, self._taken))
+        return not self._comm.allreduce(not np.array_equal(values, self._taken[index]))
 
     def _extend(self, vectors: Array, L_w: Array) -> bool:
         """Extends W by the vectors, given a guess of L times them; overwrites both. False if none is new."""
@@ -112,19 +131,26 @@ class RationalKrylovSubspace:
         if not len(vectors):
             return False
         k = self.count = old + len(vectors)
-        A_w = pencil.stiffness(vectors)
         self._w[old:k], self._M_w[old:k], self._species[old:k] = vectors, M_w, species
-        self._L_w[old:k] = pencil.refined(L_w, vectors, A_w)
         self._projected = None
-        blocks = [M_w, A_w, A_w if pencil.is_symmetric else pencil.stiffness(vectors, True)]
-        if self._taken is not None:
-            blocks += [self._slope.loads(vectors), self._slope.transposed_loads(vectors, M_w)]
-        products = summed(self._comm, np.concatenate(blocks) @ self._w[:k].T)
-        gram, columns, rows, *reaction = np.split(products, len(blocks))
-        self._gram[:k, old:k], self._gram[old:k, :k] = gram.T, gram
-        self._stiffness[:k, old:k], self._stiffness[old:k, :k] = columns.T, rows
-        if reaction:
-            self._reaction[:k, old:k], self._reaction[old:k, :k] = reaction[0].T, reaction[1]
+        # Each matrix to extend, with the loads of the new vectors under it and under its transpose.
+        extended = [(self._gram, M_w, M_w)]
+        for index, part in enumerate(pencil.parts):
+            A_w = part(vectors)
+            self._L_w[index, old:k] = pencil.refined(L_w[index], vectors, A_w)
+            extended.append(
+                (self._stiffness[index], A_w, A_w if pencil.is_symmetric else part(vectors, True))
+            )
+        for index in self._taken:
+            slope = self._slopes[index]
+            loads = slope.loads(vectors), slope.transposed_loads(vectors, M_w)
+            extended.append((self._projected_slopes[index], *loads))
+        blocks = [M_w, *(loads for _, *both in extended[1:] for loads in both)]
+        gram, *others = np.split(summed(self._comm, np.concatenate(blocks) @ self._w[:k].T), len(blocks))
+        for (matrix, *_), columns, rows in zip(
+            extended, [gram, *others[::2]], [gram, *others[1::2]], strict=True
+        ):
+            matrix[:k, old:k], matrix[old:k, :k] = columns.T, rows
         return True
 
     def _inner_products(self, rows: Array, first: int = 0) -> Array:
@@ -140,7 +166,8 @@ class RationalKrylovSubspace:
             products = self._inner_products(vectors)
             parts = np.linalg.solve(self._gram[:k, :k], products.T).T
             accumulate(vectors, parts, self._w[:k], -1.0)
-            accumulate(L_w, parts, self._L_w[:k], -1.0)
+            for guesses, images in zip(L_w, self._L_w, strict=True):
+                accumulate(guesses, parts, images[:k], -1.0)
             removed = np.vecdot(parts, products)
         M_w = self._pencil.mass(vectors)
         gram = summed(self._comm, M_w @ vectors.T)
@@ -157,14 +184,15 @@ class RationalKrylovSubspace:
         factor = np.linalg.cholesky(self._gram[: self.count, : self.count])
         return factor, solve_triangular(factor, np.eye(self.count), lower=True, check_finite=False)
 
-    def _decomposed(self, step: StepEquations) -> ProjectedOperator | MixedOperator:
-        k = self.count
-        _, inverse = self._gram_factors()
-        operator = inverse @ (self._stiffness[:k, :k] + self._reaction[:k, :k]) @ inverse.T
-        if len(step.parts) > 1:
-            return MixedOperator(operator, inverse, step.grouping.of_species[self._species[:k]])
-        projected = ProjectedOperator.of(operator, self._pencil.is_symmetric and self._taken is None)
-        return projected._replace(to_schur=projected.to_schur @ inverse)
+    def _decomposed(self) -> Projection:
+        k, (_, inverse) = self.count, self._gram_factors()
+        operators = self._stiffness[:, :k, :k].copy()
+        for index in self._taken:
+            operators[index] += self._projected_slopes[index][:k, :k]
+        terms = np.array([np.eye(k), *(inverse @ operators @ inverse.T)])
+        by_derivative = self._is_of_derivative[:, None, :, None] * terms
+        is_symmetric = self._pencil.is_symmetric and not self._taken
+        return projection(by_derivative, inverse, self._resolvents.grouping, is_symmetric)
 
     def _compress(self) -> None:
         """Restarts W from the leading singular vectors of the latest solutions, at most half its capacity."""
@@ -180,9 +208,9 @@ class RationalKrylovSubspace:
         kept = np.concatenate(parts)
         self._species[: len(kept)] = np.repeat(np.arange(len(parts)), [len(part) for part in parts])
         change, self.count = kept @ inverse, len(kept)
-        for vectors in (self._w, self._M_w, self._L_w):
+        for vectors in (self._w, self._M_w, *self._L_w):
             vectors[: self.count] = change @ vectors[:k]
-        for matrix in (self._gram, self._stiffness, self._reaction):
+        for matrix in (self._gram, *self._stiffness, *self._projected_slopes.values()):
             matrix[: self.count, : self.count] = change @ matrix[:k, :k] @ change.T
         for solution, rows in zip(self._solutions, recent, strict=True):
             solution[:] = 0

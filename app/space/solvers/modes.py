@@ -40,7 +40,9 @@ class ArnoldiModes:
         while True:
             try:
                 with Resources() as resources:
-                    solver = self._resolvents.solver(shift * symbols, resources, self._jacobian)
+                    solver = self._resolvents.solver(
+                        shift * symbols, resources, {-1: self._jacobian} if self._jacobian else None
+                    )
                     modes = self._ritz_modes(solver, shift, factors)
             except ToleranceError:  # the matrix is singular or indefinite, so a mode is about that fast
                 return [Mode(shift, (factors > 0).astype(float))]

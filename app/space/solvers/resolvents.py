@@ -17,7 +17,7 @@ from app.space.algebra.matrix import Matrix
 from app.space.algebra.pencil import Pencil
 from app.space.algebra.petsc_options import steers_solvers
 from app.space.solvers.basis import SharedBasis
-from app.stepping.collocation import Grouping
+from app.stepping.step_equations import Grouping
 
 _SHIFT_RATIO = {1: 6.0, 2: 14.0, 3: 12.0}
 _WIDE_SHIFT_RATIO = {1: 6.0, 2: 40.0, 3: 100.0}
@@ -28,13 +28,15 @@ _WIDEST_IN_3D = 1000.0
 _MOST_KEPT, _MORE_FOR_ORDERS = {1: 16, 2: 6, 3: 5}, 2
 # Shifts within this factor serve an adjoint alike.
 _NEAR_ENOUGH = 5.0
+_ABOVE_ROUNDING = 100.0
 
-type ShiftIndex = tuple[int, ...]  # for each derivative
+type ShiftIndex = tuple[int, ...]  # as `StepEquations.shifts`
 
 
 class Resolvents:
     """Solvers of s M + A for the shifts s = lowest * ratio^index. The most recently used few are kept.
 
+    With several operators A_i, each has its own shift s_i, and the matrix is s_0 (M + sum_i A_i / s_i).
     The user's PETSc options act only on a call, whose results are mere directions. All else is trusted.
     """
 
@@ -45,24 +47,32 @@ class Resolvents:
         options: Mapping[str, Any],
         grouping: Grouping | None = None,
     ) -> None:
-        """`slowest` has each derivative's symbol at 1/T, and `options` are the user's for PETSc."""
+        """`slowest` has the shifts at the time T. One per derivative stands for the sum of all operators.
+
+        `options` are the user's for PETSc."""
         self._pencil, self._options, self.grouping = pencil, options, grouping or Grouping()
         self._is_steered = bool(pencil.comm.allreduce(steers_solvers(options)))
         dimension, reaction = pencil.elements.domain.dimension, pencil.least_rate
         self._ratio, self._most_kept = _SHIFT_RATIO[dimension], _MOST_KEPT[dimension]
-        if len(slowest) > 1:  # each derivative has its own shifts, and their combinations are many
+        self._has_parts = len(slowest) > len(self.grouping.columns)
+        if len(slowest) > 1:  # each term has its own shifts, and their combinations are many
             self._ratio, self._most_kept = _WIDE_SHIFT_RATIO[dimension], self._most_kept + _MORE_FOR_ORDERS
         # Lower than this, a solve would drown all but the slowest mode in rounding errors.
         floor = 1e-10 * pencil.typical_eigenvalue
         # Shifts below the least eigenvalue all act alike, and with a negative reaction they could hit one.
         least = max(pencil.diffusive_rate, reaction, -2 * reaction, floor)
         self._lowest = np.maximum(3 * np.array(slowest), least)
-        self._highest = pencil.largest_eigenvalue
+        self._highest = self._without_jacobian = np.array([pencil.largest_eigenvalue])
+        if self._has_parts:  # whose ratios matter however low the shifts are
+            self._lowest = 3 * np.array(slowest) * max(1.0, max(-2 * reaction, floor) / (3 * min(slowest)))
+            self._highest = self._without_jacobian = np.array(
+                [self._largest_rate(one) for one in pencil.parts]
+            )
         # An outflow feels the time error in proportion to this shift, so it only keeps the matrix regular.
         regular = 0.0 if pencil.diffusive_rate else 1e-4 * floor
         self._adjoint_shift = max(3 * slowest[0], -2 * reaction, regular)
         self._solvers: dict[ShiftIndex, tuple[LinearSolver, ExitStack]] = {}
-        self._added: Matrix | None = None
+        self._added: dict[int, Matrix] = {}
         pencil.resources.callback(self._release)
 
     def __call__(self, shifts: Array, functions: Array, powers: int) -> tuple[Array, Array]:
@@ -72,17 +82,42 @@ class Resolvents:
         chain = [functions]
         # The powers of an inexact solve are poor directions.
         for _ in range(powers if solver.is_direct else 1):
-            chain.append(solver(pencil.mass(self.grouping.by_column(shift) * chain[-1])))
+            chain.append(solver(pencil.mass(self._on_mass(shift) * chain[-1])))
             chain[-1][:, pencil.fixed] = 0  # multigrid leaves traces there
         return shift, np.concatenate(chain[1:])
 
-    def include_jacobian(self, jacobian: Matrix) -> None:
-        """Makes all later resolvents those of A + jacobian, which has the sparsity pattern of A."""
+    def images(self, shift: Array, sources: Array, vectors: Array) -> Array:
+        """Guesses of the images L_i w, as (operator, row, column), of the vectors w that a call has returned.
+
+        `sources` are what each was solved from. The solve itself gives sum_i factor_i L_i w, without the
+        rounding errors of a product with A. At each node, the stiffest operator takes over that accuracy.
+        """
+        pencil, total = self._pencil, self._on_mass(shift) * (sources - vectors)
+        if not self._has_parts:
+            return total[None]
+        factors = self.grouping.factors(shift)[1]
+        images = np.array([pencil.as_functions(part(vectors)) for part in pencil.parts])
+        stiffest = (factors[:, None] * np.abs([part.diagonal() for part in pencil.parts])).argmax(axis=0)
+        gaps = (total - np.tensordot(factors, images, 1)) / factors[stiffest]
+        rounding = pencil.nodal_rounding(np.abs(vectors).max(initial=0.0), np.abs(total).max(initial=0.0))
+        gaps *= np.abs(gaps) <= _ABOVE_ROUNDING * rounding  # more is the error of an inexact solve
+        return images + gaps * (stiffest == np.arange(len(factors))[:, None, None])
+
+    def include_jacobians(self, jacobians: Mapping[int, Matrix]) -> None:
+        """Adds the matrices, which have the pattern of A, to those operators in all later resolvents."""
         self._release()
-        self._added = self._added or jacobian.empty_like()
-        self._added.set_entries(jacobian.entries)
-        rates = np.abs(jacobian.diagonal()) / self._pencil.mass_diagonal
-        self._highest = self._pencil.largest_eigenvalue + 4 * greatest(self._pencil.comm, rates)
+        self._highest = self._without_jacobian.copy()
+        for index, jacobian in jacobians.items():
+            self._added[index] = self._added.get(index) or jacobian.empty_like()
+            self._added[index].set_entries(jacobian.entries)
+            self._highest[index] += self._largest_rate(jacobian)
+
+    def _largest_rate(self, matrix: Matrix) -> float:
+        """No eigenvalue of M^-1 times the matrix is far above this."""
+        return 4 * greatest(self._pencil.comm, np.abs(matrix.diagonal()) / self._pencil.mass_diagonal)
+
+    def _on_mass(self, shift: Array) -> Array:
+        return self.grouping.by_column(self.grouping.factors(shift)[0])
 
     def widen_spacing(self) -> None:
         """Spaces the shifts wider, for fewer factorisations, unless one above the lowest is in use."""
@@ -134,13 +169,18 @@ class Resolvents:
                 yield shift.item(), solver
 
     def solver(
-        self, shift: float | Array, resources: ExitStack, added: Matrix | None = None, is_trusted: bool = True
+        self,
+        shift: float | Array,
+        resources: ExitStack,
+        added: Mapping[int, Matrix] | None = None,
+        is_trusted: bool = True,
     ) -> LinearSolver:
-        """A new solver for shift * M + A + added, with one shift or one for each derivative."""
-        pencil = self._pencil
-        mat = owned(resources, pencil.shifted(self.grouping.by_column(np.atleast_1d(shift))))
-        if added:
-            mat.axpy(1.0, added.mat, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+        """A new solver for a row of shifts, or for one. The `added` matrices join those operators."""
+        pencil, shift = self._pencil, np.atleast_1d(shift)
+        factors = self.grouping.factors(shift)[1]
+        mat = owned(resources, pencil.shifted(self._on_mass(shift), factors))
+        for index, matrix in (added or {}).items():
+            mat.axpy(factors[index], matrix.mat, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
         is_symmetric = pencil.is_symmetric and not added
         return step_solver(mat, pencil.elements, is_symmetric, self._options, resources, is_trusted)
 

@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 from petsc4py import PETSc
 from scipy import sparse
 
@@ -14,7 +13,8 @@ from app.problem.times import Array
 from app.space.algebra.linear_solvers import LinearSolver
 from app.space.algebra.pencil import Pencil
 from app.space.solvers.slopes import Slope
-from app.stepping.collocation import StepEquations
+from app.stepping.protocols import Slopes
+from app.stepping.step_equations import StepEquations
 
 # By dimension, the most unknowns for which this beats the rational Krylov subspace, and for which it fits.
 _CHEAP = {1: 20_000, 2: 100, 3: 50}
@@ -31,35 +31,42 @@ class StageSolver:
         dimension = pencil.elements.domain.dimension
         self.is_cheap = is_nonlinear and pencil.count * pencil.dofs <= _CHEAP[dimension]
 
-    def solve(self, step: StepEquations, load: Array, slopes: Array | None) -> tuple[Array, Array]:
-        """Y and L Y, where scale * D Y + (L + slopes) V Y = load."""
-        pencil, from_values, derivatives = self._pencil, np.linalg.inv(step.value), step.grouping.of_columns
-        scales = np.array([scale for _, scale in step.parts])[derivatives]
+    def solve(self, step: StepEquations, load: Array, slopes: Slopes) -> Array:
+        """Y and its images, for which the step's left side with those slopes is the load."""
+        pencil, from_values, count = self._pencil, np.linalg.inv(step.value), 1 + len(step.memories)
+        scales = np.array([term.scale for term in step.derivatives])[step.grouping.of_columns]
         try:
             with Resources() as resources:
-                blocks = np.array([matrices.derivative @ from_values for matrices, _ in step.parts])
-                mat = owned(resources, self._matrix(blocks, derivatives, scales, slopes))
+                mat = owned(resources, self._matrix(step, from_values, scales, slopes))
                 solver = LinearSolver(mat, resources)
                 solver.use_direct(pencil.elements, is_symmetric=False)
                 values = solver(pencil.mass(load / scales).T.reshape(1, -1))
         except ToleranceError:  # a trial that is singular, or overflows, is merely rejected
-            return np.full_like(load, np.nan), np.full_like(load, np.nan)
+            return np.full((count * step.order, load.shape[1]), np.nan)
         increments = from_values @ values.reshape(-1, step.order).T
         increments[:, pencil.fixed] = 0
         if not np.isfinite(maximum(pencil.comm, row_maxima(increments))).all():
-            return increments, increments
-        return increments, pencil.as_functions(pencil.stiffness(increments))
+            return np.tile(increments, (count, 1))
+        return np.vstack([increments, pencil.images(increments)])
 
-    def _matrix(
-        self, blocks: Array, derivatives: NDArray[np.intp], scales: Array, slopes: Array | None
-    ) -> Any:
+    def _matrix(self, step: StepEquations, from_values: Array, scales: Array, slopes: Slopes) -> Any:
         """The PETSc matrix for the values at the collocation points, node by node, rows over `scales`."""
-        pencil, order = self._pencil, blocks.shape[1]
+        pencil, order = self._pencil, step.order
         (offsets, columns), stages = pencil.stiffness.pattern, np.arange(order)
         lengths = np.diff(offsets)
-        blocks = pencil.padded_mass.entries[:, None, None] * blocks[np.repeat(derivatives, lengths)]
-        entries = pencil.stiffness.entries[None] + (0.0 if slopes is None else self._slope.entries(slopes))
-        blocks[:, stages, stages] += (entries / np.repeat(scales, lengths)).T
+        in_time = np.array([term.unit.at_points @ from_values for term in step.derivatives])
+        blocks = (
+            pencil.padded_mass.entries[:, None, None] * in_time[np.repeat(step.grouping.of_columns, lengths)]
+        )
+        entries = [part.entries[None] for part in pencil.parts]
+        for index, values in slopes.items():
+            entries[index] = entries[index] + self._slope.entries(values)
+        for term, own in zip(step.memories, entries, strict=True):
+            own = (own / np.repeat(scales, lengths)).T
+            if term.is_instant:
+                blocks[:, stages, stages] += own
+            else:
+                blocks += own[:, :, None] * (term.at() @ from_values)
         shape = order * pencil.size, order * pencil.dofs
         rows = sparse.bsr_array((blocks, columns, offsets), shape).tocsr()
         csr = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data

@@ -4,12 +4,12 @@ from typing import Protocol
 
 import numpy as np
 
-from app.linear_algebra import accumulate, beyond
+from app.linear_algebra import beyond
 from app.parallel import Comm, summed
 from app.problem.times import Array
 from app.space.measures.norms import Norm
-from app.stepping.collocation import StepEquations
-from app.stepping.protocols import ROUNDING
+from app.stepping.protocols import ROUNDING, Slopes
+from app.stepping.step_equations import StepEquations
 
 _MOST_ITERATIONS = 120
 _PATIENCE = 10  # iterations without progress
@@ -25,14 +25,14 @@ class Subspace(Protocol):
     @property
     def count(self) -> int: ...
 
-    def begin(self, step: StepEquations, slope: Array | None) -> None:
-        """Starts the solve of a step whose operator is L + slope."""
+    def begin(self, step: StepEquations, slopes: Slopes) -> None:
+        """Starts the solve of a step, with those slopes added to its operators."""
 
-    def times_slope(self, rows: Array) -> Array:
-        """The Jacobian of g that `begin` was given, times each row."""
+    def subtract_slopes(self, step: StepEquations, residual: Array, increments: Array) -> None:
+        """Subtracts from the residual what the slopes that `begin` was given add to the left side."""
 
-    def correct(self, step: StepEquations, residual: Array, increments: Array, L_y: Array) -> None:
-        """Adds the Galerkin correction for the residual to the increments Y and to L Y."""
+    def correct(self, step: StepEquations, residual: Array, unknowns: Array) -> None:
+        """Adds the Galerkin correction for the residual to the increments Y and to their images."""
 
     def project_on_all(self) -> None:
         """Makes the next correction project on the whole space, which removes rounding errors."""
@@ -56,22 +56,18 @@ class StepSolver:
         self.norms, self.quick_norms = norm.sharp, norm.quick
         self.ceilings, self.sizes = norm.ceilings, norm.sizes
 
-    def solve(
-        self, step: StepEquations, load: Array, targets: Array, slope: Array | None
-    ) -> tuple[Array, Array]:
+    def solve(self, step: StepEquations, load: Array, targets: Array, slopes: Slopes) -> Array:
         subspace = self._subspace
-        subspace.begin(step, slope)
-        unknowns = np.zeros((2 * step.order, load.shape[1]))
-        increments, L_y = unknowns[: step.order], unknowns[step.order :]
+        subspace.begin(step, slopes)
+        unknowns = np.zeros((step.order * (1 + len(step.memories)), load.shape[1]))
         residual, best, stalled = load, np.inf, 0
         rounding: Array | None = None
         for _ in range(_MOST_ITERATIONS):
             if subspace.count:
-                subspace.correct(step, residual, increments, L_y)
+                subspace.correct(step, residual, unknowns)
                 residual = load.copy()
                 step.subtract_from(residual, unknowns)
-                if slope is not None:
-                    accumulate(residual, step.value, subspace.times_slope(increments), -1.0)
+                subspace.subtract_slopes(step, residual, unknowns[: step.order])
             judged = residual if rounding is None else beyond(residual, rounding)
             judged = judged / step.grouping.by_column(step.slack) if step.slack.max() > 1 else judged
             excess = float((self.quick_norms(judged) / np.abs(targets)).max())
@@ -88,7 +84,7 @@ class StepSolver:
                 stalled = max(stalled, _PATIENCE - 2)  # it is complete, so only rounding is left to correct
         if _FAR_ABOVE < excess < np.inf:
             subspace.note_stall()
-        return increments, L_y
+        return unknowns
 
     def _directions(self, residual: Array, targets: Array, excess: float) -> Array:
         """The residual's principal components, as far as they are likely to exceed the targets."""

@@ -11,9 +11,10 @@ from app.problem.times import Array
 from app.space.algebra.pencil import Pencil
 from app.space.solvers.basis import MOST_TRIALS, Basis, NeedsFullOrder
 from app.space.solvers.basis_norms import BasisNorm
+from app.space.solvers.galerkin import Projection, projection
 from app.space.solvers.resolvents import Resolvents
-from app.space.solvers.trial_operators import OneDerivative, SeveralDerivatives
-from app.stepping.collocation import StepEquations
+from app.stepping.protocols import Slopes
+from app.stepping.step_equations import StepEquations
 
 # The residual that W leaves at the shift s is held to this share of the barrier's level times s.
 _RESIDUAL_SHARE = 0.2
@@ -33,15 +34,15 @@ class TrialSpace:
     """Builds and checks W, and solves steps in it. After w = (s + L)^-1 r, L w = r - s w lies in Q already.
 
     The bound rests on that relation, so it is checked against A and M, mended where it is poor, and what
-    is left of its defect is counted in the residual.
+    is left of its defect is counted in the residual. With several operators, Q takes in each L_i w.
     """
 
     def __init__(self, basis: Basis, pencil: Pencil, resolvents: Resolvents, norm: BasisNorm) -> None:
         self._basis, self._pencil, self._resolvents, self._norm = basis, pencil, resolvents, norm
-        self._projected: OneDerivative | SeveralDerivatives | None = None
+        self._projected: Projection | None = None
         self._allowed_defect = 0.0  # for a vector of unit length
         if not basis.is_checked:
-            self._verify(np.arange(self.count), np.full(self.count, np.inf))
+            self._verify_all(np.arange(self.count), np.inf)
             basis.is_checked = True
 
     @property
@@ -51,18 +52,19 @@ class TrialSpace:
     def prepare(self, data: Array, shifts: Array, level: float, rate: float) -> None:
         """Builds W greedily for all the data at once, for a barrier of level * (s + rate) at each shift s.
 
-        `shifts` has rising rows of a shift per derivative. The steps enlarge W where it falls short.
+        `shifts` has rising rows, as `StepEquations.shifts`. The steps enlarge W where it falls short.
         """
         data = data[np.abs(data).max(axis=1) > 0]
         if not len(data):
             return
         count, by_column = len(shifts), self._basis.grouping.by_column
         row_shifts, loads = np.repeat(shifts, len(data), axis=0), np.tile(data, (len(shifts), 1))
-        barriers = level * (row_shifts.min(axis=1) + rate)
+        on_mass = self._basis.grouping.factors(row_shifts)[0]
+        barriers = level * (on_mass.min(axis=1) + rate)
         self._recheck(row_shifts, loads, barriers)
         best, stalled = math.inf, 0
         for _ in range(_MOST_ROUNDS):
-            errors = self._residuals(row_shifts, loads) / by_column(row_shifts + rate)
+            errors = self._residuals(row_shifts, loads) / by_column(on_mass + rate)
             # No further vector can have a larger coordinate than the error that is left.
             expected = _LEAST_COORDINATE * self._norm.as_coordinates(level)
             longest = max(float(self._norm.lengths(errors).max()), expected)
@@ -77,11 +79,11 @@ class TrialSpace:
                 break
         self._recheck(row_shifts, loads, barriers)
 
-    def begin(self, step: StepEquations, slope: Array | None) -> None:
-        assert slope is None
+    def begin(self, step: StepEquations, slopes: Slopes) -> None:
+        assert not slopes
 
-    def times_slope(self, rows: Array) -> Array:
-        return np.zeros_like(rows)
+    def subtract_slopes(self, step: StepEquations, residual: Array, increments: Array) -> None:
+        """Does nothing, as only linear problems have a reduced basis."""
 
     def project_on_all(self) -> None:
         """Does nothing, as every correction projects on all of W."""
@@ -90,25 +92,30 @@ class TrialSpace:
         """Hands over to full order: extreme stiffness drowns the slow modes of a W that is never cut back."""
         raise NeedsFullOrder
 
-    def correct(self, step: StepEquations, residual: Array, increments: Array, L_y: Array) -> None:
-        """Adds the Galerkin correction for the residual to the increments Y and to L Y."""
-        coordinates = self._operator().solve(step, residual)
-        accumulate(increments, coordinates, self._trials)
-        accumulate(L_y, coordinates, self._basis.L_w[: self.count])
+    def correct(self, step: StepEquations, residual: Array, unknowns: Array) -> None:
+        """Adds the Galerkin correction for the residual to the increments Y and to their images."""
+        coordinates, L_w = self._operator().solve(step, self._products(residual)), self._L_w
+        for rows, vectors in zip(np.split(unknowns, 1 + len(L_w)), [self._trials, *L_w], strict=True):
+            accumulate(rows, coordinates, vectors)
 
     def enlarge(self, shifts: Array, directions: Array, powers: int) -> bool:
         """Adds powers of a resolvent near `shifts`, applied to the directions. False if nothing is new."""
-        basis, old = self._basis, self.count
+        basis, old, mass = self._basis, self.count, self._pencil.whole_mass
         directions = directions / np.abs(directions[:, : basis.count]).max(axis=1, keepdims=True)
         directions[:, basis.count :] = 0
         shift, vectors = self._resolvents(shifts, basis.expanded(directions), powers)
-        rows = basis.coordinates(vectors, self._pencil.whole_mass, accuracy=_LEAST_NEW**1.5)
+        rows = basis.coordinates(vectors, mass, accuracy=_LEAST_NEW**1.5)
         try:
-            L_w = basis.grouping.by_column(shift) * (np.concatenate([directions, rows])[: len(rows)] - rows)
+            sources = np.concatenate([directions, rows])[: len(rows)]
+            if len(basis.L_w) == 1:
+                L_w = (basis.grouping.by_column(shift) * (sources - rows))[None]
+            else:
+                images = self._resolvents.images(shift, basis.expanded(sources), basis.expanded(rows))
+                L_w = np.array([basis.coordinates(own, mass) for own in images])
             self._append(rows, L_w)
             if self.count == old:
-                self._append(directions, np.zeros_like(directions))
-            self._verify(np.arange(old, self.count), np.full(self.count - old, self._allowed_defect))
+                self._append(directions, np.zeros((len(L_w), *directions.shape)))
+            self._verify_all(np.arange(old, self.count), self._allowed_defect)
         except BaseException:
             basis.trial_count, self._projected = old, None  # a later run must not meet unchecked vectors
             raise
@@ -118,62 +125,79 @@ class TrialSpace:
     def _trials(self) -> Array:
         return self._basis.trials[: self.count]
 
+    @property
+    def _L_w(self) -> Array:
+        """The images of W, with the axes (operator, vector, coordinate)."""
+        return self._basis.L_w[:, : self.count]
+
+    def _products(self, loads: Array) -> Array:
+        return np.array([loads[:, own] @ self._trials[:, own].T for own in self._basis.grouping.columns])
+
     def _residuals(self, shifts: Array, loads: Array) -> Array:
         """The residual of the Galerkin solution of (shift + L) y = load, for each row of shifts and loads."""
-        residuals = loads.copy()
+        residuals, grouping = loads.copy(), self._basis.grouping
         if self.count:
-            solutions = self._operator().resolvents(shifts, loads)
-            residuals -= self._basis.grouping.by_column(shifts) * (solutions @ self._trials)
-            accumulate(residuals, solutions, self._basis.L_w[: self.count], -1.0)
+            solutions = self._operator().resolvents(shifts, self._products(loads))
+            on_mass, factors = grouping.factors(shifts)
+            residuals -= grouping.by_column(on_mass) * (solutions @ self._trials)
+            for images, factor in zip(self._L_w, factors.T, strict=True):
+                accumulate(residuals, factor[:, None] * solutions, images, -1.0)
         return residuals
 
     def _recheck(self, shifts: Array, loads: Array, barriers: Array) -> None:
         """Mends L W where its defects would matter, against the barriers, in solving (shift + L) y = load."""
         if self.count:
-            solutions = self._operator().resolvents(shifts, loads)
-            allowed = _DEFECT_SHARE / (np.abs(solutions) / barriers[:, None]).max(axis=0)
-            poor = np.flatnonzero(self._norm.defects(self._basis.L_w[: self.count]) > 3 * allowed)
-            self._verify(poor, allowed[poor])
+            solutions = np.abs(self._operator().resolvents(shifts, self._products(loads)))
+            for operator, factor in enumerate(self._basis.grouping.factors(shifts)[1].T):
+                allowed = _DEFECT_SHARE / (solutions * (factor / barriers)[:, None]).max(axis=0)
+                poor = np.flatnonzero(self._norm.defects(self._L_w[operator]) > 3 * allowed)
+                self._verify(operator, poor, allowed[poor])
 
-    def _operator(self) -> OneDerivative | SeveralDerivatives:
+    def _operator(self) -> Projection:
         if self._projected is None:
-            grouping, L_w = self._basis.grouping, self._basis.L_w[: self.count]
-            if len(grouping.columns) == 1:
-                self._projected = OneDerivative(self._trials, L_w, self._pencil.is_symmetric)
-            else:
-                self._projected = SeveralDerivatives(self._trials, L_w, grouping)
+            terms = np.array([self._products(rows) for rows in (self._trials, *self._L_w)]).transpose(
+                1, 0, 3, 2
+            )
+            unchanged, is_symmetric = np.eye(self.count), self._pencil.is_symmetric
+            self._projected = projection(terms, unchanged, self._basis.grouping, is_symmetric)
         return self._projected
 
     def _append(self, rows: Array, L_w: Array) -> None:
-        """Extends the orthonormal W by what is new in the rows, given a guess `L_w` of L times them."""
+        """Extends the orthonormal W by what is new in the rows, given guesses `L_w` of their images."""
         basis = self._basis
-        for row, image in zip(rows.copy(), L_w.copy(), strict=True):
-            whole, trials = np.linalg.norm(row), self._trials
-            orthogonalise(row, trials, partial(np.matmul, trials), images=(image, basis.L_w[: self.count]))
+        for row, images in zip(rows.copy(), L_w.swapaxes(0, 1).copy(), strict=True):
+            whole, trials, removed = np.linalg.norm(row), self._trials, np.zeros(self.count)
+            orthogonalise(row, trials, partial(np.matmul, trials), removed)
             if (length := np.linalg.norm(row)) > _LEAST_NEW * whole:
                 if self.count == len(basis.trials):
                     raise NeedsFullOrder
-                basis.trials[self.count], basis.L_w[self.count] = row / length, image / length
+                basis.trials[self.count] = row / length
+                basis.L_w[:, self.count] = (images - removed @ self._L_w) / length
                 basis.trial_count += 1
 
-    def _verify(self, indices: NDArray[np.intp], allowed: Array) -> None:
+    def _verify_all(self, indices: NDArray[np.intp], allowed: float) -> None:
+        for operator in range(len(self._basis.L_w)):
+            self._verify(operator, indices, np.full(len(indices), allowed))
+
+    def _verify(self, operator: int, indices: NDArray[np.intp], allowed: Array) -> None:
         """Checks L w against A and M for these vectors, mends defects above `allowed`, and notes the rest."""
         if not len(indices):
             return
-        basis, pencil, self._projected = self._basis, self._pencil, None
+        basis, pencil, L_w, self._projected = self._basis, self._pencil, self._basis.L_w[operator], None
         was_checked, basis.is_checked = basis.is_checked, False  # for a later run, should this one stop here
-        basis.L_w[indices, basis.capacity :] = 0
-        rows = np.concatenate([basis.trials[indices], basis.L_w[indices]])
-        vectors, images = np.split(basis.expanded(rows), 2)
-        loads = pencil.stiffness(vectors)
+        L_w[indices, basis.capacity :] = 0
+        vectors, images = np.split(basis.expanded(np.concatenate([basis.trials[indices], L_w[indices]])), 2)
+        loads = pencil.parts[operator](vectors)
         errors, defects = self._defects(vectors, images, loads)
         if (is_poor := defects > allowed).any():
             reductions = 0.2 * allowed[is_poor] / defects[is_poor]
             corrections = pencil.as_functions(errors[is_poor], reductions)
-            basis.L_w[indices[is_poor]] += basis.coordinates(corrections, pencil.whole_mass)
-            images = basis.expanded(basis.L_w[indices[is_poor]])
+            L_w[indices[is_poor]] += basis.coordinates(corrections, pencil.whole_mass)
+            images = basis.expanded(L_w[indices[is_poor]])
             defects[is_poor] = self._defects(vectors[is_poor], images, loads[is_poor])[1]
-        basis.L_w[indices, basis.capacity + indices] = self._norm.as_coordinates(1.0) * defects
+        L_w[indices, basis.capacity + operator * len(L_w) + indices] = (
+            self._norm.as_coordinates(1.0) * defects
+        )
         basis.is_checked = was_checked
 
     def _defects(self, vectors: Array, images: Array, loads: Array) -> tuple[Array, Array]:

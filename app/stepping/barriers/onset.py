@@ -6,13 +6,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from app.problem.derivative import Derivative
+from app.problem.memory import Memory
 from app.problem.times import Array
 
 # Above this alpha, the kernel is so small that a rise buys a higher barrier than a step does.
 _NEARLY_ORDINARY = 0.97
 # Of the final time, and the power of the rise. E then gains about 3 % of its height per factor e in time,
 # from 1e-8 to 1e3 times the final time.
-_RISE_TIME, _POWER = 1e-3, 0.2
+_RISE_TIME, RISE_POWER = 1e-3, 0.2
+# Of the least power of t with which u sets in.
+_OF_THE_EXPONENT = 1 / 8
 # Merging old terms moves them a little, which can raise a concave function by 0.2 %.
 _MERGING_ROOM = 0.99
 
@@ -22,9 +25,22 @@ def rise_time(derivatives: Sequence[Derivative], final_time: float) -> float:
     return _RISE_TIME * final_time * any(one.alpha > _NEARLY_ORDINARY for one in derivatives)
 
 
+def rise_power(memories: Sequence[Memory]) -> float:
+    """The power with which a term of the bound rises.
+
+    Through a memory of order 1 - alpha, a jump leaves a residual of t^(alpha - 1), which B has to exceed.
+    """
+    return min(
+        [
+            RISE_POWER,
+            *(_OF_THE_EXPONENT * (1 - one.power_law.alpha) for one in memories if not one.is_instant),
+        ]
+    )
+
+
 @dataclass(frozen=True)
 class Onset:
-    """phi(age) = 1 / (1 + (rise_time / age)^0.2), which is a step for a rise time of 0.
+    """phi(age) = 1 / (1 + (rise_time / age)^power), which is a step for a rise time of 0.
 
     The ordinary derivative of a step is 0, so there E has to rise for any residual to be allowed. Where
     species of a lower order share E, a part of it is a step, since only that lets them follow a jump.
@@ -33,13 +49,10 @@ class Onset:
     derivative: Derivative
     rise_time: float
     step_share: float = 0.0
-
-    def height[T: (float, Array)](self, ages: T) -> T:
-        """phi at those ages, between 0 and 1."""
-        return self.step_share + (1 - self.step_share) * self._rise(ages)
+    power: float = RISE_POWER
 
     def _rise[T: (float, Array)](self, ages: T) -> T:
-        return 1 / (1 + self.rise_time**_POWER * ages**-_POWER)
+        return 1 / (1 + self.rise_time**self.power * ages**-self.power)
 
     def residual(self, ages: Array, lam: float) -> Array:
         """A lower bound on (D + lam) phi at those ages, for lam >= 0.
@@ -51,7 +64,7 @@ class Onset:
         if not self.rise_time:
             return kernel + lam
         height = self._rise(ages)
-        gain = _POWER * height * (1 - height)  # age * phi'
+        gain = self.power * height * (1 - height)  # age * phi'
         ramp = self.derivative.ramp_response(ages) / ages
         of_rise = _MERGING_ROOM * (gain * ramp + (height - gain) * kernel + lam * height)
         return self.step_share * (kernel + lam) + (1 - self.step_share) * of_rise

@@ -3,6 +3,8 @@
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+from app.stepping.barriers.onset import RISE_POWER
+
 
 class Comparison(NamedTuple):
     """A comparison function psi >= 1 with L psi >= (lambda + gain) psi, as two numbers; by default 1."""
@@ -35,6 +37,9 @@ class BarrierParameters:
     time_share: float = 1.0
     # How the norm weighs the species, in words; empty for one.
     weighing: str = ""
+    rise_power: float = RISE_POWER
+    # Whether a theorem says that the error stays below E. If none does, E is reported as an estimate.
+    is_proven: bool = True
 
     def estimating(self) -> "BarrierParameters":
         """These parameters, changed for a first attempt that estimates its error and claims no bound."""

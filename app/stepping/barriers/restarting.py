@@ -18,8 +18,8 @@ class RestartingBarrier(Barrier):
         """How low B may fall, over |lambda| E. It is higher for tight tolerances, to stay above rounding."""
         return min(max(2e-5, 2e-11 / self._tolerance), 0.1)
 
-    def allowed_in_history(self, alpha: float, elapsed: float, age: float) -> float:
-        return self._depth * super().allowed_in_history(alpha, elapsed, age)
+    def allowed_in_history(self, derivative: int, elapsed: float) -> float:
+        return self._depth * super().allowed_in_history(derivative, elapsed)
 
     def runs_out(self, length: float) -> float | None:
         lam = self.parameters.lam

@@ -41,7 +41,8 @@ class Barrier:
         self._tolerance = parameters.time_tolerance * parameters.tightening
         self._lowering = amplification * parameters.cost
         step_share = _STEP_SHARE * (len(derivatives) > 1)
-        self._onsets = [Onset(derivative, parameters.rise_time, step_share) for derivative in derivatives]
+        rise = parameters.rise_time, step_share, parameters.rise_power
+        self._onsets = [Onset(derivative, *rise) for derivative in derivatives]
         self.terms: list[Term] = []
         self._total = 0.0  # sum_k a_k
         self._ages, self._amplitudes = np.empty(0), np.empty(0)
@@ -96,10 +97,10 @@ class Barrier:
         """The error bound E after the latest step, which ends at that offset from its breakpoint."""
         return self.level
 
-    def allowed_in_history(self, alpha: float, elapsed: float, age: float) -> float:
-        """The error allowed in a history panel of that age, over the kernel: a small share of any later B."""
-        reached = self._onsets[0].height(elapsed) * self.level / self._lowering
-        return _HISTORY_SHARE * reached * (age / (elapsed + age)) ** alpha
+    def allowed_in_history(self, derivative: int, elapsed: float) -> float:
+        """The error allowed in a panel of a history: a small share of that derivative's least B by then."""
+        least = float(self._onsets[derivative].residual(np.asarray(elapsed), 0.0))
+        return _HISTORY_SHARE * least * self.level / self._lowering
 
     def adapt_to(self, movement: Callable[[], tuple[float, float]]) -> None:
         """Before each step, is offered how far the solution has moved, and its size."""
