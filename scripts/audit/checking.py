@@ -75,17 +75,17 @@ def _solved_and_compared(problem: Draw, comm: MPI.Intracomm) -> Outcome:
         known.append(reference_of(problem))
         return known[0][0].problem, known[0][1].tolerance
 
-    solution, refusal = _solve(*_from_root(comm, prepare), comm)
+    solution, refusal = solved(*from_root(comm, prepare), comm)
     steps = solution.summary["steps"] if solution else 0
     if solution is None or solution.summary["time_error_bound"] is None:
         assert refusal, "the run succeeded without a bound"
         return Outcome(problem, refusal=refusal, steps=steps)
-    origins, offsets = _instants(problem, solution)
+    origins, offsets = instants_of(problem, solution)
     bounds = np.array([solution.bound(*instant) for instant in zip(origins, offsets, strict=True)])
     assert bounds.max() <= solution.summary["time_error_bound"] * (1 + 1e-12), (
         "bound(t) exceeds the summary's"
     )
-    nodes, computed = _values(problem, solution, origins, offsets, comm)
+    nodes, computed = nodal_values(problem, solution, origins, offsets, comm)
 
     def compare() -> Array:
         system, reference = known[0]
@@ -96,7 +96,7 @@ def _solved_and_compared(problem: Draw, comm: MPI.Intracomm) -> Outcome:
         def against(reference: Reference) -> Array:
             exact, doubts = reference(origins, offsets)
             # Only what the reference's own error cannot explain counts against the solver.
-            in_order = np.hstack([rows[:, _order(system.first, nodes)] for rows in computed])
+            in_order = np.hstack([rows[:, node_order(system.first, nodes)] for rows in computed])
             return np.maximum(system.norms(in_order - exact * units) - doubts, 0) / bounds
 
         ratios = against(reference)
@@ -106,10 +106,10 @@ def _solved_and_compared(problem: Draw, comm: MPI.Intracomm) -> Outcome:
             ratios = against(IntegratedSolution(system, max(share / 10, _LEAST_SHARE)))
         return ratios
 
-    ratios = _from_root(comm, compare)
+    ratios = from_root(comm, compare)
     worst = ratios.argmax()
     worst_time = float(origins[worst] + offsets[worst])
-    imbalance = _from_root(comm, lambda: _imbalance(known[0][0].first, solution, origins[:40], offsets[:40]))
+    imbalance = from_root(comm, lambda: _imbalance(known[0][0].first, solution, origins[:40], offsets[:40]))
     return Outcome(problem, 1, float(ratios[worst]), worst_time, imbalance, refusal, steps=steps)
 
 
@@ -136,7 +136,7 @@ def _imbalance(system: System, solution: "app.Solution", origins: Array, offsets
     return float((np.abs(np.sum(parts, axis=0)) / (allowed + _DIGITS * np.abs(parts).sum(axis=0))).max())
 
 
-def _from_root[T](comm: MPI.Intracomm, compute: Callable[[], T]) -> T:
+def from_root[T](comm: MPI.Intracomm, compute: Callable[[], T]) -> T:
     """Rank 0 computes, and every rank gets its result or its exception."""
     try:
         result = compute() if comm.rank == 0 else None
@@ -148,17 +148,19 @@ def _from_root[T](comm: MPI.Intracomm, compute: Callable[[], T]) -> T:
     return shared
 
 
-def _solve(problem: Draw, tolerance: float, comm: MPI.Intracomm) -> tuple["app.Solution | None", str | None]:
+def solved(
+    problem: Draw, tolerance: float, comm: MPI.Intracomm, state: Callable[..., "app.Problem"] = stated
+) -> tuple["app.Solution | None", str | None]:
     """The solution as far as it got, and the refusal if there was one."""
     with ExitStack() as stack:
-        folder = Path(_from_root(comm, lambda: stack.enter_context(TemporaryDirectory())))
+        folder = Path(from_root(comm, lambda: stack.enter_context(TemporaryDirectory())))
         try:
-            return app.solve(stated(problem, tolerance, comm, folder), comm=comm), None
+            return app.solve(state(problem, tolerance, comm, folder), comm=comm), None
         except app.ToleranceError as error:
             return error.solution, str(error)
 
 
-def _instants(problem: Draw, solution: "app.Solution") -> tuple[Array, Array]:
+def instants_of(problem: Draw, solution: "app.Solution") -> tuple[Array, Array]:
     """Half of them inside the first steps after the breakpoints, the rest in any step."""
     random, steps, count = (
         np.random.default_rng(problem.seed),
@@ -192,7 +194,7 @@ def _move_jumps_to_breakpoints(problem: Draw, breakpoints: list[float]) -> None:
             problem.switches[index] = replace(switch, time=nearest)
 
 
-def _values(
+def nodal_values(
     problem: Draw, solution: "app.Solution", origins: Array, offsets: Array, comm: MPI.Intracomm
 ) -> tuple[Array, list[Array]]:
     """The nodes of all ranks, and for each species a row of values at them per instant."""
@@ -210,7 +212,7 @@ def _values(
     return np.vstack(comm.allgather(space.tabulate_dof_coordinates()[:owned])), list(map(gathered, names))
 
 
-def _order(system: System, nodes: Array) -> Array:
+def node_order(system: System, nodes: Array) -> Array:
     """Where each of the system's nodes is among the solver's."""
     distances, order = KDTree(nodes).query(system.x)
     is_same = distances.max() <= 1e-12 * np.abs(nodes).max() and len(set(order)) == len(nodes)

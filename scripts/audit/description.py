@@ -62,6 +62,10 @@ class Drift:
     direction: tuple[float, ...]
     gradient: tuple[tuple[float, ...], ...]
 
+    def velocity(self, scaled: Array) -> Array:
+        """At the positions x / sides."""
+        return self.speed * (self.direction + scaled @ np.array(self.gradient).T)
+
 
 @dataclass(frozen=True)
 class NonlinearTerm:

@@ -77,7 +77,7 @@ def draw_operator(problem: Draw, chance: Chance) -> None:
     ordinary = chance.spread(1e-2, 1e1)
     settling = chance.pick(chance.spread(1e-4, 1e2), ordinary, ordinary, chance.spread(1e2, 1e7))
     draw_diffusion(problem, chance, settling)
-    least_diffusion = _draw_tensor(problem, chance) * problem.diffusion
+    least_diffusion = draw_tensor(problem, chance) * problem.diffusion
     if chance.happens(0.3):
         _set_contrast(problem, chance.spread(3, 1e6) ** chance.pick(-1, 1))
         # The faster material keeps the drawn pace.
@@ -123,7 +123,7 @@ def draw_pocket(problem: Draw, chance: Chance, is_runaway: bool) -> None:
 def draw_stiff_walls(problem: Draw, chance: Chance) -> None:
     """A Robin condition all round that is nearly Dirichlet's."""
     draw_diffusion(problem, chance, chance.spread(3e-3, 1))
-    _draw_tensor(problem, chance)
+    draw_tensor(problem, chance)
     problem.left = problem.rest = "robin"
     _set_robin(problem, chance.spread(1e5, 1e8))
 
@@ -150,7 +150,7 @@ def _set_contrast(problem: Draw, contrast: float) -> None:
     problem.traits.append(f"contrast {contrast:.0e}")
 
 
-def _draw_tensor(problem: Draw, chance: Chance) -> float:
+def draw_tensor(problem: Draw, chance: Chance) -> float:
     """Returns the tensor's least eigenvalue. Its largest is 1."""
     size = problem.dimension
     if size == 1 or chance.happens(0.7):
@@ -165,10 +165,10 @@ def _draw_tensor(problem: Draw, chance: Chance) -> float:
     return least
 
 
-def _draw_drift(problem: Draw, chance: Chance, least_diffusion: float) -> None:
+def draw_flow(problem: Draw, chance: Chance, peclet: float, least_diffusion: float) -> str:
+    """Sets a drift of that Péclet number, and returns its kind."""
     assert problem.grid
     size = problem.dimension
-    peclet = chance.pick(*(chance.spread(0.1, 20),) * 2, chance.spread(20, 1000))
     flow = chance.pick("uniform", "speeding", "stagnating", *("shearing", "turning") * (size > 1))
     direction, gradient = np.eye(size)[0], np.zeros((size, size))
     if flow == "speeding":
@@ -183,10 +183,17 @@ def _draw_drift(problem: Draw, chance: Chance, least_diffusion: float) -> None:
     speed = chance.pick(1, 1, -1) * peclet * least_diffusion / max(problem.grid.sides)
     problem.drift = Drift(speed, tuple(direction.tolist()), tuple(map(tuple, gradient.tolist())))
     problem.traits.append(f"{flow} drift {peclet:.0e}")
+    return flow
+
+
+def _draw_drift(problem: Draw, chance: Chance, least_diffusion: float) -> None:
+    peclet = chance.pick(*(chance.spread(0.1, 20),) * 2, chance.spread(20, 1000))
+    flow = draw_flow(problem, chance, peclet, least_diffusion)
+    assert problem.grid and problem.drift
     # A model with a strong drift mostly says what flows in.
     if peclet > 20 and chance.happens(0.75):
         problem.left = "dirichlet"
-        if speed < 0 or flow in ("stagnating", "turning") or problem.grid.shear:
+        if problem.drift.speed < 0 or flow in ("stagnating", "turning") or problem.grid.shear:
             problem.rest = "dirichlet"
         if "robin" not in (problem.left, problem.rest):
             problem.traits = [trait for trait in problem.traits if not trait.startswith("Robin")]

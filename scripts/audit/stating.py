@@ -24,7 +24,11 @@ def species_names(problem: Draw) -> list[str | None]:
 
 
 def stated(problem: Draw, tolerance: float, comm: MPI.Intracomm, folder: Path) -> "app.Problem":
-    """A mesh file goes into the folder, which all ranks share."""
+    return app.Problem(**tables_of(problem, tolerance, comm, folder))
+
+
+def tables_of(problem: Draw, tolerance: float, comm: MPI.Intracomm, folder: Path) -> dict[str, Any]:
+    """The keywords of `app.Problem`. A mesh file goes into the folder, which all ranks share."""
     problem = _in_own_units(problem)
     tables: dict[str, Any] = {"solver": problem.solver | {"tolerance": tolerance}, "mesh": {"shape": "point"}}
     equation, species, part = {"final_time": problem.final_time}, {}, dict[str, Any]()
@@ -51,7 +55,7 @@ def stated(problem: Draw, tolerance: float, comm: MPI.Intracomm, folder: Path) -
                 for condition in _conditions(one)
             ],
         }
-    return app.Problem(equation=equation, species=species or None, **tables)
+    return tables | {"equation": equation, "species": species or None}
 
 
 def _in_own_units(problem: Draw) -> Draw:

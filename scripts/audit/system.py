@@ -10,7 +10,7 @@ import numpy as np
 from dolfinx import fem, mesh
 from mpi4py import MPI
 
-from scripts.audit.description import Array, Draw, Grid
+from scripts.audit.description import Array, Draw, Drift, Grid
 from scripts.audit.meshing import PART_TAG, build_cells
 
 _LATTICE_INTERVALS = {1: 41, 2: 17, 3: 11}
@@ -99,7 +99,7 @@ class System:
         flat = (len(x), -1, table.shape[2])
         flow = gradients.reshape(flat).swapaxes(1, 2) @ fluxes.reshape(flat)
         if drift := problem.drift:
-            velocity = drift.speed * (drift.direction + (x / grid.sides) @ np.array(drift.gradient).T)
+            velocity = drift.velocity(x / grid.sides)
             flow += table[0].T @ np.einsum("cp,cpi,cpib->cpb", volumes, velocity, gradients)
         capacity = problem.capacity * np.where(is_part, problem.capacity_contrast, 1)[:, None]
         capacity = capacity * (1 + problem.capacity_slope * x[..., 0] / problem.length)
@@ -107,6 +107,7 @@ class System:
         plain, held = (table[0].T @ (each[..., None] * table[0]) for each in (volumes, capacity * volumes))
         self.plain_mass, self.part_mass = self._summed(plain), self._summed(plain[is_part], is_part)
         self.mass = self._summed(held)
+        self._is_part, self._cell_masses, self._cell_flows = is_part, held, flow
         self.stiffness = self._summed(flow) + problem.reaction * self.plain_mass
         self.stiffness += problem.part_reaction * self.part_mass
         self.loads = self._shapes(self.plain_mass, self.part_mass)
@@ -140,8 +141,8 @@ class System:
         self.on_left, self.is_fixed = touched[0], touched[kinds == "dirichlet"].any(axis=0)
         self.loads["boundary"] = masses[0].sum(axis=1)
 
-    def _facet_masses(self, facet: int, vertices: Array) -> Array:
-        """The mass matrix of that facet of each cell."""
+    def _facet_masses(self, facet: int, vertices: Array, drift: Drift | None = None) -> Array:
+        """The mass matrix of that facet of each cell; with a drift, weighted by its outward speed."""
         size = self.problem.dimension
         points, areas = vertices, np.ones((len(self._dofs), 1))
         if size > 1:
@@ -153,7 +154,14 @@ class System:
             normals = tangents[..., 0] if size == 2 else np.cross(tangents[..., 0], tangents[..., 1])
             areas = weights * np.linalg.norm(normals, axis=2)
         table = self._element.tabulate(0, points)[0, :, :, 0]
-        areas = areas * self.problem.density(self._mapped(points)[0][..., 0])
+        x, jacobians = self._mapped(points)
+        areas = areas * self.problem.density(x[..., 0])
+        if drift and self.problem.grid:
+            outward = basix.cell.facet_outward_normals(self._element.cell_type)[facet] @ np.linalg.inv(
+                jacobians
+            )
+            outward /= np.linalg.norm(outward, axis=2, keepdims=True)
+            areas = areas * (drift.velocity(x / self.problem.grid.sides) * outward).sum(axis=2)
         return table.T @ (areas[..., None] * table)
 
     def _mapped(self, points: Array) -> tuple[Array, Array]:
