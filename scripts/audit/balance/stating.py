@@ -1,0 +1,72 @@
+"""States a drawn problem in the balance form, as a user would. Keys at their defaults are left out."""
+
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import app
+from scripts.audit.balance.description import Balance
+from scripts.audit.balance.parts import Course, Kinetics, Reservoir, Wall
+from scripts.audit.meshing import PART_TAG
+from scripts.audit.stating import species_names, tables_of
+
+
+def stated(problem: Balance, tolerance: float, comm: MPI.Intracomm, folder: Path) -> "app.Problem":
+    return app.Problem(**balance_tables(problem, tolerance, comm, folder))
+
+
+def balance_tables(problem: Balance, tolerance: float, comm: MPI.Intracomm, folder: Path) -> dict[str, Any]:
+    """The keywords of `app.Problem`. A mesh file goes into the folder, which all ranks share."""
+    tables = tables_of(problem, tolerance, comm, folder)
+    if problem.form != "caputo":
+        tables["equation"]["form"] = problem.form
+    part = tables.get("regions", {}).get(str(PART_TAG), {})
+    boundary, reservoirs = [], {}
+    for name, species in zip(species_names(problem), problem.each, strict=True):
+        rest, own = (_kinetics(one) for one in species.kinetics)
+        (tables["species"][name] if name else tables["equation"]).update(_given(rest))
+        if differing := {key: value for key, value in own.items() if value != rest[key]}:
+            (part.setdefault(name, {}) if name else part).update(differing)
+        whose = {"species": name} if name else {}
+        # The left and right walls come last, so that their values hold at the corners.
+        for side, wall in reversed(species.walls.items()):
+            if isinstance(wall, Wall):
+                boundary.append({"on": side} | _wall(wall) | whose)
+            else:
+                reservoirs[wall.name] = {"on": side} | _reservoir(wall) | whose
+    if problem.partition != 1:
+        part["partition"] = problem.partition
+    if problem.grid:
+        tables |= {"boundary": boundary, "regions": {str(PART_TAG): part} if part else {}}
+    return tables | _given({"reservoirs": reservoirs})
+
+
+def _given(keys: dict[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in keys.items() if value}
+
+
+def _kinetics(kinetics: Kinetics) -> dict[str, Any]:
+    terms = [_given(trap._asdict()) for trap in kinetics.traps]
+    return {"alpha": kinetics.alpha, "decay": kinetics.decay, "terms": terms}
+
+
+def _wall(wall: Wall) -> dict[str, Any]:
+    return _given({"type": wall.type, "value": _formula(wall.value), "coefficient": wall.coefficient})
+
+
+def _reservoir(reservoir: Reservoir) -> dict[str, Any]:
+    keys = {key: getattr(reservoir, key) for key in ("volume", "initial", "clearance", "decay", "transfer")}
+    if reservoir.sample_times:
+        keys["sampling"] = {"times": list(reservoir.sample_times), "volume": reservoir.sample_volume}
+    return _given(keys | {"supply": _formula(reservoir.supply)})
+
+
+def _formula(course: Course) -> str:
+    terms = []
+    for size, time, power, rate in course:
+        elapsed = f"(t - {time!r})"
+        rise = f" * {elapsed}**{power!r}" if power else ""
+        fall = f" * exp(-{rate!r} * {elapsed})" if rate else ""
+        terms.append(f"{size!r} * H{elapsed}{rise}{fall}")
+    return " + ".join(terms)
