@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from app.errors import InputError
-from app.problem.equations import Coefficient, Material
+from app.problem.equations import Coefficient, Material, Trapping
 from app.problem.fields import Field, Formula, composed
 from app.problem.formula.parse import where
 from app.problem.formula.tree import ONE, ZERO
@@ -25,6 +25,8 @@ def blended_material(
         if name in ("diffusion", "advection"):
             shape = (dimension,) * (2 if name == "diffusion" else 1)
             changes[name] = _blended_coefficient(condition, [first, second], shape, names)
+        elif name == "trappings":
+            changes[name] = _blended_trappings(condition, first, second)
         elif name == "exact" and None in (first, second):
             changes[name] = None
         else:
@@ -40,6 +42,20 @@ def blended(condition: Formula, inside: Field, outside: Field, names: tuple[str,
         return (second if is_inherited else first).with_tree(where(condition.tree, first.tree, second.tree))
     sides = [_without_ufl(condition, side) for side in (inside, outside)]
     return _chosen(condition, inside.key, [[side] for side in sides], (), names)
+
+
+def _blended_trappings(
+    condition: Formula, inside: tuple[Trapping, ...], outside: tuple[Trapping, ...]
+) -> tuple[Trapping, ...]:
+    def part(trapping: Trapping, is_inside: bool) -> Trapping:
+        sides = (trapping.where.tree if trapping.where else ONE, ZERO)
+        return trapping._replace(
+            where=condition.with_tree(where(condition.tree, *sides[:: 1 if is_inside else -1]))
+        )
+
+    if inside == outside:
+        return inside
+    return (*(part(one, True) for one in inside), *(part(one, False) for one in outside))
 
 
 def _blended_coefficient(

@@ -26,5 +26,5 @@ def outflow_columns(boundaries: list[str], species: Collection[str]) -> list[str
 
 
 def is_value_of_u(name: str, species: Collection[str]) -> bool:
-    """Whether the column holds a probe or a mean, and so has the units and the error of u."""
-    return bool(re.match(r"p\d+$|mean", species_and_quantity(name, species)[1]))
+    """Whether the column holds a probe, a mean or a reservoir, and so has the units and the error of u."""
+    return bool(re.match(r"p\d+$|mean|reservoir_", species_and_quantity(name, species)[1]))

@@ -13,7 +13,7 @@ from app.problem.formula.evaluate import evaluate
 from app.problem.formula.intervals import frozen
 from app.problem.formula.separate import linear_parts, separate
 from app.problem.formula.switches import smooth_pieces
-from app.problem.formula.tree import ONE, ZERO, Node, rebuild, unknowns_in
+from app.problem.formula.tree import ONE, ZERO, Node, constant, multiply, rebuild, unknowns_in
 from app.problem.times import Array, Times, single_time
 
 # Values per block: the temporaries of a formula then stay in the processor's cache.
@@ -106,6 +106,10 @@ class Field(ABC):
     def frozen(self, time: float, state: Sequence[float]) -> "Field":
         """The steady field that results from fixing t, and u at one value per species."""
         return self
+
+    def scaled(self, factor: float) -> "Field":
+        """The field times a number."""
+        raise TypeError(f"{self.key} is not a coefficient")
 
     def with_shape(self, shape: tuple[int, ...]) -> "Field":
         """The field, allowed to return a vector or matrix of the given shape if it is a callable."""
@@ -217,6 +221,9 @@ class Formula(Field):
         text = repr(([f"{t:.12e}" for t in self.breakpoints[:count]], self._pieces[: count + 1]))
         return sha256(text.encode()).hexdigest()
 
+    def scaled(self, factor: float) -> "Formula":
+        return self.with_tree(multiply(constant(factor), self.tree))
+
     def with_tree(self, tree: Node) -> "Formula":
         """A formula with the given tree, and with this one's key and final time."""
         return self if tree == self.tree else Formula(self.key, tree, self._final_time)
@@ -251,6 +258,7 @@ class PythonFunction(Field):
     varies_in_time: bool
     shape: tuple[int, ...] = ()
     species: tuple[str, ...] = ()  # the names of all, if it takes u
+    factor: float = 1.0  # on what it returns
     has_local_time = False
 
     @property
@@ -279,7 +287,10 @@ class PythonFunction(Field):
             u = dict(zip(self.species, each, strict=False)) if any(self.species) else each[0]
             return self.function(x, time, *[u] * bool(self.species))
 
-        return PythonFunction(self.key, function, False, self.shape) if self.changes else self
+        return replace(self, function=function, varies_in_time=False, species=()) if self.changes else self
+
+    def scaled(self, factor: float) -> Field:
+        return replace(self, factor=factor * self.factor)
 
     def with_shape(self, shape: tuple[int, ...]) -> Field:
         return replace(self, shape=shape)
@@ -299,7 +310,7 @@ class PythonFunction(Field):
                 f"{self.key}: the function returned UFL; return plain numbers for the points x, or give "
                 "steady UFL in place of the function"
             )
-        count = x.shape[1]
+        count, result = x.shape[1], result if self.factor == 1 else self.factor * result
         if result.shape in ((), (count,)):
             return np.broadcast_to(result, (count,))
         if self.shape and result.shape == (*self.shape, count):
@@ -329,6 +340,9 @@ class UflExpression(Field):
 
     def fingerprint(self, until: float) -> str:
         return "ufl"
+
+    def scaled(self, factor: float) -> Field:
+        return UflExpression(self.key, factor * self.expression)
 
 
 class Evaluable(Protocol):

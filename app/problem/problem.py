@@ -1,5 +1,6 @@
 """A problem as the user states it, checked and with its formulas read."""
 
+import dataclasses
 import keyword
 from collections.abc import Mapping, Sequence
 from functools import cached_property
@@ -15,6 +16,7 @@ from app.problem.equations import Material
 from app.problem.fields import Field, formulas_among
 from app.problem.formula.parse import CALLABLE_NAMES, RESERVED, VARIABLES, Scope
 from app.problem.formula.planes import kink_planes, switching_planes
+from app.problem.memory import INSTANT, Memory
 from app.problem.overrides import table_named, with_overrides
 from app.problem.reading import SpeciesReader, naming
 from app.problem.signals import Signal
@@ -30,6 +32,7 @@ class Problem:
 
     capacity D u - div(diffusion grad u) + advection . grad u + reaction u + nonlinear
     = source + J^(1 - alpha) supply, where D is the Caputo derivative of order alpha, plus any `terms`.
+    With `form = "balance"` in the equation, the time derivative is ordinary and the flux has the memory.
     Bad input raises InputError. Attributes and `from_tables` are internal.
 
     Args:
@@ -45,6 +48,7 @@ class Problem:
         fit: The keys to `vary` and the measured `data`, which only `fit` reads.
         species: The data of each unknown of a system, by name. `equation` holds their defaults.
         folder: The folder that relative paths start from.
+        reservoirs: Stirred volumes behind boundaries by name, each with `on` and a `volume`.
     """
 
     file: Path | None = None  # the case file
@@ -65,9 +69,11 @@ class Problem:
         fit: Keys | None = None,
         species: Mapping[str, Keys] | None = None,
         folder: str | Path = ".",
+        reservoirs: Mapping[str, Keys] | None = None,
     ) -> None:
         optional: dict[str, Any] = {"parameters": parameters, "regions": regions, "signals": signals}
         optional |= {"solver": solver, "output": output, "points": points, "fit": fit, "species": species}
+        optional["reservoirs"] = reservoirs
         tables = {"equation": equation, "mesh": mesh, "boundary": boundary}
         self._read(tables | {name: table for name, table in optional.items() if table is not None}, folder)
 
@@ -112,8 +118,16 @@ class Problem:
 
     def _check_choices(self) -> None:
         case = self.case
-        if (case.boundary or case.points) and not any(one.is_mobile for one in self.species):
-            raise InputError("boundary: every species is immobile; remove [[boundary]] and [[points]]")
+        if not any(one.is_mobile for one in self.species):
+            if case.boundary or case.points:
+                raise InputError("boundary: every species is immobile; remove [[boundary]] and [[points]]")
+            if case.reservoirs:
+                raise InputError("reservoirs: every species is immobile; remove them")
+        if len(self.memories) > limits.MEMORIES:
+            raise InputError(
+                f"regions: they have over {limits.MEMORIES} different sets of alpha, decay and terms; "
+                "let some of them share one"
+            )
         if (field := self.field_without_bound) and case.solver.guarantee != "estimate":
             raise InputError(
                 f"{field.key}: depends on the solution, and no theorem bounds the error then; "
@@ -150,6 +164,57 @@ class Problem:
     def drivers(self) -> list[Field]:
         """The fields of all species that may vary in time, and so may bring breakpoints."""
         return [field for one in self.species for field in one.drivers]
+
+    @cached_property
+    def memories(self) -> tuple[Memory, ...]:
+        """Each space operator's memory, with the symbol 1 at 1 / final_time. `INSTANT` comes last."""
+        found: list[Memory | None] = []
+        for species in self.species:
+            trappings = [one for material in species.materials for one in material.trappings]
+            found += [
+                one.of_flux for one in trappings if species.is_mobile and self.case.mesh.shape != "point"
+            ]
+            found += [one.of_traps for one in trappings]
+        memories = dict.fromkeys(
+            one.normalised(self.final_time) for one in found if one and not one.is_instant
+        )
+        has_instant = INSTANT in found or not memories or not self.is_linear or self.has_ordinary_rates
+        return (*memories, *[INSTANT] * has_instant)
+
+    @property
+    def flow_memories(self) -> list[Memory] | None:
+        """In the balance form, the kernels that flows are convolved with: `memories`, and traps' contents."""
+        trappings = [one for material in self.materials for one in material.trappings if one.decay]
+        traps = [one.of_traps.normalised(self.final_time) for one in trappings if one.of_traps]
+        contents = dict.fromkeys(dataclasses.replace(memory, is_content=True) for memory in traps)
+        return (
+            [*(one for one in self.memories if not one.is_instant), *contents]
+            if self.case.is_balance
+            else None
+        )
+
+    @property
+    def is_papers_equation(self) -> bool:
+        """Whether it is D u + L u + g = f on a mesh alone, with no memory on L, and no reservoir."""
+        return self.memories == (INSTANT,) and not self.case.reservoirs
+
+    @property
+    def has_ordinary_rates(self) -> bool:
+        """Whether there is a reaction, g, a Robin wall, a decay, or a reservoir with a film or a loss."""
+        conditions = [condition for one in self.species for condition in one.conditions]
+        reservoirs = [condition.reservoir for condition in conditions if condition.reservoir]
+        return (
+            not all(one.reaction.is_zero and one.nonlinear.is_zero for one in self.materials)
+            or any(one.decay for material in self.materials for one in material.trappings)
+            or any(one.type == "robin" for one in conditions)
+            or any(one.transfer or one.decay or not one.clearance.is_zero for one in reservoirs)
+        )
+
+    @property
+    def sample_times(self) -> set[float]:
+        return {
+            time for one in self.species for reservoir in one.reservoirs for time in reservoir.sample_times
+        }
 
     @property
     def exact_solutions(self) -> list[Field]:
@@ -190,15 +255,17 @@ class Problem:
 
     @cached_property
     def breakpoints(self) -> list[float]:
-        """The sorted breakpoints known before the run: 0, the switching times, and those that are listed."""
+        """The sorted breakpoints known before the run: 0, switches, samples, and those that are listed."""
         solver = self.case.solver
         if solver.breakpoints == "detect" or solver.strategy == "classical":
-            return [0.0]
+            return sorted({0.0, *self.sample_times})
         listed = solver.breakpoints if isinstance(solver.breakpoints, list) else []
         # A listed 0.3333333333333334 means the formula's 1/3, which it would only crowd.
         switches = np.array([*self.switching_times, np.inf])
         listed = [t for t in listed if switches[switches.searchsorted(t * (1 - 1e-15))] > t * (1 + 1e-15)]
-        times = sorted({0.0, *self.switching_times, *(t for t in listed if t < self.final_time)})
+        times = sorted(
+            {0.0, *self.switching_times, *self.sample_times, *(t for t in listed if t < self.final_time)}
+        )
         if len(times) > limits.BREAKPOINTS:
             raise InputError(f"there are over {limits.BREAKPOINTS:,} breakpoints; shorten final_time")
         return times
@@ -306,7 +373,7 @@ def _scope(tables: Keys) -> Scope:
     for name in species:
         with naming(f"species.{name}"):
             _check_name(name, reserved | set(parameters))
-            if name in schema.Region.model_fields:
+            if name in schema.Region.model_fields and name not in schema.KEYS_OR_SPECIES:
                 raise InputError("this name is a key of the regions; choose another")
     alpha = {key: value for key, value in table_named(tables, "equation").items() if key == "alpha"}
     return Scope(parameters | alpha, list(species))

@@ -3,6 +3,7 @@
 import inspect
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from functools import wraps
 from numbers import Real
 from typing import Any
@@ -12,10 +13,11 @@ import numpy as np
 from app.errors import InputError
 from app.problem import schema
 from app.problem.derivative import Derivative
-from app.problem.equations import Coefficient, Condition, Material, PointFeed, Species
+from app.problem.equations import Coefficient, Condition, Material, PointFeed, Reservoir, Species, Trapping
 from app.problem.fields import Field, Formula, PythonFunction, UflExpression
 from app.problem.formula import advice
 from app.problem.formula.parse import Scope, is_true
+from app.problem.memory import Power
 
 # Each key of a material: its default, and the variables that it may depend on.
 _KEYS = {
@@ -50,6 +52,8 @@ class SpeciesReader:
         self._case, self._name, self._names = case, name, tuple(case.species or [""])
         alpha, terms = case.orders(name)
         self._derivative = Derivative(alpha, tuple((one.alpha, one.weight) for one in terms if one.weight))
+        if case.is_balance:  # whose orders belong to the materials
+            self._derivative = Derivative(1.0)
         self._scope = scope.with_alpha(alpha) if name else scope
         self._tables: list[Source] = [(f"species.{name}", case.species[name])] if case.species else []
         self._tables.append(("equation", case.equation))
@@ -61,30 +65,42 @@ class SpeciesReader:
 
     def species(self) -> Species:
         case, material = self._case, self._material(self._tables, base=None, where=None)
-        regions = {
-            name: self._material(self._of_region(name, table), material, self._where(name, table.where))
-            for name, table in case.regions.items()
-        }
-        conditions = [self._condition(*entry) for entry in self._own("boundary", case.boundary)]
+        regions = {name: self._in_region(name, table, material) for name, table in case.regions.items()}
+        conditions = [self._condition(*entry) for entry in self._own("boundary")]
+        conditions += [self._wall(*entry) for entry in self._own("reservoirs")]
         if not self._is_mobile:
             conditions = [Condition("boundary", [], "neumann", self._field("boundary", 0, ""), None)]
-        points = [self._point(*entry) for entry in self._own("points", case.points or [])]
+        points = [self._point(*entry) for entry in self._own("points")]
         return Species(self._name, self._derivative, material, regions, conditions, points, self._is_mobile)
 
-    def _of_region(self, name: str, table: schema.Region) -> list[Source]:
+    def _in_region(self, name: str, table: schema.Region, base: Material) -> Material:
         own = (table.model_extra or {}).get(self._name)
-        shared: Source = f"regions.{name}", table
-        return [shared] if own is None else [(f"regions.{name}.{self._name}", own), shared]
+        tables: list[Source] = [(f"regions.{name}.{self._name}", own)] if own else []
+        tables.append((f"regions.{name}", table))
+        (_, alpha), outer = next(self._given("alpha", tables), ("", None)), self._scope
+        self._scope = outer.with_alpha(alpha) if alpha else outer
+        material, self._scope = self._material(tables, base, self._where(name, table.where)), outer
+        key, partition = next(self._given("partition", tables), ("", 1.0))
+        if partition == 1:
+            return material
+        diffusion = tuple(entry.scaled(partition) for entry in material.diffusion.entries)
+        return replace(
+            material,
+            capacity=(material.capacity or self._formula(key, 1, "")).scaled(partition),
+            diffusion=replace(material.diffusion, entries=diffusion),
+            reaction=material.reaction.scaled(partition),
+        )
 
-    def _own[T: (schema.Boundary, schema.Point)](self, key: str, entries: list[T]) -> Iterator[tuple[str, T]]:
-        for number, entry in enumerate(entries, 1):
+    def _own(self, table: str) -> Iterator[tuple[str, Any]]:
+        """The entries of that table that hold for this species, with their keys."""
+        for key, entry in self._case.keyed(table):
             if self._name in (entry.species or ()) and not self._is_mobile:
                 raise InputError(
-                    f"{key}[{number}].species: {self._name} is immobile, since its diffusion is 0; "
+                    f"{key}.species: {self._name} is immobile, since its diffusion is 0; "
                     "remove it here, or give it a diffusion"
                 )
             if self._is_mobile and self._name in (entry.species or self._names):
-                yield f"{key}[{number}]", entry
+                yield key, entry
 
     @staticmethod
     def _given(name: str, tables: list[Source]) -> Iterator[tuple[str, Any]]:
@@ -105,7 +121,26 @@ class SpeciesReader:
                 data[name] = self._coefficient(key, default if value is None else value)
             else:
                 data[name] = self._field(key, default if value is None else value, variables)
-        return Material(**data, where=where)
+        trappings = (self._trapping([*tables, *self._tables]),)
+        is_inherited = base and base.trappings == trappings
+        return Material(**data, where=where, trappings=base.trappings if base and is_inherited else trappings)
+
+    def _trapping(self, tables: list[Source]) -> Trapping:
+        if not self._case.is_balance:
+            return Trapping()
+        alpha_key, alpha = next(self._given("alpha", tables))
+        key, terms = next(self._given("terms", tables), ("", []))
+        if terms and alpha < 1:
+            raise InputError(
+                f"{key}: in the balance form, traps need alpha = 1, but {alpha_key} is {alpha:g}; "
+                "set alpha = 1 there, or terms = []"
+            )
+        for number, _ in filter(lambda entry: entry[1].alpha == 1, enumerate(terms, 1)):
+            raise InputError(
+                f"{key}[{number}].alpha: must be below 1; for instant uptake, raise the capacity"
+            )
+        traps = tuple(Power(one.alpha, one.weight, one.tempering or 0.0) for one in terms if one.weight)
+        return Trapping(alpha, next(self._given("decay", tables), ("", 0.0))[1], traps)
 
     def _require_none(self, key: str, value: Any) -> None:
         if not all(entry.is_zero for entry in self._coefficient(key, value).entries):
@@ -127,16 +162,42 @@ class SpeciesReader:
 
     def _point(self, key: str, entry: schema.Point) -> PointFeed:
         name = "source" if entry.supply is None else "supply"
-        value, at = getattr(entry, name), np.pad(entry.at[:3], (0, 3 - len(entry.at[:3])))[:, None]
+        value = self._of_time(f"{key}.{name}", getattr(entry, name), entry.at)
+        return PointFeed(key, entry.at, value, name == "supply")
+
+    def _of_time(self, key: str, value: Any, place: list[float]) -> Field:
+        """A field of t alone. A callable may take x first, and then gets that place."""
         if hasattr(value, "ufl_shape"):
-            raise InputError(f"{key}.{name}: must be a number, a formula in t, or a function of t")
-        if callable(value):
-            own, takes_place = value, "t" in _arguments(f"{key}.{name}", value, ["x", "xt"])
-            value = wraps(own)(lambda x, t: own(at, t) if takes_place else own(t))
-            self.fields.append(PythonFunction(f"{key}.{name}", value, True))
-        else:
-            self._field(f"{key}.{name}", value, "t")
-        return PointFeed(key, entry.at, self.fields[-1], name == "supply")
+            raise InputError(f"{key}: must be a number, a formula in t, or a function of t")
+        if not callable(value):
+            return self._field(key, value, "t")
+        at, takes_place = (
+            np.pad(place[:3], (0, 3 - len(place[:3])))[:, None],
+            "t" in _arguments(key, value, ["x", "xt"]),
+        )
+        function = wraps(value)(lambda x, t: value(at, t) if takes_place else value(t))
+        self.fields.append(PythonFunction(key, function, True))
+        return self.fields[-1]
+
+    def _wall(self, key: str, entry: schema.Reservoir) -> Condition:
+        name, final_time = key.removeprefix("reservoirs."), self._case.equation.final_time
+        supply, clearance = (
+            self._of_time(f"{key}.{one}", getattr(entry, one), []) for one in ("supply", "clearance")
+        )
+        sampling = entry.sampling or schema.Sampling.model_construct(times=[], volume=0.0)
+        reservoir = Reservoir(
+            name,
+            list(self._case.reservoirs or ()).index(name),
+            entry.volume,
+            entry.initial,
+            supply,
+            clearance,
+            entry.decay,
+            entry.transfer,
+            tuple(sorted(time for time in sampling.times if time < final_time and sampling.volume)),
+            sampling.volume,
+        )
+        return Condition(key, entry.on, "reservoir", self._formula(key, 0, ""), None, reservoir)
 
     def _condition(self, key: str, entry: schema.Boundary) -> Condition:
         given = entry.coefficient

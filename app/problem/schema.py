@@ -13,6 +13,7 @@ from pydantic import (
     Field,
     PlainValidator,
     ValidationInfo,
+    model_validator,
 )
 
 from app.errors import InputError, suggestion
@@ -127,6 +128,7 @@ def _tag(value: Any) -> str:
 
 Number = Annotated[float, BeforeValidator(_number)]
 Positive = Annotated[Number, Field(gt=0)]
+NotNegative = Annotated[Number, Field(ge=0, le=1e100)]
 Count = Annotated[int, BeforeValidator(_whole), Field(ge=1)]
 Numbers = Annotated[list[Number], BeforeValidator(_listed)]
 Tag = Annotated[str, PlainValidator(_tag)]
@@ -141,8 +143,16 @@ class Table(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True)
 
 
+class CaputoTerm(Table):
+    """A further term weight * D^alpha of the time derivative: one entry of equation.terms."""
+
+    alpha: Order
+    weight: NotNegative
+    tempering: NotNegative | None = None
+
+
 class Data(Table):
-    """The data that may differ between regions. Each is a number, formula, callable or UFL expression."""
+    """What may differ between species and regions. `Any` is a number, formula, callable or UFL expression."""
 
     diffusion: Any = None
     advection: Any = None
@@ -153,35 +163,51 @@ class Data(Table):
     exact: Any = None
     capacity: Any = None
     supply: Any = None
+    alpha: Order | None = None
+    terms: Annotated[list[CaputoTerm], Field(max_length=limits.TERMS)] | None = None
+    decay: NotNegative | None = None
 
 
-class Region(Data):
+class RegionData(Data):
+    """The data of a region, or of one species in it."""
+
+    partition: Annotated[Positive, Field(ge=1e-100, le=1e100)] | None = None
+
+
+# Keys of a region that may also be the name of a species, as they were before they became keys.
+KEYS_OR_SPECIES = ("terms", "decay", "partition")
+
+
+class Region(RegionData):
     """The table [regions.NAME]. Its extra keys are species, each with a table of its own data there."""
 
     model_config = ConfigDict(extra="allow", frozen=True)
-    __pydantic_extra__: dict[str, Data] = Field(init=False)
-
+    __pydantic_extra__: dict[str, RegionData] = Field(init=False)
     where: Any = None
 
-
-class CaputoTerm(Table):
-    """A further term weight * D^alpha of the time derivative: one entry of equation.terms."""
-
-    alpha: Order
-    weight: Annotated[Number, Field(ge=0, le=1e100)]
+    @model_validator(mode="wrap")
+    @classmethod
+    def _with_species_named_as_keys(cls, table: Any, validate: Any, info: ValidationInfo) -> Any:
+        if not (isinstance(table, dict) and info.context):
+            return validate(table)
+        names = [
+            key for key in KEYS_OR_SPECIES if key in info.context.species and isinstance(table.get(key), dict)
+        ]
+        region = validate({key: value for key, value in table.items() if key not in names})
+        for name in names:
+            region.model_extra[name] = RegionData.model_validate(table[name], context=info.context)
+        return region
 
 
 class Species(Data):
-    """The table [species.NAME]: the data and the orders of the time derivative of one species."""
-
-    alpha: Order | None = None
-    terms: Annotated[list[CaputoTerm], Field(max_length=limits.TERMS)] | None = None
+    """The table [species.NAME]: the data and the orders of one species."""
 
 
 class Equation(Species):
-    """The table [equation]: the final time, and the data and orders, which are defaults for any species."""
+    """The table [equation]: the form, the final time, and the data, which are defaults for any species."""
 
     final_time: Annotated[Positive, Field(ge=1e-100, le=1e100)]
+    form: Literal["caputo", "balance"] | None = None
 
 
 class Mesh(Table):
@@ -225,6 +251,27 @@ class Point(Table):
     at: Numbers
     source: Any = None
     supply: Any = None
+    species: Names | None = None
+
+
+class Sampling(Table):
+    """The times at which a `volume` is withdrawn from a reservoir, and replaced by clean solvent."""
+
+    times: Annotated[Numbers, Field(max_length=limits.BREAKPOINTS)]
+    volume: NotNegative
+
+
+class Reservoir(Table):
+    """The table [reservoirs.NAME]: a stirred volume behind the sides or tags listed in `on`."""
+
+    on: Annotated[list[Tag], BeforeValidator(_listed), Field(min_length=1)]
+    volume: Annotated[Positive, Field(ge=1e-100, le=1e100)]
+    initial: Number = 0
+    supply: Any = 0
+    clearance: Any = 0
+    decay: NotNegative = 0
+    transfer: NotNegative | None = None
+    sampling: Sampling | None = None
     species: Names | None = None
 
 
@@ -316,6 +363,17 @@ class Case(Table):
     solver: Solver = Solver()
     output: Output = Output()
     species: Annotated[dict[str, Species], Field(min_length=1, max_length=limits.SPECIES)] | None = None
+    reservoirs: Annotated[dict[Tag, Reservoir], Field(max_length=limits.RESERVOIRS)] | None = None
+
+    @property
+    def is_balance(self) -> bool:
+        return self.equation.form == "balance"
+
+    def keyed(self, table: str) -> list[tuple[str, Any]]:
+        """The entries of the table "boundary", "points" or "reservoirs", each with its key."""
+        if isinstance(entries := getattr(self, table) or [], dict):
+            return [(f"{table}.{name}", entry) for name, entry in entries.items()]
+        return [(f"{table}[{number}]", entry) for number, entry in enumerate(entries, 1)]
 
     def orders(self, species: str) -> tuple[float, list[CaputoTerm]]:
         """The leading order alpha and the further Caputo terms of the named species, or of the equation."""

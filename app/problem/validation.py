@@ -7,7 +7,7 @@ from typing import Any
 from pydantic import ValidationError
 
 from app.errors import InputError, suggestion
-from app.problem import schema
+from app.problem import balance_form, schema
 from app.problem.formula.parse import Scope
 from app.problem.overrides import dotted, table_named
 
@@ -21,10 +21,11 @@ _TABLES: dict[str, type[schema.Table]] = {
     "solver": schema.Solver,
     "output": schema.Output,
     "species": schema.Species,
+    "reservoirs": schema.Reservoir,
 }
 # What stands between the brackets of a table's heading, where that is not just its name.
 _HEADINGS = {name: f"[{name}]" for name in ("points", "boundary")}
-_HEADINGS |= {name: f"{name}.NAME" for name in ("regions", "signals")}
+_HEADINGS |= {name: f"{name}.NAME" for name in ("regions", "signals", "reservoirs")}
 
 
 def _checked[T: schema.Table](table: type[T], content: Any, scope: Scope, *within: str) -> T:
@@ -47,6 +48,7 @@ def validated_fit(table: Any, scope: Scope) -> schema.Fit:
 def validated(tables: Mapping[str, Any], scope: Scope) -> schema.Case:
     _check_region_keys(tables)
     case = _checked(schema.Case, {name: table for name, table in tables.items() if name != "fit"}, scope)
+    case = balance_form.checked(case)
     _check_species(case)
     _check_mesh(case)
     _check_solver(case)
@@ -73,9 +75,9 @@ def _check_region_keys(tables: Mapping[str, Any]) -> None:
 def _unknown_key(location: tuple[Any, ...], species: Sequence[str] = ()) -> str:
     table = _TABLES[location[0]] if len(location) > 1 else schema.Case
     if "terms" in location[1:-1] and isinstance(location[-2], int):
-        return "unknown key; a term has alpha and weight"
-    if location[-1] in ("alpha", "terms") and location[0] == "regions":
-        return "unknown key; the orders are the same everywhere, and belong in [equation] or [species.NAME]"
+        return "unknown key; a term has alpha, weight and tempering"
+    if location[0] == "reservoirs" and location[2:-1] == ("sampling",):
+        return "unknown key; sampling has times and volume"
     if homes := [name for name, other in _TABLES.items() if location[-1] in other.model_fields]:
         return f"unknown key; it belongs in [{_HEADINGS.get(homes[0], homes[0])}]"
     keys = [*table.model_fields, *species, *["fit"] * (len(location) == 1)]
@@ -131,17 +133,16 @@ def _check_species(case: schema.Case) -> None:
     for name in case.species or [""]:
         key, (alpha, terms) = f"species.{name}" if name else "equation", case.orders(name)
         for index, term in enumerate(terms, 1):
-            if term.alpha >= alpha:
+            if term.alpha >= alpha and not case.is_balance:
                 raise InputError(
                     f"{key}.terms[{index}].alpha: {term.alpha:g} must be below {key}.alpha, "
                     f"{alpha:g}; give the highest order as {key}.alpha"
                 )
     names = list(case.species or ())
-    for key in ("boundary", "points"):
-        for index, entry in enumerate(getattr(case, key) or (), 1):
-            for name in sorted(set(entry.species or ()) - set(names)):
-                hint = suggestion(name, names) if names else "the case has none, so remove the key"
-                raise InputError(f"{key}[{index}].species: there is no species {name!r}; {hint}")
+    for key, entry in [*case.keyed("boundary"), *case.keyed("points"), *case.keyed("reservoirs")]:
+        for name in sorted(set(entry.species or ()) - set(names)):
+            hint = suggestion(name, names) if names else "the case has none, so remove the key"
+            raise InputError(f"{key}.species: there is no species {name!r}; {hint}")
 
 
 def _check_mesh(case: schema.Case) -> None:
@@ -172,6 +173,7 @@ def _check_mesh(case: schema.Case) -> None:
             "boundary": case.boundary,
             "regions": case.regions,
             "points": case.points,
+            "reservoirs": case.reservoirs,
             "mesh.symmetry": mesh.symmetry,
             "mesh.adapt": mesh.adapt,
             "output.probes": any(case.output.probes),

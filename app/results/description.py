@@ -5,16 +5,18 @@ import sys
 from dataclasses import dataclass, field
 from functools import cache
 from importlib import metadata
+from itertools import compress
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from app.errors import InputError, suggestion
 from app.problem.columns import outflow_columns, probe_columns, species_and_quantity
 from app.problem.derivative import Derivative
+from app.problem.memory import Memory
 from app.problem.problem import Problem
 from app.stepping.barriers.parameters import BarrierParameters
 
-FORMAT = 2
+FORMAT = 3
 
 
 class MeshPass(NamedTuple):
@@ -64,6 +66,13 @@ class Description:
     name: str = ""  # of the case file
     # By name, each order of its derivative with its weight. `alpha` is then the least.
     species: dict[str, list[list[float]]] = field(default_factory=dict)
+    # In the balance form: the columns that follow the outflows, and the further kernels of their terms.
+    sink_names: list[str] = field(default_factory=list)
+    flow_memories: list[Memory] = field(default_factory=list)
+
+    @property
+    def is_balance(self) -> bool:
+        return bool(self.case["equation"].get("form") == "balance")
 
     @property
     def probe_names(self) -> list[str]:
@@ -71,8 +80,13 @@ class Description:
 
     @property
     def columns(self) -> list[str]:
-        """The names of the columns of totals.csv after t: the totals, the outflows, and their rates."""
-        return [*self.total_names, *outflow_columns(self.outflow_names, self.species)]
+        """The names of the columns of totals.csv after t. Those of the balance form come last."""
+        is_reservoir = [
+            species_and_quantity(name, self.species)[1].startswith("reservoir_") for name in self.total_names
+        ]
+        totals = [name for name, is_later in zip(self.total_names, is_reservoir, strict=True) if not is_later]
+        reservoirs = compress(self.total_names, is_reservoir)
+        return [*totals, *outflow_columns(self.outflow_names, self.species), *reservoirs, *self.sink_names]
 
     @property
     def derivative(self) -> Derivative:
@@ -81,12 +95,15 @@ class Description:
 
     @property
     def outflow_derivatives(self) -> list[Derivative]:
-        """For each of `outflow_names`, the time derivative of the species that flows out."""
+        """For each of `outflow_names` and `sink_names`, the time derivative of its species."""
         derivatives = {"": self.derivative} | {
             name: Derivative(alpha, tuple((order, weight) for order, weight in lower))
             for name, ((alpha, _), *lower) in self.species.items()
         }
-        return [derivatives[species_and_quantity(name, self.species)[0]] for name in self.outflow_names]
+        return [
+            derivatives[species_and_quantity(name, self.species)[0]]
+            for name in (*self.outflow_names, *self.sink_names)
+        ]
 
     def number_of(self, species: str | None) -> int:
         """The index of the named species; None will do if there is only one. Raises InputError otherwise."""

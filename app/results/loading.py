@@ -37,7 +37,7 @@ def load(folder: str | Path, comm: Comm | None = None) -> Solution:
 def read_record(folder: Path, comm: Comm) -> Record:
     contents, exported = on_root(comm, lambda: _read(folder))
     description = contents.description
-    elements = _elements(folder, description.case["mesh"]["degree"], comm) if description.dimension else None
+    elements = _elements(folder, description.case, comm) if description.dimension else None
     layout = mesh_layout(elements) if elements else point_layout(comm)
     layout = layout.of_species(len(description.species) or 1)
     if layout.dofs != description.dofs:
@@ -69,7 +69,7 @@ def _read(folder: Path) -> tuple[journal.Contents, Summary]:
     return contents, exported
 
 
-def _elements(folder: Path, degree: int, comm: Comm) -> Any:
+def _elements(folder: Path, case: dict[str, Any], comm: Comm) -> Any:
     from app.space.meshes.building import distribute
     from app.space.meshes.domain import Domain
     from app.space.meshes.elements import Elements
@@ -83,4 +83,5 @@ def _elements(folder: Path, degree: int, comm: Comm) -> Any:
     outline = comm.bcast({name: array[:0] if array.ndim else array for name, array in arrays.items()})
     mine = arrays or outline
     element = str(mine["cell_type"]), int(mine["geometry_degree"]), int(mine["geometry_variant"])
-    return Elements(Domain(distribute(comm, *element, mine["points"], mine["cells"]), [], []), degree)
+    domain = Domain(distribute(comm, *element, mine["points"], mine["cells"]), [], [])
+    return Elements(domain, case["mesh"]["degree"], len(case.get("reservoirs", ())))

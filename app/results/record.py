@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from app.errors import InputError
 from app.linear_algebra import by_species
 from app.parallel import Comm
-from app.problem.columns import is_value_of_u
+from app.problem.columns import column, is_value_of_u, outflow_columns, species_and_quantity
 from app.problem.times import Array
 from app.results.description import Description
 from app.results.outflows import SubProblemOutflows
@@ -75,19 +75,32 @@ class Record:
         origins, offsets = np.broadcast_arrays(np.asarray(t, dtype=float), np.asarray(offset, dtype=float))
         # Plain times share the origin 0, and so are evaluated at once.
         origins, offsets = np.where(offsets == 0, 0.0, origins), np.where(offsets == 0, origins, offsets)
-        outflows = np.zeros((*origins.shape, 2 * len(description.outflow_names)))
-        for origin in np.unique(origins).tolist() if description.outflow_names else ():
+        count, flowing = len(description.outflow_names), len(description.outflow_derivatives)
+        flows = np.zeros((*origins.shape, 2, flowing))
+        for origin in np.unique(origins).tolist() if flowing else ():
             here = origins == origin
-            outflows[here] = sum(of_one(origin, offsets[here]) for of_one in self._outflows)
+            flows[here] = sum(of_one(origin, offsets[here]) for of_one in self._outflows)
         for name, value in description.initial_totals.items():
             values[origins + offsets == 0, description.total_names.index(name)] = value
-        values = np.concatenate([values, outflows], axis=-1)
-        return {name: values[..., index] for index, name in enumerate(description.columns)}
+        values = np.concatenate(
+            [values, flows[..., 0, :count], flows[..., 1, :count], flows[..., 0, count:]], axis=-1
+        )
+        names = [
+            *description.total_names,
+            *outflow_columns(description.outflow_names, description.species),
+            *description.sink_names,
+        ]
+        columns = {name: values[..., index] for index, name in enumerate(names)}
+        if description.is_balance:  # where a flux is the rate of an outflow
+            for boundary in description.outflow_names:
+                species, name = species_and_quantity(boundary, description.species)
+                columns[column(species, f"flux_{name}")] = columns[column(species, f"outflow_rate_{name}")]
+        return {name: columns[name] for name in description.columns}
 
     @cached_property
     def _outflows(self) -> list[SubProblemOutflows]:
-        derivatives = self.description.outflow_derivatives
-        return [SubProblemOutflows(one, derivatives) for one in self.sub_problems if one.entries]
+        derivatives, memories = self.description.outflow_derivatives, self.description.flow_memories
+        return [SubProblemOutflows(one, derivatives, memories) for one in self.sub_problems if one.entries]
 
     def observed(self, t: ArrayLike, offset: ArrayLike = 0.0) -> Array:
         """The probes and then the totals (without outflows) at t + offset, along the last axis."""
@@ -122,6 +135,8 @@ class Record:
 
     def bound(self, t: float, offset: float = 0.0) -> float:
         self._check_range(t, offset)
+        if not self.description.barrier_parameters.is_proven:
+            return math.inf
         return sum(one.bound(self.description.derivative, t, offset) for one in self.sub_problems)
 
     def _check_range(self, t: float, offset: float) -> None:

@@ -41,7 +41,8 @@ def summarise(
     """The summary as far as the steps determine it. The caller fills in measured errors and the seconds."""
     steps = all_steps(sub_problems)
     reached = min(sub_problem.reach(description.final_time) for sub_problem in sub_problems)
-    options = description.case["solver"]
+    options, bound = description.case["solver"], largest_bound(description, sub_problems)
+    is_proven = description.barrier_parameters.is_proven
     return {
         "format": FORMAT,
         "status": status,
@@ -50,10 +51,11 @@ def summarise(
         "final_time": description.final_time,
         "tolerance": description.barrier_parameters.tolerance,
         "norm": options["norm"],
-        "time_error_bound": largest_bound(description, sub_problems),
+        "time_error_bound": bound if is_proven else None,
         "space_error_estimate": None,
         "space_error_at_outputs": None,
         **dict.fromkeys(LATER_KEYS),
+        "time_error_estimate": None if is_proven else bound,
         "max_error": None,
         "steps": len(steps),
         "trials": sum(step.trials for step in steps),

@@ -3,6 +3,7 @@
 import math
 from typing import NamedTuple
 
+from app.problem.balance_form import remark_on_form
 from app.results.description import Description
 from app.results.space_verdict import space_verdict
 from app.results.summary import Summary, error_in_space, error_in_time
@@ -65,7 +66,8 @@ def remarks(summary: Summary, description: Description) -> list[str]:
     """Sentences on the time error, the space error and the error against `exact`, and then the warnings."""
     bound, norm = summary["time_error_bound"], " in the L2 norm" * (summary["norm"] != "max")
     if (estimate := summary["time_error_estimate"]) is not None:
-        lines = [f"The time error is about {estimate:.2g}{norm}. That is an estimate, from a second run."]
+        source = "a second run" if description.barrier_parameters.is_estimate else "the residual"
+        lines = [f"The time error is about {estimate:.2g}{norm}. That is an estimate, from {source}."]
     elif description.barrier_parameters.is_estimate:
         lines = ["The time error has not been estimated."]
     elif bound is None:
@@ -75,7 +77,7 @@ def remarks(summary: Summary, description: Description) -> list[str]:
         lines = [f"The time error is at most {most}{norm} at every instant. That covers time, not space."]
         if bound > summary["tolerance"]:
             lines.append(f"The bound is above the tolerance because {_why_above(summary, description)}.")
-    lines += space_verdict(summary, description)
+    lines += space_verdict(summary, description) + remark_on_form(description.case)
     if summary["max_error"] is not None:
         lines.append(f"The largest error against the exact solution is {summary['max_error']:.3g}.")
     return lines + [f"Warning: {warning}" for warning in summary["warnings"]]

@@ -200,7 +200,10 @@ class Comparison:
     def _marked_for_goals(self, found: SpaceError, errors: GoalErrors) -> tuple[SpaceError, float]:
         """The error and the marks for the probes and totals, and the allowance on the degrees' difference."""
         assert self._marker
-        first, last = [self._derivative.symbol_at(t) for t in self.outputs[[0, -1]].tolist()]
+        first, last = [
+            self._own.trappings.highest_shift(self._derivative.symbol_at(t), t)
+            for t in self.outputs[[0, -1]].tolist()
+        ]
         shifts = np.geomspace(first, last, _MOST_ADJOINT_SHIFTS).tolist()
         observables = self._rich.measured[self._species].observables
         marker = GoalMarker(

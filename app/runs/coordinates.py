@@ -49,7 +49,7 @@ class Coordinates:
         """A stored step in these coordinates. Each stored basis is projected onto this one only once."""
         if not self._reduced:
             return stored.whole()
-        if stored.basis is None:
+        if stored.basis is None or self._systems.has_memories:  # whose images are found in full order
             raise NeedsFullOrder
         if id(stored.basis) not in self._transfers:
             projection = self._reduced.coordinates(np.array(stored.basis))

@@ -63,7 +63,7 @@ def solve_frozen(problem: Problem, frozen: FrozenSteps, comm: Comm, reuse: Reuse
     with Resources() as resources:
         discretisation = discretise(problem, comm, resources, reuse._replace(lam=frozen.parameters.lam))
         settings = IntegrationSettings(
-            collocation(problem.derivatives, frozen.order),
+            collocation(problem.derivatives, frozen.order, problem.memories),
             options,
             problem.final_time,
             sorted({step.breakpoint for step in steps}),

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from app.problem.columns import is_value_of_u, outflow_columns, probe_columns, species_and_quantity
-from app.problem.equations import Species
+from app.problem.problem import Problem
 from app.problem.times import Array
 from app.results.outflows import SubProblemOutflows
 from app.results.sub_problems import Entry, SubProblem, Vectors
@@ -29,8 +29,10 @@ class Goals:
     """Gathers the columns along the steps of a run without `split`. Collective."""
 
     def __init__(
-        self, discretisation: Discretisation, settings: IntegrationSettings, species: list[Species]
+        self, discretisation: Discretisation, settings: IntegrationSettings, problem: Problem
     ) -> None:
+        species, self._memories = problem.species, problem.flow_memories or []
+        self._sinks = discretisation.sink_names
         self._order, self._sub_problem = settings.method.order, SubProblem(0.0)
         self._observer = Observer(discretisation, settings)
         self._derivatives, count = {one.name: one.derivative for one in species}, discretisation.probe_count
@@ -49,15 +51,18 @@ class Goals:
             rows.append(value_weights(np.array([theta]), self._order)[0] @ entry.observed)
         values, names = np.array(rows), self._names + outflow_columns(self._boundaries, species)
         if self._boundaries:
-            derivatives = [species[species_and_quantity(name, species)[0]] for name in self._boundaries]
-            values = np.hstack([values, SubProblemOutflows(self._sub_problem, derivatives)(0.0, times)])
+            derivatives = [
+                species[species_and_quantity(name, species)[0]] for name in self._boundaries + self._sinks
+            ]
+            flows = SubProblemOutflows(self._sub_problem, derivatives, self._memories)(0.0, times)
+            values = np.hstack([values, flows[:, :, : len(self._boundaries)].reshape(len(times), -1)])
         each = []
         for one in species:
             own = [index for index, name in enumerate(names) if species_and_quantity(name, species)[0] == one]
             of_u = [
                 index for index in own if index < len(self._names) and is_value_of_u(names[index], species)
             ]
-            flows = [index for index in own if index >= len(self._names)]
-            outflows, rates = np.split(values[:, flows], 2, axis=1)
-            each.append(Values(values[:, of_u], outflows, rates, [names[index] for index in of_u + flows]))
+            flowing = [index for index in own if index >= len(self._names)]
+            outflows, rates = np.split(values[:, flowing], 2, axis=1)
+            each.append(Values(values[:, of_u], outflows, rates, [names[index] for index in of_u + flowing]))
         return each

@@ -3,7 +3,8 @@
 import numpy as np
 
 from app.parallel import Comm, Resources, one_thread_per_rank
-from app.problem.equations import Species
+from app.problem.balance_form import warnings_on_form
+from app.problem.equations import Species, Trapping
 from app.problem.problem import Problem
 from app.problem.schema import DEFAULT_TOLERANCE, Solver
 from app.runs.planning import first_settings, initial_slope
@@ -25,7 +26,8 @@ def inspect(problem: Problem, comm: Comm) -> tuple[dict[str, str], list[str]]:
         gain = settings.parameters.gain
         more = "" if options.strategy == "classical" else "; others are detected on the way"
         return {
-            "equation": "; ".join(map(_orders, problem.species))
+            "equation": ("balance form; " if problem.case.is_balance else "")
+            + "; ".join(_orders(one, problem.case.is_balance) for one in problem.species)
             + f", final time {problem.final_time:g}, {_kind(problem)}",
             **_space(problem, discretisation),
             "unknowns": str(discretisation.layout.dofs),
@@ -34,15 +36,34 @@ def inspect(problem: Problem, comm: Comm) -> tuple[dict[str, str], list[str]]:
             + (" at t = 0; it is followed along the solution" if system.nonlinearity else ""),
             "breakpoints": _listed(list(settings.breakpoints)) + more,
             "solver": f"tolerance {_tolerance(options)} in the {options.norm} norm, "
-            f"order {settings.method.order}, strategy {options.strategy}, controller {options.controller}",
+            f"order {settings.method.order}, strategy {options.strategy}, controller {options.controller}"
+            + "; the time error is estimated, as no theorem bounds it"
+            * (not system.is_proven),
             "output times": _listed(problem.output_times),
-        }, discretisation.warnings
+        }, warnings_on_form(problem.case, problem.species) + discretisation.warnings
 
 
-def _orders(species: Species) -> str:
+def _orders(species: Species, is_balance: bool) -> str:
     name = f"{species.name}{' (immobile)' * (not species.is_mobile)}: " * bool(species.name)
+    if is_balance:
+        usual = species.material.trappings
+        own = {region: one.trappings for region, one in species.regions.items() if one.trappings != usual}
+        return (
+            name
+            + _trapping(*usual)
+            + "".join(f" (in {region}: {_trapping(*one)})" for region, one in own.items())
+        )
     lower = "".join(f" plus {weight:g} of order {order:g}" for order, weight in species.derivative.lower)
     return f"{name}alpha = {species.derivative.alpha:g}{lower}"
+
+
+def _trapping(trapping: Trapping) -> str:
+    words = [f"alpha = {trapping.alpha:g}", *[f"decay = {trapping.decay:g}"] * bool(trapping.decay)]
+    for order, weight, tempering in trapping.traps:
+        words.append(
+            f"traps {weight:g} of order {order:g}" + f" with tempering {tempering:g}" * bool(tempering)
+        )
+    return ", ".join(words)
 
 
 def _kind(problem: Problem) -> str:
@@ -76,6 +97,9 @@ def _space(problem: Problem, discretisation: Discretisation) -> dict[str, str]:
         f"{entry.type} on {', '.join(entry.on)}"
         + f" for {', '.join(entry.species or ())}" * bool(entry.species)
         for entry in problem.case.boundary
+    ]
+    conditions += [
+        f"reservoir {name} on {', '.join(one.on)}" for name, one in (problem.case.reservoirs or {}).items()
     ]
     return {
         "mesh": f"{domain.dimension}D, {cells} cells ({elements.mesh.topology.cell_name()}), "

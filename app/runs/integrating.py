@@ -65,7 +65,8 @@ class Integrator:
         """Makes `record` of the recorded steps, with what the verdict on their time error adds."""
         self.record = self.recorder.as_record()
         if isinstance(verdict, Accept):
-            self.record.summary["time_error_estimate"] = verdict.time_error_estimate
+            if verdict.time_error_estimate is not None:
+                self.record.summary["time_error_estimate"] = verdict.time_error_estimate
             self.record.summary["warnings"] += verdict.warnings
             self.record.summary["solution_size"] = tolerances.solution_size(self._finished, self.evidence)
             early = tolerances.early_output_warnings(self._finished, self.record, self._size_meter)

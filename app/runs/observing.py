@@ -11,6 +11,7 @@ from app.results.flows import Flows
 from app.results.sub_problems import Vectors
 from app.space.discretisation import Discretisation
 from app.stepping.collocation import value_weights
+from app.stepping.convolutions import ConvolvedSteps
 from app.stepping.piecewise import AT_ENDS, FIT, FIT_NODES, tail
 from app.stepping.settings import IntegrationSettings
 from app.stepping.splitting import Share
@@ -49,6 +50,13 @@ class Observer:
         self._measurements = discretisation.measurements
         self._of_basis: Array | None = None
         self._peak = 0.0
+        system, kernels = discretisation.systems.full, settings.method.memory_kernels
+        self._remembered = system.nonlinearity.remembered if system.nonlinearity else []
+        self._convolved = ConvolvedSteps(
+            {index: kernels[index] for index in self._remembered}, len(system.initial)
+        )
+        self._latest_end: Array = np.zeros(self._width)  # the probes and totals there
+        self._of_samples: Array | float = 0.0  # what they have added to the held terms
 
     def __call__(
         self, sub_problem: int, step: Step, vectors: Vectors, is_wanted: bool
@@ -96,25 +104,41 @@ class Observer:
     def _flows(self, sub_problem: int, step: Step, vectors: Vectors, linear: Array) -> Flows | None:
         if not ((measurements := self._measurements) and measurements.has_outflows):
             return None
-        count, parts = len(measurements.boundary_names), self._data_by_part(sub_problem, step)
-        coefficients = np.zeros((len(parts), len(FIT), 3 * count))
-        for fitted, (part, data) in zip(coefficients, parts.items(), strict=True):
-            weights = _weights(part, self._settings.method.order)
-            fitted[:, : 2 * count] = FIT @ weights @ linear[:, -2 * count :]
-            fitted[0, :count] -= measurements.held_at_first * (sub_problem == 0)
-            fitted[:, count:] += data
+        (kinds, count), order = measurements.flow_shape, self._settings.method.order
+        for times, column, held in measurements.samples if step.start == 0 else ():
+            self._of_samples += held * self._latest_end[column] * (step.breakpoint in times)
+        self._latest_end = linear[:2].sum(axis=0)
+        if self._remembered:
+            self._convolved.take(step, vectors.whole()[:-1])
+        parts = self._data_by_part(sub_problem, step, vectors)
+        coefficients = np.array(list(parts.values()))
+        for fitted, part in zip(coefficients, parts, strict=True):
+            weights = _weights(part, order)
+            fitted += FIT @ weights @ linear[:, self._width :]
+            fitted[0, :count] += self._of_samples - measurements.held_at_first * (sub_problem == 0)
             if self._settings.is_nonlinear:
-                taken = measurements.flows_of_g(_times(step, weights[:, 1]), vectors.combined(weights))
+                instants, rows = _times(step, weights[:, 1]), vectors.combined(weights)
+                taken = measurements.flows_of_g(instants, rows)
+                if measurements.has_changes and not self._remembered:
+                    taken += measurements.flows_of_changes(instants, rows, {})
                 fitted[:, count : 2 * count] += FIT @ taken
-        return Flows(tuple(start for start, _ in parts), coefficients)
+        return Flows(tuple(start for start, _ in parts), coefficients, kinds)
 
-    def _data_by_part(self, sub_problem: int, step: Step) -> dict[Part, Array]:
-        """The data's flows as polynomials on parts of the step, since they need not be as smooth as u is."""
+    def _data_by_part(self, sub_problem: int, step: Step, vectors: Vectors) -> dict[Part, Array]:
+        """The flows that need not be as smooth as u is, as polynomials on parts of the step.
+
+        They are those of the data, and of changing coefficients that act through a memory.
+        """
+        measurements = self._measurements
+        assert measurements
+        flow = slice(measurements.flow_shape[1], 2 * measurements.flow_shape[1])
 
         def data(theta: Array) -> Array:
-            assert self._measurements
-            values = self._own(self._measurements.flows_of_data, sub_problem, _times(step, theta))
+            values = self._own(measurements.flows_of_data, sub_problem, times := _times(step, theta))
             assert values is not None
+            if self._remembered:
+                rows = vectors.combined(value_weights(theta, self._settings.method.order))
+                values[:, flow] += measurements.flows_of_changes(times, rows, self._convolved.at(theta))
             return values
 
         def fitted(part: Part) -> Array:
@@ -125,11 +149,11 @@ class Observer:
         @cache
         def misfit(part: Part) -> float:
             """The error of the sources' polynomial. A jump may hide beyond its outer nodes."""
-            found = tail(np.split(parts[part], 2, axis=1)[0])
+            found = tail(parts[part][:, flow])
             inset = _ULPS * math.ulp(step.breakpoint + step.end) / step.width
             if (self._settings.hides_jumps or self._settings.switches) and part[1] - part[0] > 100 * inset:
                 gaps = AT_ENDS @ parts[part] - data(np.array([part[0] + inset, part[1] - inset]))
-                found = max(found, float(np.abs(np.split(gaps, 2, axis=1)[0]).max()))
+                found = max(found, float(np.abs(gaps[:, flow]).max()))
             return found * (_AT_AN_ONSET if part[0] == step.start == 0 else 1.0)
 
         def doubt_of_amount(part: Part) -> float:

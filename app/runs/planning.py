@@ -7,7 +7,7 @@ from app.problem.schema import DEFAULT_TOLERANCE
 from app.problem.times import first_instant
 from app.runs.attempts import MeshPlan
 from app.space.discretisation import Systems
-from app.stepping.barriers.onset import rise_time
+from app.stepping.barriers.onset import rise_power, rise_time
 from app.stepping.barriers.parameters import BarrierParameters, Comparison
 from app.stepping.collocation import collocation
 from app.stepping.growth import MODEST_GROWTH, largest_growth
@@ -57,10 +57,13 @@ def first_settings(problem: Problem, systems: Systems, mesh: MeshPlan | None = N
     parameters = BarrierParameters(
         tolerance, system.lam, gain, cost, growth, rise_time=rise, weighing=system.weighing
     )
+    parameters = replace(parameters, rise_power=rise_power(problem.memories), is_proven=system.is_proven)
     if mesh:
         parameters = replace(parameters, time_share=mesh.time_share, tolerance=mesh.tolerance or tolerance)
     return IntegrationSettings(
-        collocation(problem.derivatives, order if options.order == "auto" else options.order),
+        collocation(
+            problem.derivatives, order if options.order == "auto" else options.order, problem.memories
+        ),
         options,
         problem.final_time,
         sorted({*problem.breakpoints, *system.found_jumps}) if is_informed else problem.breakpoints,

@@ -7,6 +7,7 @@ from hashlib import sha256
 from pathlib import Path
 
 from app.parallel import on_root
+from app.problem.balance_form import warnings_on_form
 from app.problem.problem import Problem
 from app.results.description import Adaptation, Description, fingerprints, resolved_case, versions
 from app.results.exports import write_json
@@ -57,7 +58,9 @@ class Recorder:
             layout.dofs,
             settings.parameters,
             settings.options.tolerance,
-            discretisation.warnings + (adaptation.warnings if adaptation else []),
+            warnings_on_form(problem.case, problem.species)
+            + discretisation.warnings
+            + (adaptation.warnings if adaptation else []),
             [one.breakpoints[0] for one in sub_settings(settings, weights)],
             weights,
             problem.output_times,
@@ -72,6 +75,8 @@ class Recorder:
             adaptation,
             problem.name,
             {one.name: [list(term) for term in one.derivative.terms] for one in problem.species if one.name},
+            discretisation.sink_names if discretisation.has_outflows else [],
+            problem.flow_memories or [],
         )
         # The error against an exact solution is measured afterwards, on every step.
         self._keeps_vectors = output.history or bool(problem.exact_solutions)

@@ -26,7 +26,7 @@ from app.runs.two_degrees import estimate_space_error
 from app.space.discretisation import Discretisation
 from app.space.fine_data.places import in_words
 from app.space.fine_data.steep_places import steep_places
-from app.space.finite_elements import domain_of
+from app.space.finite_elements import domain_of, elements_on
 from app.space.measures.marking import plain_marks
 from app.space.meshes.building import domain_from
 from app.space.meshes.domain import Domain
@@ -77,7 +77,7 @@ class Refiner:
         return self._resumed(mesh, resumed / STORE) if resumed else mesh
 
     def elements(self, mesh: MeshPlan) -> Elements:
-        return Elements(mesh.domain, self._problem.case.mesh.degree)
+        return elements_on(mesh.domain, self._problem)
 
     def judge_data(self, mesh: MeshPlan, discretisation: Discretisation) -> Retry | None:
         """A retry on a finer mesh if this one cannot see the data. A resumed mesh keeps its stored steps."""

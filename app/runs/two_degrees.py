@@ -61,21 +61,24 @@ def _compare_degrees(
     coarse, size = own.elements, own.elements.domain.dimension
     require_room(coarse.comm, int(own.layout.dofs * (1 + 1 / coarse.degree) ** size), size)
     with Resources() as resources:
-        elements, count = Elements(coarse.domain, coarse.degree + 1), len(problem.species)
+        elements, count = (
+            Elements(coarse.domain, coarse.degree + 1, len(coarse.reservoirs)),
+            len(problem.species),
+        )
         reuse = Reuse(lam=own.systems.full.lam, warns=False, has_outflows=own.has_outflows)
         rich = Parts(problem, elements, resources, reuse)
         has_goals = goal == "probes" or bool(problem.singular_point(size) or problem.jumping_species)
         # A pass that cannot be the last needs no errors of the columns for their own sake.
         has_columns = has_goals or not goal or settings.parameters.time_share <= TIME_SHARE
         both = (own, rich.discretisation()) if has_columns else ()
-        goals = [Goals(one, settings, problem.species) for one in both]
+        goals = [Goals(one, settings, problem) for one in both]
         allowance = least_allowance(own.operators)
         comparisons = [
             Comparison(problem, index, own.operators[index], rich, settings, goal, has_goals, allowance)
             for index in range(count)
         ]
         outputs, breakpoints = comparisons[0].outputs, sorted({step.breakpoint for step in steps})
-        residuals = MeshResiduals(problem, rich, outputs, breakpoints, settings.method.order)
+        residuals = MeshResiduals(problem, rich, outputs, breakpoints, settings.method)
         higher = Coordinates(rich.systems, is_reduced)
         higher.prepare(settings, _ROUGHLY)
 

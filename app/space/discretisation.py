@@ -36,6 +36,7 @@ class Systems(NamedTuple):
     reduced: "Callable[[], ReducedSystem] | None" = None
     # L U at the end of a step, to rounding, from the step's full-order vectors.
     L_u_end: Callable[[Array], Array] = lambda vectors: vectors[-1]
+    has_memories: bool = False  # on any space operator
 
 
 @dataclass(frozen=True)
@@ -65,6 +66,11 @@ class Discretisation:
     def boundary_names(self) -> list[str]:
         """The boundaries that can have an outflow, by the names of their output columns."""
         return self.measurements.boundary_names if self.measurements else []
+
+    @property
+    def sink_names(self) -> list[str]:
+        """The balance form's columns of what has been withdrawn, trapped and lost to decay."""
+        return self.measurements.sink_names if self.measurements else []
 
     @property
     def has_outflows(self) -> bool:

@@ -14,8 +14,7 @@ def discretise(
     """Discretises in space. PETSc objects live until `resources` closes; a point never imports DOLFINx."""
     if problem.case.mesh.shape == "point":
         return discretise_point(problem, comm)
-    from app.space.finite_elements import Parts, domain_of
-    from app.space.meshes.elements import Elements
+    from app.space.finite_elements import Parts, domain_of, elements_on
 
-    elements = reuse.elements or Elements(domain_of(problem, comm), problem.case.mesh.degree)
+    elements = reuse.elements or elements_on(domain_of(problem, comm), problem)
     return Parts(problem, elements, resources, reuse).discretisation()

@@ -1,5 +1,6 @@
 """Puts the parts of a finite element discretisation together."""
 
+import math
 from contextlib import ExitStack
 from dataclasses import replace
 from functools import cache, cached_property, partial
@@ -20,6 +21,8 @@ from app.space.assembly.invariant_ranges import SpeciesData, invariant_ranges
 from app.space.assembly.nonlinearity import Nonlinearity, Scales
 from app.space.assembly.reactions import Reactions
 from app.space.assembly.regions import Regions
+from app.space.assembly.reservoirs import ReservoirBorder
+from app.space.assembly.samples import withdrawals
 from app.space.assembly.subdomains import find_subdomains
 from app.space.assembly.weighted_norm import Jacobian, WeightedNorm
 from app.space.discretisation import Discretisation, Reuse, Systems
@@ -39,10 +42,12 @@ from app.space.solvers.slopes import MatrixSlope, NodalSlope
 from app.space.solvers.stage_solver import stage_solver
 from app.space.solvers.step_solver import StepSolver
 from app.space.species_parts import SpeciesParts
+from app.space.stability import theorems
 from app.space.stability.analysis import Stability
 from app.space.stability.coupling import Coupling, initial_jacobians
 from app.space.stability.exchange import Exchange, best_exchange
 from app.space.stability.rounding import gathered_rounding, rounding
+from app.stepping.collocation import shifts_at
 from app.stepping.growth import MODEST_GROWTH, largest_growth
 from app.stepping.protocols import System
 from app.stepping.step_equations import Grouping
@@ -59,14 +64,20 @@ def domain_of(problem: Problem, comm: Comm) -> Domain:
     return build_domain(mesh, problem.folder, words, comm, problem.check_dimension, problem.planes)
 
 
+def elements_on(domain: Domain, problem: Problem) -> Elements:
+    """The problem's elements on that domain, with a node for each of its reservoirs."""
+    return Elements(domain, problem.case.mesh.degree, len(problem.case.reservoirs or ()))
+
+
 class Parts:
     """The operators, loads and couplings of all species on given elements, which make a `Discretisation`."""
 
     def __init__(self, problem: Problem, elements: Elements, resources: ExitStack, reuse: Reuse) -> None:
         self._problem, self.elements, self._reuse = problem, elements, reuse
-        state = _typical_state(problem, elements)
+        state, border = _typical_state(problem, elements), _border(problem, elements)
         self.species = [
-            SpeciesParts(problem, index, elements, state, resources, reuse) for index in range(len(state))
+            SpeciesParts(problem, index, elements, state, resources, border, reuse)
+            for index in range(len(state))
         ]
         self.operators, self._count = [one.operators for one in self.species], len(self.species)
         self._is_l2 = problem.case.solver.norm == "l2"
@@ -83,7 +94,7 @@ class Parts:
         }
         self._variations = {index: one.variation for index, one in enumerate(self.species) if one.variation}
         has_g = any(loads.has_g for loads in self.loads)
-        if has_g:
+        if has_g and problem.is_papers_equation:
             self._keep_clear_of_singularities()
         parts = [loads.nonlinear_parts(species) for species, loads in enumerate(self.loads) if has_g]
         by_subdomain = [list(one) for one in zip(*parts, strict=True)]
@@ -153,12 +164,28 @@ class Parts:
             norm = SpeciesNorm(elements, exchange.weights, self._l2_norms)
             amplification = _BY_COUPLING * exchange.gathering * stability.amplification
             stability = Stability(norm, exchange.lam, amplification=amplification)
+        # A memory is no longer positive definite under a growing weight, and a reservoir has no reaction.
+        most_lam = math.inf if problem.is_papers_equation else 0.0
+        if not problem.is_papers_equation:
+            stability = Stability(
+                stability.norm, min(stability.lam, 0.0), amplification=stability.amplification
+            )
+        by_term = resolvents
+        if len(problem.memories) > 1:
+            shifts = shifts_at(problem.derivatives, problem.memories, problem.final_time).tolist()
+            by_term = Resolvents(pencil, shifts, problem.case.solver.petsc, grouping)
         forcing, nonlinearity = self._forcing(exchange.weights), None
         if self._reactions.parts or self._variations:
             extra_rates = coupling.own_rates - coupling.own_rates.min()
             scales = Scales(self._norm_of_one, coupling.weighted_norm, extra_rates, True)
             nonlinearity = Nonlinearity(
-                elements.comm, self._reactions, self._variations, pencil, scales, problem.final_time
+                elements.comm,
+                self._reactions,
+                self._variations,
+                pencil,
+                scales,
+                problem.final_time,
+                bool(problem.case.reservoirs),
             )
         slope = MatrixSlope(pencil) if nonlinearity and not nonlinearity.is_nodal else NodalSlope(pencil)
         has_basis = not nonlinearity and forcing.is_separable and forcing.shape_count <= MOST_SHAPES
@@ -167,7 +194,10 @@ class Parts:
         has_basis &= not may_estimate
         if slope.matrix or (len(slowest) > 1 and not has_basis):
             pencil.expect_many_mass_solves()
-        subspace = RationalKrylovSubspace(pencil, resolvents, {-1: slope})
+        slopes = {-1: slope} | {
+            index: MatrixSlope(pencil) for index in (nonlinearity.remembered if nonlinearity else ())
+        }
+        subspace = RationalKrylovSubspace(pencil, by_term, slopes)
         full = System(
             StepSolver(elements.comm, subspace, stability.norm, pencil.dofs, 1 / stability.norm.shares),
             forcing,
@@ -185,6 +215,10 @@ class Parts:
             gathered_rounding(pencil, resolvents, slowest, stability.norm),
             ArnoldiModes(pencil, resolvents, slope) if may_estimate else None,
             pencil.mended,
+            pencil.images,
+            withdrawals(self.operators, pencil),
+            self._is_proven(),
+            most_lam,
         )
         if not has_basis:
             return Systems(full)
@@ -192,8 +226,36 @@ class Parts:
         def L_u_end(vectors: Array) -> Array:
             return pencil.mended(vectors[-1], forcing.without_lift(vectors[:1] + vectors[1:2])[0])
 
-        reduced = partial(ReducedSystem, full, forcing, pencil, resolvents, stability.norm, self._reuse.basis)
-        return Systems(full, cache(reduced), L_u_end)
+        reduced = partial(ReducedSystem, full, forcing, pencil, by_term, stability.norm, self._reuse.basis)
+        return Systems(full, cache(reduced), L_u_end, not problem.memories[0].is_instant)
+
+    @property
+    def _has_l2_theorem(self) -> bool:
+        """Whether the energy bounds the error of a problem that is not the paper's."""
+        (first, *others), is_linear = self.species, not self._reactions.parts
+        return (
+            self._is_l2 and is_linear and not others and theorems.holds_in_l2(first.species, first.operators)
+        )
+
+    def _is_proven(self) -> bool:
+        """Whether the barrier gives a bound. Raises InputError if it does not, and the user wants one."""
+        is_coupled = bool(self._reactions.parts or self._couplings)
+        in_max_norm = (
+            theorems.holds_in_max_norm(one.species, one.operators, is_coupled) for one in self.species
+        )
+        if all(in_max_norm) or self._has_l2_theorem:
+            return True
+        if self._problem.case.solver.guarantee == "bound":
+            in_l2 = (
+                not is_coupled
+                and self._count == 1
+                and theorems.holds_in_l2(self.species[0].species, self.operators[0])
+            )
+            raise InputError(
+                "solver.guarantee: no theorem bounds the error of this problem in the balance form; "
+                "remove it for an estimate" + ', or set solver.norm = "l2"' * in_l2
+            )
+        return False
 
     def _may_outgrow_bound(self, stability: Stability) -> bool:
         """Whether a steady linear problem may grow so much that it turns to an estimate."""
@@ -212,7 +274,13 @@ class Parts:
         own_norm = MaxNorm(elements, l2_norms[0] if l2_norms and not others else None)
         if not is_checked:
             found = [(Stability(own_norm, one.least_rate), 1.0) for one in self.operators]
-        elif self._is_l2 and not (others or self._reactions.parts or self._variations):
+        elif not self._problem.is_papers_equation and self._has_l2_theorem:
+            found = [(Stability(l2_norms[0], first.operators.least_rate), 1.0)]
+        elif (
+            self._is_l2
+            and self._problem.is_papers_equation
+            and not (others or self._reactions.parts or self._variations)
+        ):
             found = [(first.analysis.in_l2_norm(), 1.0)]
         else:  # a g that is taken at the nodes is monotone only pointwise
             found = [one.worst_stability(own_norm) for one in self.species]
@@ -266,6 +334,18 @@ class Parts:
 
     def _source_of_lifts(self, species: int, coupling: Matrix, lifts: Array) -> Array:
         return of_one_species(self.operators[species].as_functions(-coupling(lifts)), species, self._count)
+
+
+def _border(problem: Problem, elements: Elements) -> ReservoirBorder:
+    domain, walls, volumes = elements.domain, [], []
+    for key, reservoir in problem.case.keyed("reservoirs"):
+        for word in filter(domain.is_on_axis, reservoir.on):
+            raise InputError(
+                f"{key}.on: {word!r} is the axis of mesh.symmetry, which is no boundary; remove it"
+            )
+        walls.append(np.unique(np.concatenate([domain.facets(f"{key}.on", word) for word in reservoir.on])))
+        volumes.append(reservoir.volume)
+    return ReservoirBorder(elements, walls, volumes)
 
 
 def _typical_state(problem: Problem, elements: Elements) -> list[float]:

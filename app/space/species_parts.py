@@ -13,14 +13,15 @@ from app.problem.freezing import Instant
 from app.problem.problem import Problem
 from app.problem.times import Array
 from app.space.assembly.boundaries import Boundaries
-from app.space.assembly.changes import changes_of, extreme_times
+from app.space.assembly.changes import extreme_times
 from app.space.assembly.coefficients import Coefficients
 from app.space.assembly.data_assembly import Loads
 from app.space.assembly.forcing import Forcing
 from app.space.assembly.operators import Operators
 from app.space.assembly.regions import Regions
+from app.space.assembly.reservoirs import ReservoirBorder
 from app.space.assembly.subdomains import Subdomain
-from app.space.assembly.variation import Variation
+from app.space.assembly.variation import Variation, changes_of
 from app.space.discretisation import Reuse
 from app.space.fine_data.data_checks import DataChecks
 from app.space.measures.changing_fluxes import ChangingFluxes
@@ -42,10 +43,12 @@ class SpeciesParts:
         elements: Elements,
         state: Sequence[float],
         resources: ExitStack,
+        border: ReservoirBorder,
         reuse: Reuse,
     ) -> None:
         """`state` has a value of each species, at which coefficients that depend on u are frozen."""
         self._problem, self._index, self._elements, self._reuse = problem, index, elements, reuse
+        self._border = border
         self.species: Species = (species := problem.species[index])
         as_solved, final_time = partial(problem.as_solved, species=index), problem.final_time
         self.regions = Regions(species, problem.names, elements).changed(as_solved)
@@ -53,8 +56,11 @@ class SpeciesParts:
         self._instants = [Instant(time, state) for time in times]
         frozen, boundaries = self._instants[0], Boundaries(species.conditions, elements)
         self.operators = self._operators(frozen, boundaries, reuse.warns, resources)
-        changes = list(changes_of(self.regions.materials, self.operators.boundaries.natural, frozen))
-        self.variation = Variation(self.operators, index, changes, frozen, final_time) if changes else None
+        changes = changes_of(self.operators, self.regions.materials, frozen)
+        has_changes = changes or any(reservoir.clearance.varies_in_time for reservoir in species.reservoirs)
+        self.variation = (
+            Variation(self.operators, index, changes, frozen, final_time) if has_changes else None
+        )
         self.resolvents = self._resolvents(self.operators)
 
     def make_loads(self, subdomains: list[Subdomain], norm_of_one: float) -> Loads:
@@ -67,7 +73,9 @@ class SpeciesParts:
     def measured(self, loads: Loads) -> Measured:
         reuse, variation = self._reuse, self.variation
         adjoint = partial(self.resolvents.adjoint, shared=reuse.basis) if reuse.has_outflows else None
-        observables = Observables(self.operators, loads, self._problem.case.output.probes, adjoint)
+        observables = Observables(
+            self.operators, loads, self._problem.case.output.probes, adjoint, self._problem.flow_memories
+        )
         boundaries = list(observables.boundaries.values())
         changing = ChangingFluxes(self.operators, variation, self._index, boundaries) if variation else None
         return Measured(self.species.name, observables, changing)
@@ -75,6 +83,7 @@ class SpeciesParts:
     def duals(self, observables: Observables, shifts: list[float], weights: Array) -> dict[float, Array]:
         """Adjoint solutions by shift, near `shifts`, for weighted sums of probes, means and outflows."""
         tests = observables.outflows.tests if observables.outflows else np.empty((0, self._elements.size))
+        tests = tests[: len(observables.boundaries)]
         of_values, of_outflows = np.split(weights, [weights.shape[1] - len(tests)], axis=1)
         duals = self.resolvents.transposed(shifts, observables.goal_loads(of_values))
         duals[min(duals)] += of_outflows @ tests / (min(duals) * observables.volume)
@@ -105,10 +114,18 @@ class SpeciesParts:
     def _operators(
         self, instant: Instant, boundaries: Boundaries, warns: bool, resources: ExitStack
     ) -> Operators:
-        elements = self._elements
-        coefficients = Coefficients(self.regions.changed(instant.material), elements, self.species.is_mobile)
+        elements, problem = self._elements, self._problem
+        coefficients = Coefficients(
+            self.regions.changed(instant.material),
+            elements,
+            self.species.is_mobile,
+            problem.memories,
+            problem.final_time,
+        )
         checks = DataChecks(elements, self._problem.final_time, warns)
-        return Operators(elements, coefficients, boundaries, checks, resources)
+        return Operators(
+            elements, coefficients, boundaries, self._border, checks, problem.case.is_balance, resources
+        )
 
     def _resolvents(self, operators: Operators) -> Resolvents:
         slowest = self.species.derivative.symbol_at(self._problem.final_time)

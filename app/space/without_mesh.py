@@ -33,11 +33,11 @@ class _PointStages:
     is_cheap = True
 
     def __init__(self, operators: Array) -> None:
-        self._operators, self.local_rates = operators, np.abs(operators.sum(axis=0).diagonal())
+        self.operators, self.local_rates = operators, np.abs(operators.sum(axis=0).diagonal())
 
     def solve(self, step: StepEquations, load: Array, slopes: Slopes) -> Array:
         count, each = load.shape[1], np.arange(load.shape[1])
-        *remembered, instant = self._operators[:, None]
+        *remembered, instant = self.operators[:, None]
         operators = [*remembered, instant + slopes[-1].reshape(-1, count, count) if slopes else instant]
         matrix = np.zeros((step.order, count, step.order, count))
         for term, operator in zip(step.memories, operators, strict=True):
@@ -51,13 +51,13 @@ class _PointStages:
         return np.vstack([increments, self.images(increments)])
 
     def images(self, rows: Array) -> Array:
-        return (rows @ self._operators.swapaxes(1, 2)).reshape(-1, rows.shape[1])
+        return (rows @ self.operators.swapaxes(1, 2)).reshape(-1, rows.shape[1])
 
     def times_nodal(self, mass: Any, nodes: Any, values: Array) -> Array:
         return values[:, 0]
 
     def jacobian(self, blocks: Mapping[tuple[int, int], Array]) -> Array:
-        matrices = np.zeros((len(next(iter(blocks.values()))), *self._operators.shape[1:]))
+        matrices = np.zeros((len(next(iter(blocks.values()))), *self.operators.shape[1:]))
         for (row, column), slopes in blocks.items():
             matrices[:, row, column] = slopes
         return matrices
@@ -117,6 +117,16 @@ def _forcing(comm: Comm, material: Material, load: NodalLoad, alpha: float, fina
     return forcing
 
 
+def _operators(problem: Problem, instant: Array) -> Array:
+    """The matrix of each of the problem's memories: traps, and then the one that has none."""
+    operators = np.array([instant * memory.is_instant for memory in problem.memories])
+    for index, species in enumerate(problem.species):
+        if traps := species.material.trappings[0].of_traps:
+            operator = problem.memories.index(traps.normalised(problem.final_time))
+            operators[operator, index, index] = traps.symbol_at(problem.final_time)
+    return operators
+
+
 def discretise_point(problem: Problem, comm: Comm) -> Discretisation:
     problem.check_dimension(0)
     count, final_time = len(problem.species), problem.final_time
@@ -126,6 +136,7 @@ def discretise_point(problem: Problem, comm: Comm) -> Discretisation:
     for (index, _, load), material in zip(parts, materials, strict=True):
         for other, factor in ((index, material.reaction), *material.coupling):
             operator[index, other] = load.per_capacity(_values(factor))[0]
+        operator[index, index] += material.trappings[0].decay
     initial = np.concatenate([_values(material.initial) for material in materials])
     reactions, rates = Reactions(comm, [parts], count, 1), operator.diagonal()
     entries = np.argwhere(operator).tolist()
@@ -136,8 +147,9 @@ def discretise_point(problem: Problem, comm: Comm) -> Discretisation:
     coupling = Coupling(
         comm, jacobians, rates * bool(reactions.parts), problem.derivatives, final_time, has_space=False
     )
-    weighing, stages, nonlinearity = coupling.weighted_norm, _PointStages(operator[None]), None
+    weighing, stages, nonlinearity = coupling.weighted_norm, _PointStages(_operators(problem, operator)), None
     lam = float(rates.min()) if reactions.parts or count == 1 else coupling.least_rate(weighing)
+    most_lam = np.inf if problem.is_papers_equation else 0.0
     if reactions.parts:
         scales = Scales(1.0, weighing, rates - lam, has_space=False)
         nonlinearity = Nonlinearity(comm, reactions, {}, stages, scales, final_time)
@@ -146,6 +158,9 @@ def discretise_point(problem: Problem, comm: Comm) -> Discretisation:
         for material, part, species in zip(materials, parts, problem.species, strict=True)
     ]
     forcing = each[0].of_all_species(each, weighing)
+    for memory, traps in zip(problem.memories, stages.operators, strict=True):
+        if not memory.is_instant:
+            forcing.add_initial_of_traps(memory, traps @ initial)
     slowest = least_symbol(problem.derivatives, final_time) + max(lam, 0.0)
     rounding = ROUNDING + (count > 1) * LEAK * float(np.abs(operator).max()) / slowest
     grouping = Grouping([problem.derivatives.index(one.derivative) for one in problem.species], 1)
@@ -156,7 +171,7 @@ def discretise_point(problem: Problem, comm: Comm) -> Discretisation:
         stages,
         initial,
         stages.images(initial[None]),
-        lam,
+        min(lam, most_lam),
         rounding=rounding,
         sharp_rounding=lambda: rounding,
         found_jumps=sorted(forcing.found_jumps),
@@ -164,6 +179,8 @@ def discretise_point(problem: Problem, comm: Comm) -> Discretisation:
         weighing=str(weighing),
         modes=partial(_modes, operator, grouping),
         renewed=lambda L_u, u: operator @ u,
+        images=stages.images,
+        most_lam=most_lam,
     )
 
     def errors(rows: Array, times: Times) -> Array:

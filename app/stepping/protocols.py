@@ -5,6 +5,7 @@ Species take turns along a row. A row stands for a function, such as M^-1 A u, a
 Every method is collective and returns the same scalars on all ranks.
 """
 
+import math
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
@@ -211,3 +212,4 @@ class System:
     images: Callable[[Array], Array] | None = None
     withdrawals: Sequence[Withdrawal] = ()
     is_proven: bool = True  # see `BarrierParameters`
+    most_lam: float = math.inf  # whatever the slope of g

@@ -45,7 +45,11 @@ class LinearStep:
         A step that will only be solved, and not checked, has its `given_barrier` at the collocation points.
         """
         self._state, self.end, self.width, self.sampling = state, end, end - state.offset, sampling
-        self.lam, self._most_lam, order = state.system.lam, most_lam, state.method.order
+        self.lam, self._most_lam, order = (
+            state.system.lam,
+            min(most_lam, state.system.most_lam),
+            state.method.order,
+        )
         ahead = np.maximum(self.width * sampling.theta, 1e-307)
         offsets = np.minimum(state.offset + ahead, end)
         offsets[order - 1] = end

@@ -143,7 +143,7 @@ class IntegratorState:
             return residual / float(term.kernel.derivative.kernel(np.asarray(age)))
 
         self.history.append(unknowns, width, self.system.space.ceilings, allowed)
-        self.convolved.append(unknowns[: self.method.order], width, self.system.space.ceilings)
+        self.convolved.append(unknowns[: self.method.order], width)
 
     def _lifts_at(self, times: Times) -> Array | None:
         """The lift and then its images, with the axes (image, time, column); 0 for one without a memory."""

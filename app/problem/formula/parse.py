@@ -95,7 +95,7 @@ class Scope:
 
     def __init__(self, definitions: Mapping[str, Any], species: Sequence[str] = ()) -> None:
         self._definitions = {_identifier(name): _builtin(value) for name, value in definitions.items()}
-        self._species = species
+        self.species = species
         variables = VARIABLES[:-1] if species else VARIABLES
         self._resolved = _NUMBERS | {name: tree.variable(name) for name in variables}
         self._resolved |= {_identifier(name): tree.unknown(index) for index, name in enumerate(species)}
@@ -107,7 +107,7 @@ class Scope:
 
     def with_alpha(self, alpha: float) -> "Scope":
         """A copy of the scope in which `alpha` has the given value, for a species of its own order."""
-        return self._sibling(self._definitions | {"alpha": alpha}, self._species)
+        return self._sibling(self._definitions | {"alpha": alpha}, self.species)
 
     def with_results(self, names: list[str]) -> "Scope":
         """A copy of the scope without species, in which any of `names` that is undefined is an unknown."""
@@ -128,7 +128,7 @@ class Scope:
         if stray := sorted(node.variables - set(variables)):
             allowed = f"only on {', '.join(variables)}" if variables else "on no variable"
             remedy = advice.on_variable(str(value), variables)
-            used = "a species" if stray[0] == "u" and self._species else stray[0]
+            used = "a species" if stray[0] == "u" and self.species else stray[0]
             raise InputError(f"{_short(value)} uses {used}, but may depend {allowed} here; {remedy}")
         for part in node.walk():
             if part.op == "undefined":
@@ -153,7 +153,7 @@ class Scope:
             raise InputError(f"{name} is defined in terms of itself; give one of the names a number")
         if name not in self._definitions:
             if name == "u":
-                raise InputError(f"a case with species has no u; write {' or '.join(self._species)}")
+                raise InputError(f"a case with species has no u; write {' or '.join(self.species)}")
             if name in self._signals:
                 raise InputError(f"{name} is a signal; write {name}(t)")
             if name in _CALLS:

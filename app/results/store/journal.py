@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from app.errors import InputError
+from app.problem.memory import Memory, Power
 from app.results.description import FORMAT, Adaptation, Description, MeshPass
 from app.results.flows import Flows
 from app.results.store.migrations import completed_summary, run_of_format_1
@@ -69,7 +70,8 @@ def step_line(sub_problem: int, entry: Entry, address: Address | None) -> bytes:
         "residuals": entry.residuals and [series.tolist() for series in entry.residuals],
         "observed": None if entry.observed is None else entry.observed.tolist(),
         "vectors": address,
-        "flows": entry.flows and [entry.flows.fractions, entry.flows.coefficients.tolist()],
+        "flows": entry.flows
+        and [entry.flows.fractions, entry.flows.coefficients.tolist(), entry.flows.kinds],
     }
     return _line(record)
 
@@ -127,6 +129,10 @@ def _description(record: dict[str, Any]) -> Description:
     run = run_of_format_1(record["run"]) if record["format"] == 1 else record["run"]
     if state := run.get("adaptation"):
         run["adaptation"] = Adaptation(**state | {"passes": [MeshPass(*one) for one in state["passes"]]})
+    run["flow_memories"] = [
+        Memory(**one | {"powers": tuple(Power(*power) for power in one["powers"])})
+        for one in run.get("flow_memories", ())
+    ]
     run["premises"] = BarrierParameters(**run["premises"])
     return Description(**{name: run.pop(key) for name, key in _STORED_KEYS.items()}, **run)
 
@@ -142,5 +148,7 @@ def _entry(record: dict[str, Any]) -> Entry:
     step = Step(**record["step"] | {"term": Term(**record["step"]["term"])})
     residuals = record["residuals"] and Residuals(*map(np.array, record["residuals"]))
     observed = None if record["observed"] is None else np.array(record["observed"])
-    flows = record.get("flows") and Flows(tuple(record["flows"][0]), np.array(record["flows"][1]))
+    flows = record.get("flows") and Flows(
+        tuple(record["flows"][0]), np.array(record["flows"][1]), *record["flows"][2:]
+    )
     return Entry(step, residuals, observed, None, flows)

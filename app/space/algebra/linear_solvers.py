@@ -17,6 +17,7 @@ from app.problem.times import Array
 from app.space.algebra.blocks import Blocks
 from app.space.algebra.matrix import Matrix
 from app.space.algebra.petsc_options import OWN_PREFIX, empty_database, in_database, unless_given
+from app.space.algebra.ties import Ties
 from app.space.meshes.elements import Elements
 from app.space.meshes.memory import most_unknowns
 
@@ -63,10 +64,13 @@ def prefers_direct(elements: Elements, species: int = 1) -> bool:
 class LinearSolver:
     """A PETSc KSP for one matrix, applied to rows of right-hand sides. It lives until `resources` closes.
 
-    It reads the options under its `prefix`, so by default none of the user's.
+    It reads the options under its `prefix`, so by default none of the user's. Its solutions keep any `ties`.
     """
 
-    def __init__(self, mat: Any, resources: ExitStack, prefix: str = OWN_PREFIX) -> None:
+    def __init__(
+        self, mat: Any, resources: ExitStack, prefix: str = OWN_PREFIX, ties: Ties | None = None
+    ) -> None:
+        mat, self._ties = ties.condensed(mat, resources) if ties else mat, ties
         self.ksp, self._prefix = owned(resources, PETSc.KSP().create(mat.comm)), prefix
         self.ksp.setOptionsPrefix(prefix or None)
         self.ksp.setOperators(mat)
@@ -161,6 +165,11 @@ class LinearSolver:
 
         An iteration stops at the relative residuals `reductions`, or else at its own tolerance.
         """
+        if self._ties:
+            return self._ties.spread(self._solved(self._ties.gathered(loads), reductions, transposed))
+        return self._solved(loads, reductions, transposed)
+
+    def _solved(self, loads: Array, reductions: Array | None, transposed: bool) -> Array:
         try:
             self.set_up()
             if transposed and self.applies_transpose:
@@ -223,9 +232,11 @@ def _failure(reason: str) -> ToleranceError:
     )
 
 
-def mass_solver(mass: Matrix, elements: Elements, resources: ExitStack, is_busy: bool) -> LinearSolver:
+def mass_solver(
+    mass: Matrix, elements: Elements, resources: ExitStack, is_busy: bool, ties: Ties | None
+) -> LinearSolver:
     """A solver for M, to rounding. It takes no options from the user, as the bound rests on its accuracy."""
-    solver = LinearSolver(mass.mat, resources)
+    solver = LinearSolver(mass.mat, resources, ties=ties)
     # M is well conditioned, and most solves with it only polish a good guess, unless it `is_busy`.
     if elements.dofs < _SMALL or elements.domain.dimension == 1 or (is_busy and prefers_direct(elements)):
         solver.use_direct(elements, is_symmetric=True)
@@ -244,6 +255,7 @@ def step_solver(
     options: Mapping[str, Any],
     resources: ExitStack,
     is_trusted: bool = False,
+    ties: Ties | None = None,
 ) -> LinearSolver:
     """A solver for shift * M + A: direct, or Krylov with multigrid, or as the user's PETSc `options` say.
 
@@ -255,7 +267,7 @@ def step_solver(
             pc_type = database.getString("pc_type", "")
         options = {"pc_type": pc_type} if pc_type in _FACTORISATIONS else {}
         prefix, pivots = OWN_PREFIX, _PIVOT_OPTIONS
-    solver = LinearSolver(mat, resources, prefix)
+    solver = LinearSolver(mat, resources, prefix, ties)
     solver.must_converge = False
     ksp = solver.ksp
     with in_database(pivots, prefix), in_database(options, prefix) as database:

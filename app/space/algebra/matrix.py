@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from dolfinx.fem import petsc
+from petsc4py import PETSc
 
 from app.parallel import owned
 from app.problem.times import Array
@@ -56,6 +57,19 @@ class Matrix:
     def set_entries(self, entries: Array) -> None:
         self.mat.setValuesCSR(*self.pattern, entries)
         self.mat.assemble()
+
+    def add_entries(self, rows: Any, columns: Any, values: Array | float) -> None:
+        """Adds values at the global indices (row, column), which broadcast. Collective."""
+        rows, columns, values = (part.reshape(-1, 1) for part in np.broadcast_arrays(rows, columns, values))
+        if len(rows):
+            self.mat.setValuesRCV(
+                rows.astype(PETSc.IntType), columns.astype(PETSc.IntType), values, addv=True
+            )
+        self.mat.assemble()
+
+    def add(self, other: "Matrix", factor: float = 1.0) -> None:
+        """Adds a multiple of a matrix that has no entry outside this one's pattern."""
+        self.mat.axpy(factor, other.mat, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
 
     def set_from_cells(self, dofs: Indices, blocks: Array) -> None:
         """Overwrites the matrix with the sum of element matrices `blocks`, on each cell's local `dofs`."""

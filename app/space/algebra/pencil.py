@@ -15,6 +15,7 @@ from app.problem.times import Array
 from app.space.algebra.blocks import Pair
 from app.space.algebra.linear_solvers import LinearSolver, mass_solver
 from app.space.algebra.matrix import Matrix
+from app.space.algebra.ties import any_ties
 from app.space.meshes.domain import Indices
 from app.space.meshes.elements import Elements
 
@@ -46,9 +47,11 @@ class Pencil:
         mass: Matrix,
         parts: list[Matrix],
         fixed: Indices,
+        tied: tuple[Indices, Indices],
         traits: Traits,
         resources: ExitStack,
     ) -> None:
+        """`tied` has the slaves and the masters of any `Ties`, which all solves and all rows keep."""
         self.elements, self.comm, self.resources = elements, elements.comm, resources
         stiffness = parts[0].copy() if len(parts) > 1 else parts[0]
         for part in parts[1:]:
@@ -57,12 +60,13 @@ class Pencil:
         self.is_symmetric, self.least_rate, self.diffusive_rate = traits
         self.size, self.dofs = map(int, mass.mat.getSizes()[0])
         self.count = self.dofs // elements.dofs
-        self.mass_diagonal = mass.diagonal()
+        self.tied, self.ties = tied, any_ties(self.comm, stiffness.mat, *tied, resources)
+        self.mass_diagonal = self._diagonal(mass)
         # Weighted by the capacity, as M is.
         self.volume = float(summed(self.comm, mass(np.ones((1, self.size))).sum(axis=1))[0])
         self.mass = mass.copy()
         self.mass.decouple(fixed, greatest(self.comm, self.mass_diagonal))
-        self.local_rates: Array = np.abs(stiffness.diagonal()) / self.mass_diagonal
+        self.local_rates: Array = self._diagonal(stiffness) / self.mass_diagonal
         # No eigenvalue of (A, M) is far above this.
         self.largest_eigenvalue = 4 * greatest(self.comm, self.local_rates)
         # The same if all cells are alike, but a few tiny ones do not count.
@@ -73,6 +77,10 @@ class Pencil:
         self.stiffness = self._on_free_nodes(stiffness)
         self.parts = [self._on_free_nodes(part) for part in parts] if len(parts) > 1 else [self.stiffness]
         self._solves_mass_often = len(parts) > 1
+
+    def _diagonal(self, matrix: Matrix) -> Array:
+        diagonal = np.abs(matrix.diagonal())
+        return self.ties.gathered_diagonal(diagonal) if self.ties else diagonal
 
     def _on_free_nodes(self, whole: Matrix) -> Matrix:
         matrix = whole.copy() if self.comm.allreduce(len(self.fixed)) else whole
@@ -128,7 +136,7 @@ class Pencil:
     @cached_property
     def mass_digest(self) -> bytes:
         """A hash of M and the Dirichlet nodes, over all ranks."""
-        return self._digest(self.fixed.tobytes(), self.whole_mass)
+        return self._digest(self.fixed.tobytes() + self.tied[0].tobytes(), self.whole_mass)
 
     @cached_property
     def digest(self) -> bytes:
@@ -148,7 +156,7 @@ class Pencil:
 
     @cached_property
     def _mass_solver(self) -> LinearSolver:
-        return mass_solver(self.mass, self.elements, self.resources, self._solves_mass_often)
+        return mass_solver(self.mass, self.elements, self.resources, self._solves_mass_often, self.ties)
 
     def solve_mass(self, loads: Array, reductions: Array | None) -> Array:
         """M^-1 loads, for loads that vanish at the Dirichlet nodes, to relative residuals `reductions`."""
@@ -168,7 +176,7 @@ class Pencil:
         """loads - M functions, and 0 at the Dirichlet nodes."""
         defects = loads - self.mass(functions)
         defects[:, self.fixed] = 0
-        return defects
+        return self.ties.gathered(defects) if self.ties else defects
 
     def nodal_rounding(self, of_vector: Array, of_image: Array) -> Array:
         """A bound on the rounding error of (A w - M z) / diag(M) at each node, from max |w| and max |z|."""

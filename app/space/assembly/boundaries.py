@@ -15,7 +15,7 @@ class Boundaries:
     """The facets and nodes of each boundary condition. Later entries win, and uncovered facets have u = 0."""
 
     def __init__(self, conditions: list[Condition], elements: Elements) -> None:
-        domain = elements.domain
+        domain, self._elements = elements.domain, elements
         owner = np.full(len(domain.exterior), -1)
         for index, condition in enumerate(conditions):
             if not condition.on:
@@ -24,7 +24,10 @@ class Boundaries:
                 if domain.is_on_axis(word):
                     _require_closed(condition, word)
                     continue
-                owner[np.isin(domain.exterior, domain.facets(f"{condition.key}.on", word))] = index
+                is_named = np.isin(domain.exterior, domain.facets(f"{condition.key}.on", word))
+                if condition.reservoir:
+                    self._require_free(condition, word, conditions, owner[is_named])
+                owner[is_named] = index
         # Nodes go to Dirichlet entries first, and among those to the later one.
         node_owner = np.full(elements.size, -2)
         node_owner[elements.nodes_on(domain.exterior[owner < 0])] = -1
@@ -48,6 +51,28 @@ class Boundaries:
         ]
         self.dirichlet_facets = list(dirichlet.values())
         self.has_fixed_nodes = bool(elements.comm.allreduce(len(self.fixed)))
+        self.reservoirs = [(one.reservoir, facets) for one, facets in self.natural if one.reservoir]
+        # A species has no use for the node of another one's reservoir.
+        unused = np.delete(elements.reservoir_nodes, [reservoir.number for reservoir, _ in self.reservoirs])
+        self.fixed = np.r_[self.fixed, unused[unused < elements.size]].astype(np.int32)
+        bare = [(reservoir, facets) for reservoir, facets in self.reservoirs if reservoir.transfer is None]
+        # Where u is held to a value: the given one, or that of a reservoir without a film.
+        self.held_facets: Indices = np.sort(np.concatenate([self.fixed_facets, *(one for _, one in bare)]))
+        masters = np.full(elements.size, -1)
+        for reservoir, facets in bare:
+            masters[elements.nodes_on(facets)] = elements.reservoirs[reservoir.number]
+        masters[self.fixed] = -1
+        self.tied = np.flatnonzero(masters >= 0).astype(np.int32), masters[masters >= 0].astype(np.int32)
+
+    def _require_free(self, wall: Condition, word: str, conditions: list[Condition], owners: Indices) -> None:
+        """Raises if the facets of a reservoir have another condition, other than one for "all" the rest."""
+        for index in sorted(set().union(*self._elements.comm.allgather(set(owners[owners >= 0].tolist())))):
+            other = conditions[index]
+            if other is not wall and (other.reservoir or "all" not in other.on or word == "all"):
+                raise InputError(
+                    f"{wall.key}.on: {word!r} has a condition already, from {other.key}; "
+                    "a wall takes only one, so remove it from one of them"
+                )
 
 
 def _require_closed(condition: Condition, word: str) -> None:

@@ -32,22 +32,26 @@ class Change:
     stated: Coefficient
     frozen: Coefficient | None
     where: Indices
+    # The index of the operator that it changes, if that has a memory, and the factor on it there.
+    operator: int | None = None
+    factor: float = 1.0
+    # Of the cells `where`: the sides through which a drift hands u to the next material.
+    sides: Indices | None = None
 
     def shape(self, dimension: int) -> tuple[int, ...]:
         return (dimension,) * ("robin", "advection", "diffusion").index(self.kind)
 
 
-def changes_of(
-    materials: list[tuple[Material, Indices]], natural: list[tuple[Condition, Indices]], instant: Instant
-) -> Iterator[Change]:
-    for material, cells in materials:
-        if material.diffusion.changes:
-            yield Change("diffusion", material.diffusion, instant.coefficient(material.diffusion), cells)
-        if material.advection and material.advection.changes:
-            yield Change("advection", material.advection, instant.coefficient(material.advection), cells)
-    for condition, facets in natural:
-        if (field := condition.coefficient) and field.varies_in_time:
-            yield Change("robin", Coefficient(field.key, (field,), ()), None, facets)
+def changes_of_material(material: Material, cells: Indices, instant: Instant) -> Iterator[Change]:
+    if material.diffusion.changes:
+        yield Change("diffusion", material.diffusion, instant.coefficient(material.diffusion), cells)
+    if material.advection and material.advection.changes:
+        yield Change("advection", material.advection, instant.coefficient(material.advection), cells)
+
+
+def changes_of_condition(condition: Condition, facets: Indices) -> Iterator[Change]:
+    if (field := condition.coefficient) and field.varies_in_time:
+        yield Change("robin", Coefficient(field.key, (field,), ()), None, facets)
 
 
 def sampled_coefficient(
@@ -79,9 +83,14 @@ def extreme_times(
     """The times at which coefficients are least, greatest and most uneven; that of least diffusion first."""
     size, comm, found = elements.domain.dimension, elements.comm, list[int]()
     x = some_places(elements.centres(elements.cells))
-    materials = [(one, elements.cells) for one in species.materials]
-    natural = [(one, elements.cells) for one in species.conditions]
-    changes = list(changes_of(materials, natural, Instant(0.0, state)))
+    changes = [
+        one
+        for material in species.materials
+        for one in changes_of_material(material, elements.cells, Instant(0.0, state))
+    ]
+    changes += [
+        one for condition in species.conditions for one in changes_of_condition(condition, elements.cells)
+    ]
     changes.sort(key=lambda one: one.kind != "diffusion")
     times = survey_times([change.stated for change in changes], final_time)
     for change in changes:
@@ -94,7 +103,7 @@ def extreme_times(
         low = np.array([least(comm, row[row > 0]) for row in sizes])
         high = np.array([greatest(comm, np.abs(row)) for row in values.swapaxes(0, 1)])
         found += [int(one.argmax()) for one in (-low, high, high / low)]
-    return times.offsets[list(dict.fromkeys(found))[:_MOST_EXTREMES]].tolist()
+    return times.offsets[list(dict.fromkeys(found))[:_MOST_EXTREMES] or [0]].tolist()
 
 
 class SampledChange:
@@ -111,6 +120,8 @@ class SampledChange:
 
     @property
     def trial(self) -> Array:
+        if self.change.sides is not None:
+            return self.points.carried
         return self.points.values if self.change.kind == "robin" else self.points.gradients
 
     def states(self, rows: Array) -> Array:
@@ -127,7 +138,7 @@ class SampledChange:
         if not self.change.stated.unknowns:
             for component in values:
                 require_finite(self.change.stated.key, component, self.points.x, times)
-        return self.by_cell(values - self._frozen)
+        return self.by_cell(self.change.factor * (values - self._frozen))
 
     def stated_at(self, x: Array, times: Times, states: Array) -> Array:
         """The coefficient itself at any points x, with the axes (component, time, point)."""
@@ -147,7 +158,7 @@ class SampledChange:
                 zeros = np.zeros((len(entries), 1, self.points.x.shape[1]))
                 _, values = found.setdefault(factor.tree, (factor, zeros))
                 values[component] += shape.values(self.points.x)
-        return [(factor, self.by_cell(values)) for factor, values in found.values()]
+        return [(factor, self.by_cell(self.change.factor * values)) for factor, values in found.values()]
 
     def require_positive(self, times: Times, states: Array, x: Array, allows_zero: bool) -> None:
         """Raises an InputError if at x a diffusion is < 0 (or 0, unless allowed), or a Robin term < 0."""

@@ -5,7 +5,7 @@ they compile once for all cases, and each value is checked exactly where it is u
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import basix.ufl
@@ -16,8 +16,10 @@ from app.errors import InputError
 from app.parallel import least, together
 from app.problem.equations import Coefficient, Material
 from app.problem.fields import Field
+from app.problem.memory import Memory
 from app.problem.times import Array
 from app.space.assembly.regions import Regions
+from app.space.assembly.trappings import Trappings
 from app.space.meshes.domain import Indices
 from app.space.meshes.elements import Elements, quadrature
 
@@ -29,7 +31,14 @@ type _Pick[T] = Callable[[Material], T | None]
 class Coefficients:
     """Samples one species' coefficients over its regions, with the axes (component, cell, point)."""
 
-    def __init__(self, regions: Regions, elements: Elements, is_mobile: bool) -> None:
+    def __init__(
+        self,
+        regions: Regions,
+        elements: Elements,
+        is_mobile: bool,
+        memories: Sequence[Memory],
+        final_time: float,
+    ) -> None:
         self._elements, self.is_mobile = elements, is_mobile
         self._dimension = elements.domain.dimension
         degree = 2 * elements.degree + _EXTRA_QUADRATURE[self._dimension]
@@ -40,6 +49,7 @@ class Coefficients:
         self.has_capacity = any(material.capacity for material, _ in self.regions)
         # With the axes (cell, point).
         self.capacities = self._capacities(self.points if self.has_capacity else self.points[:1])
+        self.trappings = Trappings(self.regions, elements, self.points, memories, final_time)
 
     def _capacities(self, points: Array) -> Array:
         elements = self._elements
@@ -75,9 +85,12 @@ class Coefficients:
         return self._joined(blocks, self._dimension, points) if blocks else None
 
     def reaction(self) -> Array | None:
-        if all(material.reaction.is_zero for material, _ in self.regions):
+        """The factor on u of the reaction and the decay; None if there is neither."""
+        decays = any(one.decay for material, _ in self.regions for one in material.trappings)
+        if not decays and all(material.reaction.is_zero for material, _ in self.regions):
             return None
-        return self._scalar(lambda material: material.reaction, self.points)
+        reaction = self._scalar(lambda material: material.reaction, self.points)
+        return reaction + self.capacities * self.trappings.decays
 
     @property
     def coupled_species(self) -> set[int]:
@@ -104,7 +117,8 @@ class Coefficients:
         nodes = self._elements.reference_nodes
         nodal = self._scalar(pick, nodes, must_be_finite=False)[0] / self._capacities(nodes)
         inner = self._scalar(pick, self.points)[0] / self.capacities
-        return np.hstack([inner, np.where(np.isinf(nodal), np.nan, nodal)])
+        decays = self.trappings.decays.min(axis=1, keepdims=True) * (species is None)
+        return np.hstack([inner, np.where(np.isinf(nodal), np.nan, nodal)]) + decays
 
     def capacities_anywhere(self) -> Array:
         """The capacity at the places of `rates_anywhere`."""

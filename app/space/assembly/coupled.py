@@ -44,11 +44,15 @@ class CoupledPencil(Pencil):
         parts[-1] |= blocks  # which have no memory
         masses = self._scaled({(i, i): one.whole_mass.entries for i, one in enumerate(each)})
         is_symmetric = symmetrising is not None and all(one.is_symmetric for one in each)
+        slaves, masters = np.hstack(
+            [count * np.array(one.tied) + species for species, one in enumerate(each)]
+        )
         super().__init__(
             first.elements,
             Matrix(Blocks(first.whole_mass.mat, diagonal, count).matrix(masses), first.resources),
             [Matrix(self._blocks.matrix(self._scaled(part), count), first.resources) for part in parts],
             np.sort(np.concatenate([count * one.fixed + species for species, one in enumerate(each)])),
+            (slaves, masters),
             Traits(is_symmetric, least_rate, min(one.diffusive_rate for one in each)),
             first.resources,
         )

@@ -11,6 +11,7 @@ from app.problem.continuation import Ranges, continued
 from app.problem.equations import Condition, PointFeed
 from app.problem.fields import ORIGIN, Field
 from app.problem.times import Array
+from app.space.algebra.matrix import Matrix
 from app.space.assembly.forcing import Acting, Forcing
 from app.space.assembly.nodal_loads import NodalLoad, RememberedMap
 from app.space.assembly.operators import Operators
@@ -56,6 +57,9 @@ class Loads:
         self.nodal_sources: list[tuple[Indices, Acting, NodalLoad]] = []
         self.point_sources: list[tuple[list[float], Acting]] = []
         self.ranges: Ranges = {}  # beyond which g is continued
+        forcing.images = [
+            forcing.new_sum() for memory in operators.trappings.memories if not memory.is_instant
+        ]
         for index, (material, cells) in enumerate(self._regions):
             for field, is_supply in ((material.source, False), (material.supply, True)):
                 if field:
@@ -71,6 +75,9 @@ class Loads:
         self.concentrated_data = [(feed.stated, feed.x) for feed in self.feeds[in_cells:]]
         for condition, nodes in operators.boundaries.dirichlet:
             self.concentrated_data.append((condition.value, self._elements.nodes[:, nodes]))
+        for reservoir, _ in operators.boundaries.reservoirs:
+            if not reservoir.supply.is_zero:
+                self._add_product(reservoir.supply, self._elements.at_reservoir(reservoir.number), True)
         # At the quadrature points of each cell.
         self.initial_values = np.zeros((len(self._elements.cells), len(operators.coefficients.points)))
         for material, cells in self._regions:
@@ -81,6 +88,14 @@ class Loads:
         if not all(material.initial.is_zero for material, _ in self._regions):
             amounts = operators.coefficients.capacities * self.initial_values
             self.initial_load = operators.load(self._elements.cells, amounts)
+        for reservoir, _ in operators.boundaries.reservoirs:
+            self.initial_load += (
+                reservoir.volume * reservoir.initial * self._elements.at_reservoir(reservoir.number)
+            )
+        # The same in the traps' part of each operator that has any.
+        self.initial_loads_of_traps = {
+            index: self._add_traps(index) for index in operators.trappings.on_capacity
+        }
         self._inspect_nodal_data()
         for material, _ in self._regions:
             forcing.watched.add_time_parts(material.nonlinear)
@@ -100,6 +115,17 @@ class Loads:
             Part(species, continued(g, self.ranges), self._subdomain_load(index))
             for index, g in enumerate(each)
         ]
+
+    def _add_traps(self, index: int) -> Array:
+        """Adds the source that keeps the initial value out of traps, which start empty. Returns its load."""
+        operators, trappings = self._operators, self._operators.trappings
+        amounts = trappings.on_capacity[index] * operators.coefficients.capacities * self.initial_values
+        load = operators.load(self._elements.cells, amounts)
+        if self._comm.allreduce(load.any()):
+            self.forcing.add_initial_of_traps(
+                trappings.memories[index], operators.as_functions(load[None])[0]
+            )
+        return load
 
     def _inspect_nodal_data(self) -> None:
         checks, boundaries = self._operators.data_checks, self._operators.boundaries
@@ -185,21 +211,31 @@ class Loads:
             self._add_field(remainder, nodal, is_supply, lambda part: areas(part)[nodes])
 
     def _add_dirichlet(self, field: Field, nodes: Indices) -> None:
-        """Adds the lift of the Dirichlet data on the nodes to the forcing, and the source -M^-1 A lift."""
-        operators, forcing = self._operators, self.forcing
+        """Adds the lift of the Dirichlet data on the nodes to the forcing, with its images.
 
-        def source(lifts: Array) -> Array:
-            return operators.as_functions(-operators.whole_stiffness(lifts))
+        The image under an operator with no memory, M^-1 A lift, is taken from the source.
+        """
+        operators, forcing, (products, remainder) = self._operators, self.forcing, field.separated()
 
-        products, remainder = field.separated()
+        def image(part: Matrix, sign: float, values: Array) -> Array:
+            return operators.as_functions(sign * part(operators.lifted(values)))
+
+        # The sum to add to, and the map from boundary values to its vectors.
+        targets = [
+            (one, partial(image, part, 1.0))
+            for one, part in zip(forcing.images, operators.whole_parts, strict=False)
+        ]
+        if operators.trappings.memories[-1].is_instant:
+            targets.append((forcing.sources, partial(image, operators.whole_parts[-1], -1.0)))
         for shape, factor in products:
-            lift = operators.lifted(self._elements.at_nodes(shape, nodes)[None])
-            forcing.add_product(factor, source(lift)[0])
-            forcing.lifts.add_product(factor, lift[0])
+            values = self._elements.at_nodes(shape, nodes)[None]
+            forcing.lifts.add_product(factor, operators.lifted(values)[0])
+            for target, mapping in targets:
+                forcing.add_product(factor, mapping(values)[0], to=target)
         if remainder is not None:
-            load = self._boundary_load(nodes, lambda rows: source(operators.lifted(rows)))
-            forcing.add_field(remainder, load)
             forcing.lifts.add_field(remainder, self._boundary_load(nodes, operators.lifted))
+            for target, mapping in targets:
+                forcing.add_field(remainder, self._boundary_load(nodes, mapping), to=target)
         fixed = operators.boundaries.fixed
         lifting = RememberedMap(self._comm, fixed, self._elements.size, operators.lifted)
 
@@ -223,8 +259,8 @@ class Loads:
             capacity = capacity and subdomain.part_of(capacity)
             is_inside = elements.marked(elements.cell_dofs[cells].ravel())
             is_interface = elements.marked(np.delete(elements.cell_dofs, cells, axis=0).ravel())
-            is_interface[operators.boundaries.fixed] = True
-            is_whole = len(self._subdomains) == 1
+            is_interface[np.r_[operators.boundaries.fixed, operators.boundaries.tied[0]]] = True
+            is_whole = len(self._subdomains) == 1 and not len(elements.reservoirs)
             mass = operators.whole_mass if is_whole else operators.region_mass(cells)
             inside = np.flatnonzero(is_inside).astype(np.int32)
             nodes = slice(None) if is_whole else inside

@@ -3,7 +3,9 @@
 import math
 from collections.abc import Callable
 from copy import copy
+from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,6 +13,7 @@ from numpy.typing import NDArray
 from app.linear_algebra import by_species, interleaved, of_one_species
 from app.parallel import Comm, greatest, together
 from app.problem.fields import ORIGIN, Field, finite_values
+from app.problem.memory import Memory
 from app.problem.times import Array, Times, spread_times
 from app.space.assembly.nodal_loads import NodalLoad
 from app.space.assembly.pulse_watches import Watch, Watches
@@ -19,8 +22,21 @@ from app.space.assembly.weighted_norm import WeightedNorm
 
 _SAMPLES = 200
 
+
+class _KernelOfTime(NamedTuple):
+    """The kernel of a memory, as a function of the time since 0."""
+
+    memory: Memory
+    key: str = "terms"
+    breakpoints: tuple[float, ...] = ()
+
+    def values(self, x: Array, times: Times | None = None, u: Array | None = None) -> Array:
+        assert times is not None
+        return self.memory.kernel(times.since(0.0))[:, None]
+
+
 # Data as they act on the equation: as stated, or integrated if they are a supply.
-type Acting = Field | Supplied
+type Acting = Field | Supplied | _KernelOfTime
 # Adds to its first argument the rows for those values, to that accuracy; see `NodalLoad`.
 type Adder = Callable[[Array, Array, Array | float], None]
 
@@ -102,19 +118,27 @@ class Forcing:
     def new_sum(self) -> Sum:
         return Sum(self._comm, self._size, self._final_time)
 
-    def add_product(self, factor: Field, vector: Array, is_supply: bool = False) -> Acting:
+    def add_product(
+        self, factor: Field, vector: Array, is_supply: bool = False, to: Sum | None = None
+    ) -> Acting:
         """Adds the source factor(t) * vector. Returns the factor, or its J^(1 - alpha) for a supply."""
         acting, gain = self._acting(factor, ORIGIN, is_supply)
-        self.sources.add_product(acting, vector)
+        (to or self.sources).add_product(acting, vector)
         self.watched.add_factor(factor, gain * self._norm_of_one * greatest(self._comm, np.abs(vector)))
         return acting
 
-    def add_field(self, field: Field, load: NodalLoad, is_supply: bool = False) -> Acting:
+    def add_field(
+        self, field: Field, load: NodalLoad, is_supply: bool = False, to: Sum | None = None
+    ) -> Acting:
         """Adds a source interpolated at nodes. Returns the field, or its J^(1 - alpha) for a supply."""
         acting, gain = self._acting(field, load.x, is_supply)
-        self.sources.add_field(acting, load)
+        (to or self.sources).add_field(acting, load)
         self.watched.add_field(field, load, gain)
         return acting
+
+    def add_initial_of_traps(self, memory: Memory, vector: Array) -> None:
+        """Adds what turns the traps' k * du, with u = 0 before the start, into a Caputo derivative."""
+        self.sources.add_product(_KernelOfTime(replace(memory, is_content=True)), vector)
 
     def of_all_species(self, each: list["Forcing"], weighing: WeightedNorm) -> "Forcing":
         """Interleaves the forcings of `each` species. The caller adds the coupling between their lifts."""

@@ -12,6 +12,7 @@ from app.problem.times import Array, Times
 from app.space.assembly.reaction_scan import ReactionScan
 from app.space.assembly.reactions import Reactions
 from app.space.assembly.weighted_norm import WeightedNorm
+from app.stepping.convolutions import of_species
 from app.stepping.newton import LEAST_DIFFERENCE
 from app.stepping.protocols import Convolutions, Path, Slopes
 
@@ -49,11 +50,12 @@ class Nonlinearity:
         jacobians: Jacobians,
         scales: Scales,
         final_time: float,
+        has_reservoirs: bool = False,
     ) -> None:
         self._comm, self._reactions, self._variations = comm, reactions, variations
         self._jacobians, self._scales, self._count = jacobians, scales, reactions.count
         self.norm_of_one = scales.norm_of_one * scales.weighing.of_ones
-        self.is_nodal = self._count == 1 and not variations
+        self.is_nodal = self._count == 1 and not (variations or has_reservoirs)
         fields = [part.field for part in reactions.parts]
         self.is_autonomous = all(one.is_piecewise_constant or not one.varies_in_time for one in fields)
         self._unit_radii = np.array(scales.weighing.shares) / scales.norm_of_one
@@ -62,7 +64,7 @@ class Nonlinearity:
         self._reach = 1 if scales.weighing.is_summed else max(most_unknowns, 1)
         self._scans = [ReactionScan(comm, part, self._unit_radii, final_time) for part in reactions.parts]
         self.at_nodes = reactions.at_nodes
-        self.remembered: list[int] = []
+        self.remembered = sorted({index for one in variations.values() for index in one.remembered})
 
     @property
     def narrowest(self) -> float:
@@ -71,7 +73,9 @@ class Nonlinearity:
     def values(self, times: Times, u: Array, accuracy: Array, w: Convolutions | None = None) -> Array:
         total = self._reactions.values(times, u, accuracy / self.norm_of_one)
         for species, variation in self._variations.items():
-            total[species] += variation.functions(times, by_species(u, self._count))
+            total[species] += variation.functions(
+                times, by_species(u, self._count), of_species(w, species, self._count)
+            )
         return interleaved(total)
 
     def slopes(self, times: Times, u: Array, radius: float, w: Convolutions | None = None) -> Slopes:
@@ -81,18 +85,23 @@ class Nonlinearity:
             rises = reactions.at_nodes(times, beside) - reactions.at_nodes(times, u)
             return {-1: _finite(rises / (beside - u))}
         blocks: dict[tuple[int, int], Any] = {}
+        by_operator = {-1: blocks}
         for region, jacobian in zip(reactions.regions, reactions.jacobians(times, u, radii), strict=True):
             for pair, slopes in jacobian.items():
                 load = region[pair[0]].load
                 entries = self._jacobians.times_nodal(load.mass, load.nodes, _finite(slopes))
                 blocks[pair] = blocks.get(pair, 0) + entries
         for species, variation in self._variations.items():
-            for other, entries in variation.jacobians(times, by_species(u, self._count), radii).items():
-                blocks[species, other] = blocks.get((species, other), 0) + _finite(entries)
+            found = variation.jacobians(
+                times, by_species(u, self._count), radii, of_species(w, species, self._count)
+            )
+            for (operator, other), entries in found.items():
+                own = by_operator.setdefault(operator, {})
+                own[species, other] = own.get((species, other), 0) + _finite(entries)
         if not blocks:  # g depends on no species
             load = reactions.regions[0][0].load
             blocks[0, 0] = self._jacobians.times_nodal(load.mass, load.nodes, np.zeros((len(u), 1)))
-        return {-1: self._jacobians.jacobian(blocks)}
+        return {operator: self._jacobians.jacobian(own) for operator, own in by_operator.items()}
 
     def coefficients(self, times: Times) -> Array | None:
         samples = [variation.samples(times) for variation in self._variations.values()]

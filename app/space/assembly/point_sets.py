@@ -45,16 +45,18 @@ class PointSet:
     @classmethod
     def on_facets(cls, elements: Elements, facets: Indices) -> "PointSet":
         """The quadrature points on the given boundary facets, in the order of the facets."""
-        cell, size = elements.mesh.basix_cell(), elements.domain.dimension
-        corners = basix.geometry(cell)[np.array(basix.topology(cell)[size - 1])]
-        points, weights = corners, np.ones((len(corners), 1))
-        if size > 1:
-            on_side, shares = quadrature(basix.cell.subentity_types(cell)[size - 1][0], 3 * elements.degree)
-            edges = corners[:, 1:size] - corners[:, :1]
-            points = corners[:, :1] + on_side @ edges
-            weights = np.outer(np.sqrt(np.linalg.det(edges @ edges.swapaxes(1, 2))), shares)
         pairs = elements.domain.sides_of_cells(facets)
-        return cls(elements, pairs[::2], (points, weights), pairs[1::2])
+        return cls.on_sides(elements, pairs[::2], pairs[1::2])
+
+    @classmethod
+    def on_sides(cls, elements: Elements, cells: Indices, sides: Indices) -> "PointSet":
+        """The quadrature points on those local facets of the cells."""
+        return cls(elements, cells, side_rules(elements), sides)
+
+    @cached_property
+    def carried(self) -> Array:
+        """On facets: the table whose product with a drift b is -(b . n) u."""
+        return -self.normals[..., None] * self.values
 
     @cached_property
     def values(self) -> Array:
@@ -89,3 +91,16 @@ class PointSet:
     def _gathering(self) -> sparse.csr_array:
         width, count = self._elements.size_with_ghosts, self.dofs.size
         return sparse.csr_array((np.ones(count), (self.dofs.ravel(), np.arange(count))), (width, count))
+
+
+def side_rules(elements: Elements) -> Rule:
+    """A quadrature rule on each facet of the reference cell, with the facets along the first axis."""
+    cell, size = elements.mesh.basix_cell(), elements.domain.dimension
+    corners = basix.geometry(cell)[np.array(basix.topology(cell)[size - 1])]
+    points, weights = corners, np.ones((len(corners), 1))
+    if size > 1:
+        on_side, shares = quadrature(basix.cell.subentity_types(cell)[size - 1][0], 3 * elements.degree)
+        edges = corners[:, 1:size] - corners[:, :1]
+        points = corners[:, :1] + on_side @ edges
+        weights = np.outer(np.sqrt(np.linalg.det(edges @ edges.swapaxes(1, 2))), shares)
+    return points, weights

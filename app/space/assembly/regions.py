@@ -78,7 +78,9 @@ def _on_any_rank(comm: Comm, numbers: Indices) -> set[int]:
 
 
 def _own_keys(material: Material, default: Material) -> set[str]:
-    return {key for key, value in vars(material).items() if value is not getattr(default, key)} - {"where"}
+    own = {key for key, value in vars(material).items() if value is not getattr(default, key)}
+    pairs = zip(("alpha", "decay", "terms"), material.trappings[0], default.trappings[0], strict=False)
+    return (own - {"where", "trappings"}) | {key for key, value, usual in pairs if value != usual}
 
 
 def values_by_cell(formula: Formula, simplices: Simplices) -> Array:

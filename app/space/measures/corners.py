@@ -108,6 +108,8 @@ def _boundary_kinds(elements: Elements, boundaries: Boundaries) -> dict[int, int
 
 
 def _kind(condition: Condition) -> _Kind:
+    if reservoir := condition.reservoir:
+        return (_Kind.FIXED if reservoir.transfer is None else _Kind.FREE | _Kind.ROBIN) | _Kind.HAS_VALUE
     kind = {"dirichlet": _Kind.FIXED, "robin": _Kind.FREE | _Kind.ROBIN}.get(condition.type, _Kind.FREE)
     if not condition.value.is_zero:
         kind |= _Kind.HAS_VALUE

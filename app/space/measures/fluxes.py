@@ -19,28 +19,42 @@ from app.space.meshes.domain import Indices
 
 
 class Fluxes:
-    """Boundary fluxes as linear functionals: weights of the owned coefficients. Methods are collective."""
+    """Boundary fluxes as weights of the owned coefficients, with a row for each part of A. Collective."""
 
     def __init__(self, operators: Operators) -> None:
         self._operators = operators
         self._diffused, self._carried = _densities(operators)
 
     def of_gradient(self, facets: Indices, weight: Array | None = None) -> Array:
-        """The functional of -weight n . diffusion grad u, integrated over the Dirichlet part of `facets`."""
-        fixed = np.intersect1d(facets, self._operators.boundaries.fixed_facets)
-        return self._operators.surface_shares(fixed, weight, self._diffused)
+        """The functionals of -weight n . diffusion grad u, integrated where `facets` hold u to a value."""
+        return self._by_memory(
+            np.intersect1d(facets, self._operators.boundaries.held_facets), weight, self._diffused
+        )
 
     def of_values(self, facets: Indices) -> Array:
-        """The functional for the flux through `facets` that has no gradient: advection and Robin terms."""
+        """The functionals for the flux through `facets` that has no gradient: advection and films."""
         operators, elements = self._operators, self._operators.elements
-        row = np.zeros(elements.size)
+        rows = np.zeros((len(operators.parts), elements.size))
         if self._carried is not None:
-            row += operators.surface_shares(facets, None, self._carried)
+            rows += self._by_memory(facets, None, self._carried)
         for condition, own in operators.boundaries.natural:
+            shared, reservoir = np.intersect1d(facets, own), condition.reservoir
             if coefficient := condition.steady_coefficient:
                 transfer = elements.at_nodes(coefficient, elements.nodes_on(own))
-                row += operators.surface_shares(np.intersect1d(facets, own), transfer)
-        return row
+                for index, factor, some in operators.of_coefficient(condition, shared):
+                    rows[index] += factor * operators.surface_shares(some, transfer)
+            elif reservoir and reservoir.transfer:
+                areas = operators.surface_mass(shared)(np.ones((1, elements.size)))[0]
+                area = elements.comm.allreduce(areas.sum())
+                rows[-1] += reservoir.transfer * (areas - area * elements.at_reservoir(reservoir.number))
+        return rows
+
+    def _by_memory(self, facets: Indices, weight: Array | None, integrand: Any) -> Array:
+        operators = self._operators
+        rows = np.zeros((len(operators.parts), operators.elements.size))
+        for index, factor, own in operators.by_memory(facets):
+            rows[index] += factor * operators.surface_shares(own, weight, integrand)
+        return rows
 
     def inlet_warnings(self) -> list[str]:
         """A warning for each supply boundary at which advection also brings in u, on top of the supply."""

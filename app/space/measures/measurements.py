@@ -1,6 +1,6 @@
 """Joins the probes, totals and outflows of all species into the columns that a run records."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +13,9 @@ from app.space.algebra.blocks import Pair
 from app.space.algebra.matrix import Matrix
 from app.space.measures.changing_fluxes import ChangingFluxes
 from app.space.measures.observables import Observables
+from app.space.measures.outflows import FLOW
+from app.stepping.convolutions import of_species
+from app.stepping.protocols import Convolutions
 
 
 class Measured(NamedTuple):
@@ -21,6 +24,14 @@ class Measured(NamedTuple):
     name: str
     observables: Observables
     changing: ChangingFluxes | None
+
+
+class Samples(NamedTuple):
+    """The samples of one species in one reservoir."""
+
+    times: Collection[float]
+    column: int  # of its concentration, among the probes and totals
+    held: Array  # what one adds to the held term of each column of the outflows, per concentration
 
 
 class Measurements:
@@ -32,6 +43,7 @@ class Measurements:
         self._comm, self._each, self.probe_count = comm, each, probes * len(each)
         self.total_names = [column(name, total) for name, own, _ in each for total in own.total_names]
         self.boundary_names = [column(name, boundary) for name, own, _ in each for boundary in own.boundaries]
+        self.sink_names = [column(name, sink) for name, own, _ in each for sink in own.sink_names]
         self.initial_totals = {
             column(name, total): value for name, own, _ in each for total, value in own.initial_totals.items()
         }
@@ -40,17 +52,40 @@ class Measurements:
             for pair, matrix in couplings.items()
             if (outflows := each[pair[0]].observables.outflows)
         }
-        self._outflows = [(own.outflows, changing) for _, own, changing in each if own.outflows]
+        self._outflows = [(index, own.outflows) for index, (_, own, _) in enumerate(each) if own.outflows]
         self.has_outflows, self.has_changes = bool(self._outflows), any(one.changing for one in each)
-        self.held_at_first = np.concatenate([np.empty(0), *(one.held_at_first for one, _ in self._outflows)])
+        if not self._outflows:
+            return
+        # All boundaries come before all sinks.
+        is_sink = np.concatenate(
+            [np.arange(len(one.tests)) >= one.boundary_count for _, one in self._outflows]
+        )
+        self._order = np.argsort(is_sink, kind="stable")
+        self.flow_shape = len(self._outflows[0][1].functionals), len(is_sink)  # kinds and columns
+        self.held_at_first = self._joined([one.held_at_first for _, one in self._outflows])
+        self.samples = [
+            Samples(
+                set(reservoir.sample_times),
+                self.probe_count
+                + self.total_names.index(column(each[species].name, f"reservoir_{reservoir.name}")),
+                self._joined([held if one is own else 0 * one.held_at_first for _, one in self._outflows])
+                * reservoir.sample_volume,
+            )
+            for species, own in self._outflows
+            for reservoir, held in zip(each[species].observables.reservoirs, own.of_samples, strict=True)
+        ]
 
     def __call__(self, rows: Array) -> Array:
-        """For each row of coefficients: probes, totals, and the outflows' held and linear flow terms."""
+        """For each row of coefficients: probes, totals, and the outflows' linear terms, kind by kind."""
         parts = [np.ascontiguousarray(part) for part in by_species(rows, len(self._each))]
         shares = [one.observables.own_shares(part) for one, part in zip(self._each, parts, strict=True)]
-        for (species, other), functionals in self._couplings.items():
-            shares[species][-1] -= parts[other] @ functionals
-        return summed(self._comm, np.hstack([block for kind in zip(*shares, strict=True) for block in kind]))
+        blocks = [block for kind in zip(*shares, strict=True) for block in kind]
+        if self._outflows:
+            terms = {species: np.inner(parts[species], one.functionals) for species, one in self._outflows}
+            for (species, other), functionals in self._couplings.items():
+                terms[species][:, FLOW] -= parts[other] @ functionals
+            blocks.append(self._joined(list(terms.values())).reshape(len(rows), -1))
+        return summed(self._comm, np.hstack(blocks))
 
     def prescribed(self, times: Times) -> Array | None:
         """What Neumann and Robin data add to the probes and totals, a row per time; None if nothing."""
@@ -68,18 +103,29 @@ class Measurements:
         return self._after_probes(totals)
 
     def flows_of_data(self, times: Times) -> Array:
-        """A row per time: what sources and boundary data add to each outflow's flow, then to each supply."""
-        parts = np.concatenate([one.of_data(times) for one, _ in self._outflows], axis=2)
-        return parts.reshape(len(times.offsets), -1)
+        """A row per time: what the problem's data add to the outflows' terms, kind by kind."""
+        return self._joined([one.of_data(times) for _, one in self._outflows]).reshape(len(times.offsets), -1)
 
     def flows_of_g(self, times: Times, rows: Array) -> Array:
-        """What the nonlinear term g and changing coefficients add to each outflow's flow, a row per time."""
+        """What the nonlinear term g adds to each column's flow, a row per time."""
         states = by_species(rows, len(self._each))
-        flows = []
-        for one, changing in self._outflows:
-            of_g = one.of_nonlinear_term(times, states)
-            flows.append(of_g + (changing.fluxes(times, states, one.tests) if changing else 0))
-        return np.hstack(flows)
+        return self._joined([one.of_nonlinear_term(times, states) for _, one in self._outflows])
+
+    def flows_of_changes(self, times: Times, rows: Array, w: Convolutions) -> Array:
+        """What coefficients that depend on t or u add to each column's flow, a row per time."""
+        states, flows = by_species(rows, len(self._each)), []
+        for species, one in self._outflows:
+            changing, own = self._each[species].changing, of_species(w, species, len(self._each))
+            flows.append(
+                changing.flows(times, states, own, one.tests)
+                if changing
+                else np.zeros((len(rows), len(one.tests)))
+            )
+        return self._joined(flows)
+
+    def _joined(self, each: list[Array]) -> Array:
+        """The species' columns, along the last axis, in the order of `boundary_names` and `sink_names`."""
+        return np.concatenate(each, axis=-1)[..., self._order]
 
     def _after_probes(self, totals: list[Array]) -> Array:
         return np.hstack([np.zeros((len(totals[0]), self.probe_count)), *totals])

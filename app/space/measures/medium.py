@@ -24,17 +24,25 @@ class Medium(NamedTuple):
 
     @classmethod
     def of(cls, operators: Operators) -> "Medium":
-        """Averages the operators' coefficients over the quadrature points of each cell. Collective."""
+        """Averages the operators' coefficients over the quadrature points of each cell. Collective.
+
+        Any memories count with their symbols at the final time, as they do in A.
+        """
         coefficients, elements = operators.coefficients, operators.elements
         size, cells = elements.domain.dimension, elements.cells
-        diffusion = coefficients.diffusion(coefficients.points, cells).mean(axis=2).T
+        memory, traps = (
+            sum(factors.values(), np.zeros((len(cells), 1)))
+            for factors in (operators.trappings.on_flux, operators.trappings.on_capacity)
+        )
+        diffusion = (memory * coefficients.diffusion(coefficients.points, cells)).mean(axis=2).T
         advection, reaction = coefficients.advection(coefficients.points, cells), coefficients.reaction()
         is_scalar = diffusion.shape[1] == 1
         return cls(
             elements.cell_sizes,
             diffusion[:, :, None] * np.eye(size) if is_scalar else diffusion.reshape(-1, size, size),
-            np.zeros((len(cells), size)) if advection is None else advection.mean(axis=2).T,
-            np.zeros(len(cells)) if reaction is None else np.maximum(reaction[0].mean(axis=1), 0),
+            np.zeros((len(cells), size)) if advection is None else (memory * advection).mean(axis=2).T,
+            (traps * coefficients.capacities).mean(axis=1)
+            + (0 if reaction is None else np.maximum(reaction[0].mean(axis=1), 0)),
             coefficients.capacities.mean(axis=1),
         )
 

@@ -94,7 +94,8 @@ class MaxNorm:
         """`peaks` on this rank, of rows with ghosts. Skips cells that cannot raise the top peak / scale."""
         inside = self._inside.astype(rows.dtype, copy=False)
         if len(rows) * len(self._cell_dofs) * inside.shape[1] < _FEW_VALUES:
-            return row_maxima((rows[:, self._cell_dofs] @ inside).reshape(len(rows), -1)).astype(float)
+            in_cells = (rows[:, self._cell_dofs] @ inside).reshape(len(rows), -1)
+            return row_maxima(np.hstack([in_cells, rows[:, self._elements.reservoir_nodes]])).astype(float)
         norms = row_maxima(rows).astype(float)
         order, count = np.argsort(-norms / scales), _VALUES_AT_ONCE // max(rows.shape[1], 1) + 1
         for first in range(0, len(rows), count):

@@ -19,6 +19,7 @@ from app.space.assembly.data_assembly import Loads
 from app.space.assembly.operators import Operators
 from app.space.measures.cell_geometry import CellGeometry, beyond_degree, cells_around
 from app.space.measures.medium import Missed, thin_ratio
+from app.space.measures.remembered import Remembered
 from app.space.measures.strong_form import StrongForm
 from app.space.meshes.domain import Indices
 
@@ -61,10 +62,11 @@ class ResidualIndicator:
             operators.coefficients.capacities,
             operators.coefficients.is_mobile,
         )
+        self._remembered = Remembered(operators, loads.initial_values)
         self.geometry = geometry = CellGeometry(elements, operators.coefficients.rule)
         self._form = StrongForm(operators, loads, changes, geometry, (derivative.alpha, final_time))
         boundaries, self._thin_ratio = operators.boundaries, thin_ratio(elements.degree - 1)
-        self._is_fixed = geometry.among(boundaries.fixed_facets)
+        self._is_fixed = geometry.among(boundaries.held_facets)
         self._is_exterior = geometry.among(elements.domain.exterior)
         self._on_axis = geometry.among(elements.domain.axis)
         self._natural = [(condition, geometry.among(facets)) for condition, facets in boundaries.natural]
@@ -76,19 +78,28 @@ class ResidualIndicator:
         self._beyond = beyond_degree(elements, elements.degree - 1, operators.coefficients.points)
         self._initial_misfits = np.zeros(len(elements.cells))
 
-    def note_start(self, coefficients: Array) -> None:
-        """Takes the solution just after t = 0, as (cell, basis function)."""
-        misfits = self._loads.initial_values - coefficients @ self.geometry.at_points
+    def note_start(self, nodal: Array) -> None:
+        """Takes the solution just after t = 0, at the nodes with their ghosts."""
+        misfits = self._loads.initial_values - nodal[self._elements.cell_dofs] @ self.geometry.at_points
         self._initial_misfits = np.abs(misfits).max(axis=1)
 
-    def __call__(self, instant: Times, symbol: float, coefficients: Array) -> Indicated:
-        """For all species' coefficients (species, cell, basis function), and the symbol at the time scale."""
+    def __call__(self, instant: Times, age: float, nodal: Array, w: dict[int, Array]) -> Indicated:
+        """At the time scale `age`, for u and any w, with the axes (species, node with ghosts)."""
+        coefficients, w = (
+            nodal[:, self._elements.cell_dofs],
+            {i: rows[self._species] for i, rows in w.items()},
+        )
+        # In the balance form the flux follows w, which at this time scale is about u times `memory`.
+        carried, memory = (
+            self._remembered.of_flux(nodal[self._species], w),
+            self._remembered.flux_symbols(age),
+        )
         geometry, own, size = self.geometry, coefficients[self._species], self._elements.domain.dimension
         states = coefficients @ geometry.at_points
         diffusion, advection = (
             self._form.coefficient(kind, instant, states) for kind in ("diffusion", "advection")
         )
-        reactions, gradient = self._form.reactions(self._species, instant, states), geometry.gradient(own)
+        reactions, gradient = self._form.reactions(self._species, instant, states), geometry.gradient(carried)
         if len(diffusion) == 1:
             flux, across = (
                 diffusion * gradient,
@@ -98,13 +109,21 @@ class ResidualIndicator:
             tensors = diffusion.reshape(size, size, *diffusion.shape[1:])
             flux = (tensors * gradient).sum(axis=1)
             across = np.einsum("csi,ijc,csj->cs", geometry.normals, tensors.mean(axis=3), geometry.normals)
-        flux = flux @ geometry.fit
+        flux, across = flux @ geometry.fit, across * memory
         net = self._form.source(instant) - reactions.values + geometry.divergence(flux)
+        net -= self._capacities * self._remembered.uptake(instant, w, geometry.at_points)
+        outward = np.einsum("ics,csi->cs", flux @ geometry.at_faces, geometry.normals)
         drift = np.zeros(across.shape)
         if advection is not None:
             net -= (advection * gradient).sum(axis=0)
-            drift = np.einsum("ic,csi->cs", advection.mean(axis=2), geometry.normals)
-        storage = self._capacities.mean(axis=1) * symbol
+            drift = np.einsum("ic,csi->cs", advection.mean(axis=2), geometry.normals) * memory
+            at_faces = np.einsum(
+                "ics,csi->cs", advection @ geometry.fit @ geometry.at_faces, geometry.normals
+            )
+            outward -= self._remembered.on_interfaces * at_faces * (carried @ geometry.at_faces)
+        storage = self._capacities.mean(axis=1) * (
+            self._derivative.symbol_at(age) + self._remembered.trap_symbols(age)
+        )
         absorption = storage + np.maximum(reactions.slopes.get(self._species, 0.0), 0.0)
         steepness = (self._elements.degree + 1) ** 2 / geometry.depths
         stiffness = (_IN_A_CELL * across * steepness / geometry.depths + np.abs(drift) * steepness).max(
@@ -114,10 +133,11 @@ class ResidualIndicator:
         weights = np.where(has_point, 0.0, (storage / resistance) ** 2) + 1e-200
         errors = self._cell_residuals(instant, net, own, weights) / resistance
         # At alpha = 1 the residual forgets what the elements lost of the initial value. The error does not.
-        errors = np.maximum(errors, self._initial_misfits * np.exp(1 - resistance / storage))
-        outward = np.einsum("ics,csi->cs", flux @ geometry.at_faces, geometry.normals)
+        kept = np.where(self._remembered.has_memory, storage / resistance, np.exp(1 - resistance / storage))
+        errors = np.maximum(errors, self._initial_misfits * kept)
+        transfer = self._add_conditions(instant, outward, nodal[self._species], carried, memory)
         on_faces, thin, wall_errors, wall_fluxes = self._on_faces(
-            instant, own, errors, outward, across, drift, absorption
+            instant, own, errors, outward, transfer, across, drift, absorption
         )
         errors = np.nan_to_num(np.where(has_point, 0.0, np.maximum(errors, on_faces)), posinf=0)
         is_thin = (absorption[:, None] * geometry.depths**2 >= self._thin_ratio**2 * across).any(axis=1)
@@ -141,27 +161,48 @@ class ResidualIndicator:
         continuous = elements.halo.extended(nodal[None])[0, elements.cell_dofs] @ geometry.at_points
         return np.abs(self._capacities * (wanted - continuous)).max(axis=1)
 
+    def _add_conditions(
+        self, instant: Times, outward: Array, nodal: Array, carried: Array, memory: Array
+    ) -> Array:
+        """Adds the rest of each wall's condition to the diffusive flux. Returns the films' coefficients."""
+        at_faces, transfer = self.geometry.at_faces, np.zeros(outward.shape)
+        u = nodal[self._elements.cell_dofs] @ at_faces
+        for condition, faces in self._natural if self._is_mobile else ():
+            if not condition.value.is_zero:
+                outward[faces] -= self._form.inflow(condition, faces, instant)
+            if (reservoir := condition.reservoir) and reservoir.transfer:
+                transfer[faces] = reservoir.transfer
+                outward[faces] += reservoir.transfer * (
+                    u[faces] - nodal[self._elements.reservoir_nodes[reservoir.number]]
+                )
+            elif condition.coefficient is not None:
+                coefficient, is_inlet = (
+                    self._form.on_faces(condition.coefficient, faces, instant),
+                    condition.type == "supply",
+                )
+                outward[faces] += coefficient * (carried @ at_faces if is_inlet else u)[faces]
+                transfer[faces] = coefficient * (
+                    np.broadcast_to(memory, faces.shape)[faces] if is_inlet else 1.0
+                )
+        return transfer
+
     def _on_faces(
         self,
         instant: Times,
         own: Array,
         in_cells: Array,
         outward: Array,
+        transfer: Array,
         across: Array,
         drift: Array,
         absorption: Array,
     ) -> tuple[Array, Missed, Array, Array]:
         """Each cell's error from the fluxes left over on its faces, and the thin layers and their fluxes.
 
-        `outward`, `across` and `drift` are the diffusive flux, the diffusion and the drift along the normals.
+        `outward`, `across` and `drift` are the flux that is left over, and the diffusion and the drift, along
+        the normals. `transfer` is the coefficient of any film.
         """
-        geometry, size, transfer = self.geometry, self._elements.domain.dimension, np.zeros(across.shape)
-        for condition, faces in self._natural if self._is_mobile else ():
-            if not condition.value.is_zero:
-                outward[faces] -= self._form.inflow(condition, faces, instant)
-            if condition.coefficient is not None:
-                transfer[faces] = self._form.on_faces(condition.coefficient, faces, instant)
-        outward += transfer * (own @ geometry.at_faces)
+        geometry, size = self.geometry, self._elements.domain.dimension
         # A layer falls like exp(-x / decay). Between cells it stands still only without a drift across them.
         leaving = np.where(self._is_exterior, drift, 0.0)
         of_a_layer = (leaving + np.sqrt(leaving**2 + 4 * across * absorption[:, None])) / 2

@@ -40,12 +40,8 @@ class StrongForm:
         span: tuple[float, float],
     ) -> None:
         """`span` is the species' alpha and the final time."""
-        self._elements, self._loads, self._changes, self._geometry = (
-            operators.elements,
-            loads,
-            changes,
-            geometry,
-        )
+        self._elements, self._loads = operators.elements, loads
+        self._changes, self._geometry = changes, geometry
         self._alpha, self._final_time = span
         coefficients, cells = operators.coefficients, operators.elements.cells
         self._regions, self._reaction = coefficients.regions, coefficients.reaction()
@@ -59,7 +55,7 @@ class StrongForm:
     def coefficient(self, kind: str, instant: Times, states: Array) -> Any:
         """The "diffusion" or the "advection", as (component, cell, point); None if there is no advection."""
         values, size = self._frozen[kind], self._elements.domain.dimension
-        for change in (one for one in self._changes if one.kind == kind):
+        for change in (one for one in self._changes if one.kind == kind and one.sides is None):
             x, here = self._at(change.where, states)
             with together(self._elements.comm):
                 now = finite_or_zero(sampled_coefficient(change.stated, change.shape(size), x, instant, here))

@@ -36,7 +36,8 @@ class ThinLayers:
         derivative: Derivative,
         settings: IntegrationSettings,
     ) -> None:
-        self._elements, self._symbol = operators.elements, derivative.symbol_at
+        self._elements = operators.elements
+        self._symbol = lambda age: operators.trappings.highest_shift(derivative.symbol_at(age), age)
         self._tolerance, self._is_l2 = settings.parameters.tolerance, settings.options.norm == "l2"
         medium, self._is_mobile = Medium.of(operators), operators.coefficients.is_mobile
         self._sizes, span = medium.sizes, (derivative.alpha, settings.final_time)

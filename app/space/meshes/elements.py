@@ -7,7 +7,7 @@ from typing import Any
 import basix
 import numpy as np
 import ufl
-from dolfinx import fem, la
+from dolfinx import common, cpp, fem, la
 from numpy.typing import NDArray
 
 from app.errors import InputError
@@ -19,6 +19,7 @@ from app.space.meshes.carrying import carried
 from app.space.meshes.domain import Domain, Indices
 from app.space.meshes.halo import Halo
 
+_TAG = 7302  # of MPI messages
 _WARP = basix.LatticeSimplexMethod.warp
 
 type Rule = tuple[Array, Array]  # of quadrature: the points on a reference cell, and the weights
@@ -31,17 +32,43 @@ def quadrature(cell: basix.CellType, degree: int) -> Rule:
     return basix.make_quadrature(cell, degree, rule)
 
 
-class Elements:
-    """Continuous Lagrange elements of one degree on a domain. `size` counts the owned nodes."""
+def _with_further_nodes(space: Any, count: int) -> Any:
+    """The space with so many more nodes, which the last rank owns and all others have as ghosts."""
+    comm, dofmap, old = space.mesh.comm, space.dofmap, space.dofmap.index_map
+    ghosts, owners, dofs, size = old.ghosts, old.owners, dofmap.list, old.size_local
+    if comm.rank == comm.size - 1:
+        dofs, size = np.where(dofs < size, dofs, dofs + count), size + count
+    else:
+        ghosts = np.r_[ghosts, old.size_global + np.arange(count)]
+        owners = np.r_[owners, np.full(count, comm.size - 1)]
+    index_map = common.IndexMap(comm, size, ghosts.astype(np.int64), owners.astype(np.int32), _TAG)
+    by_cell = cpp.graph.AdjacencyList_int32(np.ascontiguousarray(dofs, dtype=np.int32))
+    extended = cpp.fem.DofMap(dofmap.dof_layout, index_map, 1, by_cell, 1)
+    compiled = space._cpp_object
+    return fem.FunctionSpace(
+        space.mesh, space.ufl_element(), type(compiled)(compiled.mesh, compiled.element, extended)
+    )
 
-    def __init__(self, domain: Domain, degree: int) -> None:
+
+class Elements:
+    """Continuous Lagrange elements of one degree on a domain. `size` counts the owned nodes.
+
+    Each of the `reservoirs` has one more node, which belongs to no cell. Those come last of all.
+    """
+
+    def __init__(self, domain: Domain, degree: int, reservoirs: int = 0) -> None:
         self.domain, self.degree, self.mesh = domain, degree, domain.mesh
         self.comm: Comm = domain.comm
-        self.space = fem.functionspace(self.mesh, ("Lagrange", degree))
+        self.space = self._on_cells = fem.functionspace(self.mesh, ("Lagrange", degree))
+        if reservoirs:
+            self.space = _with_further_nodes(self._on_cells, reservoirs)
         self.index_map = self.space.dofmap.index_map
         self.size: int = self.index_map.size_local
         self.size_with_ghosts: int = self.size + self.index_map.num_ghosts
         self.dofs: int = self.index_map.size_global
+        # Their global and their local numbers. Every rank has them, if only as ghosts.
+        self.reservoirs = np.arange(self.dofs - reservoirs, self.dofs)
+        self.reservoir_nodes: Indices = self.index_map.global_to_local(self.reservoirs)
         self.cells = np.arange(self.mesh.topology.index_map(domain.dimension).size_local, dtype=np.int32)
         self.cell_dofs: Indices = self.space.dofmap.list[: len(self.cells)]
         self.halo = Halo(self.comm, self.index_map)
@@ -144,9 +171,14 @@ class Elements:
         local = fem.locate_dofs_topological(self.space, self.domain.dimension - 1, facets, remote=False)
         return np.flatnonzero(self.marked(local)).astype(np.int32)
 
+    def at_reservoir(self, number: int) -> Array:
+        """The row that is 1 at the node of that reservoir, and 0 at all others."""
+        return np.asarray(np.arange(self.size) == self.reservoir_nodes[number], dtype=float)
+
     def function(self, vector: Array) -> Any:
-        function = fem.Function(self.space, name="u")
-        function.x.array[: self.size] = vector
+        """The DOLFINx function of a row of coefficients, without the reservoirs."""
+        function, size = fem.Function(self._on_cells, name="u"), self._on_cells.dofmap.index_map.size_local
+        function.x.array[:size] = vector[:size]
         function.x.scatter_forward()
         return function
 

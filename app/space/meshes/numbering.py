@@ -50,7 +50,7 @@ class Layout:
 
     def positions_in(self, table: Table) -> Table:
         """This rank's indices into a global vector that was written under another partition's `table`."""
-        positions = np.zeros(len(self.global_dofs), dtype=np.int64)
+        positions = self.global_dofs.copy()  # the reservoirs come last in any partition
         positions[self.cell_dofs] = table[self.original_cells]
         return positions[: self.size]
 

@@ -182,7 +182,9 @@ class Resolvents:
         for index, matrix in (added or {}).items():
             mat.axpy(factors[index], matrix.mat, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
         is_symmetric = pencil.is_symmetric and not added
-        return step_solver(mat, pencil.elements, is_symmetric, self._options, resources, is_trusted)
+        return step_solver(
+            mat, pencil.elements, is_symmetric, self._options, resources, is_trusted, pencil.ties
+        )
 
     def _trusted(self, index: ShiftIndex, resources: ExitStack) -> tuple[Array, LinearSolver]:
         """The shift and its kept solver, or a new one in `resources` if the user steers the kept ones."""

@@ -38,7 +38,7 @@ class StageSolver:
         try:
             with Resources() as resources:
                 mat = owned(resources, self._matrix(step, from_values, scales, slopes))
-                solver = LinearSolver(mat, resources)
+                solver = LinearSolver(mat, resources, ties=pencil.ties and pencil.ties.in_blocks(step.order))
                 solver.use_direct(pencil.elements, is_symmetric=False)
                 values = solver(pencil.mass(load / scales).T.reshape(1, -1))
         except ToleranceError:  # a trial that is singular, or overflows, is merely rejected

@@ -45,6 +45,8 @@ def is_plain(operators: Operators) -> bool:
     sides, capacity, softest = elements.domain.grid_sides, scales.least_capacity, scales.least_diffusion
     if sides is None or elements.domain.symmetry or scales.most_capacity > capacity:
         return False
+    if len(operators.parts) > 1 or operators.boundaries.reservoirs or operators.piles_up:
+        return False
     is_even = sides.max() <= _MOST_STRETCH * sides.min() and scales.most_diffusion <= _MOST_CONTRAST * softest
     if not is_even or scales.cell_peclet > RESOLVED_PECLET:
         return False
@@ -61,7 +63,7 @@ def is_plain(operators: Operators) -> bool:
 
 def least_rough_shift(operators: Operators) -> float:
     """The shift s below which every cell resolves the resolvent (s + L)^-1; 0 under an unresolved drift."""
-    if operators.scales.cell_peclet > RESOLVED_PECLET:
+    if operators.scales.cell_peclet > RESOLVED_PECLET or operators.piles_up:
         return 0.0
     longest = greatest(operators.comm, operators.elements.cell_sizes)
     return _RESOLVED_SHIFT * operators.scales.least_diffusion / longest**2

@@ -87,7 +87,7 @@ class Analysis:
 
     def _rough_resolvents(self, lam: float, drift: Drift) -> Iterator[tuple[float, LinearSolver]]:
         """s + lambda and a solver, for the shifts s at which the mesh may not resolve the resolvent."""
-        if drift.is_strong:
+        if drift.is_strong or self.operators.piles_up:
             with Resources() as resources:
                 yield self._slowest, self.resolvents.solver(self._slowest - lam, resources)
         for shift, solver in self.resolvents.by_rising_shift(amplification.least_rough_shift(self.operators)):

@@ -32,14 +32,17 @@ class Experiment:
             space = discretise(problem, comm, resources, Reuse(lam=0.0, warns=False, has_outflows=False))
         self.first_mesh = problem, space.elements
         self.names = probe_columns(space.probe_count // len(problem.species), problem.names)
-        self.names += [*space.total_names, *outflow_columns(space.boundary_names, problem.names)]
+        self.names += [
+            *space.total_names,
+            *(flowing := outflow_columns(space.boundary_names, problem.names) + space.sink_names),
+        ]
         self.needed = set[str]()
         for table in tables:
             self.needed |= results_in(table.formula(problem, self.names)) | table.mentioned(self.names)
-        self.has_outflows = not self.needed.isdisjoint(outflow_columns(space.boundary_names, problem.names))
         has_fluxes = any(
             species_and_quantity(name, problem.names)[1].startswith("flux_") for name in self.needed
         )
+        self.has_outflows = not self.needed.isdisjoint(flowing) or (has_fluxes and problem.case.is_balance)
         # What passes a boundary depends on the layer beside it, and in 1D it is cheap to resolve every layer.
         is_of_layers = (self.has_outflows or has_fluxes) and space.elements.domain.dimension == 1
         self.adapts_to = "field" if is_of_layers else "probes"

@@ -194,9 +194,8 @@ class Simulator:
         reuse = Reuse(self._basis, warns=False, has_outflows=self._experiment.has_outflows)
         if problem.case.mesh.shape == "point":
             return reuse
-        from app.space.finite_elements import domain_of
+        from app.space.finite_elements import domain_of, elements_on
         from app.space.meshes.building import domain_from
-        from app.space.meshes.elements import Elements
 
         spec, lines = problem.case.mesh, _lines(problem)
         if (label := _label(problem, mesh)) not in self._kept:
@@ -204,7 +203,7 @@ class Simulator:
                 domain = domain_from(_stretched(mesh, lines), self._comm, spec.symmetry, spec.domain)
             else:
                 domain = domain_of(problem, self._comm)
-            self._kept = {label: Elements(domain, spec.degree)}
+            self._kept = {label: elements_on(domain, problem)}
         return reuse._replace(elements=self._kept[label])
 
 
