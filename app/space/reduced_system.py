@@ -55,8 +55,9 @@ class ReducedSystem:
         reduced_forcing = forcing.in_coordinates(self.coordinates, self.basis.is_lift)
         initial, L_u = np.split(self.coordinates(np.vstack([full.initial, full.L_initial])), [1])
         withdrawals = [self._withdrawal_in_basis(one) for one in full.withdrawals]
-        sums = reduced_forcing.sources, *reduced_forcing.images
-        self._data = np.concatenate([*(one.extents() for one in sums), L_u])
+        self._sources = reduced_forcing.sources.extents()
+        self._data = np.concatenate([self._sources, *(one.extents() for one in reduced_forcing.images), L_u])
+        self._held = np.vstack([initial, reduced_forcing.lifts.extents()])
         space = StepSolver(MPI.COMM_SELF, self._trials, reduced_norm, self.basis.row_length)
         self.system = replace(
             full,
@@ -99,7 +100,15 @@ class ReducedSystem:
         shifts = _sample_shifts(settings.method, settings.final_time, slowest, pencil.largest_eigenvalue)
         level, rate = share * settings.typical_level(), max(settings.parameters.rate, 0.0)
         with np.errstate(all="ignore"):
-            self._trials.prepare(self._data, shifts, level, rate)
+            self._trials.prepare(np.vstack([self._data, *self._of_samples(settings.final_time)]), shifts, level, rate)
+
+    def _of_samples(self, final_time: float) -> list[Array]:
+        """The images of the samples' jumps, for a concentration as large as the data can make it."""
+        if not self.system.withdrawals:
+            return []
+        rows = np.vstack([self._held, final_time * self._sources])
+        size = float(self.system.space.quick_norms(rows).max())
+        return [size * one.jump[1:] for one in self.system.withdrawals]
 
 
 def _sample_shifts(method: Collocation, final_time: float, lowest: float, highest: float) -> Array:

@@ -92,7 +92,8 @@ class Grouping:
         That on the first operator is 1.
         """
         ratios = shifts.reshape(*shifts.shape[:-1], len(self.columns), -1)
-        return ratios[..., 0], ratios[..., 0, :1] / ratios[..., 0, :]
+        first, others = ratios[..., 0, :1], ratios[..., 0, 1:]
+        return ratios[..., 0], np.concatenate([np.ones_like(first), first / others], axis=-1)
 
     def _columns(self, derivative: int) -> Columns:
         """The columns that the derivative acts on, as a slice where one will do, since that is faster."""

@@ -168,6 +168,10 @@ class Pencil:
         loads[:, self.fixed] = 0
         return self.solve_mass(loads, reductions)
 
+    def tied_up(self, rows: Array) -> Array:
+        """The rows with each slave at exactly its master's value."""
+        return self.ties.spread(rows) if self.ties else rows
+
     def images(self, rows: Array) -> Array:
         """M^-1 times each part of A times the rows, part by part."""
         return self.as_functions(np.concatenate([part(rows) for part in self.parts]))
@@ -185,6 +189,7 @@ class Pencil:
     def refined(self, guesses: Array, vectors: Array, loads: Array) -> Array:
         """Improves `guesses` of M^-1 loads in place, to the rounding level of loads = A vectors."""
         guesses[:, self.fixed] = 0  # no defect would show a trace there, so it could grow
+        guesses[:] = self.tied_up(guesses)
         defects = self.defects(loads, guesses)
         rows = np.array([defects / self.mass_diagonal, loads / self.mass_diagonal, vectors])
         # By species, with the axes (species, row): one may be far smaller than another, and matter as much.

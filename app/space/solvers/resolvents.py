@@ -101,7 +101,8 @@ class Resolvents:
         gaps = (total - np.tensordot(factors, images, 1)) / factors[stiffest]
         rounding = pencil.nodal_rounding(np.abs(vectors).max(initial=0.0), np.abs(total).max(initial=0.0))
         gaps *= np.abs(gaps) <= _ABOVE_ROUNDING * rounding  # more is the error of an inexact solve
-        return images + gaps * (stiffest == np.arange(len(factors))[:, None, None])
+        images += gaps * (stiffest == np.arange(len(factors))[:, None, None])
+        return np.array([pencil.tied_up(rows) for rows in images])
 
     def include_jacobians(self, jacobians: Mapping[int, Matrix]) -> None:
         """Adds the matrices, which have the pattern of A, to those operators in all later resolvents."""

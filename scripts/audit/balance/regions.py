@@ -40,6 +40,15 @@ class RegionalSystem(System):
         if len({(one.alpha, one.decay) for one in species.kinetics}) > 1:
             self.flows -= self._interface_drifts
 
+    @property
+    def initial_loads(self) -> Array:
+        """The load of the initial amount in each region."""
+        if not self.problem.grid:
+            return np.array([self.initial_load, 0 * self.initial_load])
+        shapes = self._shapes(self.masses[1], self.masses[1])
+        in_part = sum((size * shapes[shape] for shape, size in self.problem.initial.items()), np.zeros(len(self.x)))
+        return np.array([self.initial_load - in_part, in_part])
+
     def _add_boundary(self, domain: Any) -> None:
         problem, size, cell = self.problem, self.problem.dimension, self._element.cell_type
         assert problem.grid and not problem.grid.shear

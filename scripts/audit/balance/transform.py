@@ -60,6 +60,7 @@ class Transform:
         self.initial_load, self._is_fixed = np.zeros(self.size), np.zeros(self.size, dtype=bool)
         self._ties = np.eye(self.size)  # the columns span the functions that keep the constraints
         self._regions: list[_Region] = []
+        self._trap_origins: list[Array] = []  # for each region, the initial load from which its traps count
         self._causes = [_Cause(Start(0.0), None, self.initial_load, np.zeros(self.size))]
         # By total, functionals: of u itself; and for its rate, of u and of the equation's residual.
         self._states: dict[str, Array] = {}
@@ -74,8 +75,6 @@ class Transform:
         self._matrices = np.array(matrices)
         self._reduced = self._ties.T @ self._matrices @ self._ties
         self.projection = self._ties @ np.linalg.solve(self._reduced[0], self.initial_load @ self._ties)
-        # For each region, the load of the initial value from which its traps count.
-        self._trap_origins = [region.mass @ self.projection for region in self._regions]
         self.starts = [cause.start for cause in self._causes]
         self.names = list(
             self._totals(np.ones((1, 1), complex), *np.zeros((2, 1, len(self._causes), self.size)))
@@ -164,6 +163,7 @@ class Transform:
         system = self.systems[number]
         self.mass += self._placed(number, system.mass)
         self.initial_load += self._placed(number, system.initial_load)
+        self._trap_origins += [self._placed(number, load) for load in system.initial_loads]
         self._rates += self._placed(number, system.reaction)
         for one in (one for one in self.problem.transfers if one.row == number):
             exchange = one.rate * (system.plain_mass + (one.contrast - 1) * system.part_mass)
