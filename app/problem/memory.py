@@ -2,14 +2,29 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
+from numpy.polynomial.polynomial import polyval
 from scipy.special import gammainc
 
 from app.problem.derivative import Derivative
 from app.problem.times import Array
+
+# Kummer's series is faster than the incomplete gamma function, up to about this argument.
+_SERIES_UP_TO = 1.0
+# The arguments up to which its first 1, 2, ... terms give it to rounding.
+_REACH_OF_TERMS = np.array([(1e-17 * math.factorial(count)) ** (1 / count) for count in range(1, 22)])
+
+
+@lru_cache(maxsize=64)
+def _taylor_coefficients(order: float) -> Array:
+    """Those of 1F1(-order; 1 - order; -x) / Gamma(1 - order)."""
+    counts = range(len(_REACH_OF_TERMS))
+    return np.array([(-1) ** n * order / (order - n) / math.factorial(n) for n in counts]) / math.gamma(
+        1 - order
+    )
 
 
 class Power(NamedTuple):
@@ -76,7 +91,11 @@ class Memory:
         """The entire function F for which that power's kernel is F / age^order + `smooth`."""
         order, weight, tempering = power
         x = (tempering + self.decay * (not self.is_content)) * ages
-        values = weight * (np.exp(-x) / math.gamma(1 - order) + x**order * gammainc(1 - order, x))
+        if (largest := float(x.max(initial=0.0))) < _SERIES_UP_TO:
+            count = int(np.searchsorted(_REACH_OF_TERMS, largest)) + 1
+            values = weight * polyval(x, _taylor_coefficients(order)[:count])
+        else:
+            values = weight * (np.exp(-x) / math.gamma(1 - order) + x**order * gammainc(1 - order, x))
         return values * np.exp(-self.decay * ages) if self.is_content else values
 
     def smooth(self, power: Power, ages: Array) -> Array | float:

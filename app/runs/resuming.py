@@ -49,6 +49,8 @@ def require_same_case(stored: Description, wanted: Description, fingerprints: di
     before, now = _flat(stored.case, "") | stored.fingerprints, _flat(wanted.case, "") | fingerprints
     changed = sorted(key for key in before.keys() | now.keys() if before.get(key) != now.get(key))
     changed = [key for key in changed if not key.startswith(_MAY_CHANGE)]
+    if stored.is_balance == wanted.is_balance and "equation.form" in changed:  # "caputo" is the default
+        changed.remove("equation.form")
     allowed = (
         stored.given_tolerance or DEFAULT_TOLERANCE,
         wanted.given_tolerance and stored.barrier_parameters.tolerance,
@@ -74,7 +76,8 @@ def may_keep_steps(contents: Contents, wanted: IntegrationSettings) -> bool:
     if today.lam < stored.lam - 1e-6 * (abs(stored.lam) + wanted.method.least_symbol(wanted.final_time)):
         return False
     if contents.format > 1:
-        return today.weighing == stored.weighing  # which may depend on the final time
+        # Both may depend on the final time.
+        return (today.weighing, today.is_proven) == (stored.weighing, stored.is_proven)
     # Format 1 missed narrow features of g, took comparison functions on trust, and knew only plain grids.
     if wanted.is_nonlinear or (stored.gain and today.rate < 0):
         return False

@@ -23,6 +23,7 @@ from app.results.summary import total_error_estimate
 from app.runs import space_check
 from app.runs.driver import Driver
 from app.runs.exact_error import max_error
+from app.runs.negative_values import negative_value_warnings
 from app.runs.progress import Monitor, PhaseListener, Reporter
 from app.runs.recorder import Recorder
 from app.runs.resuming import require_resumable
@@ -122,7 +123,7 @@ def _measure_errors(recorder: Recorder, record: Record, monitor: Monitor) -> Non
             summary["message"] = f"the space check failed: {error}"
     summary["warnings"] += space_warnings(summary, of_columns)
     if is_ok:
-        summary["warnings"] += small_species_warnings(record)
+        summary["warnings"] += small_species_warnings(record) + negative_value_warnings(problem, record)
         summary["total_error_estimate"] = total_error_estimate(summary, record.description)
 
 

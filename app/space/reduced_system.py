@@ -100,7 +100,9 @@ class ReducedSystem:
         shifts = _sample_shifts(settings.method, settings.final_time, slowest, pencil.largest_eigenvalue)
         level, rate = share * settings.typical_level(), max(settings.parameters.rate, 0.0)
         with np.errstate(all="ignore"):
-            self._trials.prepare(np.vstack([self._data, *self._of_samples(settings.final_time)]), shifts, level, rate)
+            self._trials.prepare(
+                np.vstack([self._data, *self._of_samples(settings.final_time)]), shifts, level, rate
+            )
 
     def _of_samples(self, final_time: float) -> list[Array]:
         """The images of the samples' jumps, for a concentration as large as the data can make it."""

@@ -12,7 +12,7 @@ from app.stepping.kernel import Kernel, shifted_legendre
 # After so many of its decay times, a kernel has reached its limit to rounding.
 _REACH = 38.0
 # The further nodes of a Gauss rule that integrate a decay by so many e-folds to rounding.
-_NODES_BY_REACH = {0.5: 6, 5.0: 11, _REACH: 22}
+_NODES_BY_REACH = {1e-4: 2, 0.5: 6, 5.0: 11, _REACH: 22}
 
 
 class TemperedKernel(Kernel):
@@ -21,12 +21,17 @@ class TemperedKernel(Kernel):
     def __init__(self, memory: Memory, order: int) -> None:
         super().__init__(memory.power_law, order)
         self._memory = memory
-        counts = {reach: order // 2 + 1 + more for reach, more in _NODES_BY_REACH.items()}
-        self._gauss_rules = {
-            (exponent, reach): _rule(count, exponent)
-            for exponent in {0.0, *(power.order for power in memory.powers)}
-            for reach, count in counts.items()
-        }
+        # The polynomials are evaluated only at so many nodes, among which each rule shares out its weights.
+        self._nodes = _rule(order, 0.0)[0]
+        to_lagrange = np.linalg.inv(shifted_legendre(self._nodes, order))
+        self._gauss_rules = {}
+        for exponent in {0.0, *(power.order for power in memory.powers)}:
+            for reach, more in _NODES_BY_REACH.items():
+                nodes, weights = _rule(order // 2 + 1 + more, exponent)
+                self._gauss_rules[exponent, reach] = (
+                    nodes,
+                    weights[:, None] * shifted_legendre(nodes, order) @ to_lagrange,
+                )
         self._antiderivatives = legendre.legint(np.eye(order), scl=0.5)
 
     def values(self, ages: Array) -> Array:
@@ -56,16 +61,14 @@ class TemperedKernel(Kernel):
         most = float((cuts * rates).max())
         reach = next((one for one in _NODES_BY_REACH if most <= one), _REACH)
 
-        def by_rule(exponent: float, is_singular: bool) -> Array:
-            nodes, weights = self._gauss_rules[exponent, reach]
-            s = cuts[:, None] * nodes
-            values = (memory.singular if is_singular else memory.smooth)(power, widths[:, None] * s)
-            factors = (cuts ** (1 - exponent) * widths**-exponent)[:, None] * weights * values
-            return np.einsum("in,inl->il", factors, shifted_legendre(ends[:, None] - s, self.order))
-
-        total = by_rule(power.order, True)
+        spans = np.maximum(cuts * widths, 1e-307)[:, None]
+        nodes, shares = self._gauss_rules[power.order, reach]
+        masses = spans**-power.order * memory.singular(power, spans * nodes) @ shares
         if power.tempering:
-            total += by_rule(0.0, False)
+            nodes, shares = self._gauss_rules[0.0, reach]
+            masses += (memory.smooth(power, spans * nodes) * np.ones(len(nodes))) @ shares
+        polynomials = shifted_legendre(ends[:, None] - cuts[:, None] * self._nodes, self.order)
+        total = cuts[:, None] * (masses[:, None] @ polynomials)[:, 0]
         if (cuts < lengths).any():
             at_cut, at_end = shifted_legendre(np.array([ends - cuts, ends - lengths]), self.order + 1)
             total += memory.limit(power) * (at_cut - at_end) @ self._antiderivatives

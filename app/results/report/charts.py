@@ -21,10 +21,13 @@ _PROMINENT, _MOST_PEAKS = 0.1, 3
 # By the columns of totals.csv. The first release stored no amounts.
 _KINDS = {
     r"p\d+$": "At the probes",
+    "reservoir_": "In the reservoirs",
     "mean": "Mean",
     "outflow_(?!rate_)": "Amount that has left",
     "outflow_rate_": "Rate of outflow",
     "amount": "Amount inside",
+    "withdrawn_": "Amount withdrawn",
+    "trapped$|decayed$": "Amount trapped and decayed",
 }
 _FIRST_KINDS = {r"p\d+$": "At the probes", "integral": "Integral", "flux": "Outward flux"}
 

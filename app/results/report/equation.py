@@ -18,18 +18,36 @@ def _of_species(case: dict[str, Any], name: str) -> str:
     def has(key: str) -> bool:
         return any(table.get(key) not in (None, 0, "0") for table in (equation, *regions))
 
-    alpha = equation["alpha"]
-    derivatives = [f"∂{u}/∂t" if alpha == 1 else f"∂ₜᵅ{' ' * bool(name)}{u}"]
-    for term in equation.get("terms", ()):
-        derivatives.append(f"{as_text(term['weight'])} ∂ₜ^{as_text(term['alpha'])} {u}")
+    is_balance, alpha = equation.get("form") == "balance", equation["alpha"]
+    alphas = {alpha, *(table["alpha"] for table in regions if "alpha" in table)}
+    has_memory = is_balance and is_mobile and alphas != {1}
+    w = f"w_{name}" if has_memory and name else "w" if has_memory else u
+    if is_balance:
+        has_traps = any(table.get("terms") for table in (equation, *regions))
+        derivatives = [f"∂{u}/∂t", *[f"decay · {u}"] * has("decay"), *["terms"] * has_traps]
+    else:
+        derivatives = [f"∂{u}/∂t" if alpha == 1 else f"∂ₜᵅ{' ' * bool(name)}{u}"]
+        derivatives += [
+            f"{as_text(one['weight'])} ∂ₜ^{as_text(one['alpha'])} {u}" for one in equation.get("terms", ())
+        ]
     left = " + ".join(derivatives)
-    if has("capacity"):
+    if has("capacity") or has("partition"):
         left = f"capacity · ({left})" if len(derivatives) > 1 else f"capacity · {left}"
-    left += f" − div(diffusion ∇{u})" * is_mobile
-    terms = {"advection": f" + advection · ∇{u}" * is_mobile, "reaction": f" + reaction · {u}"}
+    left += f" − div(diffusion ∇{w})" * is_mobile
+    terms = {"advection": f" + advection · ∇{w}" * is_mobile, "reaction": f" + reaction · {u}"}
     terms["nonlinear"] = f" + nonlinear({', '.join(case.get('species') or 'u')})"
     left += "".join(text for key, text in terms.items() if has(key))
-    right = {"source": "source", "supply": "supply" if alpha == 1 else "J¹⁻ᵅ supply"}
+    right = {"source": "source", "supply": "supply" if alpha == 1 or is_balance else "J¹⁻ᵅ supply"}
     has_points = is_mobile and any(name in point.get("species", [name]) for point in case.get("points", ()))
     inputs = [text for key, text in right.items() if has(key)] + ["point sources"] * has_points
-    return f"{left} = {' + '.join(inputs) or 0}" + f",  with α = {as_text(alpha)}" * (alpha != 1)
+    line = f"{left} = {' + '.join(inputs) or 0}"
+    if not has_memory:
+        return line + f",  with α = {as_text(alpha)}" * (alpha != 1 and not is_balance)
+    memory = f"exp(−decay t) ∂ₜ¹⁻ᵅ(exp(decay t) {u})" if has("decay") else f"∂ₜ¹⁻ᵅ{' ' * bool(name)}{u}"
+    own = [
+        f"{as_text(table['alpha'])} in {region}"
+        for region, table in zip(case["regions"], regions, strict=True)
+        if "alpha" in table
+    ]
+    orders = ", ".join([*own, as_text(alpha) + " elsewhere" * bool(own)])
+    return f"{line},  with {w} = {memory} and α = {orders}"

@@ -46,7 +46,9 @@ class RegionalSystem(System):
         if not self.problem.grid:
             return np.array([self.initial_load, 0 * self.initial_load])
         shapes = self._shapes(self.masses[1], self.masses[1])
-        in_part = sum((size * shapes[shape] for shape, size in self.problem.initial.items()), np.zeros(len(self.x)))
+        in_part = sum(
+            (size * shapes[shape] for shape, size in self.problem.initial.items()), np.zeros(len(self.x))
+        )
         return np.array([self.initial_load - in_part, in_part])
 
     def _add_boundary(self, domain: Any) -> None:
