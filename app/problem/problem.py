@@ -1,6 +1,5 @@
 """A problem as the user states it, checked and with its formulas read."""
 
-import dataclasses
 import keyword
 from collections.abc import Mapping, Sequence
 from functools import cached_property
@@ -17,6 +16,7 @@ from app.problem.fields import Field, formulas_among
 from app.problem.formula.parse import CALLABLE_NAMES, RESERVED, VARIABLES, Scope
 from app.problem.formula.planes import kink_planes, switching_planes
 from app.problem.memory import INSTANT, Memory
+from app.problem.operators import operator_memories, trap_contents
 from app.problem.overrides import table_named, with_overrides
 from app.problem.reading import SpeciesReader, naming
 from app.problem.signals import Signal
@@ -168,47 +168,20 @@ class Problem:
     @cached_property
     def memories(self) -> tuple[Memory, ...]:
         """Each space operator's memory, with the symbol 1 at 1 / final_time. `INSTANT` comes last."""
-        found: list[Memory | None] = []
-        for species in self.species:
-            trappings = [one for material in species.materials for one in material.trappings]
-            found += [
-                one.of_flux for one in trappings if species.is_mobile and self.case.mesh.shape != "point"
-            ]
-            found += [one.of_traps for one in trappings]
-        memories = dict.fromkeys(
-            one.normalised(self.final_time) for one in found if one and not one.is_instant
+        return operator_memories(
+            self.species, self.final_time, self.case.mesh.shape != "point", self.is_linear
         )
-        has_instant = INSTANT in found or not memories or not self.is_linear or self.has_ordinary_rates
-        return (*memories, *[INSTANT] * has_instant)
 
     @property
     def flow_memories(self) -> list[Memory] | None:
         """In the balance form, the kernels that flows are convolved with: `memories`, and traps' contents."""
-        trappings = [one for material in self.materials for one in material.trappings if one.decay]
-        traps = [one.of_traps.normalised(self.final_time) for one in trappings if one.of_traps]
-        contents = dict.fromkeys(dataclasses.replace(memory, is_content=True) for memory in traps)
-        return (
-            [*(one for one in self.memories if not one.is_instant), *contents]
-            if self.case.is_balance
-            else None
-        )
+        remembered = [memory for memory in self.memories if not memory.is_instant]
+        return remembered + trap_contents(self.species, self.final_time) if self.case.is_balance else None
 
     @property
     def is_papers_equation(self) -> bool:
         """Whether it is D u + L u + g = f on a mesh alone, with no memory on L, and no reservoir."""
         return self.memories == (INSTANT,) and not self.case.reservoirs
-
-    @property
-    def has_ordinary_rates(self) -> bool:
-        """Whether there is a reaction, g, a Robin wall, a decay, or a reservoir with a film or a loss."""
-        conditions = [condition for one in self.species for condition in one.conditions]
-        reservoirs = [condition.reservoir for condition in conditions if condition.reservoir]
-        return (
-            not all(one.reaction.is_zero and one.nonlinear.is_zero for one in self.materials)
-            or any(one.decay for material in self.materials for one in material.trappings)
-            or any(one.type == "robin" for one in conditions)
-            or any(one.transfer or one.decay or not one.clearance.is_zero for one in reservoirs)
-        )
 
     @property
     def sample_times(self) -> set[float]:

@@ -11,7 +11,7 @@ from app.results.record import Record
 from app.results.summary import error_in_time
 
 # Of the solution's size: the undershoot of the elements to allow for, where their error is not known.
-_UNDERSHOOT = 0.02
+_UNDERSHOOT = 0.005
 _MOST_TIMES, _MOST_PLACES = 50, 500
 
 

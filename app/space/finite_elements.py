@@ -42,11 +42,11 @@ from app.space.solvers.slopes import MatrixSlope, NodalSlope
 from app.space.solvers.stage_solver import stage_solver
 from app.space.solvers.step_solver import StepSolver
 from app.space.species_parts import SpeciesParts
-from app.space.stability import theorems
 from app.space.stability.analysis import Stability
 from app.space.stability.coupling import Coupling, initial_jacobians
 from app.space.stability.exchange import Exchange, best_exchange
 from app.space.stability.rounding import gathered_rounding, rounding
+from app.space.stability.theorems import Theorems
 from app.stepping.collocation import shifts_at
 from app.stepping.growth import MODEST_GROWTH, largest_growth
 from app.stepping.protocols import System
@@ -74,7 +74,10 @@ class Parts:
 
     def __init__(self, problem: Problem, elements: Elements, resources: ExitStack, reuse: Reuse) -> None:
         self._problem, self.elements, self._reuse = problem, elements, reuse
-        state, border = _typical_state(problem, elements), _border(problem, elements)
+        state, border = (
+            _typical_state(problem, elements),
+            ReservoirBorder(elements, problem.case.keyed("reservoirs")),
+        )
         self.species = [
             SpeciesParts(problem, index, elements, state, resources, border, reuse)
             for index in range(len(state))
@@ -99,6 +102,8 @@ class Parts:
         parts = [loads.nonlinear_parts(species) for species, loads in enumerate(self.loads) if has_g]
         by_subdomain = [list(one) for one in zip(*parts, strict=True)]
         self._reactions = Reactions(elements.comm, by_subdomain, self._count, elements.size)
+        is_coupled = bool(self._reactions.parts or self._couplings)
+        self._theorems = Theorems.of(problem.species, self.operators, is_coupled)
 
     def _keep_clear_of_singularities(self) -> None:
         """Has g continued beyond the range of the true solution, if it is singular there."""
@@ -217,7 +222,7 @@ class Parts:
             pencil.mended,
             pencil.images,
             withdrawals(self.operators, pencil),
-            self._is_proven(),
+            self._theorems.give_a_bound(problem.case.solver),
             most_lam,
         )
         if not has_basis:
@@ -228,34 +233,6 @@ class Parts:
 
         reduced = partial(ReducedSystem, full, forcing, pencil, by_term, stability.norm, self._reuse.basis)
         return Systems(full, cache(reduced), L_u_end, not problem.memories[0].is_instant)
-
-    @property
-    def _has_l2_theorem(self) -> bool:
-        """Whether the energy bounds the error of a problem that is not the paper's."""
-        (first, *others), is_linear = self.species, not self._reactions.parts
-        return (
-            self._is_l2 and is_linear and not others and theorems.holds_in_l2(first.species, first.operators)
-        )
-
-    def _is_proven(self) -> bool:
-        """Whether the barrier gives a bound. Raises InputError if it does not, and the user wants one."""
-        is_coupled = bool(self._reactions.parts or self._couplings)
-        in_max_norm = (
-            theorems.holds_in_max_norm(one.species, one.operators, is_coupled) for one in self.species
-        )
-        if all(in_max_norm) or self._has_l2_theorem:
-            return True
-        if self._problem.case.solver.guarantee == "bound":
-            in_l2 = (
-                not is_coupled
-                and self._count == 1
-                and theorems.holds_in_l2(self.species[0].species, self.operators[0])
-            )
-            raise InputError(
-                "solver.guarantee: no theorem bounds the error of this problem in the balance form; "
-                "remove it for an estimate" + ', or set solver.norm = "l2"' * in_l2
-            )
-        return False
 
     def _may_outgrow_bound(self, stability: Stability) -> bool:
         """Whether a steady linear problem may grow so much that it turns to an estimate."""
@@ -274,7 +251,7 @@ class Parts:
         own_norm = MaxNorm(elements, l2_norms[0] if l2_norms and not others else None)
         if not is_checked:
             found = [(Stability(own_norm, one.least_rate), 1.0) for one in self.operators]
-        elif not self._problem.is_papers_equation and self._has_l2_theorem:
+        elif not self._problem.is_papers_equation and self._is_l2 and self._theorems.in_l2:
             found = [(Stability(l2_norms[0], first.operators.least_rate), 1.0)]
         elif (
             self._is_l2
@@ -334,18 +311,6 @@ class Parts:
 
     def _source_of_lifts(self, species: int, coupling: Matrix, lifts: Array) -> Array:
         return of_one_species(self.operators[species].as_functions(-coupling(lifts)), species, self._count)
-
-
-def _border(problem: Problem, elements: Elements) -> ReservoirBorder:
-    domain, walls, volumes = elements.domain, [], []
-    for key, reservoir in problem.case.keyed("reservoirs"):
-        for word in filter(domain.is_on_axis, reservoir.on):
-            raise InputError(
-                f"{key}.on: {word!r} is the axis of mesh.symmetry, which is no boundary; remove it"
-            )
-        walls.append(np.unique(np.concatenate([domain.facets(f"{key}.on", word) for word in reservoir.on])))
-        volumes.append(reservoir.volume)
-    return ReservoirBorder(elements, walls, volumes)
 
 
 def _typical_state(problem: Problem, elements: Elements) -> list[float]:

@@ -6,7 +6,8 @@ each through its `Memory`. The Caputo form has one, L, with no memory.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cache, cached_property, lru_cache
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -72,6 +73,18 @@ def decoupled(derivative: TimeMatrix, memory: TimeMatrix) -> tuple[Array, Array,
     inverse = np.linalg.inv(memory.at_points)
     triangular, unitary = schur(inverse @ derivative.at_points, check_finite=False)
     return triangular, unitary, unitary.T @ inverse
+
+
+@cache
+def triangularising(points: tuple[float, ...]) -> tuple[Array, list[slice]]:
+    """The real Schur vectors of d/dt on the values at those collocation points, and its diagonal blocks.
+
+    The matrices of all time kernels are nearly block triangular in that basis too.
+    """
+    theta, powers = np.array(points)[:, None], np.arange(1, len(points) + 1)
+    triangular, unitary = schur(powers * theta ** (powers - 1) @ np.linalg.inv(theta**powers))
+    ends = [0, *(np.flatnonzero(triangular.diagonal(-1) == 0) + 1).tolist(), len(points)]
+    return unitary, [slice(*pair) for pair in pairwise(ends)]
 
 
 class Grouping:

@@ -4,6 +4,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from app.errors import InputError
+from app.problem import schema
 from app.problem.equations import Reservoir
 from app.problem.fields import ORIGIN, finite_values
 from app.problem.times import Array, Times, spread_times
@@ -18,10 +19,17 @@ class ReservoirBorder:
     All species' matrices get them all, if only as zeros, so that they share one sparsity pattern.
     """
 
-    def __init__(self, elements: Elements, walls: list[Indices], volumes: list[float]) -> None:
-        """`walls` has the facets of each reservoir of the case."""
-        self._elements, self._first, self._volumes = elements, elements.index_map.local_range[0], volumes
-        self._nodes = [elements.nodes_on(facets) for facets in walls]
+    def __init__(self, elements: Elements, tables: list[tuple[str, schema.Reservoir]]) -> None:
+        """`tables` has all reservoirs of the case, with their keys."""
+        self._elements, self._first, domain = elements, elements.index_map.local_range[0], elements.domain
+        self._volumes, self._nodes = [table.volume for _, table in tables], list[Indices]()
+        for key, table in tables:
+            for word in filter(domain.is_on_axis, table.on):
+                raise InputError(
+                    f"{key}.on: {word!r} is the axis of mesh.symmetry, which is no boundary; remove it"
+                )
+            facets = np.concatenate([domain.facets(f"{key}.on", word) for word in table.on])
+            self._nodes.append(elements.nodes_on(np.unique(facets)))
 
     def pad(self, matrix: Matrix) -> Matrix:
         """Widens the sparsity pattern of the matrix by the border, and returns it."""

@@ -77,6 +77,9 @@ class ResidualIndicator:
         self._has_point = np.isin(elements.cells, np.concatenate([[], *self._at_points]))
         self._beyond = beyond_degree(elements, elements.degree - 1, operators.coefficients.points)
         self._initial_misfits = np.zeros(len(elements.cells))
+        # Under a flux with a memory, what no polynomial can follow of the initial value fades only slowly.
+        unresolved = loads.initial_values - loads.initial_values @ geometry.fit @ geometry.at_points
+        self._unresolved_initial = np.abs(unresolved).max(axis=1) * self._remembered.has_memory
 
     def note_start(self, nodal: Array) -> None:
         """Takes the solution just after t = 0, at the nodes with their ghosts."""
@@ -133,8 +136,8 @@ class ResidualIndicator:
         weights = np.where(has_point, 0.0, (storage / resistance) ** 2) + 1e-200
         errors = self._cell_residuals(instant, net, own, weights) / resistance
         # At alpha = 1 the residual forgets what the elements lost of the initial value. The error does not.
-        kept = np.where(self._remembered.has_memory, storage / resistance, np.exp(1 - resistance / storage))
-        errors = np.maximum(errors, self._initial_misfits * kept)
+        errors = np.maximum(errors, self._initial_misfits * np.exp(1 - resistance / storage))
+        errors = np.maximum(errors, self._unresolved_initial * storage / resistance)
         transfer = self._add_conditions(instant, outward, nodal[self._species], carried, memory)
         on_faces, thin, wall_errors, wall_fluxes = self._on_faces(
             instant, own, errors, outward, transfer, across, drift, absorption

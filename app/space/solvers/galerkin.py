@@ -11,7 +11,10 @@ from scipy.linalg import schur
 from scipy.linalg.lapack import dgetrf, dgetrs, dtrsyl
 
 from app.problem.times import Array
-from app.stepping.step_equations import Grouping, StepEquations, decoupled
+from app.stepping.step_equations import Grouping, StepEquations, decoupled, triangularising
+
+# A sweep gains a digit as a rule. What too few leave shows in the residual, and a shorter step is tried.
+_MOST_SWEEPS, _CONVERGED = 40, 1e-14
 
 
 class ProjectedOperator(NamedTuple):
@@ -48,8 +51,40 @@ class ProjectedOperator(NamedTuple):
         return solution / factor @ self.to_schur
 
 
+class _Sweeps:
+    """Solves sum_j T_j Y S_j^T = load, with the LU factors of the diagonal blocks alone."""
+
+    def __init__(self, in_time: Array, in_space: Array, value: Array) -> None:
+        """The first axis of the T_j and the S_j is j. `value` takes Y to the values at the points."""
+        self._unitary, blocks = triangularising(tuple(value[:, 0].tolist()))
+        self._to_increments, size = np.linalg.solve(value, self._unitary), in_space.shape[1]
+        in_time = self._unitary.T @ in_time @ self._to_increments
+        self._in_space, self._blocks = in_space.reshape(-1, size).T, list[tuple[slice, Array, Any]]()
+        for rows in reversed(blocks):
+            matrix = np.tensordot(in_time[:, rows, rows], in_space, (0, 0)).transpose(1, 3, 0, 2)
+            factors = dgetrf(matrix.reshape(-1, (rows.stop - rows.start) * size).T, overwrite_a=True)[:2]
+            self._blocks.append(
+                (rows, in_time[:, rows].transpose(1, 2, 0).reshape(rows.stop - rows.start, -1), factors)
+            )
+
+    def __call__(self, load: Array) -> Array:
+        load = self._unitary.T @ load
+        values, images = np.zeros_like(load), np.zeros((len(load), self._in_space.shape[1]))
+        by_term, changes = images.reshape(-1, load.shape[1]), [np.inf] * 2
+        for _ in range(_MOST_SWEEPS):
+            before = values.copy()
+            for rows, in_time, factors in self._blocks:
+                residual = load[rows] - in_time @ by_term
+                values[rows] += dgetrs(*factors, residual.ravel())[0].reshape(residual.shape)
+                np.matmul(values[rows], self._in_space, out=images[rows])
+            changes.append(np.abs(values - before).max())
+            if not _CONVERGED * np.abs(values).max() < changes[-1] < changes[-3]:  # or rounding is reached
+                break
+        return self._to_increments @ values
+
+
 class ProjectedSum:
-    """Solves for any sum of terms, by the LU factors of the sum of their Kronecker products.
+    """Solves for any sum of terms, by block Gauss-Seidel sweeps in a basis where time is nearly triangular.
 
     Each derivative's equations are weighted, as on short steps the highest order would drown the others.
     """
@@ -61,20 +96,18 @@ class ProjectedSum:
         """
         self._terms, self._to_orthonormal, self._grouping = terms, to_orthonormal, grouping
         self._typical_rate = float(np.median(np.abs(terms[:, 1:].sum(axis=(0, 1)).diagonal())))
-        self._factorised: tuple[StepEquations, Any] | None = None
+        self._factorised: tuple[StepEquations, _Sweeps] | None = None
 
     def solve(self, step: StepEquations, products: Array) -> Array:
         """The coordinates of Y."""
         weights = 1 / (step.rates + self._typical_rate)
         if not self._factorised or self._factorised[0] is not step:
             in_time = [weight * term.at() for weight, term in zip(weights, step.derivatives, strict=True)]
-            in_time += [term.at() for term in step.memories]
-            in_space = [*self._terms[:, 0], *np.tensordot(weights, self._terms[:, 1:], 1)]
-            blocks = np.tensordot(np.array(in_time), np.array(in_space), (0, 0))
-            matrix = blocks.transpose(1, 3, 0, 2).reshape(step.order * self._terms.shape[2], -1)
-            self._factorised = step, dgetrf(matrix.T, overwrite_a=True)[:2]
+            in_time += [weights[0] * term.at() for term in step.memories]
+            in_space = [*self._terms[:, 0], *np.tensordot(weights / weights[0], self._terms[:, 1:], 1)]
+            self._factorised = step, _Sweeps(np.array(in_time), np.array(in_space), step.value)
         load = np.tensordot(weights, products, 1) @ self._to_orthonormal[:, -products.shape[2] :].T
-        return dgetrs(*self._factorised[1], load.ravel())[0].reshape(load.shape) @ self._to_orthonormal
+        return self._factorised[1](load) @ self._to_orthonormal
 
     def resolvents(self, shifts: Array, products: Array) -> Array:
         """The coordinates of the solutions for the symbols of a row of `shifts` per load."""

@@ -9,12 +9,43 @@
 No theorem is known for different memories, or for a memory beside an ordinary rate, in the maximum norm.
 """
 
+from typing import NamedTuple
+
+from app.errors import InputError
 from app.problem.equations import Species
+from app.problem.schema import Solver
 from app.space.assembly.operators import Operators
 
 
-def holds_in_max_norm(species: Species, operators: Operators, is_coupled: bool) -> bool:
-    """`is_coupled` says whether any equation has a g, or a term in another species."""
+class Theorems(NamedTuple):
+    """In which norms the integral of the residual is a bound."""
+
+    in_max_norm: bool
+    in_l2: bool
+
+    @classmethod
+    def of(cls, species: list[Species], operators: list[Operators], is_coupled: bool) -> "Theorems":
+        """`is_coupled` says whether any equation has a g, or a term in another species."""
+        in_max_norm = all(
+            _holds_in_max_norm(one, own, is_coupled) for one, own in zip(species, operators, strict=True)
+        )
+        return cls(
+            in_max_norm, len(species) == 1 and not is_coupled and _holds_in_l2(species[0], operators[0])
+        )
+
+    def give_a_bound(self, options: Solver) -> bool:
+        """Whether one holds in the user's norm. Raises InputError if not, and the user wants a bound."""
+        if self.in_max_norm or (self.in_l2 and options.norm == "l2"):
+            return True
+        if options.guarantee == "bound":
+            raise InputError(
+                "solver.guarantee: no theorem bounds the error of this problem in the balance form; "
+                "remove it for an estimate" + ', or set solver.norm = "l2"' * self.in_l2
+            )
+        return False
+
+
+def _holds_in_max_norm(species: Species, operators: Operators, is_coupled: bool) -> bool:
     materials = [material for material, _ in operators.coefficients.regions]
     trappings = {one._replace(where=None) for material in materials for one in material.trappings}
     if operators.piles_up:
@@ -33,8 +64,7 @@ def holds_in_max_norm(species: Species, operators: Operators, is_coupled: bool) 
     return not species.changing_fields or _has_exact_lifts(operators)
 
 
-def holds_in_l2(species: Species, operators: Operators) -> bool:
-    """For a single species with no g."""
+def _holds_in_l2(species: Species, operators: Operators) -> bool:
     materials = [material for material, _ in operators.coefficients.regions]
     inlets = [one.coefficient for one in species.conditions if one.type == "supply" and one.coefficient]
     has_drift = any(material.advection for material in materials)

@@ -24,7 +24,7 @@ def balance_tables(problem: Balance, tolerance: float, comm: MPI.Intracomm, fold
     part = tables.get("regions", {}).get(str(PART_TAG), {})
     boundary, reservoirs = [], {}
     for name, species in zip(species_names(problem), problem.each, strict=True):
-        rest, own = (_kinetics(one) for one in species.kinetics)
+        rest, own = (keys_of_kinetics(one) for one in species.kinetics)
         (tables["species"][name] if name else tables["equation"]).update(_given(rest))
         if differing := {key: value for key, value in own.items() if value != rest[key]}:
             (part.setdefault(name, {}) if name else part).update(differing)
@@ -32,9 +32,9 @@ def balance_tables(problem: Balance, tolerance: float, comm: MPI.Intracomm, fold
         # The left and right walls come last, so that their values hold at the corners.
         for side, wall in reversed(species.walls.items()):
             if isinstance(wall, Wall):
-                boundary.append({"on": side} | _wall(wall) | whose)
+                boundary.append({"on": side} | keys_of_wall(wall) | whose)
             else:
-                reservoirs[wall.name] = {"on": side} | _reservoir(wall) | whose
+                reservoirs[wall.name] = {"on": side} | keys_of_reservoir(wall) | whose
     if problem.partition != 1:
         part["partition"] = problem.partition
     if problem.grid:
@@ -46,16 +46,16 @@ def _given(keys: dict[str, Any]) -> dict[str, Any]:
     return {key: value for key, value in keys.items() if value}
 
 
-def _kinetics(kinetics: Kinetics) -> dict[str, Any]:
+def keys_of_kinetics(kinetics: Kinetics) -> dict[str, Any]:
     terms = [_given(trap._asdict()) for trap in kinetics.traps]
     return {"alpha": kinetics.alpha, "decay": kinetics.decay, "terms": terms}
 
 
-def _wall(wall: Wall) -> dict[str, Any]:
+def keys_of_wall(wall: Wall) -> dict[str, Any]:
     return _given({"type": wall.type, "value": _formula(wall.value), "coefficient": wall.coefficient})
 
 
-def _reservoir(reservoir: Reservoir) -> dict[str, Any]:
+def keys_of_reservoir(reservoir: Reservoir) -> dict[str, Any]:
     keys = {key: getattr(reservoir, key) for key in ("volume", "initial", "clearance", "decay", "transfer")}
     if reservoir.sample_times:
         keys["sampling"] = {"times": list(reservoir.sample_times), "volume": reservoir.sample_volume}

@@ -17,11 +17,13 @@ from scripts.audit.total.layers import draw_layers
 from scripts.audit.total.modes import draw_mode
 from scripts.audit.total.patches import draw_patch
 from scripts.audit.total.ramps import draw_ramps
+from scripts.audit.total.stacks import draw_stack
 from scripts.audit.total.walls import draw_walls
 
 MAX_UNKNOWNS = 150_000
 # Ramps begin at the one seed. From the other on, all families are mixed, and have all degrees.
 _FIRST_SEED_OF_RAMPS, _FIRST_MIXED_SEED = 300, 360
+_FIRST_SEED_OF_THE_BALANCE_FORM = 10_000
 # A rate may be off by this share of its largest value without a warning, and a warning needs the second.
 _RATE_SHARE, _NEEDLESS_SHARE = 0.05, 0.005
 # By dimension: the intervals along each edge of a cell between the points that are compared.
@@ -50,7 +52,9 @@ def drawn(seed: int, comm: MPI.Intracomm) -> tuple[Known, app.Problem]:
         dimension = chance.pick(1, 1, dimension)
     elif seed >= _FIRST_SEED_OF_RAMPS:
         family = "ramps"
-    if family in ("ramps", "mode"):
+    if seed >= _FIRST_SEED_OF_THE_BALANCE_FORM:
+        known, dimension = draw_stack(chance), 1
+    elif family in ("ramps", "mode"):
         dimension = min(dimension, 2)
         known = (draw_ramps if family == "ramps" else draw_mode)(chance, dimension)
     elif family == "walls":
