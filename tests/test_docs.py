@@ -8,11 +8,13 @@ import os
 import re
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
 import pytest
 
 import app
+from app.examples import example_files
 from app.problem import schema
 from tests.answers import response
 from tests.processes import ROOT, TIMEOUT, finish, script, start
@@ -53,9 +55,16 @@ def test_links(page):
         assert (page.parent / target).exists()
 
 
+def test_the_franz_page_shows_the_example():
+    """The page's command is not run here, since tests/balance solves that example."""
+    ((_, text),) = BLOCK.findall((ROOT / "docs/franz.md").read_text())
+    assert tomllib.loads(text) == tomllib.loads(example_files()["franz"].read_text())
+
+
 def test_every_key_is_in_the_reference():
     manual = (ROOT / "docs/case-file.md").read_text()
     tables = schema.Equation, schema.Mesh, schema.Boundary, schema.SignalTable, schema.Solver, schema.Output
+    tables += schema.Region, schema.Reservoir, schema.CaputoTerm
     undocumented = {key for table in tables for key in table.model_fields if f"`{key}`" not in manual}
     assert undocumented == {"domain", "cell_tags", "facet_tags"}  # given in a sentence, or from Python only
     manual = (ROOT / "docs/fitting.md").read_text()
