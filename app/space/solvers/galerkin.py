@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import schur
-from scipy.linalg.lapack import dgetrf, dgetrs, dtrsyl
+from scipy.linalg.lapack import dgesv, dgetrf, dgetrs, dtrsyl
 
 from app.problem.times import Array
 from app.stepping.step_equations import Grouping, StepEquations, decoupled, triangularising
@@ -112,13 +112,13 @@ class ProjectedSum:
     def resolvents(self, shifts: Array, products: Array) -> Array:
         """The coordinates of the solutions for the symbols of a row of `shifts` per load."""
         distinct, which = np.unique(shifts, axis=0, return_inverse=True)
-        solutions = np.empty(products.shape[1:])
-        for index, (own, factors) in enumerate(zip(*self._grouping.factors(distinct), strict=True)):
-            weights = 1 / (own + self._typical_rate)
-            matrix = np.tensordot(np.c_[weights * own, np.outer(weights, factors)], self._terms, 2)
-            load = np.tensordot(weights, products[:, which == index], 1) @ self._to_orthonormal.T
-            solutions[which == index] = dgetrs(*dgetrf(matrix)[:2], load.T)[0].T @ self._to_orthonormal
-        return solutions
+        own, factors = self._grouping.factors(distinct)
+        weights = 1 / (own + self._typical_rate)
+        by_term = np.concatenate([(weights * own)[..., None], weights[..., None] * factors[:, None]], axis=2)
+        loads = np.einsum("ld,dlv->lv", weights[which], products) @ self._to_orthonormal.T
+        for index, matrix in enumerate(np.tensordot(by_term, self._terms, 2)):
+            loads[which == index] = dgesv(matrix, loads[which == index].T)[2].T
+        return loads @ self._to_orthonormal
 
 
 type Projection = ProjectedOperator | ProjectedSum

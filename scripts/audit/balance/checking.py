@@ -20,6 +20,8 @@ _MOST_DECADES, _LAST_DECADES, _EARLIEST = 14, 3, 1e-200
 _DIGITS = 1e-8
 # No theorem bounds a single total, so only a miss by this many times the amount's bound fails.
 _FAR_OFF = 100.0
+# The other totals are compared at so many of the instants, as each costs a convolution.
+_TOTALS = 24
 
 
 class Outcome(NamedTuple):
@@ -101,13 +103,16 @@ def _solved_and_compared(problem: Balance, comm: MPI.Intracomm, outcome: Outcome
     )
     assert claims.max() <= claim * (1 + 1e-12), "bound(t) exceeds the summary's"
     nodes, computed = nodal_values(problem, solution, origins, offsets, comm)
-    totals = solution.totals(origins, offsets) if problem.grid else {}
+    totals = solution.totals(origins[:_TOTALS], offsets[:_TOTALS]) if problem.grid else {}
+    observed, names = solution.record.observed(origins, offsets).T, solution.record.description.total_names
+    at_all_instants = dict(zip(names, observed[len(observed) - len(names) :], strict=True))
 
     def compare() -> Outcome:
         transform, answer = known[0].transform, known[0](origins, offsets)
         order = node_order(transform.systems[0], nodes)
         stirred = [
-            totals[f"{transform.prefixes[0]}reservoir_{one.name}"] for one in problem.reservoirs.values()
+            at_all_instants[f"{transform.prefixes[0]}reservoir_{one.name}"]
+            for one in problem.reservoirs.values()
         ]
         errors = np.column_stack([*(rows[:, order] for rows in computed), *stirred]) - answer.unknowns
         # Only what the reference's own error cannot explain counts against the solver.
@@ -115,7 +120,12 @@ def _solved_and_compared(problem: Balance, comm: MPI.Intracomm, outcome: Outcome
         worst = ratios.argmax()
         share = float(origins[worst] + offsets[worst]) / problem.final_time
         found = outcome._replace(ratio=float(ratios[worst]), worst_share=share)
-        return _with_totals(found, transform, totals, answer, claim) if totals else found
+        exact, doubts = (
+            {name: values[:_TOTALS] for name, values in each.items()}
+            for each in (answer.totals, answer.doubts_of_totals)
+        )
+        some = answer._replace(totals=exact, doubts_of_totals=doubts)
+        return _with_totals(found, transform, totals, some, claim) if totals else found
 
     return from_root(comm, compare)
 
