@@ -180,8 +180,8 @@ def test_damaged_results_are_refused_and_resuming_mends_them(command, tmp_path, 
 
 def test_a_later_format_is_named(tmp_path):
     app.solve(without_mesh().replace(LEAN), tmp_path)
-    (tmp_path / "summary.json").write_text(json.dumps(summary(tmp_path) | {"format": 3}))
-    with pytest.raises(app.InputError, match=r"format 3.*upgrade"):
+    (tmp_path / "summary.json").write_text(json.dumps(summary(tmp_path) | {"format": 99}))
+    with pytest.raises(app.InputError, match=r"format 99.*upgrade"):
         app.load(tmp_path)
 
 

@@ -36,7 +36,7 @@ def resumed(tmp_path, name, problem):
 def test_format_1_resumes(tmp_path):
     changes = {"mesh.cells": [6], "solver.tolerance": 0.01, "equation.final_time": 2}
     stored, solution = resumed(tmp_path, "format-1", app.read_case("paper-jumps", changes))
-    assert solution.steps[: len(stored)] == stored and solution.summary["format"] == 2
+    assert solution.steps[: len(stored)] == stored and solution.summary["format"] == 3
     t = np.array([0.25, 1, 2])
     assert solution.probes(t)[:, 0] == pytest.approx(jump_response(t, 0, 0.4), abs=2e-3)
 

@@ -177,7 +177,7 @@ def test_output_times_on_a_scale():
             r"terms\[1\].weight: must be greater than or equal to 0",
         ),
         ({"equation.terms": [{"alpha": 0.5, "weight": 1}]}, "must be below equation.alpha"),
-        ({"equation.terms": [{"order": 0.2, "weight": 1}]}, "a term has alpha and weight"),
+        ({"equation.terms": [{"order": 0.2, "weight": 1}]}, "a term has alpha, weight and tempering"),
         ({"equation.terms": {"alpha": 0.2, "weight": 1}}, "must be a list"),
         ({"equation.capacity": "x - 0.5"}, "equation.capacity: not positive at x"),
         ({"mesh.symmetry": "spherical"}, "does not fit a mesh of 2 dimensions"),

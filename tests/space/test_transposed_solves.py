@@ -54,7 +54,7 @@ SOLVES = """
                 check((name, is_symmetric), matrix, solver)
         with Resources() as resources:
             mass = Matrix.assemble(u * v * ufl.dx, resources)
-            check((name, "mass"), mass, linear_solvers.mass_solver(mass, elements, resources, False))
+            check((name, "mass"), mass, linear_solvers.mass_solver(mass, elements, resources, False, None))
     if comm.rank == 0:
         print("solved")
 """
