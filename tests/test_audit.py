@@ -7,6 +7,8 @@ import numpy as np
 import pytest
 
 from app.stepping import collocation
+from scripts.audit.balance import checking as balance
+from scripts.audit.balance import drawing as balance_drawing
 from scripts.audit.checking import audit, reference_of
 from scripts.audit.description import Draw, Grid, NonlinearTerm, Switch
 from scripts.audit.drawing import draw
@@ -76,7 +78,7 @@ def test_the_balance_closes_where_far_more_flows_through_than_the_body_holds(see
 
 
 @pytest.mark.parametrize(
-    "seed", [0, 2, 4, 9, 40, 48, 64, 72, 120, 128, 144, 152, 301, 318, 336, 361, 369, 370]
+    "seed", [0, 2, 4, 9, 40, 48, 64, 72, 120, 128, 144, 152, 301, 318, 336, 361, 369, 370, 10000]
 )
 def test_the_total_error_meets_the_tolerance(seed):
     assert 0.01 < total.audit(seed).ratio <= 1
@@ -86,6 +88,13 @@ def test_the_total_error_meets_the_tolerance(seed):
 def test_an_estimate_meets_the_tolerance(seed):
     outcome = estimates.audit(seed)
     assert outcome.is_estimate and outcome.ratio <= 1
+
+
+@pytest.mark.parametrize("seed", range(1, 5))
+def test_the_balance_form_keeps_its_claim_and_its_amounts(seed):
+    outcome = balance.audit(balance_drawing.draw(seed))
+    assert outcome.ratio is not None and not outcome.is_broken
+    assert outcome.refusal is None and outcome.crash is None
 
 
 @pytest.mark.parametrize("alpha", [0.2, 0.8, 1.0])
