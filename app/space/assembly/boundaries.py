@@ -7,6 +7,7 @@ import ufl
 
 from app.errors import InputError
 from app.problem.equations import Condition
+from app.problem.times import Array
 from app.space.meshes.domain import Domain, Indices
 from app.space.meshes.elements import Elements
 
@@ -63,6 +64,11 @@ class Boundaries:
             masters[elements.nodes_on(facets)] = elements.reservoirs[reservoir.number]
         masters[self.fixed] = -1
         self.tied = np.flatnonzero(masters >= 0).astype(np.int32), masters[masters >= 0].astype(np.int32)
+        # The facets that are held to given values, and to each such reservoir, with 1 at the nodes they hold.
+        is_fixed = np.isin(np.arange(elements.size), self.fixed)
+        self.held_walls: list[tuple[Indices, Array]] = [(self.fixed_facets, is_fixed.astype(float))]
+        for reservoir, facets in bare:
+            self.held_walls.append((facets, (masters == elements.reservoirs[reservoir.number]).astype(float)))
 
     def _require_free(self, wall: Condition, word: str, conditions: list[Condition], owners: Indices) -> None:
         """Raises if the facets of a reservoir have another condition, other than one for "all" the rest."""

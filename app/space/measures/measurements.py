@@ -117,7 +117,7 @@ class Measurements:
         for species, one in self._outflows:
             changing, own = self._each[species].changing, of_species(w, species, len(self._each))
             flows.append(
-                changing.flows(times, states, own, one.tests)
+                changing.flows(times, states, own, one.tests, one.shares)
                 if changing
                 else np.zeros((len(rows), len(one.tests)))
             )

@@ -61,6 +61,8 @@ class Outflows:
         self.functionals = np.zeros((_FIRST_MEMORY + len(self._memories), count, operators.elements.size))
         # The test function of each column.
         self.tests: Array = np.zeros(self.functionals.shape[1:])
+        # Each boundary's share of the flux through each node that is held to a value.
+        self.shares: Array = np.zeros((len(boundaries), operators.elements.size))
         self.is_fixed = np.zeros(0, dtype=bool)
         if boundaries:
             self._add_boundaries(fluxes, list(boundaries.values()), adjoint)
@@ -84,18 +86,21 @@ class Outflows:
         self, fluxes: Fluxes, boundaries: list[Indices], adjoint: Callable[[Array], Array]
     ) -> None:
         operators, elements, own = self._operators, self._operators.elements, slice(len(boundaries))
-        fixed, tests = operators.boundaries.held_facets, self.tests[own]
-        at_nodes = np.maximum(_facets_at_nodes(elements, fixed), 1)
-        flows = np.zeros((len(operators.parts), len(boundaries), elements.size))
-        of_one = np.zeros(flows.shape[:2])
-        for index, (test, facets) in enumerate(zip(tests, boundaries, strict=True)):
-            test += _facets_at_nodes(elements, np.intersect1d(facets, fixed)) / at_nodes
-            flows[:, index] = fluxes.of_values(facets)
-            of_one[:, index] = flows[:, index].sum(axis=1)
-            # Where two boundaries meet, the gradient says which of them a node's flux passes.
-            flows[:, index] += fluxes.of_gradient(facets) - fluxes.of_gradient(fixed, test)
+        tests = self.tests[own]
+        flows = np.stack([fluxes.of_values(facets) for facets in boundaries], axis=1)
+        of_one = flows.sum(axis=2)
+        # A node's flux goes to the wall that holds it, or a reservoir would gain other than what flows to it.
+        for wall, is_held in operators.boundaries.held_walls:
+            at_nodes = np.maximum(_facets_at_nodes(elements, wall), 1)
+            for index, facets in enumerate(boundaries):
+                shared = np.intersect1d(facets, wall)
+                test = is_held * _facets_at_nodes(elements, shared) / at_nodes
+                self.shares[index] += test
+                # Where two boundaries meet on a wall, the gradient says which of them a node's flux passes.
+                flows[:, index] += fluxes.of_gradient(shared, is_held) - fluxes.of_gradient(wall, test)
         dirichlet = [np.isin(facets, operators.boundaries.fixed_facets).sum() for facets in boundaries]
         self.is_fixed = summed(self._comm, np.array(dirichlet, dtype=float)) > 0
+        tests += self.shares
         tests += adjoint(flows.sum(axis=0) - operators.whole_stiffness(tests, transposed=True))
         uniform = operators.whole_mass(np.ones((1, elements.size))) / operators.volume
         for index, (flow, part_of_one) in enumerate(zip(flows, operators.parts_of_one(), strict=True)):
