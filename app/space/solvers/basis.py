@@ -73,6 +73,8 @@ class Basis:
         self.is_checked = True  # whether L W has been compared with the present matrices
         # The species' shares in the present `Norm`: one that is far smaller than another may matter as much.
         self.shares: Array | float = 1.0
+        # Restores any ties between nodes. Growth magnifies rounding, and no residual shows a broken tie.
+        self.tied_up: Callable[[Array], Array] | None = None
 
     @property
     def vectors(self) -> Array:
@@ -91,6 +93,7 @@ class Basis:
         inner_products = partial(self._inner_products, mass=mass, is_lift=is_lift)
         for _ in range(_MOST_ROUNDS):
             orthogonalise(rest, self.vectors, inner_products, rows[:, : self.count])
+            self._tie_up(rest)
             are_whole = [
                 self._absorb(rest, rows, derivative, mass, is_lift, accuracy)
                 for derivative in range(len(self._full.columns))
@@ -147,7 +150,13 @@ class Basis:
         parts = lengths[:, None] * directions * roots
         if count < len(rest):
             accumulate(rest, parts, self._vectors[added], -1.0)
-        return parts @ self._reorthonormalise(added, mass, is_lift)
+        former = self._reorthonormalise(added, mass, is_lift)
+        self._tie_up(self._vectors[added])
+        return parts @ former
+
+    def _tie_up(self, functions: Array) -> None:
+        if self.tied_up:
+            functions[:] = self.tied_up(functions)
 
     def _reorthonormalise(self, added: slice, mass: Mass, is_lift: bool) -> Array:
         """Makes the `added` vectors orthonormal by Cholesky QR, and returns the coordinates of the old ones.
