@@ -45,7 +45,7 @@ class ReducedSystem:
             # The defects of several species are measured by their shares, which the next run may change.
             digest = pencil.digest if pencil.count == 1 else None
             self.basis = shared.take(pencil.comm, pencil.mass_digest, digest, sketch, self.basis)
-        self.basis.shares, self.basis.tied_up = norm.shares, pencil.ties and pencil.tied_up
+        self.basis.shares, self.basis.tied_up = norm.shares, pencil.tied_up if pencil.ties else None
         resolvents.widen_spacing()
         if isinstance(norm, MaxNorm):
             reduced_norm: BasisNorm = BasisMaxNorm(self.basis, pencil, norm)

@@ -2,6 +2,7 @@
 
 import pytest
 
+import app
 from tests.processes import script
 
 BALANCES = """
@@ -33,3 +34,21 @@ BALANCES = """
 @pytest.mark.parametrize("ranks", [1, 2])
 def test_each_bath_gains_what_flows_through_its_wall(tmp_path, ranks):
     assert script(BALANCES, tmp_path, ranks).stdout.count("closed") == ranks
+
+
+@pytest.mark.parametrize(
+    "mesh", [{"shape": "interval", "cells": [12]}, {"shape": "rectangle", "cells": [3, 3]}]
+)
+def test_a_nonlinear_term_at_the_wall_acts_as_the_same_reaction_does(mesh):
+    def totals(loss):
+        problem = app.Problem(
+            equation={"alpha": 0.6, "final_time": 1, "form": "balance"} | loss,
+            mesh=mesh,
+            solver={"tolerance": 1e-5, "space_check": False},
+            reservoirs={"bath": {"on": "left", "volume": 2, "initial": 1}},
+        )
+        return app.solve(problem).totals([0.1, 1])
+
+    linear, nonlinear = totals({"reaction": 2}), totals({"nonlinear": "2*u + 1e-9*u**3"})
+    for name in ("reservoir_bath", "amount", "outflow_left"):
+        assert nonlinear[name] == pytest.approx(linear[name], abs=2e-5)
