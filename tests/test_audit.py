@@ -90,7 +90,7 @@ def test_an_estimate_meets_the_tolerance(seed):
     assert outcome.is_estimate and outcome.ratio <= 1
 
 
-@pytest.mark.parametrize("seed", [1, 69, 88, 208])
+@pytest.mark.parametrize("seed", [1, 69, 88, 208, 10003])
 def test_the_balance_form_keeps_its_claim_and_its_amounts(seed):
     outcome = balance.audit(balance_drawing.draw(seed))
     assert outcome.ratio is not None and not outcome.is_broken

@@ -21,7 +21,7 @@ _PROMINENT, _MOST_PEAKS = 0.1, 3
 # By the columns of totals.csv. The first release stored no amounts.
 _KINDS = {
     r"p\d+$": "At the probes",
-    "reservoir_": "In the reservoirs",
+    "reservoir_(.*)": r"In the reservoir \1",  # each by itself, as a donor would dwarf a receiver
     "mean": "Mean",
     "outflow_(?!rate_)": "Amount that has left",
     "outflow_rate_": "Rate of outflow",
@@ -67,8 +67,12 @@ def by_kind(names: list[str], species: Collection[str]) -> dict[str, list[str]]:
     """Groups the names of columns of probes.csv and totals.csv by the title of the chart that shows them."""
     quantities = {name: species_and_quantity(name, species)[1] for name in names}
     kinds = _KINDS if "mean" in quantities.values() else _FIRST_KINDS
-    groups = {title: [n for n in names if re.match(kind, quantities[n])] for kind, title in kinds.items()}
-    return {title: some for title, some in groups.items() if some}
+    groups: dict[str, list[str]] = {}
+    for kind, title in kinds.items():
+        for name in names:
+            if found := re.match(kind, quantities[name]):
+                groups.setdefault(found.expand(title), []).append(name)
+    return groups
 
 
 def is_crowded(values: Array) -> bool:

@@ -1,5 +1,7 @@
 """Corrects the boundary fluxes for coefficients that depend on t or u, and so differ from the frozen ones."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from app.parallel import summed, together
@@ -13,6 +15,24 @@ from app.space.meshes.domain import Indices
 from app.stepping.protocols import Convolutions
 
 
+class _Wall(NamedTuple):
+    """A changing coefficient on some exterior facets."""
+
+    sampled: SampledChange
+    is_member: Array  # of each boundary, with the axes (facet, 1, boundary)
+    is_held: Array | None  # for a diffusion: 1 at the nodes that the wall holds, ghosts included
+
+    def shares(self, counted: Array | None) -> Array:
+        """Each boundary's share of the flux at each point, less that which nodal shares have `counted`."""
+        if counted is None or self.is_held is None:
+            return self.is_member
+        points = self.sampled.points
+        held, taken = (
+            points.applied(points.values, rows)[:, :, 0] for rows in (self.is_held, self.is_held * counted)
+        )
+        return self.is_member * held - taken
+
+
 class ChangingFluxes:
     """The part of one species' boundary fluxes that comes from (coefficient - frozen coefficient)."""
 
@@ -21,12 +41,9 @@ class ChangingFluxes:
     ) -> None:
         self._variation, self._species, self._elements = variation, species, operators.elements
         domain, self._count = operators.elements.domain, len(boundaries)
-        # With each facet's membership of each boundary and, for a diffusion, 1 at the nodes its wall holds.
-        self._parts: list[tuple[SampledChange, Array, Array | None]] = []
+        self._walls: list[_Wall] = []
         reservoirs = [reservoir for reservoir, _ in operators.boundaries.reservoirs]
-        self._withdrawn = [
-            (self._count + reservoirs.index(one), one) for one in variation.cleared
-        ]  # by column
+        self._cleared_by_column = {self._count + reservoirs.index(one): one for one in variation.cleared}
         for change in (one for one in variation.changes if one.sides is None):
             walls = (
                 operators.boundaries.held_walls if change.kind == "diffusion" else [(domain.exterior, None)]
@@ -38,9 +55,8 @@ class ChangingFluxes:
                 points = PointSet.on_facets(operators.elements, facets)
                 is_member = np.array([np.isin(facets, members) for members in boundaries], dtype=float).T
                 held = None if is_held is None else operators.elements.halo.extended(is_held[None])
-                self._parts.append(
-                    (SampledChange(change, points, domain.dimension), is_member[:, None], held)
-                )
+                sampled = SampledChange(change, points, domain.dimension)
+                self._walls.append(_Wall(sampled, is_member[:, None], held))
 
     def fluxes(self, times: Times, states: Array) -> Array:
         """The correction to each flux, (time, boundary), for states (species, time, node). Collective."""
@@ -50,7 +66,7 @@ class ChangingFluxes:
         """The correction to the flow in each column of the `Outflows` that have those tests and shares."""
         total = -self._variation.loads(times, states, w) @ tests.T
         total[:, : self._count] += self._through_walls(times, states, w, shares)
-        for column, reservoir in self._withdrawn:
+        for column, reservoir in self._cleared_by_column.items():
             concentrations = states[self._species] @ self._elements.at_reservoir(reservoir.number)
             total[:, column] += clearances(reservoir, times) * concentrations
         return summed(self._elements.comm, total)
@@ -61,20 +77,11 @@ class ChangingFluxes:
         with_ghosts = None if at_nodes is None else self._elements.halo.extended(at_nodes)
         operands = self._variation.operands(rows, w)
         with together(self._elements.comm):
-            for one, shares, is_held in self._parts:
-                points, coefficient, operand = (
-                    one.points,
-                    one(times, one.states(rows)),
-                    operands[one.change.operator],
-                )
+            for wall in self._walls:
+                one, points, shares = wall.sampled, wall.sampled.points, wall.shares(with_ghosts)
+                coefficient, operand = one(times, one.states(rows)), operands[one.change.operator]
                 if one.change.kind == "diffusion":
                     vectors = -product(coefficient, points.applied(points.gradients, operand))
-                    if with_ghosts is not None and is_held is not None:
-                        held, counted = (
-                            points.applied(points.values, each)[:, :, 0]
-                            for each in (is_held, is_held * with_ghosts)
-                        )
-                        shares = shares * held - counted
                 else:
                     vectors = coefficient * points.applied(points.values, operand)
                 is_scalar = one.change.kind == "robin"

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from scripts.audit.balance.parts import Kinetics, Reservoir, Wall
+from scripts.audit.balance.parts import Fading, Kinetics, Reservoir, Wall
 from scripts.audit.description import Draw
 from scripts.audit.total.known import SIDES
 
@@ -20,6 +20,7 @@ class Balance(Draw):
     kinetics: tuple[Kinetics, Kinetics] = (Kinetics(), Kinetics())  # of the rest, and of the part
     partition: float = 1.0  # of the part, the same for all species
     walls: dict[str, Wall | Reservoir] = field(default_factory=dict)  # by side; an immobile species has none
+    fading: Fading | None = None
     form: str = "balance"  # "caputo" tries the audit itself, on problems where the two agree
 
     @property

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from scripts.audit.balance.description import Balance
 from scripts.audit.balance.drawing_walls import draw_course, draw_reservoirs, draw_walls
-from scripts.audit.balance.parts import Kinetics, Trap, Wall
+from scripts.audit.balance.parts import Fading, Kinetics, Trap, Wall
 from scripts.audit.chance import Chance
 from scripts.audit.description import SHAPES, Switch, Transfer
 from scripts.audit.drawing_space import draw_diffusion, draw_flow, draw_grid, draw_tensor
@@ -16,14 +16,17 @@ _MOST_NODES = {1: 64, 2: 100, 3: 125}
 _MOST_GRADING = 30.0
 # Beyond it, the transform has poles that the contours do not enclose.
 _MOST_PECLET = 12.0
+# From this seed on, coefficients change with t. Their reference costs 20 times as much, and has 7 digits.
+FIRST_FADING = 10_000
 
 
 def draw(seed: int) -> Balance:
     """One in ten is *plain*: it has nothing in which the two forms differ."""
     chance = Chance(seed)
-    is_plain = chance.happens(0.1)
+    is_fading = seed >= FIRST_FADING
+    is_plain = chance.happens(0.1) and not is_fading
     dimension = chance.pick(*(0,) * (not is_plain), *(1,) * 10, 2, 2, 2, 3, 3)
-    has_drift = dimension > 0 and not is_plain and chance.happens(0.25)
+    has_drift = dimension > 0 and not (is_plain or is_fading) and chance.happens(0.25)
     has_partner = not is_plain and chance.happens(0.15)
     problem = Balance(
         seed,
@@ -38,7 +41,8 @@ def draw(seed: int) -> Balance:
     if has_drift and chance.happens(0.6):
         problem.final_time = chance.spread(0.1, 10)
     if dimension:
-        _draw_mesh(problem, chance, dimension, _MOST_NODES[dimension] // (1 + has_partner), not has_drift)
+        most_nodes = _MOST_NODES[dimension] // (1 + (has_partner or is_fading))
+        _draw_mesh(problem, chance, dimension, most_nodes, not has_drift)
     if not is_plain:
         _draw_kinetics(problem, chance)
         _draw_losses_and_partition(problem, chance)
@@ -52,7 +56,20 @@ def draw(seed: int) -> Balance:
     _draw_solver(problem, chance)
     if has_partner:
         _draw_partner(problem, chance)
+    if is_fading:
+        _draw_fading(problem, chance)
     return problem
+
+
+def _draw_fading(problem: Balance, chance: Chance) -> None:
+    def share() -> float:
+        return float(chance.pick(1, -1) * chance.between(0.05, 0.35))
+
+    rate = chance.spread(0.3, 100) / problem.final_time
+    problem.fading = Fading(rate, *chance.pick((share(), 0.0), (0.0, share()), *((share(), share()),) * 2))
+    problem.relative_tolerance = max(problem.relative_tolerance, 10 ** -chance.between(3, 5))
+    changing = ["diffusion"] * bool(problem.fading.of_diffusion) + ["rates"] * bool(problem.fading.of_rates)
+    problem.traits.append(f"fading {' and '.join(changing)}")
 
 
 def _draw_alpha(chance: Chance) -> float:

@@ -60,6 +60,14 @@ class Onset(NamedTuple):
         return self.size * math.gamma(self.power + 1) * np.exp(-(self.power + 1) * np.log(z + self.rate))
 
 
+class Fading(NamedTuple):
+    """Coefficients are multiplied by 1 + share * exp(-rate * t)."""
+
+    rate: float
+    of_diffusion: float  # the share for the diffusion of all species
+    of_rates: float  # that for reactions, exchanges, Robin walls and clearance
+
+
 type Course = tuple[Onset, ...]  # a function of time, as a sum
 
 

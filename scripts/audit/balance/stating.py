@@ -7,7 +7,7 @@ from mpi4py import MPI
 
 import app
 from scripts.audit.balance.description import Balance
-from scripts.audit.balance.parts import Course, Kinetics, Reservoir, Wall
+from scripts.audit.balance.parts import Course, Fading, Kinetics, Reservoir, Wall
 from scripts.audit.meshing import PART_TAG
 from scripts.audit.stating import species_names, tables_of
 
@@ -39,7 +39,27 @@ def balance_tables(problem: Balance, tolerance: float, comm: MPI.Intracomm, fold
         part["partition"] = problem.partition
     if problem.grid:
         tables |= {"boundary": boundary, "regions": {str(PART_TAG): part} if part else {}}
-    return tables | _given({"reservoirs": reservoirs})
+    tables |= _given({"reservoirs": reservoirs})
+    if problem.fading:
+        _fade(tables, problem.fading)
+    return tables
+
+
+def _fade(table: Any, fading: Fading) -> None:
+    """Multiplies the coefficients that fade, at any depth of the tables."""
+
+    def faded(value: Any, share: float) -> Any:
+        if isinstance(value, list):
+            return [faded(entry, share) for entry in value]
+        return f"({value}) * (1 + {share!r} * exp(-{fading.rate!r} * t))" if value != "0" else value
+
+    shares = dict.fromkeys(("reaction", "nonlinear", "coefficient", "clearance"), fading.of_rates)
+    shares["diffusion"] = fading.of_diffusion
+    for key, value in table.items() if isinstance(table, dict) else enumerate(table):
+        if shares.get(key):
+            table[key] = faded(value, shares[key])
+        elif isinstance(value, dict | list):
+            _fade(value, fading)
 
 
 def _given(keys: dict[str, Any]) -> dict[str, Any]:

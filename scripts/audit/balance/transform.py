@@ -7,6 +7,9 @@ With p = z + decay in each region, and for test functions that vanish at the Dir
 R has the ordinary rates: reactions, exchanges, Robin walls, films, and the losses of reservoirs. m0 holds the
 true initial amounts, and U0 is their projection. The unknowns are the nodes of one species after those of the
 other, and then the reservoirs.
+
+A coefficient that fades like exp(-r t) adds its term at z + r. So U(z) follows from U(z + r), and that in turn
+from U(z + 2 r), where an error matters less by the share that fades.
 """
 
 from collections import defaultdict
@@ -17,10 +20,13 @@ import numpy as np
 
 from scripts.audit.balance.description import Balance
 from scripts.audit.balance.inversion import Start
-from scripts.audit.balance.parts import Kinetics, Onset, Reservoir, Wall
+from scripts.audit.balance.parts import Fading, Kinetics, Onset, Reservoir, Wall
 from scripts.audit.balance.regions import RegionalSystem
 from scripts.audit.description import Array
 from scripts.audit.stating import species_names
+
+# The largest share that fades, to this power, is 1e-9.
+_SHIFTS = 20
 
 
 class _Cause(NamedTuple):
@@ -56,7 +62,8 @@ class Transform:
         self.prefixes = [f"{name}." if name else "" for name in species_names(problem)]
         self._nodes = len(self.systems[0].x)
         self.size = self._nodes * len(self.systems) + len(problem.reservoirs)
-        self.mass, self._rates = np.zeros((2, self.size, self.size))
+        self.mass, self._rates, self._steady_rates = np.zeros((3, self.size, self.size))
+        self._fading = problem.fading or Fading(0.0, 0.0, 0.0)
         self.initial_load, self._is_fixed = np.zeros(self.size), np.zeros(self.size, dtype=bool)
         self._ties = np.eye(self.size)  # the columns span the functions that keep the constraints
         self._regions: list[_Region] = []
@@ -65,6 +72,7 @@ class Transform:
         # By total, functionals: of u itself; and for its rate, of u and of the equation's residual.
         self._states: dict[str, Array] = {}
         self._gains: dict[str, Array] = {}
+        self._fading_gains: dict[str, Array] = {}
         self._tests: dict[str, Array] = {}
         for number, species in enumerate(problem.each):
             self._add_species(number, species)
@@ -73,18 +81,36 @@ class Transform:
         self._ties = self._ties[:, ~self._is_fixed & self._ties.any(axis=0)]
         matrices = [self.mass, self._rates, *(m for one in self._regions for m in (one.mass, one.flow))]
         self._matrices = np.array(matrices)
+        self._fading_matrices = self._matrices.copy()
+        self._fading_matrices[::2] = 0
+        self._fading_matrices[1] *= self._fading.of_rates
+        self._fading_matrices[3::2] *= self._fading.of_diffusion
+        self._matrices[1] += self._steady_rates
         self._reduced = self._ties.T @ self._matrices @ self._ties
         self.projection = self._ties @ np.linalg.solve(self._reduced[0], self.initial_load @ self._ties)
         self.starts = [cause.start for cause in self._causes]
         self.names = list(
-            self._totals(np.ones((1, 1), complex), *np.zeros((2, 1, len(self._causes), self.size)))
+            self._totals(np.ones((1, 1), complex), *np.zeros((3, 1, len(self._causes), self.size)))
         )
 
     def __call__(self, z: Array) -> Array:
         """z times the outputs' transforms, as (z, cause, output)."""
+        rate, faded = self._fading.rate, np.zeros((len(z), len(self._causes), self.size))
+        left = np.exp(-rate * np.array([start.time for start in self.starts]))[:, None]
+        for shift in range(_SHIFTS * bool(rate), 0, -1):
+            faded = left * self._solved(z + shift * rate, faded)[0]
+        u, loads = self._solved(z, faded)
+        totals = self._totals(z[:, None], u, loads, faded)
+        return np.concatenate([u, np.stack([totals[name] for name in self.names], axis=2)], axis=2)
+
+    def _solved(self, z: Array, faded: Array) -> tuple[Array, Array]:
+        """z U and the loads, from `faded`: z U at z + r, times what is left of exp(-r t) as a cause starts."""
         column = z[:, None]
         courses, kernels = self._courses(z)[..., None], self._kernels(column)
         loads = courses * np.array([cause.load for cause in self._causes])
+        if self._fading.rate:
+            shifted = np.tensordot(self._kernels(column + self._fading.rate), self._fading_matrices, 1)
+            loads = loads - faded @ shifted.swapaxes(1, 2)
         for region, origin in zip(self._regions, self._trap_origins, strict=True):
             uptake = region.kinetics.uptake(column) / (column + region.kinetics.decay)
             loads[:, 0] += uptake * origin
@@ -94,9 +120,7 @@ class Transform:
         scales = np.diag(self._reduced[0]) ** -0.5
         matrices = np.tensordot(kernels, scales[:, None] * self._reduced * scales, 1)
         solved = np.linalg.solve(matrices, (rest @ (self._ties * scales)).swapaxes(1, 2))
-        u = courses * values + solved.swapaxes(1, 2) @ (self._ties * scales).T
-        totals = self._totals(column, u, loads)
-        return np.concatenate([u, np.stack([totals[name] for name in self.names], axis=2)], axis=2)
+        return courses * values + solved.swapaxes(1, 2) @ (self._ties * scales).T, loads
 
     def norms(self, rows: Array) -> Array:
         """The largest of the species', for rows of unknowns. The reservoirs count with the first."""
@@ -126,13 +150,15 @@ class Transform:
         by_region = [kernel for one in kinetics for kernel in (one.decay + one.uptake(z), one.memory(z))]
         return np.hstack([z, np.ones_like(z), *by_region]) / z
 
-    def _totals(self, z: Array, u: Array, loads: Array) -> dict[str, Array]:
+    def _totals(self, z: Array, u: Array, loads: Array, faded: Array) -> dict[str, Array]:
         totals: dict[str, Array] = defaultdict(lambda: np.zeros(u.shape[:2], complex))
         totals["supplied"] += 0
         for name, functional in self._states.items():
             totals[name] += u @ functional
         for name, functional in self._gains.items():
             totals[name] += u @ functional / z
+        for name, functional in self._fading_gains.items():
+            totals[name] += self._fading.of_rates * faded @ functional / (z + self._fading.rate)
         for name, test in self._tests.items():
             terms = u @ (test @ self._matrices).T * self._kernels(z)[:, None]
             totals[name] += loads @ test - terms.sum(axis=2)
@@ -206,7 +232,7 @@ class Transform:
         mass = self._placed(number, system.wall_masses[side].sum(axis=0))
         if wall.type == "robin":
             self._rates += wall.coefficient * mass
-            self._gains[total] = wall.coefficient * mass.sum(axis=0)
+            self._gains[total] = self._fading_gains[total] = wall.coefficient * mass.sum(axis=0)
         for onset in wall.value:
             self._add_load(onset, mass.sum(axis=1), total, -1)
 
@@ -215,9 +241,10 @@ class Transform:
         outflow, withdrawn = f"{prefix}outflow_{side}", f"{prefix}withdrawn_{reservoir.name}"
         self.mass[unknown, unknown] = reservoir.volume
         self.initial_load[unknown] = reservoir.volume * reservoir.initial
-        self._rates[unknown, unknown] = reservoir.clearance + reservoir.volume * reservoir.decay
+        self._rates[unknown, unknown] = reservoir.clearance
+        self._steady_rates[unknown, unknown] = reservoir.volume * reservoir.decay
         self._states[f"{prefix}reservoir_{reservoir.name}"] = own
-        self._gains[withdrawn] = reservoir.clearance * own
+        self._gains[withdrawn] = self._fading_gains[withdrawn] = reservoir.clearance * own
         if reservoir.transfer is None:
             is_tied = self._placed(0, system.on_side[side]) & ~self._is_fixed
             self._ties[is_tied] = own
@@ -225,7 +252,7 @@ class Transform:
         else:
             difference = np.eye(self._nodes, self.size) - own
             film = reservoir.transfer * system.wall_masses[side].sum(axis=0) @ difference
-            self._rates += difference.T @ film
+            self._steady_rates += difference.T @ film
             self._gains[outflow] = film.sum(axis=0)
         self._gains[supplied := f"supplied_{reservoir.name}"] = 0 * own
         for onset in reservoir.supply:
