@@ -53,7 +53,9 @@ def _fade(table: Any, fading: Fading) -> None:
             return [faded(entry, share) for entry in value]
         return f"({value}) * (1 + {share!r} * exp(-{fading.rate!r} * t))" if value != "0" else value
 
-    shares = dict.fromkeys(("reaction", "nonlinear", "coefficient", "clearance"), fading.of_rates)
+    shares: dict[Any, float] = dict.fromkeys(
+        ("reaction", "nonlinear", "coefficient", "clearance"), fading.of_rates
+    )
     shares["diffusion"] = fading.of_diffusion
     for key, value in table.items() if isinstance(table, dict) else enumerate(table):
         if shares.get(key):

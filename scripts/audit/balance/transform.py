@@ -8,7 +8,7 @@ R has the ordinary rates: reactions, exchanges, Robin walls, films, and the loss
 true initial amounts, and U0 is their projection. The unknowns are the nodes of one species after those of the
 other, and then the reservoirs.
 
-A coefficient that fades like exp(-r t) adds its term at z + r. So U(z) follows from U(z + r), and that in turn
+A coefficient that fades like exp(-r t) adds its term at z + r. So U(z) follows from U(z + r), and that
 from U(z + 2 r), where an error matters less by the share that fades.
 """
 
@@ -104,7 +104,7 @@ class Transform:
         return np.concatenate([u, np.stack([totals[name] for name in self.names], axis=2)], axis=2)
 
     def _solved(self, z: Array, faded: Array) -> tuple[Array, Array]:
-        """z U and the loads, from `faded`: z U at z + r, times what is left of exp(-r t) as a cause starts."""
+        """z U and the loads, from `faded`: z U at z + r, times exp(-r t) at the start of each cause."""
         column = z[:, None]
         courses, kernels = self._courses(z)[..., None], self._kernels(column)
         loads = courses * np.array([cause.load for cause in self._causes])
