@@ -20,6 +20,7 @@ from app.problem.operators import operator_memories, trap_contents
 from app.problem.overrides import table_named, with_overrides
 from app.problem.reading import SpeciesReader, naming
 from app.problem.signals import Signal
+from app.problem.times import snapped
 from app.problem.validation import validated
 
 type Keys = Mapping[str, Any]
@@ -233,9 +234,7 @@ class Problem:
         if solver.breakpoints == "detect" or solver.strategy == "classical":
             return sorted({0.0, *self.sample_times})
         listed = solver.breakpoints if isinstance(solver.breakpoints, list) else []
-        # A listed 0.3333333333333334 means the formula's 1/3, which it would only crowd.
-        switches = np.array([*self.switching_times, np.inf])
-        listed = [t for t in listed if switches[switches.searchsorted(t * (1 - 1e-15))] > t * (1 + 1e-15)]
+        listed = snapped(listed, self.switching_times)
         times = sorted(
             {0.0, *self.switching_times, *self.sample_times, *(t for t in listed if t < self.final_time)}
         )
@@ -251,13 +250,14 @@ class Problem:
     def output_times(self) -> list[float]:
         times = self.case.output.times
         if isinstance(times, int):
-            return [self.final_time * i / times for i in range(times)] + [self.final_time]
-        if isinstance(times, dict):
+            times = [self.final_time * i / times for i in range(times)] + [self.final_time]
+        elif isinstance(times, dict):
             spaced = np.geomspace if times["spacing"] == "log" else np.linspace
             first, *inner, last = spaced(times["from"], times.get("to", self.final_time), times["count"])
-            # 0.9999999999999999 would miss a jump at 1, and look odd in a table.
+            # 0.9999999999999999 would look odd in a table.
             times = [float(first), *(float(f"{time:.14g}") for time in inner), float(last)]
-        return sorted({min(time, self.final_time) for time in times})
+        jumps = sorted({*self.switching_times, *self.sample_times})
+        return sorted({min(time, self.final_time) for time in snapped(times, jumps)})
 
     @property
     def adaptation(self) -> str | None:

@@ -1,6 +1,7 @@
 """Time as a pair: a breakpoint and an offset from it."""
 
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -47,3 +48,13 @@ def spread_times(final_time: float, count: int) -> Times:
 def first_instant(final_time: float) -> Times:
     """The single time 1e-30 T, at which data have their limits from the right at t = 0."""
     return Times(0.0, np.array([1e-30 * final_time]))
+
+
+def snapped(times: Sequence[float], landmarks: Sequence[float]) -> list[float]:
+    """Each time, or the one of the sorted landmarks that it differs from only by rounding.
+
+    So 0.3333333333333334 means a jump at 1/3, and 0.1 * 7 a sample at 0.7.
+    """
+    given, known = np.array(times, dtype=float), np.array([*landmarks, np.inf])
+    nearest = known[known.searchsorted(given * (1 - 1e-15))]
+    return list(map(float, np.where(nearest <= given * (1 + 1e-15), nearest, given)))

@@ -52,3 +52,44 @@ def test_a_nonlinear_term_at_the_wall_acts_as_the_same_reaction_does(mesh):
     linear, nonlinear = totals({"reaction": 2}), totals({"nonlinear": "2*u + 1e-9*u**3"})
     for name in ("reservoir_bath", "amount", "outflow_left"):
         assert nonlinear[name] == pytest.approx(linear[name], abs=2e-5)
+
+
+def test_an_output_time_that_rounds_past_a_sample_has_the_samples_value():
+    problem = app.Problem(
+        equation={"alpha": 1, "final_time": 2.4, "form": "balance", "initial": 1},
+        mesh={"shape": "interval", "cells": [4]},
+        boundary=[{"on": "left", "type": "neumann"}],
+        reservoirs={
+            "bath": {"on": "right", "volume": 1, "initial": 1, "sampling": {"times": [0.7], "volume": 0.5}}
+        },
+        output={"times": 24},
+    )
+    assert 2.4 * 7 / 24 > 0.7
+    totals = app.solve(problem).totals(problem.output_times[7:9])
+    assert totals["reservoir_bath"][0] == pytest.approx(1)
+    assert totals["withdrawn_bath"] == pytest.approx([0, 0.5])
+
+
+def column(**tables):
+    return app.Problem(
+        equation={"alpha": 1, "final_time": 6, "form": "balance", "diffusion": 0.05, "advection": [1]},
+        mesh={"shape": "interval", "cells": [20]},
+        boundary=[{"on": "left", "type": "supply", "value": "pulse(t, 0, 0.5)", "coefficient": 1}],
+        reservoirs={"bath": {"on": "right", "volume": 0.2}},
+        solver={"space_check": False},
+        **tables,
+    )
+
+
+def test_a_column_drains_into_a_bath_on_a_coarse_mesh():
+    totals = app.solve(column()).totals([6])
+    assert totals["amount"] + 0.2 * totals["reservoir_bath"] == pytest.approx([0.5], abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("keys", "warns"),
+    [({"advection": [0.5]}, True), ({"capacity": 2}, False), ({"alpha": 0.6, "advection": [0.5]}, False)],
+)
+def test_a_drift_that_loses_water_at_a_regions_edge_gets_a_warning(keys, warns):
+    warnings = app.solve(column(regions={"far": {"where": "x > 0.5"} | keys})).summary["warnings"]
+    assert any("jumps across the edge of a region at x = (0.5)" in one for one in warnings) == warns

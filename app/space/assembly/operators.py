@@ -173,6 +173,7 @@ class Operators(Pencil):
         """Hands what the drift carries out of a material to the next one, or to a reservoir."""
         elements, scratch = self.elements, parts[0].empty_like()
         one, before, gross = np.ones((1, elements.size)), self._of_one.sum(axis=0), 0.0
+        by_alpha: dict[float, list[Array]] = {}
         for material, cells in self.coefficients.regions:
             if material.advection and len(self.coefficients.regions) > 1:
                 index, factor = self.trappings.of_flux(material.trappings[0])
@@ -180,6 +181,12 @@ class Operators(Pencil):
                 parts[index].add(scratch, factor)
                 self._of_one[index] += (carried := factor * scratch(one)[0])
                 gross += float(np.abs(carried).sum())
+                by_alpha.setdefault(material.trappings[0].alpha, []).append(carried / factor)
+        for alpha, flows in by_alpha.items():
+            # A drift has other units in a region of another alpha, and so cannot be compared.
+            unlike = [cells for one, cells in self.coefficients.regions if one.trappings[0].alpha != alpha]
+            is_alike = ~elements.marked(elements.cell_dofs[np.concatenate([[], *unlike]).astype(int)].ravel())
+            self.data_checks.inspect_flows(np.array(flows), is_alike)
         for reservoir, wall in self.boundaries.reservoirs:
             for index, factor, facets in self.by_memory(wall):
                 self._assemble_carried(scratch, *elements.domain.sides_of_cells(facets).reshape(-1, 2).T)

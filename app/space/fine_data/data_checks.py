@@ -2,10 +2,12 @@
 
 import numpy as np
 
+from app.parallel import greatest
 from app.problem.fields import Field
 from app.problem.times import Array
 from app.space.fine_data.face_jumps import inspect_faces, is_abrupt_at_faces
 from app.space.fine_data.integration import Integrals, facet_loads, improved_loads, usual_loads
+from app.space.fine_data.places import in_words, worst_point
 from app.space.fine_data.resolution import AT_NODES, Finding, Use, inspect
 from app.space.fine_data.sampling import FormulaShape, is_featureless
 from app.space.fine_data.simplices import Simplices
@@ -19,6 +21,7 @@ _AT_A_JUMP, _AT_A_KINK = 2.0, 1.0
 _JUMP_MISS, _NARROW_MISS = 1e-3, 0.5
 # By dimension, the exponent that gives the rate at a point source in L2.
 _AT_A_POINT = {1: 0.25, 2: 0.5, 3: 0.25}
+_LOST_WATER = 0.02  # of the flow through a region's edge
 _AS_REGIONS = "Give each side as a region, with its own value"
 _AS_TAGS = "Refine the mesh there, or give each side a tag in a mesh file and an entry of its own"
 
@@ -71,6 +74,18 @@ class DataChecks:
         if domain.dimension > 1 or (domain.symmetry and x == 0):
             self.has_pole[cells] = True
             self._limit_rate(cells, _AT_A_POINT[domain.dimension])
+
+    def inspect_flows(self, flows: Array, is_compared: Array) -> None:
+        """Warns unless the regions' drifts through their edges, a row each, cancel at the compared nodes."""
+        elements, net = self._elements, np.abs(flows.sum(axis=0)) * is_compared
+        if greatest(elements.comm, net) > _LOST_WATER * greatest(elements.comm, np.abs(flows)):
+            place = worst_point(elements.comm, elements.nodes[: elements.domain.dimension], net)
+            self._warn(
+                "advection across regions",
+                f"advection: it jumps across the edge of a region at {in_words(place)}. The substance is "
+                "kept there, so u changes as if water evaporated or came in clean. For a flow that keeps "
+                "its water, give the Darcy flux as advection, and the porosity as capacity.",
+            )
 
     def inspect_cells(self, field: Field, cells: Indices, use: Use, has_state: bool = False) -> None:
         if self._is_due(field):

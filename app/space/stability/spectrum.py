@@ -20,6 +20,7 @@ _KRYLOV_STEPS = 60
 _LANCZOS_RESTARTS = 30
 _FEW_UNKNOWNS = 3000
 _CONVERGED = 1e-6  # the relative residual of a Ritz value that counts as an eigenvalue
+_LEAST_OF_A_MODE = 1e-3  # of the resolvent's least eigenvalue, as the diagonal of A suggests it
 _BREAKDOWN = 1e-13  # the relative remainder at which a Krylov subspace counts as invariant
 
 
@@ -99,14 +100,16 @@ def least_real_part(pencil: Pencil, resolvents: Iterable[tuple[float, LinearSolv
     An eigenvalue to the left of the others is the outermost of some resolvent, and so is found first.
     """
     start = np.random.default_rng(pencil.comm.rank).normal(size=pencil.size)
-    start /= np.sqrt(pencil.mass_diagonal)
+    start = pencil.tied_up(start[None] / np.sqrt(pencil.mass_diagonal))[0]
     lowest = np.inf
     for shift, solver in resolvents if _has_unknowns(pencil) else ():
         *_, (_, projected, length) = _arnoldi(pencil, solver, start)
         values, vectors = np.linalg.eig(projected)
         errors = length * np.abs(vectors[-1]) / np.abs(values) + 1e-13
         rates = (1 / values).real - shift + errors / np.abs(values)
-        lowest = min(lowest, rates[errors < _CONVERGED].min(initial=np.inf))
+        # Where rounding has parted tied nodes, the resolvent has an eigenvalue of 0 that stands for no mode.
+        is_mode = np.abs(values) * (shift + pencil.largest_eigenvalue) > _LEAST_OF_A_MODE
+        lowest = min(lowest, rates[is_mode & (errors < _CONVERGED)].min(initial=np.inf))
     return float(lowest)
 
 
