@@ -1,6 +1,7 @@
 """Keeps track of what the mesh misses of the problem's data."""
 
 import numpy as np
+from numpy.typing import NDArray
 
 from app.parallel import greatest
 from app.problem.fields import Field
@@ -75,7 +76,7 @@ class DataChecks:
             self.has_pole[cells] = True
             self._limit_rate(cells, _AT_A_POINT[domain.dimension])
 
-    def inspect_flows(self, flows: Array, is_compared: Array) -> None:
+    def inspect_flows(self, flows: Array, is_compared: NDArray[np.bool_]) -> None:
         """Warns unless the regions' drifts through their edges, a row each, cancel at the compared nodes."""
         elements, net = self._elements, np.abs(flows.sum(axis=0)) * is_compared
         if greatest(elements.comm, net) > _LOST_WATER * greatest(elements.comm, np.abs(flows)):
