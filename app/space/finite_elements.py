@@ -35,10 +35,10 @@ from app.space.meshes.domain import Domain
 from app.space.meshes.elements import Elements
 from app.space.meshes.numbering import mesh_layout
 from app.space.reduced_system import MOST_SHAPES, ReducedSystem
+from app.space.solvers.blended_iteration import BlendedIteration
 from app.space.solvers.krylov_subspace import RationalKrylovSubspace
 from app.space.solvers.modes import ArnoldiModes
 from app.space.solvers.resolvents import Resolvents
-from app.space.solvers.slopes import MatrixSlope, NodalSlope
 from app.space.solvers.stage_solver import stage_solver
 from app.space.solvers.step_solver import StepSolver
 from app.space.species_parts import SpeciesParts
@@ -192,22 +192,18 @@ class Parts:
                 problem.final_time,
                 bool(problem.case.reservoirs),
             )
-        slope = MatrixSlope(pencil) if nonlinearity and not nonlinearity.is_nodal else NodalSlope(pencil)
         has_basis = not nonlinearity and forcing.is_separable and forcing.shape_count <= MOST_SHAPES
         # An estimate has to see each species and each growing mode, which a reduced basis hides.
         may_estimate = bool(nonlinearity) or self._may_outgrow_bound(stability)
         has_basis &= not may_estimate
-        if slope.matrix or (len(slowest) > 1 and not has_basis):
+        if nonlinearity or (len(slowest) > 1 and not has_basis):
             pencil.expect_many_mass_solves()
-        slopes = {-1: slope} | {
-            index: MatrixSlope(pencil) for index in (nonlinearity.remembered if nonlinearity else ())
-        }
-        subspace = RationalKrylovSubspace(pencil, by_term, slopes)
+        subspace = RationalKrylovSubspace(pencil, by_term)
         full = System(
             StepSolver(elements.comm, subspace, stability.norm, pencil.dofs, 1 / stability.norm.shares),
             forcing,
             nonlinearity,
-            stage_solver(pencil, slope, problem.is_nonlinear_in_u) if may_estimate else None,
+            stage_solver(pencil, problem.is_nonlinear_in_u) if may_estimate else None,
             initial[0],
             pencil.images(initial),
             stability.lam,
@@ -218,12 +214,13 @@ class Parts:
             grouping,
             str(exchange),
             gathered_rounding(pencil, resolvents, slowest, stability.norm),
-            ArnoldiModes(pencil, resolvents, slope) if may_estimate else None,
+            ArnoldiModes(pencil, resolvents) if may_estimate else None,
             pencil.mended,
             pencil.images,
             withdrawals(self.operators, pencil),
             self._theorems.give_a_bound(problem.case.solver),
             most_lam,
+            nonlinearity and BlendedIteration(pencil, by_term, nonlinearity, stability.norm),
         )
         if not has_basis:
             return Systems(full)

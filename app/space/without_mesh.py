@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg.lapack import dgesv
 
 from app.errors import InputError
-from app.linear_algebra import row_maxima
+from app.linear_algebra import interleaved, row_maxima
 from app.parallel import Comm
 from app.problem.derivative import least_symbol
 from app.problem.equations import Material
@@ -56,6 +56,12 @@ class _PointStages:
     def times_nodal(self, mass: Any, nodes: Any, values: Array) -> Array:
         return values[:, 0]
 
+    def times_own_mass(self, values: Array) -> Array:
+        return values[:, 0]
+
+    def joined(self, loads: Array) -> Array:
+        return interleaved(loads)
+
     def jacobian(self, blocks: Mapping[tuple[int, int], Array]) -> Array:
         matrices = np.zeros((len(next(iter(blocks.values()))), *self.operators.shape[1:]))
         for (row, column), slopes in blocks.items():
@@ -69,8 +75,8 @@ class _PointSpace:
     def __init__(self, stages: _PointStages, weighing: WeightedNorm) -> None:
         self._stages, self._weighing, self.row_length = stages, weighing, len(weighing.shares)
 
-    def solve(self, step: StepEquations, load: Array, targets: Array, slopes: Slopes) -> Array:
-        return self._stages.solve(step, load, slopes)
+    def solve(self, step: StepEquations, load: Array, targets: Array) -> Array:
+        return self._stages.solve(step, load, {})
 
     def norms(self, rows: Array, scales: Array) -> Array:
         return self.quick_norms(rows)

@@ -91,7 +91,7 @@ class GrowingModes:
             return []
         if g:
             row = self._steepest_row(times, lam, u)
-            slope = g.slopes(times.only(row), u[row, None], state.barrier.radius)[-1][0]
+            slope = g.jacobians(times.only(row), u[row, None], state.barrier.radius)[-1][0]
         # In these units, a mode with the rate 1 has the greatest exponent that a step may have.
         symbols = np.array([one.symbol_at(width / self._most_exponent) for one in state.method.derivatives])
         least_exponent = width / state.settings.final_time

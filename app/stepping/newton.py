@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from app.problem.times import Array, Times
-from app.stepping.protocols import Convolutions, Slopes, Stages, System
+from app.stepping.protocols import Convolutions, Iterate, Stages, System
 from app.stepping.relative_accuracy import RelativeAccuracy
 from app.stepping.step_equations import StepEquations
 
@@ -17,6 +17,10 @@ _DATA_SHARE = 0.012  # of the targets, for the error in evaluating g
 # Of the radius: how far u may be moved to account for a residual, in a run that claims no bound.
 _SHIFT_SHARE = 0.3
 _BISECTIONS = 24
+# Of the targets: what an `Iteration` aims at, as it only estimates M^-1, and what it has failed beyond.
+_GOAL, _HOPELESS = 0.5, 4.0
+# Of the defect before a correction: what rounding errors in tiny cells may leave.
+_ROUNDED = 1e-4
 # With exact linear solves, one more iteration is cheap. It leaves errors far below those of the collocation.
 _POLISH = 1e-3
 # g counts as infinitely steep if its difference quotients grow this much over a step that much shorter.
@@ -34,18 +38,34 @@ class NewtonProblem(NamedTuple):
 
 
 class Newton:
-    """Newton's method, with a Jacobian per collocation point where that is cheap, else with one for all."""
+    """Solves nonlinear steps by the system's `Iteration`, or by Newton's full method where that is needed."""
 
     def __init__(
         self, system: System, stages: Stages | None, relative: RelativeAccuracy | None, is_estimate: bool
     ) -> None:
+        """With `stages`, every step is solved to rounding."""
         assert system.nonlinearity
-        self._space, self._reaction = system.space, system.nonlinearity
+        self._system, self._space, self._reaction = system, system.space, system.nonlinearity
         self._stages, self._relative = stages, relative
         self.may_shift = is_estimate and self._reaction.is_nodal
 
-    def solve(self, equations: NewtonProblem, targets: Array, radius: float) -> Array:
+    def solve(self, equations: NewtonProblem, targets: Array, radius: float, guess: Array | None) -> Array:
         """Y and its images, with a defect within a target per collocation point; or else the best iterate."""
+        unknowns, excess = self._iterate(equations, targets, radius, self._stages, guess)
+        stages = self._system.stages
+        if excess > _HOPELESS and not self._stages and stages and stages.is_cheap:
+            return self._iterate(equations, targets, radius, stages, None)[0]
+        return unknowns
+
+    def _iterate(
+        self,
+        equations: NewtonProblem,
+        targets: Array,
+        radius: float,
+        stages: Stages | None,
+        guess: Array | None,
+    ) -> tuple[Array, float]:
+        """The best unknowns that corrections reach, and the largest ratio of their defect to its target."""
         times, held, held_w, step, load = equations
         unknowns = np.zeros((step.order * (1 + len(step.memories)), load.shape[1]))
         best, stalls, is_slow, kept = math.inf, 0, False, unknowns
@@ -55,44 +75,42 @@ class Newton:
             w = {i: rows + step.memories[i].at() @ unknowns[: step.order] for i, rows in held_w.items()}
             defect = load - self._reaction.values(times, u, accuracy, w)
             step.subtract_from(defect, unknowns)
-            counted = self.beyond_steepness(defect, times, u, radius / 4) if self.may_shift else defect
-            sizes = self._space.quick_norms(counted)
-            excess = float((sizes / targets).max())
+            excess = self._excess(defect, targets)
+            if self.may_shift and 1 < excess < math.inf and iteration:
+                excess = self._excess(self.beyond_steepness(defect, times, u, radius / 4), targets)
             if excess == math.inf and best > 1:
-                return unknowns  # so that the trial shows that it has left the domain of g
+                return unknowns, excess  # so that the trial shows that it has left the domain of g
             # An iterate that is good enough gives way to a later one that is too.
             kept = unknowns if excess <= max(best, 1) else kept
             stalls = 0 if excess < best else stalls + 1
-            has_stalled = iteration > 2 and stalls > (_PATIENCE if self._stages else 0)
-            is_done, goals = self._has_converged(iteration, excess, best) or has_stalled, targets / 2
+            # A solution far below the tolerance may yet grow, so even a small load is solved for.
+            if stages:
+                is_polished = excess <= _POLISH or best <= 1 or best / 10 < excess <= 1
+                is_done = iteration > 0 and (is_polished or stalls > _PATIENCE)
+            else:  # each correction has iterated by itself, and only rounding errors are worth another
+                is_done = iteration > 0 and not 1 < excess < min(best / 2, _HOPELESS + _ROUNDED * best)
+            goals = _GOAL * targets / (1 if iteration == 0 else 2 * min(max(excess, 1), 4))
             if self._relative and excess <= 1:
                 # A small species needs further iterations, for as long as they gain on its rounding errors.
                 unsolved, target = self._relative.unsolved(step, u, defect)
                 is_done &= not 1 < unsolved < least_unsolved / 2
                 least_unsolved, goals = min(least_unsolved, unsolved), np.minimum(goals, target)
+            best, is_slow = min(best, excess), is_slow or (iteration > 1 and excess > best / 2)
             if is_done or excess == math.inf:
                 break
-            best, is_slow = min(best, excess), is_slow or (iteration > 1 and excess > best / 2)
-            if not self._stages:
-                # A matrix costs much to project, and changes little once the first iterate is known.
-                if self._reaction.is_nodal or iteration < 2 or is_slow:
-                    slopes = self._shared_slopes(times, u, w, radius)
-                left = self._space.quick_norms(defect) if self._relative else sizes
-                goals = np.maximum(goals, 0.01 * left.max())
-                correction = self._space.solve(step, defect, goals, slopes)
+            if not stages:
+                assert self._system.iteration
+                at, start = Iterate(times, u, w, defect), None if iteration else guess
+                correction = self._system.iteration.correction(step, at, goals, radius, start)
             elif is_slow and self._reaction.is_nodal:
-                correction = self._anchored_correction(self._stages, equations, u, defect)
+                correction = self._anchored_correction(stages, equations, u, defect)
             else:
-                correction = self._stages.solve(step, defect, self._reaction.slopes(times, u, radius, w))
+                correction = stages.solve(step, defect, self._reaction.jacobians(times, u, radius, w))
             unknowns = unknowns + correction
-        return kept
+        return kept, best
 
-    def _shared_slopes(self, times: Times, u: Array, w: Convolutions, radius: float) -> Slopes:
-        """One Jacobian for all collocation points: that in the middle of the step, for the mean of u."""
-        middle = slice(len(u) // 2, len(u) // 2 + 1)
-        mean, w = u.mean(axis=0, keepdims=True), {index: rows[middle] for index, rows in w.items()}
-        slopes = self._reaction.slopes(times.select(middle), mean, radius, w)
-        return {index: rows[0] for index, rows in slopes.items()}
+    def _excess(self, defect: Array, targets: Array) -> float:
+        return float((self._space.quick_norms(defect) / targets).max())
 
     def beyond_steepness(self, residual: Array, times: Times, u: Array, radius: float) -> Array:
         """What is left of a residual beyond the rise of g over a share of the radius, on either side of u."""
@@ -110,12 +128,6 @@ class Newton:
 
         step = radius / self._reaction.norm_of_one
         return largest_quotient(_SHORTER * step) > _STEEPENING * largest_quotient(step)
-
-    def _has_converged(self, iteration: int, excess: float, best: float) -> bool:
-        if not self._stages:
-            return excess <= 1
-        # A solution far below the tolerance may yet grow, so even a small load is solved for.
-        return iteration > 0 and (excess <= _POLISH or best <= 1 or best / 10 < excess <= 1)
 
     def _quotients(self, times: Times, first: Array, second: Array) -> Array:
         rise = self._reaction.at_nodes(times, second) - self._reaction.at_nodes(times, first)
@@ -140,4 +152,4 @@ class Newton:
             near = np.where(falls_short, middle, near)
         width = np.copysign(np.maximum(np.abs(width), LEAST_DIFFERENCE * np.abs(near) + 1e-300), defect)
         slopes = np.maximum(self._quotients(times, near, near + width), -rate / 2)
-        return stages.solve(step, (rate + slopes) * (near - u), {-1: slopes})
+        return stages.solve(step, (rate + slopes) * (near - u), self._reaction.nodal_jacobians(slopes))

@@ -34,8 +34,8 @@ class Space(Protocol):
 
     row_length: int  # over all ranks
 
-    def solve(self, step: StepEquations, load: Array, targets: Array, slopes: Slopes) -> Array:
-        """As `Stages.solve`, with one slope for all points, and only to within a target per row."""
+    def solve(self, step: StepEquations, load: Array, targets: Array) -> Array:
+        """Y and its images, for which a linear step's left side is the load, to within a target per row."""
 
     def norms(self, rows: Array, scales: Array) -> Array:
         """The norm of each row. Only the largest norm / scale needs to be sharp. NaN counts as infinite."""
@@ -53,11 +53,29 @@ class Space(Protocol):
 class Stages(Protocol):
     """Solves a nonlinear step to rounding, with a slope of g for each collocation point."""
 
-    is_cheap: bool  # whether that is faster than `Space.solve`
+    is_cheap: bool  # whether that costs no more than a few iterations of an `Iteration`
     local_rates: Array  # about the diagonal of L
 
     def solve(self, step: StepEquations, load: Array, slopes: Slopes) -> Array:
         """Y and its images, for which the step's left side with those slopes is the load."""
+
+
+class Iterate(NamedTuple):
+    """An approximate solution of a nonlinear step at the collocation points, and what it leaves of the load."""
+
+    times: Times
+    u: Array
+    w: Convolutions
+    defect: Array
+
+
+class Iteration(Protocol):
+    """Solves a nonlinear step to a given accuracy, with one Jacobian for many iterations and steps."""
+
+    def correction(
+        self, step: StepEquations, at: Iterate, targets: Array, radius: float, guess: Array | None
+    ) -> Array:
+        """What to add to Y and its images, for a defect within the targets. `guess` is for the former."""
 
 
 class Watch(Protocol):
@@ -111,7 +129,7 @@ class Nonlinearity(Protocol):
 
     norm_of_one: float  # turns a nodal value into a norm
 
-    # Whether g at a node depends on that one value of u alone. Its slopes are then rows too.
+    # Whether g at a node depends on that one value of u alone.
     is_nodal: bool
     # Whether g is the same function of u all the way from one breakpoint to the next.
     is_autonomous: bool
@@ -121,8 +139,11 @@ class Nonlinearity(Protocol):
 
     def values(self, times: Times, u: Array, accuracy: Array, w: Convolutions | None = None) -> Array: ...
 
-    def slopes(self, times: Times, u: Array, radius: float, w: Convolutions | None = None) -> Slopes:
+    def jacobians(self, times: Times, u: Array, radius: float, w: Convolutions | None = None) -> Slopes:
         """The Jacobian at each time, in the form that the space's solvers take."""
+
+    def nodal_jacobians(self, slopes: Array) -> Slopes:
+        """The same from the slope at each node, if g is nodal."""
 
     def coefficients(self, times: Times) -> Array | None:
         """Samples of the coefficients of L that change with t, over their sizes; None if there are none."""
@@ -142,7 +163,7 @@ class Nonlinearity(Protocol):
 class Linearisation(NamedTuple):
     """The eigenproblem -(L + slope) v = rate * S v, where S multiplies each species by its symbol."""
 
-    slope: Array | None  # one row of `Nonlinearity.slopes`
+    slope: Array | None  # one row of `Nonlinearity.jacobians`
     symbols: Array  # for each distinct derivative
     is_moving: Array  # a row of truth values; v is 0 where they are false
     lowest: float  # rate that is of interest
@@ -213,3 +234,4 @@ class System:
     withdrawals: Sequence[Withdrawal] = ()
     is_proven: bool = True  # see `BarrierParameters`
     most_lam: float = math.inf  # whatever the slope of g
+    iteration: Iteration | None = None  # if there is a mesh and a g

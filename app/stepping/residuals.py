@@ -80,7 +80,9 @@ class LinearStep:
             held = state.held(times, None if self.lift is None else self.lift[:order])
             held_w = {index: rows[:order] for index, rows in self._held_w.items()}
             problem = NewtonProblem(times, held, held_w, step, load)
-            return state.newton.solve(problem, targets, state.barrier.radius)
+            return state.newton.solve(
+                problem, targets, state.barrier.radius, state.predictor(state.offset, self.width)
+            )
         if state.relative and state.stages:
             return state.stages.solve(step, load, {})
         if state.relative:
@@ -88,7 +90,7 @@ class LinearStep:
         if len(step.derivatives) > 1:
             barriers = np.array(state.barrier.by_derivative(times.offsets, state.system.lam))
             step.slack = np.fmax((barriers / barriers.min(axis=0)).min(axis=1), 1.0)
-        return state.system.space.solve(step, load, targets, {})
+        return state.system.space.solve(step, load, targets)
 
     def residual(self, unknowns: Array) -> Array:
         """f less the left side, beyond the rounding error that f has anyway, with a row per sampled time."""

@@ -7,6 +7,7 @@ from app.stepping.barriers.steady import Barrier
 from app.stepping.convolutions import ConvolvedSolution
 from app.stepping.history import Histories, RememberedTerm
 from app.stepping.newton import Newton
+from app.stepping.predictor import Predictor
 from app.stepping.protocols import System
 from app.stepping.relative_accuracy import RelativeAccuracy
 from app.stepping.settings import IntegrationSettings
@@ -53,8 +54,8 @@ class IntegratorState:
         self.relative = RelativeAccuracy(system, parameters.tightening) if is_relative else None
         # The solver that works to rounding, if it is to be used. A pilot run has to stay cheap.
         is_exacting = parameters.is_exacting and not settings.is_pilot
-        self.stages = system.stages if system.stages and (system.stages.is_cheap or is_exacting) else None
-        self.newton = None
+        self.stages = system.stages if is_exacting or not system.iteration else None
+        self.newton, self.predictor = None, Predictor(method)
         if system.nonlinearity:
             self.newton = Newton(system, self.stages, self.relative, parameters.is_estimate)
         # lambda on the latest accepted step, and on the latest trial.
@@ -83,6 +84,7 @@ class IntegratorState:
         """Starts a piece at the term's breakpoint, where u may jump, and adds the term to the barrier."""
         is_first, jump = not self.barrier.terms, self._withdrawn(term.time)
         self.barrier.add(term)
+        self.predictor.forget()
         self.origin, self.offset = term.time, 0.0
         self.u, self._images = self.u + jump[0], self._images + jump[1:]
         if not self.method.memory_kernels:
@@ -124,6 +126,8 @@ class IntegratorState:
                 self._images = self.system.renewed(self.L_u, self.u)[None]
         self._accepted_lam = self.tried_lam = step.lam
         self.steps += 1
+        if self.newton:
+            self.predictor.take(step.start, step.width, unknowns[: self.method.order])
         self.size = float(self.system.space.quick_norms(self.u[None])[0])
         if of_lift is not None and self.lifts is not None:
             self.lifts, unknowns = self.lifts + of_lift[:: self.method.order], unknowns + of_lift

@@ -4,7 +4,7 @@ The first terms are the time derivatives of the species, on Y itself. The others
 each through its `Memory`. The Caputo form has one, L, with no memory.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property, lru_cache
 from itertools import pairwise
@@ -48,6 +48,11 @@ class TimeMatrix:
     def typical(self) -> float:
         """The geometric mean of its eigenvalues, as it acts on the values at the collocation points."""
         return float(abs(np.linalg.det(self.at_points) / np.linalg.det(self._value)) ** (1 / self._order))
+
+    @cached_property
+    def on_values_inverse(self) -> Array:
+        """The inverse of the matrix that acts on the changes of U at the collocation points."""
+        return self._value @ np.linalg.inv(self.at_points)
 
 
 class StepTerm(NamedTuple):
@@ -99,6 +104,14 @@ class Grouping:
         """Spreads values, one per derivative along the last axis, over the columns; one broadcasts."""
         return values if len(self.columns) == 1 else values[..., self.of_columns]
 
+    def applied(self, matrices: Iterable[Array], rows: Array) -> Array:
+        """Each derivative's matrix in time, times that derivative's columns of the rows."""
+        first, *others = matrices
+        products = first @ rows
+        for matrix, columns in zip(others, self.columns[1:], strict=True):
+            products[:, columns] = matrix @ np.ascontiguousarray(rows[:, columns])
+        return products
+
     def factors(self, shifts: Array) -> tuple[Array, Array]:
         """From `StepEquations.shifts` along the last axis: the factor on each derivative and each L_i.
 
@@ -132,6 +145,11 @@ class StepEquations:
         self.order, self.value = len(value), value
         # By derivative: how many times a solve's targets its residual may be, as its barrier is higher.
         self.slack: Array = np.ones(len(derivatives))
+
+    @cached_property
+    def from_values(self) -> Array:
+        """The inverse of `value`."""
+        return np.linalg.inv(self.value)
 
     @property
     def rates(self) -> Array:

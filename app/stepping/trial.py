@@ -23,6 +23,8 @@ _LEAP = 20
 _GUESSES = np.geomspace(1e-280, 1, 29)
 # Of the residual at the end of a first step on which u stands still: what the step leaves of it.
 _LEFT_OVER = 0.3
+# A trial that is rejected with a ratio below this is still a good start for the next.
+_USABLE = 1e3
 
 
 @dataclass(slots=True)
@@ -72,6 +74,8 @@ class Stepper:
             ratio, trial.tally = self.modes.ratio(step.times, step.width, step.lam, u, change)
             trial.ratio = max(trial.ratio, ratio)
         self._state.tried_lam = trial.lam
+        if self._state.newton and trial.ratio < _USABLE:
+            self._state.predictor.take(trial.start, trial.width, increments)
         return trial
 
     def _compared_with_barrier(self, step: LinearStep, unknowns: Array) -> Trial:

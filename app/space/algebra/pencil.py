@@ -110,6 +110,14 @@ class Pencil:
         """A Jacobian's entries in the pattern of A, 0 at Dirichlet nodes, from its blocks; a row per time."""
         return blocks[0, 0] * self._free_entries
 
+    def joined(self, loads: Array) -> Array:
+        """The rows of loads, from those with the axes (species, row, node)."""
+        return loads[0]
+
+    def times_own_mass(self, values: Array) -> Array:
+        """The CSR entries of M diag(v), for each row v of `values`."""
+        return self.times_nodal(self.mass, slice(None), values)
+
     def times_nodal(self, mass: Any, nodes: Indices | slice, values: Array) -> Array:
         """The CSR entries of mass @ diag(v), for each row v of `values` at `nodes`, and 0 at other nodes."""
         whole = np.zeros((len(values), self.elements.size))
@@ -176,9 +184,9 @@ class Pencil:
         """M^-1 times each part of A times the rows, part by part."""
         return self.as_functions(np.concatenate([part(rows) for part in self.parts]))
 
-    def defects(self, loads: Array, functions: Array) -> Array:
-        """loads - M functions, and 0 at the Dirichlet nodes."""
-        defects = loads - self.mass(functions)
+    def defects(self, loads: Array, functions: Array | None = None) -> Array:
+        """loads - M functions, with 0 at the Dirichlet nodes, and with the slaves' at their masters."""
+        defects = loads.copy() if functions is None else loads - self.mass(functions)
         defects[:, self.fixed] = 0
         return self.ties.gathered(defects) if self.ties else defects
 

@@ -65,6 +65,9 @@ class CoupledPencil(Pencil):
     def jacobian(self, blocks: Mapping[Pair, Array]) -> Array:
         return self._blocks.entries(self._scaled(blocks)) * self._free_entries
 
+    def joined(self, loads: Array) -> Array:
+        return interleaved(self._factors[:, None, None] * loads)
+
     def expect_many_mass_solves(self) -> None:
         for one in self._each:
             one.expect_many_mass_solves()

@@ -13,7 +13,6 @@ from app.space.assembly.reaction_scan import ReactionScan
 from app.space.assembly.reactions import Reactions
 from app.space.assembly.weighted_norm import WeightedNorm
 from app.stepping.convolutions import of_species
-from app.stepping.newton import LEAST_DIFFERENCE
 from app.stepping.protocols import Convolutions, Path, Slopes
 
 if TYPE_CHECKING:  # it would import DOLFINx
@@ -23,11 +22,15 @@ _DIFFERENCE_SHARE = 1e-3  # of the radius
 
 
 class Jacobians(Protocol):
-    """Converts nodal slopes of g, and blocks by pair of species, to the solvers' format; see `Pencil`."""
+    """Converts nodal slopes of g, blocks by pair of species, and loads by species as `Pencil` does."""
 
     def times_nodal(self, mass: Any, nodes: Any, values: Array) -> Array: ...
 
+    def times_own_mass(self, values: Array) -> Array: ...
+
     def jacobian(self, blocks: Mapping[tuple[int, int], Array]) -> Array: ...
+
+    def joined(self, loads: Array) -> Array: ...
 
 
 class Scales(NamedTuple):
@@ -78,12 +81,19 @@ class Nonlinearity:
             )
         return interleaved(total)
 
-    def slopes(self, times: Times, u: Array, radius: float, w: Convolutions | None = None) -> Slopes:
+    def loads(self, times: Times, u: Array, w: Convolutions) -> Array:
+        """M times the `values`, which needs no solve. What the Dirichlet nodes get has no meaning."""
+        total = self._reactions.loads(times, u)
+        for species, variation in self._variations.items():
+            states, own_w = by_species(u, self._count), of_species(w, species, self._count)
+            total[species] += variation.loads(times, states, own_w)
+        return self._jacobians.joined(total)
+
+    def nodal_jacobians(self, slopes: Array) -> Slopes:
+        return {-1: self._jacobians.jacobian({(0, 0): self._jacobians.times_own_mass(slopes)})}
+
+    def jacobians(self, times: Times, u: Array, radius: float, w: Convolutions | None = None) -> Slopes:
         radii, reactions = _DIFFERENCE_SHARE * radius * self._unit_radii, self._reactions
-        if self.is_nodal:
-            beside = u + (LEAST_DIFFERENCE * np.abs(u) + radii[0])
-            rises = reactions.at_nodes(times, beside) - reactions.at_nodes(times, u)
-            return {-1: _finite(rises / (beside - u))}
         blocks: dict[tuple[int, int], Any] = {}
         by_operator = {-1: blocks}
         for region, jacobian in zip(reactions.regions, reactions.jacobians(times, u, radii), strict=True):

@@ -59,6 +59,17 @@ class Reactions:
             load.add_to(total[species], values, accuracy / len(self.regions))
         return total
 
+    def loads(self, times: Times, u: Array) -> Array:
+        """The load of g(u), with the axes (species, time, node)."""
+        states = by_species(u, self.count)
+        total = np.zeros(states.shape)
+        for part in self.parts:
+            values, nodes = np.zeros(states.shape[1:]), part.load.nodes
+            with together(self._comm):
+                values[:, nodes] = part.per_capacity(times, states[..., nodes])
+            total[part.species] += part.load.mass(values)
+        return total
+
     def require_finite(self, times: Times, u: Array) -> None:
         with together(self._comm):
             for _, field, load in self.parts:

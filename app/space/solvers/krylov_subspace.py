@@ -1,7 +1,6 @@
 """The rational Krylov subspace (Ruhe 1984) in which steps are solved with full-order vectors."""
 
 from collections import deque
-from collections.abc import Mapping
 
 import numpy as np
 from scipy.linalg import solve_triangular
@@ -12,14 +11,10 @@ from app.problem.times import Array
 from app.space.algebra.pencil import Pencil
 from app.space.solvers.galerkin import Projection, projection
 from app.space.solvers.resolvents import Resolvents
-from app.space.solvers.slopes import Slope
-from app.stepping.protocols import Slopes
 from app.stepping.step_equations import StepEquations
 
 # Vectors: for one species, for each further one, and in all.
 _CAPACITY, _PER_SPECIES, _MOST_CAPACITY = 64, 32, 400
-# The resolvents take in the Jacobian once a solve needs so many of them, but at most once in so many.
-_TOO_MANY, _WORTH_A_FACTORISATION = 6, 40
 _REMEMBERED_SOLUTIONS = 5
 # A direction is new if its squared length is above these shares of the vectors', and of the longest one's.
 _NEW_OF_WHOLE, _NEW_OF_LONGEST = 1e-20, 1e-12
@@ -33,9 +28,8 @@ class RationalKrylovSubspace:
     Each vector holds one species only, so that no unit or order of one drowns another.
     """
 
-    def __init__(self, pencil: Pencil, resolvents: Resolvents, slopes: Mapping[int, Slope]) -> None:
-        """`slopes` hold what a Jacobian adds to the operators, by their indices."""
-        self._pencil, self._resolvents, self._slopes, self._comm = pencil, resolvents, slopes, pencil.comm
+    def __init__(self, pencil: Pencil, resolvents: Resolvents) -> None:
+        self._pencil, self._resolvents, self._comm = pencil, resolvents, pencil.comm
         self.count = 0
         wanted = _CAPACITY + _PER_SPECIES * (pencil.count - 1)
         self._capacity = min(wanted, max(_MOST_CAPACITY, 20 * pencil.count))
@@ -43,33 +37,15 @@ class RationalKrylovSubspace:
         self._w, self._M_w = np.empty((2, self._capacity, pencil.size))
         self._L_w = np.empty((operators, self._capacity, pencil.size))
         self._gram, self._stiffness = np.zeros(square), np.zeros((operators, *square))
-        self._projected_slopes = {index: np.zeros(square) for index in slopes}
         self._species = np.zeros(self._capacity, dtype=np.intp)  # of each vector
-        self._taken: Slopes = {}  # the latest
         self._projected: Projection | None = None
         self._solutions: deque[Array] = deque(maxlen=_REMEMBERED_SOLUTIONS)
         # The latest residual is orthogonal to this many vectors.
         self._orthogonal_count = 0
-        # Enlargements: in this solve, and since the resolvents last took in a Jacobian.
-        self._in_this_solve, self._since_jacobian = 0, _WORTH_A_FACTORISATION
 
-    def begin(self, step: StepEquations, slopes: Slopes) -> None:
-        """Starts the solve of a step with those slopes added to its operators, and projects them on W."""
+    def begin(self, step: StepEquations) -> None:
         self._solutions.append(np.zeros((step.order, self._capacity)))
-        self._orthogonal_count = self._in_this_solve = 0
-        for index, values in slopes.items():
-            if not self._has_taken(index, values):
-                (slope := self._slopes[index]).take(values)
-                self._taken[index], self._projected, k = values, None, self.count
-                if slope.matrix:
-                    projected = summed(self._comm, self._w[:k] @ slope.loads(self._w[:k]).T)
-                else:
-                    projected = self._inner_products(slope.functions(self._w[:k])).T
-                self._projected_slopes[index][:k, :k] = projected
-
-    def subtract_slopes(self, step: StepEquations, residual: Array, increments: Array) -> None:
-        for index in self._taken:
-            accumulate(residual, step.memories[index].at(), self._slopes[index].functions(increments), -1.0)
+        self._orthogonal_count = 0
 
     def project_on_all(self) -> None:
         """Makes the next correction project on all of W, which removes the rounding errors of the last."""
@@ -90,15 +66,6 @@ class RationalKrylovSubspace:
             accumulate(rows, coordinates, vectors[:k])
 
     def enlarge(self, shifts: Array, directions: Array, powers: int) -> bool:
-        self._in_this_solve, self._since_jacobian = self._in_this_solve + 1, self._since_jacobian + 1
-        matrices = {index: matrix for index in self._taken if (matrix := self._slopes[index].matrix)}
-        if self._taken and not matrices:
-            mean = max(float(np.trace(self._projected_slopes[-1][: self.count, : self.count])), 0.0)
-            ratios = shifts.reshape(-1, len(self._L_w))
-            shifts = (ratios + mean / max(self.count, 1) * (ratios / ratios[:, -1:])).ravel()
-        elif matrices and self._in_this_solve >= _TOO_MANY and self._since_jacobian >= _WORTH_A_FACTORISATION:
-            self._resolvents.include_jacobians(matrices)
-            self._since_jacobian = 0
         shift, vectors = self._resolvents(shifts, directions, powers)
         L_w = self._resolvents.images(shift, np.concatenate([directions, vectors])[: len(vectors)], vectors)
         return self._extend(vectors, L_w) or self._extend(directions, np.zeros((len(L_w), *directions.shape)))
@@ -108,12 +75,6 @@ class RationalKrylovSubspace:
         """A mask with the axes (derivative, vector)."""
         grouping = self._resolvents.grouping
         return grouping.of_species[self._species[: self.count]] == np.arange(len(grouping.columns))[:, None]
-
-    def _has_taken(self, index: int, values: Array) -> bool:
-        """Whether the values are those of the Jacobian matrix that is already projected on W. Collective."""
-        if index not in self._taken or not self._slopes[index].matrix:
-            return False
-        return not self._comm.allreduce(not np.array_equal(values, self._taken[index]))
 
     def _extend(self, vectors: Array, L_w: Array) -> bool:
         """Extends W by the vectors, given a guess of L times them; overwrites both. False if none is new."""
@@ -141,10 +102,6 @@ class RationalKrylovSubspace:
             extended.append(
                 (self._stiffness[index], A_w, A_w if pencil.is_symmetric else part(vectors, True))
             )
-        for index in self._taken:
-            slope = self._slopes[index]
-            loads = slope.loads(vectors), slope.transposed_loads(vectors, M_w)
-            extended.append((self._projected_slopes[index], *loads))
         blocks = [M_w, *(loads for _, *both in extended[1:] for loads in both)]
         gram, *others = np.split(summed(self._comm, np.concatenate(blocks) @ self._w[:k].T), len(blocks))
         for (matrix, *_), columns, rows in zip(
@@ -186,13 +143,9 @@ class RationalKrylovSubspace:
 
     def _decomposed(self) -> Projection:
         k, (_, inverse) = self.count, self._gram_factors()
-        operators = self._stiffness[:, :k, :k].copy()
-        for index in self._taken:
-            operators[index] += self._projected_slopes[index][:k, :k]
-        terms = np.array([np.eye(k), *(inverse @ operators @ inverse.T)])
+        terms = np.array([np.eye(k), *(inverse @ self._stiffness[:, :k, :k] @ inverse.T)])
         by_derivative = self._is_of_derivative[:, None, :, None] * terms
-        is_symmetric = self._pencil.is_symmetric and not self._taken
-        return projection(by_derivative, inverse, self._resolvents.grouping, is_symmetric)
+        return projection(by_derivative, inverse, self._resolvents.grouping, self._pencil.is_symmetric)
 
     def _compress(self) -> None:
         """Restarts W from the leading singular vectors of the latest solutions, at most half its capacity."""
@@ -210,7 +163,7 @@ class RationalKrylovSubspace:
         change, self.count = kept @ inverse, len(kept)
         for vectors in (self._w, self._M_w, *self._L_w):
             vectors[: self.count] = change @ vectors[:k]
-        for matrix in (self._gram, *self._stiffness, *self._projected_slopes.values()):
+        for matrix in (self._gram, *self._stiffness):
             matrix[: self.count, : self.count] = change @ matrix[:k, :k] @ change.T
         for solution, rows in zip(self._solutions, recent, strict=True):
             solution[:] = 0

@@ -10,7 +10,6 @@ from app.space.algebra.linear_solvers import LinearSolver
 from app.space.algebra.matrix import Matrix
 from app.space.algebra.pencil import Pencil
 from app.space.solvers.resolvents import Resolvents, solve_accurately
-from app.space.solvers.slopes import Slope
 from app.stepping.protocols import Linearisation, Mode
 
 # So many vectors tell a rate from 0 down to about the shift over the second number.
@@ -23,8 +22,8 @@ _NOTHING_NEW = 1e-10
 class ArnoldiModes:
     """The modes on a mesh. Diffusion holds down most of the growth that g alone would allow. Collective."""
 
-    def __init__(self, pencil: Pencil, resolvents: Resolvents, slope: Slope) -> None:
-        self._pencil, self._resolvents, self._slope = pencil, resolvents, slope
+    def __init__(self, pencil: Pencil, resolvents: Resolvents) -> None:
+        self._pencil, self._resolvents = pencil, resolvents
         self._jacobian: Matrix | None = None
 
     def __call__(self, linearisation: Linearisation) -> list[Mode]:
@@ -32,8 +31,7 @@ class ArnoldiModes:
         pencil, (slope, symbols, is_moving, lowest, highest) = self._pencil, linearisation
         if slope is not None:
             self._jacobian = self._jacobian or pencil.stiffness.empty_like()
-            self._jacobian.set_entries(self._slope.entries(slope[None])[0])
-            self._jacobian.decouple(pencil.fixed, 0.0)
+            self._jacobian.set_entries(slope)
         factors = self._resolvents.grouping.by_column(symbols) * is_moving
         factors[pencil.fixed] = 0
         shift = 2 * highest

@@ -37,7 +37,7 @@ class Resolvents:
     """Solvers of s M + A for the shifts s = lowest * ratio^index. The most recently used few are kept.
 
     With several operators A_i, each has its own shift s_i, and the matrix is s_0 (M + sum_i A_i / s_i).
-    The user's PETSc options act only on a call, whose results are mere directions. All else is trusted.
+    The user's PETSc options act only on a call and on a `steered` solver. All else is trusted.
     """
 
     def __init__(
@@ -62,17 +62,14 @@ class Resolvents:
         # Shifts below the least eigenvalue all act alike, and with a negative reaction they could hit one.
         least = max(pencil.diffusive_rate, reaction, -2 * reaction, floor)
         self._lowest = np.maximum(3 * np.array(slowest), least)
-        self._highest = self._without_jacobian = np.array([pencil.largest_eigenvalue])
+        self._highest = np.array([pencil.largest_eigenvalue])
         if self._has_parts:  # whose ratios matter however low the shifts are
             self._lowest = 3 * np.array(slowest) * max(1.0, max(-2 * reaction, floor) / (3 * min(slowest)))
-            self._highest = self._without_jacobian = np.array(
-                [self._largest_rate(one) for one in pencil.parts]
-            )
+            self._highest = np.array([self._largest_rate(one) for one in pencil.parts])
         # An outflow feels the time error in proportion to this shift, so it only keeps the matrix regular.
         regular = 0.0 if pencil.diffusive_rate else 1e-4 * floor
         self._adjoint_shift = max(3 * slowest[0], -2 * reaction, regular)
         self._solvers: dict[ShiftIndex, tuple[LinearSolver, ExitStack]] = {}
-        self._added: dict[int, Matrix] = {}
         pencil.resources.callback(self._release)
 
     def __call__(self, shifts: Array, functions: Array, powers: int) -> tuple[Array, Array]:
@@ -103,15 +100,6 @@ class Resolvents:
         gaps *= np.abs(gaps) <= _ABOVE_ROUNDING * rounding  # more is the error of an inexact solve
         images += gaps * (stiffest == np.arange(len(factors))[:, None, None])
         return np.array([pencil.tied_up(rows) for rows in images])
-
-    def include_jacobians(self, jacobians: Mapping[int, Matrix]) -> None:
-        """Adds the matrices, which have the pattern of A, to those operators in all later resolvents."""
-        self._release()
-        self._highest = self._without_jacobian.copy()
-        for index, jacobian in jacobians.items():
-            self._added[index] = self._added.get(index) or jacobian.empty_like()
-            self._added[index].set_entries(jacobian.entries)
-            self._highest[index] += self._largest_rate(jacobian)
 
     def _largest_rate(self, matrix: Matrix) -> float:
         """No eigenvalue of M^-1 times the matrix is far above this."""
@@ -187,11 +175,17 @@ class Resolvents:
             mat, pencil.elements, is_symmetric, self._options, resources, is_trusted, pencil.ties
         )
 
+    def steered(
+        self, shift: Array, resources: ExitStack, added: Mapping[int, Matrix] | None = None
+    ) -> LinearSolver:
+        """As `solver`, under the user's PETSc options. Its solutions are mere directions."""
+        return self.solver(shift, resources, added, not self._is_steered)
+
     def _trusted(self, index: ShiftIndex, resources: ExitStack) -> tuple[Array, LinearSolver]:
         """The shift and its kept solver, or a new one in `resources` if the user steers the kept ones."""
         if not self._is_steered:
             return self._shift_and_solver(index)
-        return self._shift(index), self.solver(self._shift(index), resources, self._added)
+        return self._shift(index), self.solver(self._shift(index), resources)
 
     def _shift(self, index: ShiftIndex) -> Array:
         return self._lowest * self._ratio ** np.array(index)
@@ -212,7 +206,7 @@ class Resolvents:
         with Resources() as on_failure:
             # The solver goes on adding to its own stack, so that is the one to keep.
             resources = on_failure.enter_context(Resources())
-            solver = self.solver(shift, resources, self._added, not self._is_steered)
+            solver = self.steered(shift, resources)
             on_failure.pop_all()
         return solver, resources
 

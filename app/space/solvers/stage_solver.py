@@ -12,7 +12,6 @@ from app.parallel import Resources, maximum, owned
 from app.problem.times import Array
 from app.space.algebra.linear_solvers import LinearSolver
 from app.space.algebra.pencil import Pencil
-from app.space.solvers.slopes import Slope
 from app.stepping.protocols import Slopes
 from app.stepping.step_equations import StepEquations
 
@@ -24,9 +23,9 @@ _AFFORDABLE = {1: 1_000_000, 2: 60_000, 3: 5_000}
 class StageSolver:
     """A sparse direct solver for all stages at once. Unlike a projection, it keeps a far tail's digits."""
 
-    def __init__(self, pencil: Pencil, slope: Slope, is_nonlinear: bool) -> None:
+    def __init__(self, pencil: Pencil, is_nonlinear: bool) -> None:
         """`is_cheap` needs a nonlinear problem: coefficients that only change with t do not repay it."""
-        self._pencil, self._slope = pencil, slope
+        self._pencil = pencil
         self.local_rates: Array = pencil.local_rates
         dimension = pencil.elements.domain.dimension
         self.is_cheap = is_nonlinear and pencil.count * pencil.dofs <= _CHEAP[dimension]
@@ -60,7 +59,7 @@ class StageSolver:
         )
         entries = [part.entries[None] for part in pencil.parts]
         for index, values in slopes.items():
-            entries[index] = entries[index] + self._slope.entries(values)
+            entries[index] = entries[index] + values
         for term, own in zip(step.memories, entries, strict=True):
             own = (own / np.repeat(scales, lengths)).T
             if term.is_instant:
@@ -73,7 +72,7 @@ class StageSolver:
         return PETSc.Mat().createAIJ((shape, shape), csr=csr, comm=pencil.mass.mat.comm)
 
 
-def stage_solver(pencil: Pencil, slope: Slope, is_nonlinear: bool) -> StageSolver | None:
+def stage_solver(pencil: Pencil, is_nonlinear: bool) -> StageSolver | None:
     """A `StageSolver`, or None for a mesh on which its factorisation would not fit."""
     fits = pencil.count * pencil.dofs <= _AFFORDABLE[pencil.elements.domain.dimension]
-    return StageSolver(pencil, slope, is_nonlinear) if fits else None
+    return StageSolver(pencil, is_nonlinear) if fits else None

@@ -1,4 +1,4 @@
-"""Solves a step by Galerkin projection on a rational Krylov subspace (Ruhe 1984), grown from residuals."""
+"""Solves a linear step by Galerkin projection on a rational Krylov subspace (Ruhe 1984), grown from residuals."""
 
 from typing import Protocol
 
@@ -8,7 +8,7 @@ from app.linear_algebra import beyond
 from app.parallel import Comm, summed
 from app.problem.times import Array
 from app.space.measures.norms import Norm
-from app.stepping.protocols import ROUNDING, Slopes
+from app.stepping.protocols import ROUNDING
 from app.stepping.step_equations import StepEquations
 
 _MOST_ITERATIONS = 120
@@ -25,11 +25,8 @@ class Subspace(Protocol):
     @property
     def count(self) -> int: ...
 
-    def begin(self, step: StepEquations, slopes: Slopes) -> None:
-        """Starts the solve of a step, with those slopes added to its operators."""
-
-    def subtract_slopes(self, step: StepEquations, residual: Array, increments: Array) -> None:
-        """Subtracts from the residual what the slopes that `begin` was given add to the left side."""
+    def begin(self, step: StepEquations) -> None:
+        """Starts the solve of a step."""
 
     def correct(self, step: StepEquations, residual: Array, unknowns: Array) -> None:
         """Adds the Galerkin correction for the residual to the increments Y and to their images."""
@@ -56,9 +53,9 @@ class StepSolver:
         self.norms, self.quick_norms = norm.sharp, norm.quick
         self.ceilings, self.sizes = norm.ceilings, norm.sizes
 
-    def solve(self, step: StepEquations, load: Array, targets: Array, slopes: Slopes) -> Array:
+    def solve(self, step: StepEquations, load: Array, targets: Array) -> Array:
         subspace = self._subspace
-        subspace.begin(step, slopes)
+        subspace.begin(step)
         unknowns = np.zeros((step.order * (1 + len(step.memories)), load.shape[1]))
         residual, best, stalled = load, np.inf, 0
         rounding: Array | None = None
@@ -67,7 +64,6 @@ class StepSolver:
                 subspace.correct(step, residual, unknowns)
                 residual = load.copy()
                 step.subtract_from(residual, unknowns)
-                subspace.subtract_slopes(step, residual, unknowns[: step.order])
             judged = residual if rounding is None else beyond(residual, rounding)
             judged = judged / step.grouping.by_column(step.slack) if step.slack.max() > 1 else judged
             excess = float((self.quick_norms(judged) / np.abs(targets)).max())

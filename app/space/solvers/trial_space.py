@@ -13,7 +13,6 @@ from app.space.solvers.basis import MOST_TRIALS, Basis, NeedsFullOrder
 from app.space.solvers.basis_norms import BasisNorm
 from app.space.solvers.galerkin import Projection, projection
 from app.space.solvers.resolvents import Resolvents
-from app.stepping.protocols import Slopes
 from app.stepping.step_equations import StepEquations
 
 # The residual that W leaves at the shift s is held to this share of the barrier's level times s.
@@ -79,11 +78,8 @@ class TrialSpace:
                 break
         self._recheck(row_shifts, loads, barriers)
 
-    def begin(self, step: StepEquations, slopes: Slopes) -> None:
-        assert not slopes
-
-    def subtract_slopes(self, step: StepEquations, residual: Array, increments: Array) -> None:
-        """Does nothing, as only linear problems have a reduced basis."""
+    def begin(self, step: StepEquations) -> None:
+        """Does nothing, as W keeps no record of its solves."""
 
     def project_on_all(self) -> None:
         """Does nothing, as every correction projects on all of W."""
