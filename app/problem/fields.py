@@ -4,20 +4,21 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from hashlib import sha256
+from itertools import product
 from typing import Any, Protocol
 
 import numpy as np
 
 from app.errors import InputError
-from app.problem.formula.evaluate import evaluate
+from app.problem.formula.evaluate import Program
 from app.problem.formula.intervals import frozen
 from app.problem.formula.separate import linear_parts, separate
 from app.problem.formula.switches import smooth_pieces
-from app.problem.formula.tree import ONE, ZERO, Node, constant, multiply, rebuild, unknowns_in
+from app.problem.formula.tree import ONE, ZERO, Node, constant, degree_in_u, multiply, rebuild, unknowns_in
 from app.problem.times import Array, Times, single_time
 
 # Values per block: the temporaries of a formula then stay in the processor's cache.
-_BLOCK = 65_536
+_BLOCK, _LEAST_WIDTH = 16_384, 1024
 ORIGIN = np.zeros((3, 1))
 
 
@@ -66,6 +67,11 @@ class Field(ABC):
     @property
     def separates_u_from_x(self) -> bool:
         """Whether u and the coordinates are known to meet only in sums and products."""
+        return False
+
+    @property
+    def is_polynomial_in_u(self) -> bool:
+        """Whether the field is known to be a polynomial in the species, of a degree up to 4."""
         return False
 
     def may_depend_on(self, variables: str) -> bool:
@@ -131,7 +137,7 @@ class Formula(Field):
             raise InputError(f"{key}: {error}") from None
         self.varies_in_time, self.is_zero = "t" in tree.variables, tree == ZERO
         self.is_piecewise_constant = not any("t" in piece.variables for piece in self._pieces)
-        self._switches = np.array(self.breakpoints)
+        self._switches, self._programs = np.array(self.breakpoints), dict[int, Program]()
         self._unknowns = unknowns_in(tree) if "u" in tree.variables else {}
         for piece in self._pieces:
             for node in piece.walk():
@@ -159,22 +165,26 @@ class Formula(Field):
         mixed = (node for node in self.tree.walk() if "u" in node.variables and node.variables & set("xyz"))
         return all(node.op in ("add", "mul") for node in mixed)
 
+    @property
+    def is_polynomial_in_u(self) -> bool:
+        return degree_in_u(self.tree) <= 4
+
     def may_depend_on(self, variables: str) -> bool:
         return not self.tree.variables.isdisjoint(variables)
 
     def values(self, x: Array, times: Times | None = None, u: Array | None = None) -> Array:
         if times is None or len(self._pieces) == 1:
-            return self._tabulate(self._pieces[0], x, times, u)
+            return self._tabulate(0, x, times, u)
         first = int(self._switches.searchsorted(times.origin, side="right"))
         last = int(self._switches.searchsorted(times.end))
         if last <= first:
-            return self._tabulate(self._pieces[first], x, times, u)
+            return self._tabulate(first, x, times, u)
         piece_of = first + np.searchsorted(self._switches[first:last] - times.origin, times.offsets)
         values = np.empty((len(times.offsets), x.shape[1]))
         for index in np.unique(piece_of):
             rows = piece_of == index
             states = None if u is None else u[..., rows, :]
-            values[rows] = self._tabulate(self._pieces[index], x, times.select(rows), states)
+            values[rows] = self._tabulate(int(index), x, times.select(rows), states)
         return values
 
     def separated(self) -> tuple[list[tuple[Field, "Formula"]], Field | None]:
@@ -228,21 +238,24 @@ class Formula(Field):
         """A formula with the given tree, and with this one's key and final time."""
         return self if tree == self.tree else Formula(self.key, tree, self._final_time)
 
-    def _tabulate(self, tree: Node, x: Array, times: Times | None, u: Array | None) -> Array:
-        rows = 1 if times is None else len(times.offsets)
-        values = np.empty((rows, x.shape[1]))
-        if tree.op == "const":
+    def _tabulate(self, piece: int, x: Array, times: Times | None, u: Array | None) -> Array:
+        """The values of the formula on that piece of time, block by block."""
+        values = np.empty((1 if times is None else len(times.offsets), x.shape[1]))
+        if (tree := self._pieces[piece]).op == "const":
             values.fill(tree.value)
             return values
-        column = times and times._replace(offsets=times.offsets[:, None])
-        width = max(_BLOCK // rows, 64)
-        for start in range(0, x.shape[1], width):
-            block = slice(start, start + width)
+        program = self._programs[piece] = self._programs.get(piece) or Program(tree)
+        width = max(_BLOCK // max(len(values), 1), _LEAST_WIDTH)
+        height = _BLOCK // max(min(width, x.shape[1]), 1)
+        for top, left in product(range(0, len(values), height), range(0, x.shape[1], width)):
+            rows, block = slice(top, top + height), slice(left, left + width)
             variables: dict[str | int, Array] = {"x": x[0, block], "y": x[1, block], "z": x[2, block]}
             for name, species in self._unknowns.items():
                 assert u is not None
-                variables[name] = u[species, :, block] if u.ndim == 3 else u[:, block]
-            values[:, block] = evaluate(tree, column, variables)
+                own = u[species] if u.ndim == 3 else u
+                variables[name] = own[rows if len(own) > 1 else slice(None), block]
+            column = times and Times(times.origin, times.offsets[rows, None], times.end)
+            values[rows, block] = program(column, variables)
         return values
 
 

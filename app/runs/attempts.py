@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple
 from app.errors import ToleranceError
 from app.results.description import Adaptation, MeshPass
 from app.stepping.barriers.parameters import BarrierParameters
-from app.stepping.growth import MOST_GROWTH
+from app.stepping.growth import MOST_GROWTH, largest_growth
 from app.stepping.settings import IntegrationSettings
 from app.stepping.steps import Step
 
@@ -46,6 +46,8 @@ class Plan:
     parameters: BarrierParameters | None = None  # to start again with; None goes on from the recorded steps
     retries: int = 0  # on this mesh, with other parameters
     has_loosened: bool = False  # whether a retry has raised the tolerance
+    # Whether attempts have settled if a bound is within reach. Until then, a mere forecast may say no.
+    is_settled: bool = False
 
 
 class Accept(NamedTuple):
@@ -76,6 +78,16 @@ def has_run_away(settings: IntegrationSettings, step: Step) -> bool:
     return not step.is_certified and (step.bound or 0.0) > MOST_GROWTH * settings.parameters.time_tolerance
 
 
+def is_hopeless(settings: IntegrationSettings, lam: float, time: float, growth: float = 1.0) -> bool:
+    """Whether to turn to an estimate, as a bound that has grown so much by then would run away at that lambda."""
+    options, rate = settings.options, -(lam + settings.parameters.gain)
+    if options.guarantee != "estimate" or options.growth == "relative" or not settings.is_nonlinear:
+        return False
+    return (
+        growth * largest_growth(settings.method.derivatives, rate, settings.final_time - time) > MOST_GROWTH
+    )
+
+
 @dataclass(frozen=True)
 class Attempt:
     """One integration: its steps, the failure that ended them early if any, and its error if known."""
@@ -89,10 +101,10 @@ class Attempt:
     plan: Plan = Plan()
     sizes: Sequence[float] = ()  # on each step, by the `SizeMeter`; by default the steps' norms
 
-    def retry(self, parameters: BarrierParameters, reason: str, has_loosened: bool = False) -> Retry:
-        """The verdict to start again on the same mesh, under those barrier parameters."""
+    def retry(self, parameters: BarrierParameters, reason: str, **news: bool) -> Retry:
+        """The verdict to start again on the same mesh, under those parameters and with those flags set."""
         plan = replace(self.plan, is_new_mesh=False, parameters=parameters, retries=self.plan.retries + 1)
-        return Retry(replace(plan, has_loosened=plan.has_loosened or has_loosened), reason)
+        return Retry(replace(plan, **news), reason)
 
     @property
     def size(self) -> float:

@@ -1,6 +1,7 @@
 """The one loop of a run: integrate, judge, and then accept, retry with a reason, or refuse."""
 
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -58,6 +59,8 @@ class Driver:
         if plan.is_new_mesh and (early_verdict := self._discretise(plan.mesh, resources)):
             return early_verdict
         assert self._integrator
+        if plan.is_new_mesh and (self._problem.field_without_bound or self._integrator.recorder.steps):
+            plan = replace(plan, is_settled=True)
         try:
             with self._interrupts:
                 attempt = self._integrator.integrate(plan, reason)

@@ -1,5 +1,6 @@
 """Makes the attempts on one mesh: runs the engine under a plan, and records its steps."""
 
+import math
 from contextlib import ExitStack
 from functools import partial
 from itertools import chain
@@ -10,7 +11,7 @@ from app.results.record import Record
 from app.results.sub_problems import Vectors
 from app.results.summary import largest_bound
 from app.runs import tolerances
-from app.runs.attempts import Accept, Attempt, Plan, Refuse, has_run_away
+from app.runs.attempts import Accept, Attempt, Plan, Refuse, has_run_away, is_hopeless
 from app.runs.coordinates import Coordinates
 from app.runs.evidence import Evidence
 from app.runs.interrupts import Interrupts
@@ -43,7 +44,7 @@ class Integrator:
 
     def integrate(self, plan: Plan, reason: str) -> Attempt:
         """The attempt that the plan asks for. A ToleranceError of its steps becomes its `failure`."""
-        recorder = self.recorder
+        recorder, self._plan = self.recorder, plan
         self._sizes = [list[float]() for _ in recorder.description.sub_problem_starts]  # on each one's steps
         if plan.parameters:
             recorder.start(plan.parameters)
@@ -73,8 +74,18 @@ class Integrator:
             self.record.summary["warnings"] += early
 
     @property
+    def tolerance_for_next_pass(self) -> float:
+        """The tolerance in force, or a relative one for the size that the finished attempt has shown."""
+        return tolerances.for_finer_mesh(self._finished, self.evidence)
+
+    @property
     def _all_sizes(self) -> list[float]:
         return list(chain.from_iterable(self._sizes))
+
+    @property
+    def _has_size_from_last_pass(self) -> bool:
+        """Whether a coarser mesh has given the tolerance. It does where a pilot run would cost like a run."""
+        return bool(self.recorder.settings.is_nonlinear and self._plan.mesh and self._plan.mesh.tolerance)
 
     def _choose_coordinates(self, is_reduced: bool) -> None:
         """Prepares to go on from the recorded steps, in a reduced basis or in full-order vectors."""
@@ -84,7 +95,7 @@ class Integrator:
         self._coordinates = Coordinates(recorder.discretisation.systems, is_reduced)
         pilots = PilotRuns(self._coordinates, self._size_meter, settings, self._monitor, self._between_steps)
         self.evidence = pilots.evidence(recorder.description.given_tolerance)
-        if settings.options.relative_tolerance and not recorder.steps:
+        if settings.options.relative_tolerance and not (recorder.steps or self._has_size_from_last_pass):
             recorder.start(settings.assuming(tolerance=tolerances.first_relative(self.evidence)).parameters)
 
     def _sum_of_runs(self, whole: IntegrationSettings) -> float | None:
@@ -136,3 +147,8 @@ class Integrator:
         # Without an estimate to turn to, a hopeless attempt goes on: it may yet show a blow-up.
         if whole.options.guarantee == "estimate" and has_run_away(whole, step):
             raise failures.OutgrownError
+        if not (step.is_certified or self._plan.is_settled or whole.parameters.is_estimate):
+            growth, time = (step.bound or 0.0) / whole.parameters.time_tolerance, step.breakpoint + step.end
+            # A slope that comes from a narrow feature of g says nothing of the rest of the run.
+            if is_hopeless(whole, step.lam, time, growth) and self.evidence.narrowest_feature() == math.inf:
+                raise failures.HopelessError

@@ -26,6 +26,7 @@ _AIM, _SHARPEST_FACTOR = 0.3, 1e-3
 _SENSITIVE = 1e-2
 # A blow-up is real if a far tighter run meets it at the same time, to this share.
 _SAME_TIME = 0.05
+HOPELESS = "Errors could grow too much for a bound within the tolerance, so the error is estimated."
 _EXACTLY = "so each step is now solved to rounding error, and keeps the leading digits of a small solution."
 
 
@@ -44,6 +45,8 @@ def _judge_finished(attempt: Attempt, evidence: Evidence) -> Verdict:
         return _judge_growth(attempt, parameters, evidence)
     if parameters != settings.parameters:
         return attempt.retry(parameters, _smaller_than_assumed(parameters))
+    if parameters.is_estimate and not attempt.plan.is_settled and (bounded := _with_bound(attempt, evidence)):
+        return bounded
     if attempt.estimate is not None and attempt.estimate > parameters.time_tolerance:
         cause = f"The estimated time error, {attempt.estimate:.2g}, was above {parameters.time_tolerance:.2g}"
         factor = max(_AIM * parameters.time_tolerance / attempt.estimate, _SHARPEST_FACTOR)
@@ -58,6 +61,8 @@ def _judge_finished(attempt: Attempt, evidence: Evidence) -> Verdict:
 
 def _judge_failed(attempt: Attempt, evidence: Evidence) -> Verdict:
     settings, parameters = attempt.settings, attempt.settings.parameters
+    if isinstance(attempt.failure, failures.HopelessError):
+        return attempt.retry(parameters.estimating(), HOPELESS)
     if isinstance(attempt.failure, failures.HiddenGrowthError):
         reason = f"A mode grew from far below the tolerance, {_EXACTLY}"
         return attempt.retry(replace(parameters, is_exacting=True), reason)
@@ -97,7 +102,7 @@ def _judge_growth(attempt: Attempt, parameters: BarrierParameters, evidence: Evi
             reason = "The nonlinear term has a feature narrower than the tolerance, so the steps tighten."
             return attempt.retry(replace(parameters, tightening=inside), reason)
         is_unstable = attempt.steps[-1].lam + parameters.gain < 0 and narrowest == math.inf
-        if is_unstable and parameters.growth_ends is None:
+        if is_unstable and parameters.growth_ends is None and not attempt.plan.is_settled:
             # A loose attempt can miss the growth of a small seed, and stay in an unstable state.
             reason = "Errors could grow hugely, so a quick run checks whether the solution settles."
             if not (pilot := evidence.pilot(reason)).failure:
@@ -116,13 +121,27 @@ def _judge_growth(attempt: Attempt, parameters: BarrierParameters, evidence: Evi
     )
 
 
+def _with_bound(estimated: Attempt, evidence: Evidence) -> Retry | None:
+    """A try for a bound after all, if the estimated solution has settled, against the forecast."""
+    comparison, expected = _least_growth(estimated, estimated.steps, evidence)
+    if (growth := _GROWTH_MARGIN * expected.growth) > MOST_GROWTH:
+        return None
+    parameters = replace(estimated.settings.parameters, is_estimate=False, is_exacting=False, tightening=1.0)
+    return estimated.retry(
+        replace(parameters, **comparison._asdict(), growth=growth, growth_ends=expected.ends),
+        f"Errors stop growing, so a bound is within reach if the steps allow for a factor of {growth:.2g}.",
+        is_settled=True,
+    )
+
+
 def _least_growth(
     attempt: Attempt, steps: list[Step], evidence: Evidence
 ) -> tuple[Comparison, GrowthEstimate]:
     """The better comparison function for the steps, of that in use and that for their typical lambda."""
     settings = attempt.settings
     typical = np.average([step.lam for step in steps], weights=[step.width for step in steps])
-    in_use = Comparison(settings.parameters.gain, settings.parameters.cost)
+    parameters = settings.parameters  # those of an estimate have the gain without its cost
+    in_use = Comparison() if parameters.is_estimate else Comparison(parameters.gain, parameters.cost)
     choices = {
         one: estimate_growth(steps, settings.method.derivatives, settings.final_time, one)
         for one in dict.fromkeys([in_use, evidence.comparison(float(typical))])
@@ -142,7 +161,7 @@ def _without_bound(attempt: Attempt, parameters: BarrierParameters, error: Toler
         return attempt.retry(unscaled, f"{cause}, so the bound is left to grow.")
     if options.guarantee == "estimate":
         reason = f"{cause}, so the error is now estimated."
-        return attempt.retry(parameters.estimating(), reason)
+        return attempt.retry(parameters.estimating(), reason, is_settled=True)
     return Refuse(error)
 
 

@@ -46,6 +46,7 @@ class PilotRuns:
         self._coordinates, self._system, self._settings = coordinates, coordinates.system, settings
         self._size_meter = size_meter
         self._monitor, self._between_steps = monitor, between_steps
+        self._first: Attempt | None = None
         self._trusted: Attempt | None = None
 
     def evidence(self, absolute_tolerance: float | None) -> Evidence:
@@ -59,13 +60,18 @@ class PilotRuns:
             lambda lam: system.comparison(lam - system.lam),
             lambda: g.narrowest if g else math.inf,
             system.sharp_rounding,
-            system.stages is not None and not system.stages.is_cheap,
+            bool(system.stages and system.iteration),
+            self._first_run,
         )
 
     def _trusted_run(self, reason: str) -> Attempt:
         """A pilot run whose size can be trusted. It is made once, for the first reason that is given."""
-        self._trusted = self._trusted or self._confirmed(self._run(self._settings, reason))
+        self._trusted = self._trusted or self._confirmed(self._first_run(reason))
         return self._trusted
+
+    def _first_run(self, reason: str) -> Attempt:
+        self._first = self._first or self._run(self._settings, reason)
+        return self._first
 
     def _confirmed(self, found: Attempt) -> Attempt:
         """The pilot run itself if errors hardly grow along it, and else the later of two that agree."""
@@ -98,7 +104,7 @@ class PilotRuns:
         options = Solver().model_copy(update={"max_step": settings.options.max_step, "max_steps": most_steps})
         settings = replace(
             settings.assuming(tightening=tightening, **_LOOSELY),
-            method=settings.method.with_order(best_order(self._system.space.row_length)),
+            method=settings.method.with_order(best_order(self._system)),
             options=options,
             weights="normalized",
             is_pilot=True,

@@ -5,7 +5,7 @@ from dataclasses import replace
 from app.problem.problem import Problem
 from app.problem.schema import DEFAULT_TOLERANCE
 from app.problem.times import first_instant
-from app.runs.attempts import MeshPlan
+from app.runs.attempts import MeshPlan, is_hopeless
 from app.space.discretisation import Systems
 from app.stepping.barriers.onset import rise_power, rise_time
 from app.stepping.barriers.parameters import BarrierParameters, Comparison
@@ -16,13 +16,14 @@ from app.stepping.settings import IntegrationSettings
 
 # Where the cost is Python's overhead per step, the highest order wins; where it is vectors per step,
 # not quite.
-_SHORT_ROWS = 5000
+_SHORT_ROWS, _SHORT_NONLINEAR_ROWS = 5000, 500
 # Room above the growth that the first slope of g predicts, so that a run seldom has to be redone.
 _GROWTH_MARGIN = 1.7
 
 
-def best_order(row_length: int) -> int:
-    return 8 if row_length <= _SHORT_ROWS else 6
+def best_order(system: System) -> int:
+    """The fastest order for full-order vectors."""
+    return 8 if system.space.row_length <= (_SHORT_NONLINEAR_ROWS if system.iteration else _SHORT_ROWS) else 6
 
 
 def initial_slope(problem: Problem, system: System) -> float:
@@ -41,7 +42,7 @@ def initial_slope(problem: Problem, system: System) -> float:
 def first_settings(problem: Problem, systems: Systems, mesh: MeshPlan | None = None) -> IntegrationSettings:
     """The settings of the first attempt. A tolerance that depends on the solution's size is provisional."""
     system = systems.full
-    order = best_order(0 if systems.reduced else system.space.row_length)
+    order = 8 if systems.reduced else best_order(system)
     options, slope = problem.case.solver, initial_slope(problem, system)
     is_nonlinear = system.nonlinearity is not None
     is_the_papers = options.growth == "restart" and system.lam < 0 and not is_nonlinear
@@ -60,7 +61,7 @@ def first_settings(problem: Problem, systems: Systems, mesh: MeshPlan | None = N
     parameters = replace(parameters, rise_power=rise_power(problem.memories), is_proven=system.is_proven)
     if mesh:
         parameters = replace(parameters, time_share=mesh.time_share, tolerance=mesh.tolerance or tolerance)
-    return IntegrationSettings(
+    settings = IntegrationSettings(
         collocation(
             problem.derivatives, order if options.order == "auto" else options.order, problem.memories
         ),
@@ -68,9 +69,12 @@ def first_settings(problem: Problem, systems: Systems, mesh: MeshPlan | None = N
         problem.final_time,
         sorted({*problem.breakpoints, *system.found_jumps}) if is_informed else problem.breakpoints,
         options.weights,
-        parameters.estimating() if problem.field_without_bound else parameters,
+        parameters,
         system.amplification,
         is_nonlinear,
         () if is_informed else sorted({*problem.switching_times, *system.found_jumps}),
         problem.hides_jumps,
     )
+    if problem.field_without_bound or is_hopeless(settings, system.lam + slope, 0.0):
+        return replace(settings, parameters=parameters.estimating())
+    return settings

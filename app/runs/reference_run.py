@@ -14,7 +14,7 @@ from app.stepping.settings import IntegrationSettings
 from app.stepping.steps import Accepted, Step
 
 _TIGHTER = 30.0
-REASON = "A tighter run of another order goes beside this one, and their difference estimates the error."
+REASON = "Each step is repeated more accurately, and the difference estimates the error."
 # For the reference run's own error, and for peaks between the instants compared.
 _MARGIN = 1.3
 # The very end may be a breakpoint, where either side could be meant.
@@ -24,24 +24,26 @@ _FIRST_FRACTIONS = np.array([0.005, 0.02, 0.05, 0.1, 0.2, 0.35, 0.5, 0.7])
 
 
 class ReferenceRun:
-    """A run under a 30 times lower barrier, and of another order, so that the two cannot err alike."""
+    """Repeats a run's steps two orders higher and under a lower barrier, and splits those that fail it."""
 
     def __init__(self, system: System, settings: IntegrationSettings, entry: Integration) -> None:
         self._space, self._method, self._entry = system.space, settings.method, entry
-        self._order = 7 if settings.method.order == 8 else max(settings.method.order + 1, 6)
+        self._order = settings.method.order + 2
         tighter = replace(
             settings.assuming(tightening=settings.parameters.tightening / _TIGHTER),
             method=settings.method.with_order(self._order),
             options=settings.options.model_copy(update={"controller": "predictive"}),
             is_reference=True,
         )
-        self._steps = enumerate(Engine(system, tighter).run(), 1)
+        self._engine = Engine(system, tighter)
+        self._steps = enumerate(self._engine.run(), 1)
         self._current: Accepted | None = None
         self.estimate = 0.0
 
     def compare(self, step: Step, vectors: Array) -> None:
         """Raises `estimate` to the difference on the run's next step, which has those vectors."""
         theta, started = _FRACTIONS, time.perf_counter()
+        self._engine.repeat(step, vectors)
         if step.start == 0:
             theta = np.union1d(theta, self._method.first_step_fractions(_FIRST_FRACTIONS))
         differences = value_weights(theta, self._method.order) @ vectors[:-1]

@@ -103,7 +103,7 @@ class Refiner:
         summary |= found.as_summary() | {"warnings": summary["warnings"] + found.warnings}
         summary["total_error_estimate"] = total_error_estimate(summary, record.description)
         finished = MeshPass(summary["dofs"], found.judged, error_in_time(summary) or 0.0)
-        mesh = mesh.after_pass(finished, parameters.tolerance)
+        mesh = mesh.after_pass(finished, integrator.tolerance_for_next_pass)
         summary["mesh_passes"] = [one._asdict() for one in mesh.adaptation.passes]
         evidence = self._evidence(mesh, discretisation)
         return judging_meshes.judge(mesh, parameters, found, record.judged_size, evidence)

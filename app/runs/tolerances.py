@@ -23,7 +23,7 @@ _LARGE, _HUGE = 1e4, 1e7
 # An attempt shows the solution's size if its tolerance is below this share of it.
 _RESOLVING = 0.02
 # Of a size that was measured loosely, so that the next attempt finds no smaller one.
-_SIZE_MARGIN = 0.97
+_SIZE_MARGIN, _MESH_MARGIN = 0.97, 0.9
 # Sizes are sampled, so a true one may be this much larger.
 _SIZE_SLACK = 2.0
 # A tolerance of this share of the solution is clear of rounding on any usual mesh, and this one on most.
@@ -39,10 +39,19 @@ _WITH_LITTLE_ESCAPE = (
 
 def first_relative(evidence: Evidence) -> float:
     """The absolute tolerance that a relative one amounts to. Raises if the solution's size is unknown."""
-    pilot = evidence.pilot("The relative tolerance needs the solution's size.")
-    if pilot.failure:
+    reason = "The relative tolerance needs the solution's size."
+    # The run itself corrects a size that is too large, and one that is too small only costs steps.
+    pilot = (evidence.rough_pilot or evidence.pilot)(reason)
+    if pilot.failure and (pilot := evidence.pilot(reason)).failure:
         raise with_remedy(pilot, evidence)
     return _loosest(_SIZE_MARGIN * pilot.size, False, evidence)
+
+
+def for_finer_mesh(accepted: Attempt, evidence: Evidence) -> float:
+    """The tolerance to start with on the next mesh, where the solution may turn out somewhat smaller."""
+    if not (evidence.relative_tolerance and accepted.size):
+        return accepted.settings.parameters.tolerance
+    return _loosest(_MESH_MARGIN * accepted.size, False, evidence)
 
 
 def fitting_size(finished: Attempt, evidence: Evidence) -> float:

@@ -220,7 +220,7 @@ class Parts:
             withdrawals(self.operators, pencil),
             self._theorems.give_a_bound(problem.case.solver),
             most_lam,
-            nonlinearity and BlendedIteration(pencil, by_term, nonlinearity, stability.norm),
+            BlendedIteration(pencil, by_term, nonlinearity, stability.norm) if nonlinearity else None,
         )
         if not has_basis:
             return Systems(full)

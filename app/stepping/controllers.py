@@ -136,19 +136,24 @@ class Predictive:
             width = limit
         elif limit < _SLIVER * width:
             width = _LARGER_HALF * limit
-        rejections = 0
+        rejections, log_k_rejected = 0, -math.inf
         while not (trial := attempt(width)).is_acceptable:
-            rejections += 1
+            rejections, log_k_rejected = rejections + 1, self._log_k(trial)
             shrink = max((_TARGET / trial.ratio) ** (1 / self._power), _LEAST_SHRINK)
             # A second rejection means that the model does not hold here.
             most = width * (_MOST_SHRINK if rejections == 1 else _MOST_LATER_SHRINK)
             width = min(_width(_closeness(trial.width, offset) * shrink, offset), most)
-        closeness = _closeness(trial.width, offset)
-        log_k = math.log(max(trial.ratio, _LEAST_RATIO)) - self._power * math.log(closeness)
+        # What has spoilt a longer trial still lies ahead, so the next step is no longer than this one.
+        unused = math.log(_TARGET / min(max(trial.ratio, _LEAST_RATIO), _TARGET))
+        log_k = min(max(log_k_rejected, self._log_k(trial)), self._log_k(trial) + unused)
         if not self._seen and width < limit:
             self._second_closeness = math.exp((math.log(0.6 * _TARGET) - log_k) / self._power)
         self._seen = [*self._seen[-1:], (math.log(offset), log_k)]
         return trial
+
+    def _log_k(self, trial: Trial) -> float:
+        closeness = _closeness(trial.width, trial.start)
+        return math.log(max(trial.ratio, _LEAST_RATIO)) - self._power * math.log(closeness)
 
     def _predicted(self, offset: float, last_width: float) -> float:
         if not self._seen:

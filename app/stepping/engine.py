@@ -19,6 +19,7 @@ from app.stepping.trial import Stepper, Trial
 from app.stepping.watchdog import Watchdog
 
 _SIZE_SAMPLES = np.linspace(0, 1, 4)
+_NEARLY_ALL = 0.99
 
 
 class _PieceChanged(Exception):
@@ -39,6 +40,7 @@ class Engine:
         if self._options.controller == "search":
             self._controller = Search(method.alpha, self._options.q)
         self._trials, self._is_certified = 0, True
+        self._model: tuple[Step, Array] | None = None  # the step to repeat, and its increments
         self._size_weights = value_weights(_SIZE_SAMPLES, method.order)
 
     def run(self) -> Iterator[Accepted]:
@@ -67,6 +69,10 @@ class Engine:
             state.advance(step, increments, None, vectors[-1])
         self._watchdog.note_step()
 
+    def repeat(self, step: Step, vectors: Array) -> None:
+        """Makes the next steps end no later than that of another run, and start from its solution."""
+        self._model = step, self._system.forcing.without_lift(vectors[1:-1])
+
     @property
     def _rest_of_piece(self) -> float:
         """The time left up to T_cmp of Algorithm 1, the next breakpoint or the final time."""
@@ -79,10 +85,23 @@ class Engine:
         # An overflow in a trial that is far too long only rejects it.
         with np.errstate(all="ignore"):
             self.barrier.adapt_to(partial(state.movement, piece))
+            if self._model:
+                left, is_whole = self._left_of_model(*self._model)
+                limit = min(limit, left)
+                if is_whole and (trial := self._attempt(limit)).is_acceptable:
+                    return trial
+                limit /= 1 + is_whole
             if state.offset == 0:
                 guess = partial(self._stepper.first_step_guess, piece)
                 return self._controller.first_step(self._attempt, limit, guess)
             return self._controller.next_step(self._attempt, limit, state.offset, state.last_width)
+
+    def _left_of_model(self, step: Step, increments: Array) -> tuple[float, bool]:
+        """The time to the end of the step to repeat, and whether that is all of it. Starts from its solution."""
+        state = self._state
+        start, state.tried_lam = (step.breakpoint - state.origin) + step.start, step.lam
+        state.predictor.take(start, step.width, increments)
+        return (left := start + step.width - state.offset), left > _NEARLY_ALL * step.width
 
     def _attempt(self, width: float) -> Trial:
         """The trial of about that width. Raises if it fails and none can be shorter."""

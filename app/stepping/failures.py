@@ -18,6 +18,10 @@ class OutgrownError(GrowthError):
     """Ends an attempt whose bound has run away, so that an estimate can follow. It never reaches the user."""
 
 
+class HopelessError(GrowthError):
+    """Ends an attempt whose bound would run away if lambda stayed as it is. It never reaches the user."""
+
+
 class HiddenGrowthError(ToleranceError):
     """Ends an estimate in which a mode has grown from below the steps' errors. It never reaches the user."""
 

@@ -20,6 +20,8 @@ from app.stepping.state import IntegratorState
 
 # Modes are looked for whenever lambda has allowed this much of an exponent.
 _WORTH_A_LOOK = 1.0
+# So many steps go without a look, after one whose modes were all below this share of what a step can follow.
+_SKIPS, _SLOW = 2, 0.5
 # The step's end stands for all of it, if its lambda is at least this share of the least.
 _AS_STEEP = 0.7
 # Of a mode's largest magnitude: where it lives within a species, and which species take part in it.
@@ -36,6 +38,7 @@ class Tally(NamedTuple):
     duration: float = 0.0  # of the steps that allowed it
     hidden: float = 0.0  # the exponent of modes that are smaller than the steps' errors
     lost: float = 0.0  # the size that a mode may have by now, if rounding has removed it altogether
+    skips: int = 0  # how many more steps may pass without a look
 
 
 class GrowingModes:
@@ -47,26 +50,35 @@ class GrowingModes:
         # Up to this |z|, Chebyshev's polynomial for exp(z theta) on [0, 1] has that accuracy.
         self._most_exponent = 4 * (math.factorial(degree) * accuracy / 2) ** (1 / degree)
         self._alpha = max(derivative.alpha for derivative in state.method.derivatives)
-        self._tally = Tally()
+        self._tally, g = Tally(), state.system.nonlinearity
+        # Unless g changes with t, a mode that starts to grow is still there later, and counts for all steps
+        # since the last look. On a mesh a look costs as much as a step.
+        self._skips = _SKIPS if g and g.is_autonomous and state.system.iteration and not state.relative else 0
 
     def ratio(self, times: Times, width: float, lam: float, u: Array, change: Array) -> tuple[float, Tally]:
         """A number above 1 if the step is too long for a growing mode, and the tally after the step.
 
         u has a row for each of the `times`. `change` has rows of how far u moves, or should move.
         """
+        g, order = self._system.nonlinearity, self._state.method.order
+        if lam < 0 and g and len(self._system.grouping.of_species) > 1:
+            rows = slice(order if g.is_autonomous else None)
+            slope = g.least_slope_of_modes(times.select(rows), u[rows], self._state.barrier.radius)
+            lam = max(lam, self._system.lam + slope)
         if lam >= 0:
             return 0.0, self._tally
-        allowed, duration, hidden, lost = self._tally
+        allowed, duration, hidden, lost, skips = self._tally
         allowed += width / min(derivative.time_of(-lam) for derivative in self._state.method.derivatives)
         duration += width
-        if allowed < min(_WORTH_A_LOOK, self._most_exponent):
-            return 0.0, Tally(allowed, duration, hidden, lost)
+        may_skip = skips and times.offsets[order - 1] < times.end - times.origin
+        if may_skip or allowed < min(_WORTH_A_LOOK, self._most_exponent):
+            return 0.0, Tally(allowed, duration, hidden, lost, max(skips - 1, 0))
         # A value that has never moved is at an exact equilibrium, however unstable.
         modes = self._modes(
             times, width, lam, u, change.any(axis=0) | (self._state.u != self._system.initial)
         )
         if not modes:
-            return 0.0, Tally(0.0, 0.0, hidden, lost)
+            return 0.0, Tally(0.0, 0.0, hidden, lost, self._skips)
         exponent, shape = max(modes, key=lambda mode: mode[0].real)
         growth = min(exponent.real * duration / width, allowed)
         least, rounding = self._movement_and_rounding(shape, change)
@@ -74,7 +86,7 @@ class GrowingModes:
         is_hidden = least < self._state.barrier.level * min(abs(exponent), 1.0)
         longest = min(max(abs(one) for one, _ in modes) / self._most_exponent, _MOST_RATIO)
         ratio = min(longest ** (self._state.method.order + 1), _MOST_RATIO)
-        return ratio, Tally(0.0, 0.0, (hidden + growth) * is_hidden, lost)
+        return ratio, Tally(0.0, 0.0, (hidden + growth) * is_hidden, lost, self._skips * (longest < _SLOW))
 
     def accept(self, tally: Tally) -> None:
         """Takes over the tally of an accepted step. Raises if errors may have decided what has grown."""

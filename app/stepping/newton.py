@@ -54,7 +54,10 @@ class Newton:
         unknowns, excess = self._iterate(equations, targets, radius, self._stages, guess)
         stages = self._system.stages
         if excess > _HOPELESS and not self._stages and stages and stages.is_cheap:
-            return self._iterate(equations, targets, radius, stages, None)[0]
+            times, held, _, step, _ = equations
+            # Elsewhere a shorter step is the cheaper remedy.
+            if self.is_steep(times, held + step.value @ unknowns[: step.order], radius):
+                return self._iterate(equations, targets, radius, stages, None)[0]
         return unknowns
 
     def _iterate(
@@ -124,7 +127,7 @@ class Newton:
 
         def largest_quotient(step: float) -> float:
             rise = self._reaction.at_nodes(times, u + step) - self._reaction.at_nodes(times, u - step)
-            return float(self._space.quick_norms(np.nan_to_num(rise))[0]) / step
+            return float(self._space.quick_norms(np.nan_to_num(rise)).max()) / step
 
         step = radius / self._reaction.norm_of_one
         return largest_quotient(_SHORTER * step) > _STEEPENING * largest_quotient(step)

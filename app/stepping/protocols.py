@@ -61,7 +61,7 @@ class Stages(Protocol):
 
 
 class Iterate(NamedTuple):
-    """An approximate solution of a nonlinear step at the collocation points, and what it leaves of the load."""
+    """A nonlinear step's solution so far, at the collocation points, and what it leaves of the load."""
 
     times: Times
     u: Array
@@ -133,6 +133,8 @@ class Nonlinearity(Protocol):
     is_nodal: bool
     # Whether g is the same function of u all the way from one breakpoint to the next.
     is_autonomous: bool
+    # Whether it is also a polynomial of low degree, with no feature that could hide between samples.
+    is_plain: bool
 
     # The operators with a memory whose coefficients change. Without their `Convolutions`, u stands in.
     remembered: list[int]
@@ -155,6 +157,9 @@ class Nonlinearity(Protocol):
 
     def least_slope(self, times: Times, u: Array, radius: float) -> float:
         """The least difference quotient of g between u and anything within the radius of it."""
+
+    def least_slope_of_modes(self, times: Times, u: Array, radius: float) -> float:
+        """As `least_slope`, but at u itself, and only as far as any eigenvalue of the Jacobian can follow."""
 
     def between_samples(self, path: Path, radius: float, barrier: float) -> tuple[Array, float]:
         """What the regular samples miss of g: fractions of the step to sample too, and a least slope."""

@@ -7,7 +7,7 @@ import numpy as np
 from app.linear_algebra import accumulate, beyond
 from app.problem.times import Array, Times
 from app.stepping.newton import NewtonProblem
-from app.stepping.protocols import ROUNDING, Path
+from app.stepping.protocols import ROUNDING, Nonlinearity, Path
 from app.stepping.state import IntegratorState
 from app.stepping.step_equations import Sampling
 from app.stepping.steps import Residuals
@@ -19,6 +19,10 @@ DATA_SHARE, ALGEBRAIC_SHARE = 0.003, 0.25
 _UNCHECKED_DATA_SHARE = ALGEBRAIC_SHARE / 4
 # Of the barrier's level: the error that one step of an estimate may add by itself.
 _LOCAL_SHARE = 2.0
+# The same under the far lower barrier of a reference run. Its higher order gains more than that.
+_LOCAL_SHARE_OF_REFERENCE = 8.0
+# The part that solving the step may add. Unlike the residual of the collocation, it does not average out.
+_LOCAL_ALGEBRAIC_SHARE = 0.05
 # Of the time: a coefficient that is singular for less than this need not be followed as closely.
 _BRIEF = 1e-2
 # Keeps the slope at a pole finite.
@@ -74,7 +78,7 @@ class LinearStep:
     def solve(self) -> Array:
         """The increments Y of the collocation polynomial, and then their images under each operator."""
         state, step, order = self._state, self._equations, self._equations.order
-        load, targets = self._load[:order] - state.instant_L_u, ALGEBRAIC_SHARE * self._expected[:order]
+        load, targets = self._load[:order] - state.instant_L_u, self._targets()
         times = self.times.select(slice(order))
         if state.newton:
             held = state.held(times, None if self.lift is None else self.lift[:order])
@@ -91,6 +95,10 @@ class LinearStep:
             barriers = np.array(state.barrier.by_derivative(times.offsets, state.system.lam))
             step.slack = np.fmax((barriers / barriers.min(axis=0)).min(axis=1), 1.0)
         return state.system.space.solve(step, load, targets)
+
+    def _targets(self) -> Array:
+        """What the solve may leave of the load, at each collocation point."""
+        return ALGEBRAIC_SHARE * self._expected[: self._equations.order]
 
     def residual(self, unknowns: Array) -> Array:
         """f less the left side, beyond the rounding error that f has anyway, with a row per sampled time."""
@@ -146,7 +154,7 @@ class SemilinearStep(LinearStep):
         state, times, g = self._state, self.times, self._state.system.nonlinearity
         assert g
         self._u = super().solution(increments := unknowns[: state.method.order])
-        lam = self.lam + g.least_slope(times, self._u, state.barrier.radius)
+        lam = self.lam + self._least_slope(g)
         self.lam = max(min(lam, self._most_lam), _LEAST_LAMBDA)
         self._barriers = state.barrier.by_derivative(times.offsets, self.lam)
         accuracy = DATA_SHARE * np.min([self._expected, *self._barriers], axis=0) * (state.relative is None)
@@ -154,6 +162,9 @@ class SemilinearStep(LinearStep):
         w = {i: held + terms[i].at(self.sampling) @ increments for i, held in self._held_w.items()}
         self._load -= g.values(times, self._u, accuracy, w)
         return super().residual(unknowns)
+
+    def _least_slope(self, g: Nonlinearity) -> float:
+        return g.least_slope(self.times, self._u, self._state.barrier.radius)
 
     def solution(self, increments: Array) -> Array:
         return self._u
@@ -192,13 +203,32 @@ class EstimatedStep(SemilinearStep):
     def residual(self, unknowns: Array) -> Array:
         """The residual, less what moving U by a share of the tolerance would remove where g is steep."""
         residual, newton = super().residual(unknowns), self._state.newton
-        if newton and newton.may_shift:
+        is_too_large = (
+            self._state.system.space.quick_norms(residual) > np.min(self.barriers(), axis=0)
+        ).any()
+        if newton and newton.may_shift and is_too_large:
             return newton.beyond_steepness(residual, self.times, self._u, self._state.barrier.radius)
         return residual
 
+    def _targets(self) -> Array:
+        scale = min(term.scale for term in self._equations.derivatives)
+        return super()._targets() + _LOCAL_ALGEBRAIC_SHARE * self._state.barrier.level * scale
+
+    def _least_slope(self, g: Nonlinearity) -> float:
+        """No bound rests on it, so the collocation points will do unless g changes with t."""
+        if self._state.settings.is_reference:  # which has the lambda of the step that it repeats
+            return self._state.tried_lam - self.lam
+        rows = slice(self._state.method.order if g.is_autonomous else None)
+        return g.least_slope(self.times.select(rows), self._u[rows], self._state.barrier.radius)
+
+    def closer_look(self, increments: Array, lift: Array | None, found: Residuals) -> LinearStep | None:
+        g = self._state.system.nonlinearity
+        return None if g and g.is_plain else super().closer_look(increments, lift, found)
+
     def barriers(self) -> list[Array]:
         # The residual vanishes at the collocation points, so its effect is that of one step's length.
-        local, terms = _LOCAL_SHARE * self._state.barrier.level, self._equations.derivatives
+        share = _LOCAL_SHARE_OF_REFERENCE if self._state.settings.is_reference else _LOCAL_SHARE
+        local, terms = share * self._state.barrier.level, self._equations.derivatives
         return [barrier + local * term.scale for barrier, term in zip(self._barriers, terms, strict=True)]
 
 

@@ -58,9 +58,9 @@ class Stepper:
     def __init__(self, state: IntegratorState) -> None:
         self._state, self._kind = state, kind_of_step(state)
         self._scanner = Scanner(state.settings, state.system.forcing)
-        self.modes = (
-            GrowingModes(state) if state.settings.parameters.is_estimate and state.system.modes else None
-        )
+        # A reference run has steps no longer than those that the modes have allowed.
+        has_modes = state.settings.parameters.is_estimate and not state.settings.is_reference
+        self.modes = GrowingModes(state) if has_modes and state.system.modes else None
 
     def attempt(self, piece: Times, end: float) -> Trial:
         """The trial step to the offset `end`. The state stays where it is."""

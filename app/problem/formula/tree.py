@@ -112,6 +112,16 @@ def unknowns_in(formula: Node) -> dict[str | int, int]:
     return {name: name if isinstance(name, int) else 0 for name in names}
 
 
+def degree_in_u(node: Node) -> float:
+    """The formula's degree as a polynomial in the species; infinite if it is none."""
+    if "u" not in node.variables or node.op == "variable":
+        return "u" in node.variables
+    degrees = [degree_in_u(arg) for arg in node.args]
+    if node.op == "pow" and node.args[1].op == "const" and node.args[1].value in range(1, 100):
+        return degrees[0] * int(node.args[1].value)
+    return {"add": max(degrees), "mul": sum(degrees)}.get(node.op, math.inf)
+
+
 def _affine(slope: Fraction, intercept: Fraction) -> Node:
     if slope == 0:
         return constant(intercept)

@@ -61,6 +61,7 @@ class Nonlinearity:
         self.is_nodal = self._count == 1 and not (variations or has_reservoirs)
         fields = [part.field for part in reactions.parts]
         self.is_autonomous = all(one.is_piecewise_constant or not one.varies_in_time for one in fields)
+        self.is_plain = self.is_autonomous and not variations and all(f.is_polynomial_in_u for f in fields)
         self._unit_radii = np.array(scales.weighing.shares) / scales.norm_of_one
         # A box of errors lies within the hull of points that are so much further out on its axes.
         most_unknowns = max((len(part.field.unknowns) for part in reactions.parts), default=1)
@@ -127,6 +128,15 @@ class Nonlinearity:
         _, weighing, own_rates, has_space = self._scales
         jacobians = self._reactions.jacobians_around(times, u, self._reach * radius * self._unit_radii)
         found = weighing.least_rate(self._comm, jacobians, own_rates, has_space)
+        return found if found < np.inf else 0.0
+
+    def least_slope_of_modes(self, times: Times, u: Array, radius: float) -> float:
+        """Gershgorin's bound at each node. Any norm limits the eigenvalues, so an exchange counts in L1."""
+        if not self._reactions.parts:
+            return 0.0
+        _, weighing, own_rates, _ = self._scales
+        jacobians = self._reactions.jacobians(times, u, _DIFFERENCE_SHARE * radius * self._unit_radii)
+        found = weighing.least_rate(self._comm, jacobians, own_rates, has_space=False)
         return found if found < np.inf else 0.0
 
     def between_samples(self, path: Path, radius: float, barrier: float) -> tuple[Array, float]:

@@ -39,7 +39,7 @@ _ROUGHLY = 0.03
 
 
 class BlendedIteration:
-    """The stepping's `Iteration`. It keeps its factorisation from step to step. All methods are collective."""
+    """The stepping's `Iteration`. It keeps its factorisation from step to step. Collective."""
 
     def __init__(self, pencil: Pencil, resolvents: Resolvents, g: Nonlinearity, norm: Norm) -> None:
         self._pencil, self._resolvents, self._g, self._norm = pencil, resolvents, g, norm

@@ -1,4 +1,4 @@
-"""Solves a linear step by Galerkin projection on a rational Krylov subspace (Ruhe 1984), grown from residuals."""
+"""Solves a linear step by Galerkin projection on a rational Krylov subspace (Ruhe 1984)."""
 
 from typing import Protocol
 
