@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from app.errors import ToleranceError
 from app.results.description import Adaptation, MeshPass
@@ -79,7 +79,7 @@ def has_run_away(settings: IntegrationSettings, step: Step) -> bool:
 
 
 def is_hopeless(settings: IntegrationSettings, lam: float, time: float, growth: float = 1.0) -> bool:
-    """Whether to turn to an estimate, as a bound that has grown so much by then would run away at that lambda."""
+    """Whether to estimate instead, as a bound that has grown so much by then would run away at that lambda."""
     options, rate = settings.options, -(lam + settings.parameters.gain)
     if options.guarantee != "estimate" or options.growth == "relative" or not settings.is_nonlinear:
         return False
@@ -101,7 +101,7 @@ class Attempt:
     plan: Plan = Plan()
     sizes: Sequence[float] = ()  # on each step, by the `SizeMeter`; by default the steps' norms
 
-    def retry(self, parameters: BarrierParameters, reason: str, **news: bool) -> Retry:
+    def retry(self, parameters: BarrierParameters, reason: str, **news: Any) -> Retry:
         """The verdict to start again on the same mesh, under those parameters and with those flags set."""
         plan = replace(self.plan, is_new_mesh=False, parameters=parameters, retries=self.plan.retries + 1)
         return Retry(replace(plan, **news), reason)

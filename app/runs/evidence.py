@@ -25,4 +25,5 @@ class Evidence(NamedTuple):
     narrowest_feature: Callable[[], float] = lambda: math.inf
     rounding: Callable[[], float] = lambda: ROUNDING  # the share of u that rounding can change
     can_solve_exactly: bool = False  # whether there is a slower, exact solver for nonlinear steps
-    rough_pilot: Callable[[str], Attempt] | None = None  # the same as `pilot`, before any have confirmed it
+    # A single pilot run that nothing confirms, where each costs about as much as the run.
+    rough_pilot: Callable[[str], Attempt] | None = None

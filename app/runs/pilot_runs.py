@@ -46,7 +46,6 @@ class PilotRuns:
         self._coordinates, self._system, self._settings = coordinates, coordinates.system, settings
         self._size_meter = size_meter
         self._monitor, self._between_steps = monitor, between_steps
-        self._first: Attempt | None = None
         self._trusted: Attempt | None = None
 
     def evidence(self, absolute_tolerance: float | None) -> Evidence:
@@ -61,17 +60,13 @@ class PilotRuns:
             lambda: g.narrowest if g else math.inf,
             system.sharp_rounding,
             bool(system.stages and system.iteration),
-            self._first_run,
+            partial(self._run, self._settings, most_runs=1) if system.iteration else None,
         )
 
     def _trusted_run(self, reason: str) -> Attempt:
         """A pilot run whose size can be trusted. It is made once, for the first reason that is given."""
-        self._trusted = self._trusted or self._confirmed(self._first_run(reason))
+        self._trusted = self._trusted or self._confirmed(self._run(self._settings, reason))
         return self._trusted
-
-    def _first_run(self, reason: str) -> Attempt:
-        self._first = self._first or self._run(self._settings, reason)
-        return self._first
 
     def _confirmed(self, found: Attempt) -> Attempt:
         """The pilot run itself if errors hardly grow along it, and else the later of two that agree."""
@@ -98,6 +93,7 @@ class PilotRuns:
         reason: str,
         tightening: float = 1.0,
         most_steps: int = limits.STEPS,
+        most_runs: int = _MOST_RUNS,
     ) -> Attempt:
         """A pilot run whose error is that share of the usual one, relative to the size that it finds."""
         # The user's choices of method do not apply, as they might fail or be slow.
@@ -110,7 +106,7 @@ class PilotRuns:
             is_pilot=True,
             hides_jumps=settings.hides_jumps or bool(settings.switches),
         )
-        for _ in range(_MOST_RUNS):
+        for _ in range(most_runs):
             found, error = self._integrate(settings, reason)
             if isinstance(found.failure, failures.HiddenGrowthError):
                 settings, reason = settings.assuming(is_exacting=True), _HIDDEN_GROWTH

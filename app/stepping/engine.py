@@ -97,7 +97,7 @@ class Engine:
             return self._controller.next_step(self._attempt, limit, state.offset, state.last_width)
 
     def _left_of_model(self, step: Step, increments: Array) -> tuple[float, bool]:
-        """The time to the end of the step to repeat, and whether that is all of it. Starts from its solution."""
+        """The time left of the step to repeat, and whether that is all of it. Predicts from its solution."""
         state = self._state
         start, state.tried_lam = (step.breakpoint - state.origin) + step.start, step.lam
         state.predictor.take(start, step.width, increments)

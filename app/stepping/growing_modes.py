@@ -60,17 +60,12 @@ class GrowingModes:
 
         u has a row for each of the `times`. `change` has rows of how far u moves, or should move.
         """
-        g, order = self._system.nonlinearity, self._state.method.order
-        if lam < 0 and g and len(self._system.grouping.of_species) > 1:
-            rows = slice(order if g.is_autonomous else None)
-            slope = g.least_slope_of_modes(times.select(rows), u[rows], self._state.barrier.radius)
-            lam = max(lam, self._system.lam + slope)
         if lam >= 0:
             return 0.0, self._tally
         allowed, duration, hidden, lost, skips = self._tally
         allowed += width / min(derivative.time_of(-lam) for derivative in self._state.method.derivatives)
         duration += width
-        may_skip = skips and times.offsets[order - 1] < times.end - times.origin
+        may_skip = skips and times.offsets[self._state.method.order - 1] < times.end - times.origin
         if may_skip or allowed < min(_WORTH_A_LOOK, self._most_exponent):
             return 0.0, Tally(allowed, duration, hidden, lost, max(skips - 1, 0))
         # A value that has never moved is at an exact equilibrium, however unstable.
@@ -125,7 +120,7 @@ class GrowingModes:
 
         def least_lambda(rows: NDArray[np.intp]) -> float:
             some = times._replace(offsets=times.offsets[rows])
-            return self._system.lam + g.least_slope(some, u[rows], state.barrier.radius)
+            return self._system.lam + g.rough_slopes(some, u[rows], state.barrier.radius)[1]
 
         end = state.method.order - 1
         if g.is_autonomous or least_lambda(np.array([end])) <= _AS_STEEP * lam:

@@ -158,8 +158,8 @@ class Nonlinearity(Protocol):
     def least_slope(self, times: Times, u: Array, radius: float) -> float:
         """The least difference quotient of g between u and anything within the radius of it."""
 
-    def least_slope_of_modes(self, times: Times, u: Array, radius: float) -> float:
-        """As `least_slope`, but at u itself, and only as far as any eigenvalue of the Jacobian can follow."""
+    def rough_slopes(self, times: Times, u: Array, radius: float) -> tuple[float, float]:
+        """About `least_slope`, for less work, and a slope that no eigenvalue of the Jacobian is below."""
 
     def between_samples(self, path: Path, radius: float, barrier: float) -> tuple[Array, float]:
         """What the regular samples miss of g: fractions of the step to sample too, and a least slope."""

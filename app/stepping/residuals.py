@@ -35,6 +35,8 @@ class LinearStep:
     Call `residual` once, and before the methods that follow it, which may depend on the solution.
     """
 
+    _slack_of_modes = 0.0
+
     def __init__(
         self,
         state: IntegratorState,
@@ -131,6 +133,11 @@ class LinearStep:
             ratio *= not state.newton.is_steep(self.times.only(end), u[end, None], state.barrier.radius)
         return ratio
 
+    @property
+    def lam_of_modes(self) -> float:
+        """No eigenvalue of the Jacobian is below this. The norm of the bound may need a lower lambda."""
+        return self.lam + self._slack_of_modes
+
     def barriers(self) -> list[Array]:
         """TOL B(t) at the sampled times, for each distinct derivative of the species."""
         if len(self._equations.derivatives) == 1:
@@ -219,7 +226,9 @@ class EstimatedStep(SemilinearStep):
         if self._state.settings.is_reference:  # which has the lambda of the step that it repeats
             return self._state.tried_lam - self.lam
         rows = slice(self._state.method.order if g.is_autonomous else None)
-        return g.least_slope(self.times.select(rows), self._u[rows], self._state.barrier.radius)
+        slope, of_modes = g.rough_slopes(self.times.select(rows), self._u[rows], self._state.barrier.radius)
+        self._slack_of_modes = of_modes - slope
+        return slope
 
     def closer_look(self, increments: Array, lift: Array | None, found: Residuals) -> LinearStep | None:
         g = self._state.system.nonlinearity

@@ -71,7 +71,7 @@ class Stepper:
             trial = self._compared_with_barrier(step := closer, unknowns)
         if trial.ratio <= 1 and self.modes:
             u, change = step.solution(increments), step.change(increments)
-            ratio, trial.tally = self.modes.ratio(step.times, step.width, step.lam, u, change)
+            ratio, trial.tally = self.modes.ratio(step.times, step.width, step.lam_of_modes, u, change)
             trial.ratio = max(trial.ratio, ratio)
         self._state.tried_lam = trial.lam
         if self._state.newton and trial.ratio < _USABLE:

@@ -47,7 +47,8 @@ class Watchdog:
 
     def check(self, piece: Times, accepted: Trial) -> None:
         """Raises if, after the step just accepted, the bound is void or the final time is out of reach."""
-        self._check_predicted_rounding()
+        if not self._settings.is_reference:  # whose own level is no promise
+            self._check_predicted_rounding()
         self._check_gathered_rounding()
         if self._settings.is_nonlinear and self._state.steps % _STEEPNESS_WINDOW == 0:
             self._check_steepness(piece)

@@ -51,7 +51,7 @@ class Program:
         if node.op == "variable":
             return self._emit(operator.itemgetter(node.value), _VARIABLES)
         if node.op == "time":
-            return self._emit(partial(_time, *map(float, node.value)), clock)
+            return self._emit(partial(_time, float(node.value[0]), float(node.value[1])), clock)
         if node.is_mixed and node.is_switch:
             clock = self._emit(_as_doubles, clock)
         if node.op in ("add", "mul"):

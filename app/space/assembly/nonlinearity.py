@@ -130,14 +130,16 @@ class Nonlinearity:
         found = weighing.least_rate(self._comm, jacobians, own_rates, has_space)
         return found if found < np.inf else 0.0
 
-    def least_slope_of_modes(self, times: Times, u: Array, radius: float) -> float:
-        """Gershgorin's bound at each node. Any norm limits the eigenvalues, so an exchange counts in L1."""
-        if not self._reactions.parts:
-            return 0.0
-        _, weighing, own_rates, _ = self._scales
+    def rough_slopes(self, times: Times, u: Array, radius: float) -> tuple[float, float]:
+        """For species, both are taken at u itself. The second is Gershgorin's bound, node by node."""
+        if self._count == 1 or not self._reactions.parts:
+            return (slope := self.least_slope(times, u, radius)), slope
+        _, weighing, own_rates, has_space = self._scales
         jacobians = self._reactions.jacobians(times, u, _DIFFERENCE_SHARE * radius * self._unit_radii)
-        found = weighing.least_rate(self._comm, jacobians, own_rates, has_space=False)
-        return found if found < np.inf else 0.0
+        of_bound, of_modes = (
+            weighing.least_rate(self._comm, jacobians, own_rates, one) for one in (has_space, False)
+        )
+        return (of_bound, of_modes) if of_modes < np.inf else (0.0, 0.0)
 
     def between_samples(self, path: Path, radius: float, barrier: float) -> tuple[Array, float]:
         regular = path.method.regular
