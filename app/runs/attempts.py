@@ -79,7 +79,7 @@ def has_run_away(settings: IntegrationSettings, step: Step) -> bool:
 
 
 def is_hopeless(settings: IntegrationSettings, lam: float, time: float, growth: float = 1.0) -> bool:
-    """Whether to estimate instead, as a bound that has grown so much by then would run away at that lambda."""
+    """Whether to estimate, as a bound that has grown so much by then would run away at that lambda."""
     options, rate = settings.options, -(lam + settings.parameters.gain)
     if options.guarantee != "estimate" or options.growth == "relative" or not settings.is_nonlinear:
         return False

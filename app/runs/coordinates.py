@@ -26,7 +26,7 @@ class Coordinates:
 
     def prepare(self, settings: IntegrationSettings, share: float = 1.0) -> None:
         """Builds any reduced basis, for steps solved to that share of the settings' barrier."""
-        if self._reduced and not settings.parameters.is_estimate:  # whose barrier is known only on the way
+        if self._reduced:
             self._reduced.prepare(settings, share)
 
     def vectors(self, rows: Array) -> Vectors:
@@ -40,7 +40,7 @@ class Coordinates:
     def rows(self, stored: Vectors, is_last: bool) -> Array:
         """A stored step as rows of this system; the last with a fresh L U, to go on from. Collective."""
         rows = self._transferred(stored)
-        if is_last and stored.basis is not None:
+        if is_last and (stored.basis is not None or self._systems.is_switched):
             L_u = self._systems.L_u_end(stored.whole() if self._reduced else rows)
             rows[-1] = self._reduced.coordinates(L_u[None])[0] if self._reduced else L_u
         return rows
@@ -49,7 +49,8 @@ class Coordinates:
         """A stored step in these coordinates. Each stored basis is projected onto this one only once."""
         if not self._reduced:
             return stored.whole()
-        if stored.basis is None or self._systems.has_memories:  # whose images are found in full order
+        if stored.basis is None or self._systems.has_memories or self._systems.is_switched:
+            # The images under those operators are found only in full order.
             raise NeedsFullOrder
         if id(stored.basis) not in self._transfers:
             projection = self._reduced.coordinates(np.array(stored.basis))

@@ -37,6 +37,7 @@ class Systems(NamedTuple):
     # L U at the end of a step, to rounding, from the step's full-order vectors.
     L_u_end: Callable[[Array], Array] = lambda vectors: vectors[-1]
     has_memories: bool = False  # on any space operator
+    is_switched: bool = False  # whether the reduced system changes its operator at breakpoints
 
 
 @dataclass(frozen=True)

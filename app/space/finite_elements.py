@@ -47,6 +47,7 @@ from app.space.stability.coupling import Coupling, initial_jacobians
 from app.space.stability.exchange import Exchange, best_exchange
 from app.space.stability.rounding import gathered_rounding, rounding
 from app.space.stability.theorems import Theorems
+from app.space.switched_system import SwitchedSystem
 from app.stepping.collocation import shifts_at
 from app.stepping.growth import MODEST_GROWTH, largest_growth
 from app.stepping.protocols import System
@@ -192,11 +193,14 @@ class Parts:
                 problem.final_time,
                 bool(problem.case.reservoirs),
             )
-        has_basis = not nonlinearity and forcing.is_separable and forcing.shape_count <= MOST_SHAPES
+        is_switched = self._is_switched and stability.lam >= 0
+        has_basis = (
+            (is_switched or not nonlinearity) and forcing.is_separable and forcing.shape_count <= MOST_SHAPES
+        )
         # An estimate has to see each species and each growing mode, which a reduced basis hides.
         may_estimate = bool(nonlinearity) or self._may_outgrow_bound(stability)
-        has_basis &= not may_estimate
-        if nonlinearity or (len(slowest) > 1 and not has_basis):
+        has_basis &= is_switched or not may_estimate
+        if (nonlinearity or len(slowest) > 1) and not has_basis:
             pencil.expect_many_mass_solves()
         subspace = RationalKrylovSubspace(pencil, by_term)
         full = System(
@@ -228,8 +232,28 @@ class Parts:
         def L_u_end(vectors: Array) -> Array:
             return pencil.mended(vectors[-1], forcing.without_lift(vectors[:1] + vectors[1:2])[0])
 
-        reduced = partial(ReducedSystem, full, forcing, pencil, by_term, stability.norm, self._reuse.basis)
+        parts = full, forcing, pencil, by_term, stability.norm
+        if is_switched:
+            resolvents_for = partial(
+                Resolvents, slowest=slowest.tolist(), options=problem.case.solver.petsc, grouping=grouping
+            )
+            return Systems(
+                full, cache(partial(SwitchedSystem, *parts, resolvents_for)), L_u_end, is_switched=True
+            )
+        reduced = partial(ReducedSystem, *parts, self._reuse.basis)
         return Systems(full, cache(reduced), L_u_end, not problem.memories[0].is_instant)
+
+    @property
+    def _is_switched(self) -> bool:
+        """Whether the problem is linear with one operator, which changes only at the run's breakpoints."""
+        problem, variations = self._problem, self._variations.values()
+        return (
+            bool(variations)
+            and all(one.is_piecewise_constant for one in variations)
+            and not (self._reactions.parts or problem.sample_times)
+            and problem.memories[0].is_instant
+            and set(problem.switching_times) <= set(problem.breakpoints)
+        )
 
     def _may_outgrow_bound(self, stability: Stability) -> bool:
         """Whether a steady linear problem may grow so much that it turns to an estimate."""

@@ -52,7 +52,7 @@ class ReducedSystem:
         else:
             reduced_norm = BasisNorm(self.basis, pencil, float(norm.sizes(np.ones((1, pencil.size)))[0]))
         self._trials = TrialSpace(self.basis, pencil, resolvents, reduced_norm)
-        reduced_forcing = forcing.in_coordinates(self.coordinates, self.basis.is_lift)
+        self._forcing = reduced_forcing = forcing.in_coordinates(self.coordinates, self.basis.is_lift)
         initial, L_u = np.split(self.coordinates(np.vstack([full.initial, full.L_initial])), [1])
         withdrawals = [self._withdrawal_in_basis(one) for one in full.withdrawals]
         self._sources = reduced_forcing.sources.extents()
@@ -95,14 +95,18 @@ class ReducedSystem:
 
     def prepare(self, settings: IntegrationSettings, share: float = 1.0) -> None:
         """Builds the trial space before the stepping, for `share` times the tolerance of the settings."""
-        pencil = self._pencil
+        if not settings.parameters.is_estimate:  # whose barrier is known only on the way
+            loads = np.vstack([self._data, *self._of_samples(settings.final_time)])
+            self._build_trial_space(self._pencil, loads, settings, share)
+
+    def _build_trial_space(
+        self, pencil: Pencil, loads: Array, settings: IntegrationSettings, share: float
+    ) -> None:
         slowest = max(settings.method.least_symbol(settings.final_time), -2 * pencil.least_rate)
         shifts = _sample_shifts(settings.method, settings.final_time, slowest, pencil.largest_eigenvalue)
         level, rate = share * settings.typical_level(), max(settings.parameters.rate, 0.0)
         with np.errstate(all="ignore"):
-            self._trials.prepare(
-                np.vstack([self._data, *self._of_samples(settings.final_time)]), shifts, level, rate
-            )
+            self._trials.prepare(loads, shifts, level, rate)
 
     def _of_samples(self, final_time: float) -> list[Array]:
         """The images of the samples' jumps, for a concentration as large as the data can make it."""

@@ -240,3 +240,5 @@ class System:
     is_proven: bool = True  # see `BarrierParameters`
     most_lam: float = math.inf  # whatever the slope of g
     iteration: Iteration | None = None  # if there is a mesh and a g
+    # Changes L to what it is just after a breakpoint. From that instant, u and L u, it gives the new L u.
+    switch: Callable[[Times, Array, Array], Array] | None = None

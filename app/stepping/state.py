@@ -87,6 +87,8 @@ class IntegratorState:
         self.predictor.forget()
         self.origin, self.offset = term.time, 0.0
         self.u, self._images = self.u + jump[0], self._images + jump[1:]
+        if self.system.switch:
+            self._images = self.system.switch(Times(term.time, np.array([1e-307])), self.u, self.L_u)[None]
         if not self.method.memory_kernels:
             return
         if is_first:  # u is 0 before the start

@@ -1,6 +1,7 @@
 """The benchmark problems in UFL, on the unit square and cube with u = 0 on the boundary."""
 
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -38,13 +39,22 @@ class Forms:
 
 @dataclass(frozen=True)
 class System:
-    """M D^alpha U + A U = sum of H(t - breakpoint) * load, with identity rows on the boundary."""
+    """M D^alpha U + A U + M g(U) = load, with identity rows on a Dirichlet boundary."""
 
     mass: Any
     operator: Any
-    loads: NDArray[np.float64]
+    load: Callable[[int, float], NDArray[np.float64]]  # on that piece between breakpoints, at that time
     coordinates: NDArray[np.float64]
     space: Any  # keeps alive the communicator that the matrices borrow from the mesh
+    alpha: float = ALPHA
+    breakpoints: Sequence[float] = BREAKPOINTS
+    final_time: float = FINAL_TIME
+    g: Callable[[NDArray[np.float64]], NDArray[np.float64]] | None = None
+    linearised: Any = None  # gives A plus the Jacobian of M g, at a state
+
+    @property
+    def piece_lengths(self) -> NDArray[np.float64]:
+        return np.diff([*self.breakpoints, self.final_time])
 
 
 def case_forms(dimension: int, cells: int, comm: MPI.Comm) -> Forms:
@@ -85,4 +95,25 @@ def pulses_system(cells: int) -> System:
     loads = np.array([fem.assemble_vector(fem.form(load)).array for load in forms.loads])
     for load in loads:
         forms.boundary_condition.set(load)
-    return System(mass, operator, loads, forms.space.tabulate_dof_coordinates()[:, :2], forms.space)
+    by_piece, coordinates = np.cumsum(loads, axis=0), forms.space.tabulate_dof_coordinates()[:, :2]
+    return System(mass, operator, lambda piece, t: by_piece[piece], coordinates, forms.space)
+
+
+def moving_system(cells: int) -> System:
+    """moving-2d, with its source interpolated at the nodes."""
+    system = pulses_system(cells)
+    u, v, (x, y) = (
+        ufl.TrialFunction(system.space),
+        ufl.TestFunction(system.space),
+        system.coordinates.T.copy(),
+    )
+    whole_mass = fem.assemble_matrix(fem.form(u * v * ufl.dx)).to_scipy()
+    is_inside = np.minimum(np.minimum(x, 1 - x), np.minimum(y, 1 - y)) > 1e-12
+
+    def load(piece: int, t: float) -> NDArray[np.float64]:
+        squares = (x - (0.5 + 0.25 * np.cos(2 * np.pi * t))) ** 2 + (
+            y - (0.5 + 0.25 * np.sin(2 * np.pi * t))
+        ) ** 2
+        return np.asarray(5 * (1 + piece) * is_inside * (whole_mass @ np.exp(-50 * squares)))
+
+    return replace(system, load=load)

@@ -26,10 +26,7 @@ def test_every_integration_is_listed_logged_and_stored(tmp_path, caplog):
     with caplog.at_level(logging.INFO, "subdiffx"):
         solution = app.solve(problem, tmp_path)
     attempts = solution.summary["attempts"]
-    assert kinds(solution)[0] == ("run", False) and kinds(solution)[-2:] == [
-        ("run", True),
-        ("reference run", False),
-    ]
+    assert kinds(solution) == [("run", True), ("reference run", False)]
     assert attempts[-2]["steps"] == solution.summary["steps"] and attempts[-1]["steps"] > 0
     assert all(one["seconds"] > 0 for one in attempts)
     assert sum(one["seconds"] for one in attempts) <= solution.summary["seconds"]

@@ -102,8 +102,17 @@ def test_a_narrow_feature_of_g_tightens_the_steps():
     assert plan.parameters.tightening * TOLERANCE < 1e-6
 
 
-def estimated(estimate, tightening=0.5, **fields):
-    return attempt(parameters={"is_estimate": True, "tightening": tightening}, estimate=estimate, **fields)
+def estimated(estimate, tightening=0.5, lam=-50.0, **fields):
+    parameters = {"is_estimate": True, "tightening": tightening}
+    return attempt(lam=lam, parameters=parameters, estimate=estimate, **fields)
+
+
+def test_a_hopeless_forecast_leads_to_an_estimate_and_back_only_if_the_solution_settles():
+    plan = retried(judge(attempt(lam=-50.0, bound=1.0, failure=failures.HopelessError()), evidence()))
+    assert plan.parameters.is_estimate and not plan.is_settled
+    again = retried(judge(estimated(9e-5, lam=-1.0, plan=plan), evidence()))
+    assert again.is_settled and not again.parameters.is_estimate and again.parameters.growth > 5
+    assert judge(estimated(9e-5, lam=-1.0, plan=again), evidence()) == Accept(9e-5, ())
 
 
 def test_an_estimate_stands_within_the_tolerance_and_is_tightened_until_that_is_useless():

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
+from copy import copy
 from functools import cached_property
 from hashlib import sha256
 from typing import Any, NamedTuple
@@ -91,6 +92,19 @@ class Pencil:
     def padded_mass(self) -> Matrix:
         """M with explicit zeros, so that it has the sparsity pattern of A."""
         return self.mass
+
+    def plus(self, entries: Array) -> "Pencil":
+        """A pencil for solves alone, whose one operator has those entries added, as `jacobian` gives them."""
+        other, added = copy(self), self.stiffness.empty_like()
+        added.set_entries(entries)
+        noise = np.random.default_rng(self.comm.rank).normal(size=(1, self.size))
+        skew = greatest(self.comm, np.abs(added(noise) - added(noise, transposed=True)))
+        other.is_symmetric &= skew <= _ROUNDING_OF_LOAD * greatest(self.comm, np.abs(entries))
+        added.mat.axpy(1.0, self.stiffness.mat, _SAME_PATTERN)
+        other.stiffness, other.parts = added, [added]
+        other.local_rates = self._diagonal(added) / self.mass_diagonal
+        other.largest_eigenvalue = 4 * greatest(self.comm, other.local_rates)
+        return other
 
     def shifted(self, shifts: float | Array, weights: Sequence[float] | Array = (1.0,)) -> Any:
         """A new PETSc matrix shifts * M + A, for one shift or one per unknown. The caller destroys it.

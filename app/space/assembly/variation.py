@@ -113,6 +113,15 @@ class Variation:
         """The indices of the species that the term depends on, including its own."""
         return {self._species}.union(*(one.stated.unknowns for one in self.changes))
 
+    @property
+    def is_piecewise_constant(self) -> bool:
+        """Whether the coefficients are free of u, and change only at their breakpoints."""
+        fields = [entry for one in self.changes for entry in one.stated.entries]
+        fields += [reservoir.clearance for reservoir in self.cleared]
+        return all(
+            not one.unknowns and (one.is_piecewise_constant or not one.varies_in_time) for one in fields
+        )
+
     def watch(self, watches: Watches) -> None:
         """Adds the time-dependent coefficients to the watches, which search them for short pulses."""
         for field in (entry for one in self.changes for entry in one.stated.entries):

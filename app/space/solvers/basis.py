@@ -67,8 +67,8 @@ class Basis:
         # Lifts of Dirichlet data are orthogonal to all the functions that vanish at the Dirichlet nodes.
         self.is_lift = np.zeros(self.row_length, dtype=bool)
         self.count = 0
-        self.trials = np.zeros((most_trials, self.row_length))
-        self.L_w = np.zeros((operators, most_trials, self.row_length))
+        self.trials: Array = np.zeros((most_trials, self.row_length))
+        self.L_w: Array = np.zeros((operators, most_trials, self.row_length))
         self.trial_count = 0
         self.is_checked = True  # whether L W has been compared with the present matrices
         # The species' shares in the present `Norm`: one that is far smaller than another may matter as much.

@@ -40,6 +40,7 @@ class TrialSpace:
         self._basis, self._pencil, self._resolvents, self._norm = basis, pencil, resolvents, norm
         self._projected: Projection | None = None
         self._allowed_defect = 0.0  # for a vector of unit length
+        self._set_aside: dict[Pencil, tuple[Array, Array, int]] = {}  # W, L W and their number
         if not basis.is_checked:
             self._verify_all(np.arange(self.count), np.inf)
             basis.is_checked = True
@@ -47,6 +48,14 @@ class TrialSpace:
     @property
     def count(self) -> int:
         return self._basis.trial_count
+
+    def switch(self, pencil: Pencil, resolvents: Resolvents) -> None:
+        """Sets W aside, and goes on with that of another operator, which at first is empty."""
+        basis = self._basis
+        self._set_aside[self._pencil] = basis.trials, basis.L_w, basis.trial_count
+        empty = np.zeros_like(basis.trials), np.zeros_like(basis.L_w), 0
+        basis.trials, basis.L_w, basis.trial_count = self._set_aside.get(pencil, empty)
+        self._pencil, self._resolvents, self._projected = pencil, resolvents, None
 
     def prepare(self, data: Array, shifts: Array, level: float, rate: float) -> None:
         """Builds W greedily for all the data at once, for a barrier of level * (s + rate) at each shift s.
