@@ -104,17 +104,19 @@ class Record:
 
     def observed(self, t: ArrayLike, offset: ArrayLike = 0.0) -> Array:
         """The probes and then the totals (without outflows) at t + offset, along the last axis."""
-        pairs = np.broadcast(np.asarray(t, dtype=float), np.asarray(offset, dtype=float))
-        instants, description = [(float(one), float(after)) for one, after in pairs], self.description
-        values = np.zeros((len(instants), description.probe_count + len(description.total_names)))
-        for instant in instants:
-            self._check_range(*instant)
+        times, offsets = np.broadcast_arrays(np.asarray(t, dtype=float), np.asarray(offset, dtype=float))
+        shape, times, offsets, description = times.shape, times.ravel(), offsets.ravel(), self.description
+        values = np.zeros((len(times), description.probe_count + len(description.total_names)))
+        for extreme in ((times + offsets).argmin(), (times + offsets).argmax()) if len(times) else ():
+            self._check_range(times[extreme], offsets[extreme])
         for sub_problem in self.sub_problems:
-            found = {row: at for row, instant in enumerate(instants) if (at := sub_problem.locate(*instant))}
-            weights = value_weights(np.array([theta for _, theta in found.values()]), description.order)
-            for (row, (entry, _)), own in zip(found.items(), weights, strict=True):
-                values[row] += own @ _kept(entry.observed)
-        return values.reshape(*pairs.shape, values.shape[1])
+            indices, theta = sub_problem.locate_all(times, offsets)
+            weights, order = value_weights(theta, description.order), np.argsort(indices)
+            distinct, firsts = np.unique(indices[order], return_index=True)
+            for index, rows in zip(distinct.tolist(), np.split(order, firsts[1:]), strict=False):
+                if index >= 0:
+                    values[rows] += weights[rows] @ _kept(sub_problem.entries[index].observed)
+        return values.reshape(*shape, values.shape[1])
 
     def vectors(self, t: float, offset: float = 0.0) -> Array:
         """This rank's finite element coefficients at t + offset, with a row per species. Collective."""

@@ -1,9 +1,13 @@
 """The accepted steps of a sub-problem. A solution is one sub-problem, or with `split` the sum of several."""
 
 import math
+from array import array
 from bisect import bisect_left
 from collections.abc import Callable
 from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
 
 from app.linear_algebra import by_species
 from app.problem.derivative import Derivative
@@ -55,6 +59,7 @@ class SubProblem:
         self.terms: list[Term] = []
         self.flows = FlowHistory()
         self._first_entries: list[int] = []  # of each term
+        self._spans = array("d")  # the start and the end of each step
 
     def append(self, entry: Entry) -> None:
         if not self.terms or entry.step.term != self.terms[-1]:
@@ -62,6 +67,7 @@ class SubProblem:
             self._first_entries.append(len(self.entries))
         if entry.flows:
             self.flows.append(entry.step, entry.flows)
+        self._spans.extend((entry.step.start, entry.step.end))
         self.entries.append(entry._replace(flows=None))
 
     def reach(self, final_time: float) -> float:
@@ -75,14 +81,26 @@ class SubProblem:
 
         A breakpoint belongs to the step that ends there.
         """
-        piece = self._piece(t, offset)
-        if piece < 0:
-            return (self.entries[0], 0.0) if self.start == 0 and self.entries else None
-        first = self._first_entries[piece]
-        last = self._first_entries[piece + 1] if piece + 1 < len(self.terms) else len(self.entries)
-        local = (t - self.terms[piece].time) + offset
-        entry = self.entries[bisect_left(self.entries, local, first, last - 1, key=lambda one: one.step.end)]
-        return entry, min((local - entry.step.start) / entry.step.width, 1.0)
+        (index,), (theta,) = self.locate_all(np.array([t], dtype=float), np.array([offset], dtype=float))
+        return None if index < 0 else (self.entries[index], float(theta))
+
+    def locate_all(self, times: Array, offsets: Array) -> tuple[NDArray[np.intp], Array]:
+        """As `locate` for each instant, with the entry's index, or -1 before the start."""
+        pieces = np.array(
+            [self._piece(*instant) for instant in zip(times.tolist(), offsets.tolist(), strict=True)]
+        )
+        indices, theta = (
+            np.full(len(times), (self.start == 0 and len(self.entries) > 0) - 1),
+            np.zeros(len(times)),
+        )
+        starts, ends = np.frombuffer(self._spans).reshape(-1, 2).T
+        bounds = [*self._first_entries, len(self.entries)]
+        for piece in set(pieces[pieces >= 0].tolist()):
+            first, last, here = bounds[piece], bounds[piece + 1], pieces == piece
+            local = (times[here] - self.terms[piece].time) + offsets[here]
+            found = indices[here] = first + ends[first : last - 1].searchsorted(local)
+            theta[here] = np.minimum((local - starts[found]) / (ends[found] - starts[found]), 1.0)
+        return indices, theta
 
     def bound(self, derivative: Derivative, t: float, offset: float) -> float:
         """The bound on the time error at t + offset: 0 before the start, and infinite if not certified."""

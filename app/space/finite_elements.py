@@ -29,12 +29,13 @@ from app.space.discretisation import Discretisation, Reuse, Systems
 from app.space.fine_data.places import worst_point
 from app.space.measures.distances import DistanceMeter
 from app.space.measures.measurements import Measured, Measurements
-from app.space.measures.norms import L2Norm, MaxNorm, SpeciesNorm
+from app.space.measures.norms import L2Norm, MaxNorm, Norm, SpeciesNorm
 from app.space.meshes.building import build_domain
 from app.space.meshes.domain import Domain
 from app.space.meshes.elements import Elements
 from app.space.meshes.numbering import mesh_layout
 from app.space.reduced_system import MOST_SHAPES, ReducedSystem
+from app.space.solvers.banded_solver import BandedSolver
 from app.space.solvers.blended_iteration import BlendedIteration
 from app.space.solvers.krylov_subspace import RationalKrylovSubspace
 from app.space.solvers.modes import ArnoldiModes
@@ -50,11 +51,13 @@ from app.space.stability.theorems import Theorems
 from app.space.switched_system import SwitchedSystem
 from app.stepping.collocation import shifts_at
 from app.stepping.growth import MODEST_GROWTH, largest_growth
-from app.stepping.protocols import System
+from app.stepping.protocols import Space, System
 from app.stepping.step_equations import Grouping
 
 # What passes from one species to another is projected, which may magnify it once more.
 _BY_COUPLING = 1.25
+# Above this Peclet number of the domain, a reduced basis is so large that it pays only on long rows.
+_TRAVELLING, _FEW_NODES = 100.0, 5000
 
 
 def domain_of(problem: Problem, comm: Comm) -> Domain:
@@ -200,11 +203,11 @@ class Parts:
         # An estimate has to see each species and each growing mode, which a reduced basis hides.
         may_estimate = bool(nonlinearity) or self._may_outgrow_bound(stability)
         has_basis &= is_switched or not may_estimate
-        if (nonlinearity or len(slowest) > 1) and not has_basis:
+        has_basis &= not self._is_banded
+        if (nonlinearity or len(slowest) > 1 or not forcing.is_separable) and not has_basis:
             pencil.expect_many_mass_solves()
-        subspace = RationalKrylovSubspace(pencil, by_term)
         full = System(
-            StepSolver(elements.comm, subspace, stability.norm, pencil.dofs, 1 / stability.norm.shares),
+            self._space(pencil, by_term, stability.norm),
             forcing,
             nonlinearity,
             stage_solver(pencil, problem.is_nonlinear_in_u) if may_estimate else None,
@@ -242,6 +245,20 @@ class Parts:
             )
         reduced = partial(ReducedSystem, *parts, self._reuse.basis)
         return Systems(full, cache(reduced), L_u_end, not problem.memories[0].is_instant)
+
+    def _space(self, pencil: Pencil, resolvents: Resolvents, norm: Norm) -> Space:
+        if self._is_banded:
+            return BandedSolver(pencil, norm)
+        subspace = RationalKrylovSubspace(pencil, resolvents)
+        return StepSolver(pencil.comm, subspace, norm, pencil.dofs, 1 / norm.shares)
+
+    @property
+    def _is_banded(self) -> bool:
+        """Whether a drift dominates a linear problem in 1D that the `BandedSolver` can take."""
+        problem, elements = self._problem, self.elements
+        is_small = elements.comm.size == 1 and elements.domain.dimension == 1 and elements.dofs <= _FEW_NODES
+        is_plain = problem.is_papers_equation and problem.is_linear and len(problem.derivatives) == 1
+        return is_small and is_plain and any(one.scales.domain_peclet > _TRAVELLING for one in self.operators)
 
     @property
     def _is_switched(self) -> bool:
