@@ -84,7 +84,7 @@ def test_the_total_error_meets_the_tolerance(seed):
     assert 0.01 < total.audit(seed).ratio <= 1
 
 
-@pytest.mark.parametrize("seed", [11, 16])
+@pytest.mark.parametrize("seed", [11, 16, 5076, 5196])
 def test_an_estimate_meets_the_tolerance(seed):
     outcome = estimates.audit(seed)
     assert outcome.is_estimate and outcome.ratio <= 1

@@ -80,12 +80,16 @@ def has_run_away(settings: IntegrationSettings, step: Step) -> bool:
 
 def is_hopeless(settings: IntegrationSettings, lam: float, time: float, growth: float = 1.0) -> bool:
     """Whether to estimate, as a bound that has grown so much by then would run away at that lambda."""
-    options, rate = settings.options, -(lam + settings.parameters.gain)
-    if options.guarantee != "estimate" or options.growth == "relative" or not settings.is_nonlinear:
+    if not may_give_up_bound(settings):
         return False
-    return (
-        growth * largest_growth(settings.method.derivatives, rate, settings.final_time - time) > MOST_GROWTH
-    )
+    rate, time_left = -(lam + settings.parameters.gain), settings.final_time - time
+    return growth * largest_growth(settings.method.derivatives, rate, time_left) > MOST_GROWTH
+
+
+def may_give_up_bound(settings: IntegrationSettings) -> bool:
+    """Whether a nonlinear run may turn to an estimate before it is sure that no bound can be had."""
+    options = settings.options
+    return settings.is_nonlinear and options.guarantee == "estimate" and options.growth != "relative"
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ import numpy as np
 
 from app.errors import ToleranceError
 from app.runs import tolerances
-from app.runs.attempts import Accept, Attempt, Refuse, Retry, Verdict, has_run_away
+from app.runs.attempts import Accept, Attempt, Refuse, Retry, Verdict, has_run_away, may_give_up_bound
 from app.runs.evidence import Evidence
 from app.stepping import failures
 from app.stepping.barriers.parameters import BarrierParameters, Comparison
@@ -26,7 +26,7 @@ _AIM, _SHARPEST_FACTOR = 0.3, 1e-3
 _SENSITIVE = 1e-2
 # A blow-up is real if a far tighter run meets it at the same time, to this share.
 _SAME_TIME = 0.05
-HOPELESS = "Errors could grow too much for a bound within the tolerance, so the error is estimated."
+_HOPELESS = "Errors could grow too much for a bound within the tolerance, so the error is estimated."
 _EXACTLY = "so each step is now solved to rounding error, and keeps the leading digits of a small solution."
 
 
@@ -62,7 +62,7 @@ def _judge_finished(attempt: Attempt, evidence: Evidence) -> Verdict:
 def _judge_failed(attempt: Attempt, evidence: Evidence) -> Verdict:
     settings, parameters = attempt.settings, attempt.settings.parameters
     if isinstance(attempt.failure, failures.HopelessError):
-        return attempt.retry(parameters.estimating(), HOPELESS)
+        return attempt.retry(parameters.estimating(), _HOPELESS)
     if isinstance(attempt.failure, failures.HiddenGrowthError):
         reason = f"A mode grew from far below the tolerance, {_EXACTLY}"
         return attempt.retry(replace(parameters, is_exacting=True), reason)
@@ -84,7 +84,9 @@ def _judge_failed(attempt: Attempt, evidence: Evidence) -> Verdict:
     may_be_steep = settings.is_nonlinear and isinstance(error, failures.PrecisionError)
     if not parameters.is_estimate and (may_be_steep or isinstance(error, failures.GrowthError)):
         return _without_bound(attempt, parameters, error)
-    if may_be_steep and evidence.can_solve_exactly and not parameters.is_exacting:
+    # An estimate also stalls where its own errors have grown, and have taken the solution astray.
+    may_be_astray = may_be_steep or (has_stalled and parameters.is_estimate and settings.is_nonlinear)
+    if may_be_astray and evidence.can_solve_exactly and not parameters.is_exacting:
         return attempt.retry(replace(parameters, is_exacting=True), f"The steps stalled, {_EXACTLY}")
     return Refuse(error)
 
@@ -104,6 +106,8 @@ def _judge_growth(attempt: Attempt, parameters: BarrierParameters, evidence: Evi
         is_unstable = attempt.steps[-1].lam + parameters.gain < 0 and narrowest == math.inf
         if is_unstable and parameters.growth_ends is None and not attempt.plan.is_settled:
             # A loose attempt can miss the growth of a small seed, and stay in an unstable state.
+            if may_give_up_bound(attempt.settings):  # the estimate shows that too
+                return attempt.retry(parameters.estimating(), _HOPELESS)
             reason = "Errors could grow hugely, so a quick run checks whether the solution settles."
             if not (pilot := evidence.pilot(reason)).failure:
                 along_pilot = _least_growth(attempt, pilot.steps, evidence)

@@ -20,7 +20,7 @@ from app.stepping.state import IntegratorState
 
 # Modes are looked for whenever lambda has allowed this much of an exponent.
 _WORTH_A_LOOK = 1.0
-# So many steps go without a look, after one whose modes were all below this share of what a step can follow.
+# So many steps go without a look, after one with no mode that is hidden, or above this share of the limit.
 _SKIPS, _SLOW = 2, 0.5
 # The step's end stands for all of it, if its lambda is at least this share of the least.
 _AS_STEEP = 0.7
@@ -78,10 +78,13 @@ class GrowingModes:
         growth = min(exponent.real * duration / width, allowed)
         least, rounding = self._movement_and_rounding(shape, change)
         lost = max(lost, rounding) * math.exp(min(growth, _MOST_GROWTH)) if rounding else 0.0
-        is_hidden = least < self._state.barrier.level * min(abs(exponent), 1.0)
+        visible = self._state.barrier.level * min(abs(exponent), 1.0)
+        # A mode that shows by now may have been hidden for part of the time since the last look.
+        unseen = growth if least < visible else growth - max(math.log(least / visible), exponent.real)
+        hidden = hidden + unseen if unseen > 0 else 0.0
         longest = min(max(abs(one) for one, _ in modes) / self._most_exponent, _MOST_RATIO)
         ratio = min(longest ** (self._state.method.order + 1), _MOST_RATIO)
-        return ratio, Tally(0.0, 0.0, (hidden + growth) * is_hidden, lost, self._skips * (longest < _SLOW))
+        return ratio, Tally(0.0, 0.0, hidden, lost, self._skips * (longest < _SLOW and not hidden))
 
     def accept(self, tally: Tally) -> None:
         """Takes over the tally of an accepted step. Raises if errors may have decided what has grown."""

@@ -18,9 +18,9 @@ _DATA_SHARE = 0.012  # of the targets, for the error in evaluating g
 _SHIFT_SHARE = 0.3
 _BISECTIONS = 24
 # Of the targets: what an `Iteration` aims at, as it only estimates M^-1, and what it has failed beyond.
-_GOAL, _HOPELESS = 0.5, 4.0
-# Of the defect before a correction: what rounding errors in tiny cells may leave.
-_ROUNDED = 1e-4
+_GOAL, _FAILED = 0.5, 4.0
+# Of the defect before a correction: what rounding errors in tiny cells may leave, and what is no failure.
+_ROUNDED, _NEARLY_SOLVED = 1e-4, 1e-7
 # With exact linear solves, one more iteration is cheap. It leaves errors far below those of the collocation.
 _POLISH = 1e-3
 # g counts as infinitely steep if its difference quotients grow this much over a step that much shorter.
@@ -49,68 +49,91 @@ class Newton:
         self._stages, self._relative = stages, relative
         self.may_shift = is_estimate and self._reaction.is_nodal
 
-    def solve(self, equations: NewtonProblem, targets: Array, radius: float, guess: Array | None) -> Array:
-        """Y and its images, with a defect within a target per collocation point; or else the best iterate."""
-        unknowns, excess = self._iterate(equations, targets, radius, self._stages, guess)
-        stages = self._system.stages
-        if excess > _HOPELESS and not self._stages and stages and stages.is_cheap:
-            times, held, _, step, _ = equations
-            # Elsewhere a shorter step is the cheaper remedy.
-            if self.is_steep(times, held + step.value @ unknowns[: step.order], radius):
-                return self._iterate(equations, targets, radius, stages, None)[0]
-        return unknowns
+    def solve(
+        self, equations: NewtonProblem, targets: Array, radius: float, guess: Array | None, may_fail: bool
+    ) -> tuple[Array, bool]:
+        """Y and its images, with a defect within a target per collocation point, and whether that failed.
 
-    def _iterate(
-        self,
-        equations: NewtonProblem,
-        targets: Array,
-        radius: float,
-        stages: Stages | None,
-        guess: Array | None,
-    ) -> tuple[Array, float]:
-        """The best unknowns that corrections reach, and the largest ratio of their defect to its target."""
-        times, held, held_w, step, load = equations
-        unknowns = np.zeros((step.order * (1 + len(step.memories)), load.shape[1]))
-        best, stalls, is_slow, kept = math.inf, 0, False, unknowns
-        accuracy, least_unsolved = _DATA_SHARE * targets * (self._relative is None), math.inf
+        It `may_fail` if a shorter step can then be tried. Newton's full method always gives its best iterate.
+        """
+        if not (stages := self._stages):
+            unknowns, has_failed = self._by_iteration(equations, targets, radius, guess)
+            if not (has_failed and (stages := self._system.stages) and stages.is_cheap):
+                return unknowns, has_failed
+            u = equations.held + equations.step.value @ unknowns[: equations.step.order]
+            # A shorter step is the cheaper remedy, but none helps where g is infinitely steep.
+            if may_fail and not self.is_steep(equations.times, u, radius):
+                return unknowns, True
+        return self._by_stages(stages, equations, targets, radius), False
+
+    def _by_iteration(
+        self, equations: NewtonProblem, targets: Array, radius: float, guess: Array | None
+    ) -> tuple[Array, bool]:
+        """Each correction iterates by itself. Another is worth it only for rounding, or a small species."""
+        assert self._system.iteration
+        step, unknowns, goals = equations.step, _no_change(equations), _GOAL * targets
+        at, first = self._evaluated(equations, unknowns, targets, None)
+        excess, least_unsolved = first, math.inf
+        for _ in range(_ITERATIONS if first < math.inf else 0):
+            if self._relative:
+                goals = np.minimum(goals, self._relative.unsolved(step, at.u, at.defect)[1])
+            unknowns = unknowns + self._system.iteration.correction(step, at, goals, radius, guess)
+            before, (at, excess), guess = excess, self._evaluated(equations, unknowns, targets, radius), None
+            if self._relative and excess <= 1:
+                unsolved = self._relative.unsolved(step, at.u, at.defect)[0]
+                if not 1 < unsolved < least_unsolved / 2:
+                    break
+                least_unsolved = unsolved
+            elif 1 < excess < min(before / 2, _FAILED + _ROUNDED * before):
+                goals = goals / min(2 * excess, 8)
+            else:
+                break
+        return unknowns, not excess <= _FAILED + _NEARLY_SOLVED * first < math.inf
+
+    def _by_stages(self, stages: Stages, equations: NewtonProblem, targets: Array, radius: float) -> Array:
+        """Newton's method with a Jacobian for each collocation point. Returns its best iterate."""
+        step, unknowns = equations.step, _no_change(equations)
+        best, stalls, is_slow, kept, least_unsolved = math.inf, 0, False, unknowns, math.inf
         for iteration in range(_ITERATIONS):
-            u = held + step.value @ unknowns[: step.order]
-            w = {i: rows + step.memories[i].at() @ unknowns[: step.order] for i, rows in held_w.items()}
-            defect = load - self._reaction.values(times, u, accuracy, w)
-            step.subtract_from(defect, unknowns)
-            excess = self._excess(defect, targets)
-            if self.may_shift and 1 < excess < math.inf and iteration:
-                excess = self._excess(self.beyond_steepness(defect, times, u, radius / 4), targets)
+            at, excess = self._evaluated(equations, unknowns, targets, radius)
             if excess == math.inf and best > 1:
-                return unknowns, excess  # so that the trial shows that it has left the domain of g
+                return unknowns  # so that the trial shows that it has left the domain of g
             # An iterate that is good enough gives way to a later one that is too.
             kept = unknowns if excess <= max(best, 1) else kept
             stalls = 0 if excess < best else stalls + 1
+            is_polished = excess <= _POLISH or best <= 1 or best / 10 < excess <= 1
             # A solution far below the tolerance may yet grow, so even a small load is solved for.
-            if stages:
-                is_polished = excess <= _POLISH or best <= 1 or best / 10 < excess <= 1
-                is_done = iteration > 0 and (is_polished or stalls > _PATIENCE)
-            else:  # each correction has iterated by itself, and only rounding errors are worth another
-                is_done = iteration > 0 and not 1 < excess < min(best / 2, _HOPELESS + _ROUNDED * best)
-            goals = _GOAL * targets / (1 if iteration == 0 else 2 * min(max(excess, 1), 4))
+            is_done = iteration > 0 and (is_polished or stalls > _PATIENCE)
             if self._relative and excess <= 1:
                 # A small species needs further iterations, for as long as they gain on its rounding errors.
-                unsolved, target = self._relative.unsolved(step, u, defect)
+                unsolved = self._relative.unsolved(step, at.u, at.defect)[0]
                 is_done &= not 1 < unsolved < least_unsolved / 2
-                least_unsolved, goals = min(least_unsolved, unsolved), np.minimum(goals, target)
-            best, is_slow = min(best, excess), is_slow or (iteration > 1 and excess > best / 2)
+                least_unsolved = min(least_unsolved, unsolved)
             if is_done or excess == math.inf:
                 break
-            if not stages:
-                assert self._system.iteration
-                at, start = Iterate(times, u, w, defect), None if iteration else guess
-                correction = self._system.iteration.correction(step, at, goals, radius, start)
-            elif is_slow and self._reaction.is_nodal:
-                correction = self._anchored_correction(stages, equations, u, defect)
+            best, is_slow = min(best, excess), is_slow or (iteration > 1 and excess > best / 2)
+            if is_slow and self._reaction.is_nodal:
+                correction = self._anchored_correction(stages, equations, at.u, at.defect)
             else:
-                correction = stages.solve(step, defect, self._reaction.jacobians(times, u, radius, w))
+                correction = stages.solve(
+                    step, at.defect, self._reaction.jacobians(at.times, at.u, radius, at.w)
+                )
             unknowns = unknowns + correction
-        return kept, best
+        return kept
+
+    def _evaluated(
+        self, equations: NewtonProblem, unknowns: Array, targets: Array, radius: float | None
+    ) -> tuple[Iterate, float]:
+        """The iterate, and its largest defect over the target, beyond any steepness of g in the radius."""
+        times, held, held_w, step, load = equations
+        u = held + step.value @ unknowns[: step.order]
+        w = {i: rows + step.memories[i].at() @ unknowns[: step.order] for i, rows in held_w.items()}
+        defect = load - self._reaction.values(times, u, _DATA_SHARE * targets * (self._relative is None), w)
+        step.subtract_from(defect, unknowns)
+        excess = self._excess(defect, targets)
+        if radius and self.may_shift and 1 < excess < math.inf:
+            excess = self._excess(self.beyond_steepness(defect, times, u, radius / 4), targets)
+        return Iterate(times, u, w, defect), excess
 
     def _excess(self, defect: Array, targets: Array) -> float:
         return float((self._space.quick_norms(defect) / targets).max())
@@ -156,3 +179,8 @@ class Newton:
         width = np.copysign(np.maximum(np.abs(width), LEAST_DIFFERENCE * np.abs(near) + 1e-300), defect)
         slopes = np.maximum(self._quotients(times, near, near + width), -rate / 2)
         return stages.solve(step, (rate + slopes) * (near - u), self._reaction.nodal_jacobians(slopes))
+
+
+def _no_change(equations: NewtonProblem) -> Array:
+    """The unknowns for which u stands still."""
+    return np.zeros((equations.step.order * (1 + len(equations.step.memories)), equations.load.shape[1]))

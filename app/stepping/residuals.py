@@ -23,6 +23,8 @@ _LOCAL_SHARE = 2.0
 _LOCAL_SHARE_OF_REFERENCE = 8.0
 # The part that solving the step may add. Unlike the residual of the collocation, it does not average out.
 _LOCAL_ALGEBRAIC_SHARE = 0.05
+# What a step counts as whose equations could not be solved. It shortens the next trial by about a third.
+_UNSOLVED_RATIO = 20.0
 # Of the time: a coefficient that is singular for less than this need not be followed as closely.
 _BRIEF = 1e-2
 # Keeps the slope at a pole finite.
@@ -35,7 +37,7 @@ class LinearStep:
     Call `residual` once, and before the methods that follow it, which may depend on the solution.
     """
 
-    _slack_of_modes = 0.0
+    _slack_of_modes, _is_unsolved = 0.0, False
 
     def __init__(
         self,
@@ -56,6 +58,7 @@ class LinearStep:
             min(most_lam, state.system.most_lam),
             state.method.order,
         )
+        self._is_checked = given_barrier is None
         ahead = np.maximum(self.width * sampling.theta, 1e-307)
         offsets = np.minimum(state.offset + ahead, end)
         offsets[order - 1] = end
@@ -86,9 +89,11 @@ class LinearStep:
             held = state.held(times, None if self.lift is None else self.lift[:order])
             held_w = {index: rows[:order] for index, rows in self._held_w.items()}
             problem = NewtonProblem(times, held, held_w, step, load)
-            return state.newton.solve(
-                problem, targets, state.barrier.radius, state.predictor(state.offset, self.width)
+            guess, radius = state.predictor(state.offset, self.width), state.barrier.radius
+            unknowns, self._is_unsolved = state.newton.solve(
+                problem, targets, radius, guess, self._is_checked
             )
+            return unknowns
         if state.relative and state.stages:
             return state.stages.solve(step, load, {})
         if state.relative:
@@ -229,6 +234,10 @@ class EstimatedStep(SemilinearStep):
         slope, of_modes = g.rough_slopes(self.times.select(rows), self._u[rows], self._state.barrier.radius)
         self._slack_of_modes = of_modes - slope
         return slope
+
+    def width_ratio(self) -> float:
+        """The looser test is for a residual that averages out, which that of unsolved equations does not."""
+        return max(super().width_ratio(), _UNSOLVED_RATIO * self._is_unsolved)
 
     def closer_look(self, increments: Array, lift: Array | None, found: Residuals) -> LinearStep | None:
         g = self._state.system.nonlinearity

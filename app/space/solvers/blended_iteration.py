@@ -27,7 +27,9 @@ from app.space.solvers.resolvents import Resolvents
 from app.stepping.protocols import Convolutions, Iterate
 from app.stepping.step_equations import StepEquations, StepTerm
 
-_DEPTH, _MOST_ITERATIONS, _PATIENCE = 8, 40, 6
+_DEPTH, _MOST_ITERATIONS, _PATIENCE = 12, 40, 6
+# Whatever is far below the targets may yet grow, so it must not stay as it was guessed.
+_FEWEST_ITERATIONS = 2
 # A factorisation serves symbols within this factor of its own.
 _NEAR = 2.5
 # By dimension: about so many iterations cost as much as a factorisation.
@@ -57,7 +59,7 @@ class BlendedIteration:
         weights = 1 / np.outer(targets, pencil.mass_diagonal * self._norm.shares)
         mixing, defect = AndersonMixing(pencil.comm, _DEPTH, weights), pencil.defects(pencil.mass(at.defect))
         loads = defect + self._g.loads(at.times, at.u, at.w)
-        excesses, best = [self._excess(defect, targets)], increments
+        excesses, best, least, solves = [self._excess(defect, targets)], increments, math.inf, 0
         mixing.add(increments, defect)
         for iteration in range(_MOST_ITERATIONS):
             if iteration or guess is None:
@@ -65,7 +67,7 @@ class BlendedIteration:
                 try:
                     if self._is_outdated(step, excesses):
                         self._factorise(step, at, increments, radius)
-                    increments += self._blended(step, defect)
+                    increments, solves = increments + self._blended(step, defect), solves + 1
                 except ToleranceError:  # a trial that is singular, or overflows, is merely rejected
                     break
             else:
@@ -73,13 +75,14 @@ class BlendedIteration:
             u, w = _moved(step, at, increments)
             defect = self._less_left_side(loads - self._g.loads(at.times, u, w), step, increments)
             excesses.append(excess := self._excess(defect, targets))
-            best = increments if excess <= max(min(excesses), 1.0) else best
+            if solves and excess <= max(least, 1.0):
+                best, least = increments, excess
             if excess < 1e100:
                 mixing.add(increments, defect)
-            elif increments is not guess:
+            elif solves:
                 break
-            is_done = excess <= 1 and increments is not guess
-            if is_done or np.argmin(excesses) < len(excesses) - _PATIENCE:
+            has_stalled = np.argmin(excesses) < len(excesses) - _PATIENCE
+            if solves >= _FEWEST_ITERATIONS and (excess <= 1 or has_stalled):
                 break
         return np.vstack([best, pencil.images(best)])
 
