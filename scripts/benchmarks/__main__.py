@@ -18,9 +18,12 @@ from app.examples import example_files
 from scripts.benchmarks import adapting, precision
 from scripts.benchmarks.floor import stationary_solve
 from scripts.benchmarks.measuring import Measurement, command_seconds, fit_seconds, measure, report_cost
+from scripts.benchmarks.nonlinear_cases import case_file
 
 # What was measured, its figure, the target, and whether that is met (None if there is no target).
 type Row = tuple[str, str, str, bool | None]
+
+_MOST_SOLVES = 120  # stationary ones, to wait for a run
 
 
 def _typical(runs: Iterable[Measurement]) -> Measurement:
@@ -58,7 +61,7 @@ def two_dimensions() -> Iterator[Row]:
     name = f"`pulses-2d`, {large.dofs:,} unknowns: time"
     yield _at_most(name, large.seconds / pulses.seconds, "times", 13, f"{large.seconds:.0f} s")
     yield _at_most("the same: memory", large.gigabytes, "GB", 8)
-    yield _against_floor("moving-2d", measure("moving-2d"), floor, 20)
+    yield _against_floor("moving-2d", measure("moving-2d"), floor, 15)
 
 
 def three_dimensions() -> Iterator[Row]:
@@ -147,12 +150,22 @@ def species() -> Iterator[Row]:
     for name, two in seconds.items():
         yield _at_most(f"`pulses-2d` with {name}", two / one, "times", 4, f"{two:.1f} s / {one:.1f} s")
     jumping = measure("pulses-2d", {"equation.diffusion": "0.1 * (1 + x * y) * (1 + H(t - 1/2))"}).seconds
-    yield (
-        "`pulses-2d` with a diffusion that jumps in t",
-        f"{jumping / one:.1f} times ({jumping:.1f} s)",
-        "",
-        None,
-    )
+    name, detail = "`pulses-2d` with a diffusion that jumps in t", f"{jumping:.1f} s / {one:.1f} s"
+    yield _at_most(name, jumping / one, "times", 2.5, detail)
+
+
+def large_nonlinear_runs() -> Iterator[Row]:
+    small, large = (measure(case_file("drops"), {"mesh.cells": [cells] * 2}) for cells in (50, 158))
+    name, detail = f"`drops`, {large.dofs:,} unknowns: time", f"{large.seconds:.0f} s / {small.seconds:.1f} s"
+    yield _at_most(name, large.seconds / small.seconds, "times", 14, detail)
+    detail = f"{large.gigabytes:.2f} GB / {small.gigabytes:.2f} GB"
+    yield _at_most("the same: memory", large.gigabytes / small.gigabytes, "times", 10, detail)
+    floor = _floor(2, 100, 3)
+    try:
+        seconds = command_seconds("run", case_file("desorption"), patience=_MOST_SOLVES * floor)
+        yield _at_most("`desorption`", seconds / floor, "stationary solves", 30)
+    except subprocess.TimeoutExpired:
+        yield "`desorption`", f"no result in {_MOST_SOLVES} stationary solves", "≤ 30", False
 
 
 def adapted_meshes() -> Iterator[Row]:
@@ -210,8 +223,13 @@ def _against_peers(title: str, curves: dict[str, precision.Curve], error: float,
     ours, peer = precision.seconds_at(curves[precision.OURS], error), precision.best_peer(curves, error)
     name, target = f"{title}, at error {error:.0e}", f"≥ {least:g}" if least else ""
     if ours is None or peer is None:
-        return name, "no peer's run reaches it" if ours else "no run of ours reaches it", target, None
-    figure = f"{peer[0] / ours:.1f} times as fast as {peer[1]} ({ours:.3g} s / {peer[0]:.3g} s)"
+        return (
+            name,
+            f"no peer's run reaches it ({ours:.3g} s)" if ours else "no run of ours reaches it",
+            target,
+            None,
+        )
+    figure = f"{peer[0] / ours:.2g} times as fast as {peer[1]} ({ours:.3g} s / {peer[0]:.3g} s)"
     return name, figure, target, peer[0] >= least * ours if least else None
 
 
@@ -229,6 +247,19 @@ def peers(picture: Path) -> Iterator[Row]:
     yield "no mesh, our time at 1e-9 against 2e-5", f"{tight / loose:.1f} times", "< 5", tight < 5 * loose
 
 
+def nonlinear_peers(picture: Path) -> Iterator[Row]:
+    side, panels = precision.LOOP_CELLS, dict[str, dict[str, precision.Curve]]()
+    for title, curves_of, targets in (
+        ("drops", precision.drops_curves, ((1e-3, 1), (1e-4, None), (1e-5, 10))),
+        ("turing", precision.turing_curves, ((1e-2, 1), (1e-4, None))),
+        ("filling-sites", precision.filling_sites_curves, ((1e-3, 0.2), (1e-4, None))),
+        (f"moving-2d, {side} × {side} cells", precision.moving_curves, ((1e-3, None), (1e-5, None))),
+    ):
+        panels[title] = curves_of()
+        yield from (_against_peers(title, panels[title], error, least) for error, least in targets)
+    precision.plot(panels, picture.with_stem(f"{picture.stem}-nonlinear"))
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(prog="scripts/benchmark", description=__doc__)
     parser.add_argument("--picture", type=Path, default=Path("work-precision.png"))
@@ -241,6 +272,8 @@ def main() -> None:
             "history",
             "start",
             "peers",
+            "nonlinear-peers",
+            "nonlinear",
             "commands",
             "ranks",
             "models",
@@ -257,6 +290,8 @@ def main() -> None:
     parts = {"2d": two_dimensions(), "3d": three_dimensions(), "history": long_history(), "start": start_up()}
     parts |= {
         "peers": peers(options.picture),
+        "nonlinear-peers": nonlinear_peers(options.picture),
+        "nonlinear": large_nonlinear_runs(),
         "commands": whole_commands(),
         "ranks": two_ranks(options.repeats),
         "models": models(),

@@ -63,16 +63,16 @@ def report_cost(case: str) -> tuple[float, float]:
         return seconds, Path(scratch, "report.html").stat().st_size / 1e6
 
 
-def command_seconds(*words: str, ranks: int = 1, is_cold: bool = False) -> float:
+def command_seconds(
+    *words: str, ranks: int = 1, is_cold: bool = False, patience: float = _TIMEOUT_SECONDS
+) -> float:
     """What a user waits for the whole command. If it `is_cold`, it has to compile its forms."""
     with tempfile.TemporaryDirectory() as scratch:
         command = [*_python(ranks), "-m", "app", *words, "--out", f"{scratch}/out"]
         environment = os.environ | ({"XDG_CACHE_HOME": scratch} if is_cold else {})
         environment.pop("PYTHONDONTWRITEBYTECODE", None)  # or each start would compile our modules again
         start = perf_counter()
-        subprocess.run(
-            command, stdout=subprocess.DEVNULL, env=environment, check=True, timeout=_TIMEOUT_SECONDS
-        )
+        subprocess.run(command, stdout=subprocess.DEVNULL, env=environment, check=True, timeout=patience)
         return perf_counter() - start
 
 
