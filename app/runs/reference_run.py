@@ -7,6 +7,7 @@ import numpy as np
 
 from app.problem.times import Array
 from app.runs.progress import Integration
+from app.stepping import failures
 from app.stepping.collocation import value_weights
 from app.stepping.engine import Engine
 from app.stepping.protocols import System
@@ -17,6 +18,8 @@ _TIGHTER = 30.0
 REASON = "Each step is repeated more accurately, and the difference estimates the error."
 # For the reference run's own error, and for peaks between the instants compared.
 _MARGIN = 1.3
+# A reference that is this much larger than the run has blown up first, and following it would take long.
+_RUNAWAY = 1e4
 # The very end may be a breakpoint, where either side could be meant.
 _FRACTIONS = np.array([0.02, 0.1, 0.25, 0.45, 0.65, 0.85, 0.999])
 # A first step errs most far to the left, at these fractions to the power 1 / alpha.
@@ -38,12 +41,13 @@ class ReferenceRun:
         self._engine = Engine(system, tighter)
         self._steps = enumerate(self._engine.run(), 1)
         self._current: Accepted | None = None
-        self.estimate = 0.0
+        self.estimate, self._most_size = 0.0, _RUNAWAY * settings.parameters.tolerance
 
     def compare(self, step: Step, vectors: Array) -> None:
         """Raises `estimate` to the difference on the run's next step, which has those vectors."""
         theta, started = _FRACTIONS, time.perf_counter()
         self._engine.repeat(step, vectors)
+        self._most_size = max(self._most_size, _RUNAWAY * step.size)
         if step.start == 0:
             theta = np.union1d(theta, self._method.first_step_fractions(_FIRST_FRACTIONS))
         differences = value_weights(theta, self._method.order) @ vectors[:-1]
@@ -59,6 +63,8 @@ class ReferenceRun:
             if (later := next(self._steps, None)) is None:
                 break
             self._entry.steps, self._current = later
+            if (own := self._current.step).size > self._most_size:
+                raise failures.blow_up(own.breakpoint + own.end, own.size, True)
         assert self._current
         step, vectors, _ = self._current
         self._entry.reached_time = step.breakpoint + step.end

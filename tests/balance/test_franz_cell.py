@@ -36,7 +36,7 @@ def test_the_example_with_its_files_and_its_report(tmp_path):
     assert (
         "exp(−decay t) ∂ₜ¹⁻ᵅ(exp(decay t) u)" in page
         and "0.7 in outer" in page
-        and "In the reservoirs" in page
+        and "In the reservoir receiver" in page
     )
 
 
