@@ -60,7 +60,7 @@ class Driver:
             return early_verdict
         assert self._integrator
         if plan.is_new_mesh and (self._problem.field_without_bound or self._integrator.recorder.steps):
-            plan = replace(plan, is_settled=True)
+            plan = replace(plan, is_settled=True)  # no bound is known, or the stored steps have decided
         try:
             with self._interrupts:
                 attempt = self._integrator.integrate(plan, reason)

@@ -197,13 +197,10 @@ class Parts:
                 bool(problem.case.reservoirs),
             )
         is_switched = self._is_switched and stability.lam >= 0
-        has_basis = (
-            (is_switched or not nonlinearity) and forcing.is_separable and forcing.shape_count <= MOST_SHAPES
-        )
         # An estimate has to see each species and each growing mode, which a reduced basis hides.
         may_estimate = bool(nonlinearity) or self._may_outgrow_bound(stability)
-        has_basis &= is_switched or not may_estimate
-        has_basis &= not self._is_banded
+        has_few_shapes = forcing.is_separable and forcing.shape_count <= MOST_SHAPES
+        has_basis = has_few_shapes and (is_switched or not may_estimate) and not self._is_banded
         if (nonlinearity or len(slowest) > 1 or not forcing.is_separable) and not has_basis:
             pencil.expect_many_mass_solves()
         full = System(

@@ -19,7 +19,7 @@ from app.stepping.trial import Stepper, Trial
 from app.stepping.watchdog import Watchdog
 
 _SIZE_SAMPLES = np.linspace(0, 1, 4)
-_NEARLY_ALL = 0.99
+_NEARLY_ALL = 0.99  # of a step that is repeated
 
 
 class _PieceChanged(Exception):
@@ -90,7 +90,7 @@ class Engine:
                 limit = min(limit, left)
                 if is_whole and (trial := self._attempt(limit)).is_acceptable:
                     return trial
-                limit /= 1 + is_whole
+                limit /= 2 if is_whole else 1
             if state.offset == 0:
                 guess = partial(self._stepper.first_step_guess, piece)
                 return self._controller.first_step(self._attempt, limit, guess)
