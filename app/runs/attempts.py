@@ -105,10 +105,10 @@ class Attempt:
     plan: Plan = Plan()
     sizes: Sequence[float] = ()  # on each step, by the `SizeMeter`; by default the steps' norms
 
-    def retry(self, parameters: BarrierParameters, reason: str, **news: Any) -> Retry:
+    def retry(self, parameters: BarrierParameters, reason: str, **flags: Any) -> Retry:
         """The verdict to start again on the same mesh, under those parameters and with those flags set."""
         plan = replace(self.plan, is_new_mesh=False, parameters=parameters, retries=self.plan.retries + 1)
-        return Retry(replace(plan, **news), reason)
+        return Retry(replace(plan, **flags), reason)
 
     @property
     def size(self) -> float:

@@ -126,8 +126,7 @@ class Newton:
     ) -> tuple[Iterate, float]:
         """The iterate, and its largest defect over the target, beyond any steepness of g in the radius."""
         times, held, held_w, step, load = equations
-        u = held + step.value @ unknowns[: step.order]
-        w = {i: rows + step.memories[i].at() @ unknowns[: step.order] for i, rows in held_w.items()}
+        u, w = step.moved(held, held_w, unknowns[: step.order])
         defect = load - self._reaction.values(times, u, _DATA_SHARE * targets * (self._relative is None), w)
         step.subtract_from(defect, unknowns)
         excess = self._excess(defect, targets)

@@ -4,7 +4,7 @@ The first terms are the time derivatives of the species, on Y itself. The others
 each through its `Memory`. The Caputo form has one, L, with no memory.
 """
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property, lru_cache
 from itertools import pairwise
@@ -160,6 +160,11 @@ class StepEquations:
     def shifts(self) -> Array:
         """The typical symbol of each derivative over that of each memory, derivative by derivative."""
         return np.array([one.symbol / memory.symbol for one in self.derivatives for memory in self.memories])
+
+    def moved(self, u: Array, w: Mapping[int, Array], increments: Array) -> tuple[Array, Mapping[int, Array]]:
+        """u, and its convolution w with each memory, at the collocation points once Y is added to them."""
+        convolved = {index: rows + self.memories[index].at() @ increments for index, rows in w.items()}
+        return u + self.value @ increments, convolved
 
     def subtract_from(self, out: Array, unknowns: Array, sampling: Sampling | None = None) -> None:
         """Subtracts the left side from `out`, at the collocation points or at the times of a sampling.

@@ -6,7 +6,8 @@ import pytest
 import app
 from tests.processes import script
 
-TIMES = np.linspace(0.01, 1, 40)
+# Some lie inside the first steps after the jumps.
+TIMES = np.union1d(np.linspace(0.01, 1, 40), np.add.outer([0.2, 0.4, 0.5], [1e-7, 1e-5, 1e-3]))
 
 
 def sine_mode(diffusion, **tables):

@@ -24,7 +24,7 @@ from app.space.assembly.nonlinearity import Nonlinearity
 from app.space.measures.norms import Norm
 from app.space.solvers.anderson import AndersonMixing
 from app.space.solvers.resolvents import Resolvents
-from app.stepping.protocols import Convolutions, Iterate
+from app.stepping.protocols import Iterate
 from app.stepping.step_equations import StepEquations, StepTerm
 
 _DEPTH, _MOST_ITERATIONS, _PATIENCE = 12, 40, 6
@@ -72,7 +72,7 @@ class BlendedIteration:
                     break
             else:
                 increments = guess
-            u, w = _moved(step, at, increments)
+            u, w = step.moved(at.u, at.w, increments)
             defect = self._less_left_side(loads - self._g.loads(at.times, u, w), step, increments)
             excesses.append(excess := self._excess(defect, targets))
             if solves and excess <= max(least, 1.0):
@@ -106,7 +106,7 @@ class BlendedIteration:
 
     def _factorise(self, step: StepEquations, at: Iterate, increments: Array, radius: float) -> None:
         """Takes the Jacobian in the middle of the step, for the mean of u."""
-        (u, w), middle = _moved(step, at, increments), slice(step.order // 2, step.order // 2 + 1)
+        (u, w), middle = step.moved(at.u, at.w, increments), slice(step.order // 2, step.order // 2 + 1)
         w = {index: rows[middle] for index, rows in w.items()}
         slopes = self._g.jacobians(at.times.select(middle), u.mean(axis=0, keepdims=True), radius, w)
         for index, entries in slopes.items():
@@ -143,9 +143,3 @@ class BlendedIteration:
 
 def _symbols(step: StepEquations) -> Array:
     return np.array([term.symbol for term in step.derivatives + step.memories])
-
-
-def _moved(step: StepEquations, at: Iterate, increments: Array) -> tuple[Array, Convolutions]:
-    """u and each w at the collocation points, once the increments are added to the iterate."""
-    w = {i: rows + step.memories[i].at() @ increments for i, rows in at.w.items()}
-    return at.u + step.value @ increments, w

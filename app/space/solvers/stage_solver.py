@@ -32,25 +32,25 @@ class StageSolver:
 
     def solve(self, step: StepEquations, load: Array, slopes: Slopes) -> Array:
         """Y and its images, for which the step's left side with those slopes is the load."""
-        pencil, from_values, count = self._pencil, np.linalg.inv(step.value), 1 + len(step.memories)
+        pencil, count = self._pencil, 1 + len(step.memories)
         scales = np.array([term.scale for term in step.derivatives])[step.grouping.of_columns]
         try:
             with Resources() as resources:
-                mat = owned(resources, self._matrix(step, from_values, scales, slopes))
+                mat = owned(resources, self._matrix(step, scales, slopes))
                 solver = LinearSolver(mat, resources, ties=pencil.ties and pencil.ties.in_blocks(step.order))
                 solver.use_direct(pencil.elements, is_symmetric=False)
                 values = solver(pencil.mass(load / scales).T.reshape(1, -1))
         except ToleranceError:  # a trial that is singular, or overflows, is merely rejected
             return np.full((count * step.order, load.shape[1]), np.nan)
-        increments = from_values @ values.reshape(-1, step.order).T
+        increments = step.from_values @ values.reshape(-1, step.order).T
         increments[:, pencil.fixed] = 0
         if not np.isfinite(maximum(pencil.comm, row_maxima(increments))).all():
             return np.tile(increments, (count, 1))
         return np.vstack([increments, pencil.images(increments)])
 
-    def _matrix(self, step: StepEquations, from_values: Array, scales: Array, slopes: Slopes) -> Any:
+    def _matrix(self, step: StepEquations, scales: Array, slopes: Slopes) -> Any:
         """The PETSc matrix for the values at the collocation points, node by node, rows over `scales`."""
-        pencil, order = self._pencil, step.order
+        pencil, order, from_values = self._pencil, step.order, step.from_values
         (offsets, columns), stages = pencil.stiffness.pattern, np.arange(order)
         lengths = np.diff(offsets)
         in_time = np.array([term.unit.at_points @ from_values for term in step.derivatives])
